@@ -1,0 +1,123 @@
+"""The Ray actor: a host for agents or the plant, with its neighbours' handles and links to them."""
+
+import asyncio
+import gc
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+from threadpoolctl import threadpool_limits
+
+from meshmpc.actors.hosts import Host
+from meshmpc.actors.streams import Invitation, Listener, Stream, dial
+from meshmpc.actors.switchboard import Route, Switchboard
+from meshmpc.protocols.frames import Decoder
+
+CALLS_IN_FLIGHT = 64  # for each agent behind a handle; more are dropped, as the peer is not reading
+REDIAL_SECONDS = 0.5
+
+
+class Peer(Route):
+    """Another actor. Frames go over its stream if there is one, else as calls on its handle."""
+
+    def __init__(self, own: int, members: frozenset[int]) -> None:
+        super().__init__(members)
+        self.handle: Any = None
+        self.stream: Stream | None = None
+        self.keeper: asyncio.Task[None] | None = None
+        self._own, self._room = own, CALLS_IN_FLIGHT * len(members)
+
+    def use(self, stream: Stream | None) -> None:
+        old, self.stream = self.stream, stream
+        self.write = stream.write if stream else self._call
+        if old:
+            old.transport.abort()
+        if stream:
+            stream.closed.add_done_callback(lambda _: self.use(None) if self.stream is stream else None)
+
+    def _call(self, frame: bytes) -> None:
+        if self._room > 0:
+            self._room -= 1
+            asyncio.wrap_future(self.handle.deliver.remote(self._own, frame).future()).add_done_callback(
+                self._called
+            )
+
+    def _called(self, call: "asyncio.Future[Any]") -> None:
+        self._room += 1
+        if not call.cancelled():
+            call.exception()  # a dead peer is the supervisor's business
+
+
+class Actor:
+    """`peers` is the one authority on whom this actor may talk to."""
+
+    def __init__(self, number: int, host: Callable[[Switchboard], Host], direct: bool) -> None:
+        threadpool_limits(1)
+        self.number, self.direct = number, direct
+        self.board = Switchboard()
+        self.host = host(self.board)
+        self.peers: dict[int, Peer] = {}
+        self.listener = Listener(self.board, self._adopt)
+        self.address = ""
+
+    async def start(self) -> tuple[int, str]:
+        """Returns the process's id and its node."""
+        self.address = ray.util.get_node_ip_address()
+        if self.direct:
+            await self.listener.start(self.address)
+        gc.freeze()  # a full collection of all that was imported would cost a deadline
+        return os.getpid(), self.address
+
+    async def meet(self, others: Mapping[int, tuple[Any, frozenset[int]]]) -> None:
+        """Take the handle of each neighbouring actor, with the neighbours that live in it."""
+        for number, (handle, members) in others.items():
+            peer = self.peers.setdefault(number, Peer(self.number, members))
+            peer.handle = handle
+            peer.use(None)
+            if peer.keeper:
+                peer.keeper.cancel()
+            self.board.routes.update(dict.fromkeys(members, peer))
+
+    async def connect(self, numbers: list[int]) -> None:
+        """Open a stream to each of these peers, and keep reopening it."""
+        peers = [self.peers[number] for number in numbers if self.direct]
+        await asyncio.gather(*map(self._dial, peers))
+        for peer in peers:
+            peer.keeper = asyncio.create_task(self._keep(peer))
+
+    async def invite(self, number: int) -> Invitation:
+        return self.listener.invite(self.peers[number])
+
+    async def deliver(self, number: int, frame: bytes) -> None:
+        if number in self.peers:
+            self.board.receive(Decoder().feed(frame), self.peers[number])
+
+    async def call(self, method: str, *arguments: Any) -> Any:
+        return await getattr(self.host, method)(*arguments)
+
+    def _adopt(self, route: Route, stream: Stream) -> None:
+        assert isinstance(route, Peer)
+        route.use(stream)
+
+    async def _dial(self, peer: Peer) -> None:
+        try:
+            async with asyncio.timeout(3):
+                invitation = await peer.handle.invite.remote(self.number)
+            peer.use(await dial(self.board, peer, invitation, self.address))
+        except (OSError, RayError):
+            pass  # handle calls carry the messages until a stream opens
+
+    async def _keep(self, peer: Peer) -> None:
+        while True:
+            if peer.stream:
+                await asyncio.shield(peer.stream.closed)
+            await asyncio.sleep(REDIAL_SECONDS)
+            if not peer.stream:
+                await self._dial(peer)
+
+
+# With no CPU of its own, an actor never waits for a core to be free.
+spawn = partial(ray.remote(Actor).options, num_cpus=0, max_concurrency=10_000, enable_task_events=False)

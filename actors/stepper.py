@@ -1,0 +1,70 @@
+"""The plant in training mode: it waits for every agent's input before it moves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.world import Plant, World
+from meshmpc.protocols.links import Links
+from meshmpc.protocols.messages import Observation
+
+
+class PlantSide:
+    """The plant's end of the links, and what it tells each agent."""
+
+    def __init__(self, links: Links, world: World, make_plant: Callable[[], Plant]) -> None:
+        self.links, self.plant = links, make_plant()
+        self.applied = world.input_limits.safe
+        self.costs: Array = np.zeros(len(world.parts))
+        self.violated: Mask = np.zeros(len(world.parts), dtype=bool)
+        self.adopt(world)
+
+    def adopt(self, world: World) -> None:
+        self.world, self._tariff = world, Tariff(world)
+        self._places = list(zip(world.states, world.inputs, world.disturbances, strict=True))
+
+    def announce(self, version: int = 0) -> None:
+        self.states, self.disturbances = states, disturbances = self.plant.measure()
+        for peer, (x, u, d) in enumerate(self._places):
+            cost, violated = self.costs[peer], self.violated[peer]
+            seen = Observation(version, cost, violated, self.applied[u], states[x], disturbances[:, d])
+            self.links.post(peer, seen.encode())
+
+    def apply(self, inputs: Array) -> None:
+        self.applied = self.world.input_limits.clip(inputs, self.applied)
+        self.plant.apply(self.applied)
+        self.costs, self.violated = self._tariff.charge(self.states, self.applied, self.disturbances[0])
+
+    async def snapshot(self) -> dict[str, Any]:
+        inner = self.plant.snapshot() if isinstance(self.plant, Simulator) else None
+        return {"applied": self.applied, "simulator": inner}
+
+    async def restore(self, saved: dict[str, Any]) -> None:
+        self.applied = np.array(saved["applied"])
+        if saved["simulator"] and isinstance(self.plant, Simulator):
+            self.plant.restore(saved["simulator"])
+
+    async def close(self) -> None:
+        self.plant.close()
+
+
+class Stepper(PlantSide):
+    async def run(self, steps: int, new_episode: int | None) -> dict[str, Array]:
+        """Returns the states, inputs, costs and violations, with one row for each step."""
+        if new_episode is not None:
+            self.plant.reset(new_episode)
+            self.applied = self.world.input_limits.safe
+        rows, everyone = [], range(len(self.world.parts))
+        for _ in range(steps):
+            self.announce()
+            inputs = await self.links.gather(everyone)
+            self.apply(np.frombuffer(b"".join(filter(None, inputs))))
+            rows.append((self.states, self.applied, self.costs, self.violated))
+        self.announce()
+        await self.links.gather([])
+        columns = map(np.array, zip(*rows, strict=True))
+        return dict(zip(("states", "inputs", "costs", "violated"), columns, strict=True))

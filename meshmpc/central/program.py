@@ -1,0 +1,148 @@
+"""The network's MPC problem as one sparse QP, solved through qpsolvers.
+
+It is written stage by stage from the agents' descriptions, and shares nothing with the local
+QPs or with ADMM but the stage matrices.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.local import Question
+from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.sensitivity import Plan, central_multipliers, settled_by_action
+from meshmpc.mpc.solvers import Backend, Program
+from meshmpc.mpc.stages import Stages
+
+
+class CentralQp:
+    """The variables are every agent's x(1..N) and u(0..N-1)."""
+
+    def __init__(self, stages: Sequence[Stages], backend: str = "clarabel") -> None:
+        self._stages, self._backend = stages, backend
+        self._scales = [typical_scales(each.problem) for each in stages]
+        self._cost = float(np.median([scales.cost for scales in self._scales]))
+        horizon = stages[0].problem.horizon
+        states: dict[str, Indices] = {}
+        self._inputs: list[Indices] = []
+        sizes: list[float] = []
+        for each, scales in zip(stages, self._scales, strict=True):
+            for typical in (scales.state, scales.input):
+                numbers = len(sizes) + np.arange(horizon * len(typical))
+                sizes += np.tile(typical, horizon).tolist()
+                if typical is scales.state:
+                    states[each.problem.name] = numbers.reshape(horizon, -1)
+                else:
+                    self._inputs.append(numbers.reshape(horizon, -1))
+        self._size = np.array(sizes)
+
+        # Every agent's stage vectors, end to end, are `place @ variables + known`.
+        numbering = []
+        for each, inputs in zip(stages, self._inputs, strict=True):
+            layout = each.problem.layout
+            numbers = np.full((horizon + 1, layout.size), -1)
+            numbers[:-1, layout.u] = inputs
+            for name, columns in {each.problem.name: layout.x, **layout.neighbours}.items():
+                numbers[1:, columns] = states[name]
+            numbering.append(numbers.ravel())
+        flat = np.concatenate(numbering)
+        free = np.flatnonzero(flat >= 0)
+        entries = self._size[flat[free]], (free, flat[free])
+        self._place = sparse.csr_matrix(entries, (len(flat), len(sizes)))
+        self._weights = 2 * sparse.block_diag([w for each in stages for w in each.weights], "csr")
+        self._blocks = [_rows(each) for each in stages]
+        self._rows = sparse.block_diag(self._blocks, "csr")
+
+    def solve(self, questions: Sequence[Question]) -> list[Plan]:
+        """V, or Q if every question has an action. Multipliers at a kink are the midpoint."""
+        known = np.concatenate([question.known.ravel() for question in questions])
+        linear = self._place.T @ (self._weights @ known)
+        lower, upper = np.full((2, len(linear)), [[-np.inf], [np.inf]])
+        settled, row_data = [], []
+        for each, question, inputs, scales in zip(
+            self._stages, questions, self._inputs, self._scales, strict=True
+        ):
+            limits = each.problem.inputs
+            lower[inputs], upper[inputs] = limits.lower, limits.upper
+            lower[inputs[0]] = limits.clip(limits.lower, question.previous_input)
+            upper[inputs[0]] = limits.clip(limits.upper, question.previous_input)
+            if question.action is not None:
+                lower[inputs[0]] = upper[inputs[0]] = question.action
+            if question.nudge is not None:
+                linear[inputs[0]] += question.nudge * scales.input
+            settled.append(settled_by_action(each.problem) & (question.action is not None))
+            row_data.append(_row_data(each, settled[-1]))
+        row_lower, row_upper, prices = np.hstack(row_data)
+        offsets, rows = self._rows @ known, self._rows @ self._place
+        lengths = np.sqrt(np.asarray(rows.multiply(rows).sum(axis=1)).ravel())
+        used = np.flatnonzero((prices > 0) & (lengths > 0))
+
+        # The priced rows that the action settles are constants; only their multipliers matter.
+        def solved(extra: Array) -> Backend:
+            program = Program(
+                self._place.T @ self._weights @ self._place / self._cost,
+                sparse.diags(1 / lengths[used]) @ rows[used],
+                prices[used] * lengths[used] / self._cost,
+            )
+            solver = Backend(program, self._backend)
+            solver.set_bounds(
+                np.concatenate([lower / self._size, (row_lower - offsets)[used] / lengths[used]]),
+                np.concatenate([upper / self._size, (row_upper - offsets)[used] / lengths[used]]),
+            )
+            solver.solve((linear + rows.T @ extra) / self._cost)
+            return solver
+
+        duals = np.zeros(len(prices))
+        solver = solved(duals)
+        flat = self._place @ solver.primal[: len(linear)] + known
+        ends = np.cumsum([question.known.size for question in questions])[:-1]
+        trajectories = [
+            part.reshape(question.known.shape)
+            for part, question in zip(np.split(flat, ends), questions, strict=True)
+        ]
+        by_agent = np.split(duals, np.cumsum([block.shape[0] for block in self._blocks])[:-1])
+        for each, z, fixed, scales, own in zip(
+            self._stages, trajectories, settled, self._scales, by_agent, strict=True
+        ):
+            own[: fixed.size] = (central_multipliers(each, z, scales.state) * fixed).ravel()
+        if duals.any():
+            solver = solved(duals)
+        duals[used] = solver.multipliers()[len(linear) :] * self._cost / lengths[used]
+
+        plans = []
+        for each, z, fixed, own in zip(self._stages, trajectories, settled, by_agent, strict=True):
+            shape = each.problem.horizon, each.problem.layout.states
+            costates = own[fixed.size : fixed.size + shape[0] * shape[1]].reshape(shape)
+            plans.append(Plan(each, z, costates, own[: fixed.size].reshape(fixed.shape)))
+        return plans
+
+
+def _rows(stages: Stages) -> sparse.csr_matrix:
+    """One agent's rows on its stage vectors: soft limits, dynamics, then input rates."""
+    problem, layout = stages.problem, stages.problem.layout
+    horizon, entries = problem.horizon, np.eye(layout.size)
+    now, following = sparse.eye(horizon, horizon + 1), sparse.eye(horizon, horizon + 1, 1)
+    return sparse.vstack(
+        [
+            sparse.kron(sparse.eye(horizon + 1), problem.soft.rows),
+            sparse.kron(now, stages.transition) - sparse.kron(following, entries[layout.x]),
+            sparse.kron((following - now).tocsr()[:-1], entries[layout.u]),
+        ],
+        format="csr",
+    )
+
+
+def _row_data(stages: Stages, settled: Array) -> Array:
+    """The lower limit, upper limit and price of each of those rows."""
+    problem, limits = stages.problem, stages.problem.inputs
+    horizon = problem.horizon
+    dynamics = np.zeros(horizon * problem.layout.states)
+    sides = [
+        np.concatenate([np.tile(soft, horizon + 1), dynamics, np.tile(rate, horizon - 1)])
+        for soft, rate in ((stages.lower, limits.rate_lower), (stages.upper, limits.rate_upper))
+    ]
+    prices = np.full(len(sides[0]), np.inf)
+    prices[: settled.size] = np.where(settled, 0, problem.prices).ravel()
+    return np.array([*sides, prices])

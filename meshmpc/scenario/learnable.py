@@ -1,0 +1,52 @@
+"""Which parameters an agent learns, and within what bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.parameters import PHYSICAL, Parameters, initial_parameters
+from meshmpc.mpc.problem import Problem
+from meshmpc.scenario import schema
+from meshmpc.scenario.signals import ordered
+from meshmpc.scenario.validation import suggestion
+
+GROUPS = ("coupling", "physical")
+ALWAYS = ["offset", "lower_shift", "upper_shift", "b", "f"]
+
+
+def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learning) -> Problem:
+    """By default the model is learned: its physical parameters if it has any, else its entries."""
+    place, blocks = f"agents.{problem.name}", initial_parameters(problem)
+    default = [*ALWAYS, *(["physical"] if agent.parameters else ["A", "B", "E", "coupling"])]
+    words, where = agent.learn, f"{place}.learn"
+    if words is None:
+        words, where = default if learning.learn is None else learning.learn, "learning.learn"
+    chosen = {name for word in words for name in named_blocks(word, blocks, where)}
+    learned = tuple(name for name, block in blocks.items() if name in chosen and block.size)
+
+    bounds = {}
+    for word, given in agent.bounds.items():
+        where = f"{place}.bounds.{word}"
+        for name in named_blocks(word, blocks, where):
+            block = blocks[name]
+            flat = {side: np.ravel(v).tolist() if np.ndim(v) else v for side, v in given}
+            sides = ordered(schema.Range(**flat), [name] * block.size, where)
+            lower, upper = (side.reshape(block.shape) for side in sides)
+            if ((block < lower) | (block > upper)).any():
+                raise InputError(where, f"{name} starts outside these bounds")
+            bounds[name] = lower, upper
+    return replace(problem, learned=learned, bounds=bounds)
+
+
+def named_blocks(word: str, blocks: Parameters, place: str) -> list[str]:
+    """A word is a block, a group of blocks, or the bare name of a physical parameter."""
+    if word in GROUPS:
+        return [name for name in blocks if name.startswith(f"{word}.")]
+    found = [name for name in (PHYSICAL + word, word) if name in blocks]
+    if len(found) > 1:
+        raise InputError(place, f"{word!r} is both a block and a parameter; write physical.{word}")
+    if not found:
+        cause = f"{word!r} is not a parameter" + suggestion(word, [*blocks, *GROUPS])
+        raise InputError(place, cause)
+    return found

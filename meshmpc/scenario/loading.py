@@ -1,0 +1,111 @@
+"""A checked scenario, from a file, a built-in name or plain data."""
+
+import os
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from meshmpc.errors import InputError
+from meshmpc.plant.world import World
+from meshmpc.scenario.documents import read_document
+from meshmpc.scenario.graph import places_of
+from meshmpc.scenario.problems import build_problem
+from meshmpc.scenario.schema import FORMAT, ScenarioFile
+from meshmpc.scenario.shorthand import all_agents
+from meshmpc.scenario.signals import signals_of
+from meshmpc.scenario.truth import build_subsystem
+from meshmpc.scenario.validation import suggestion, validated
+
+BUILT_IN = Path(str(resources.files("meshmpc.scenario") / "builtin"))
+
+
+class Scenario:
+    """A network, checked from end to end. Make one with `load`."""
+
+    def __init__(self, file: ScenarioFile, source: str) -> None:
+        if file.time == "continuous" and file.dt is None:
+            raise InputError("dt", "is missing: continuous time needs the seconds between steps")
+        _check_settings(file)
+        self.file, self.source = file, source
+        self.agents = all_agents(file)
+        self.names = list(self.agents)
+        self.signals = {name: signals_of(name, agent) for name, agent in self.agents.items()}
+        self.problems = [
+            build_problem(file, agent, self.signals[name], self.signals)
+            for name, agent in self.agents.items()
+        ]
+        self.places = places_of(self.problems)
+        parts = [
+            build_subsystem(file, self.agents[p.name], self.signals[p.name], self.signals, p.inputs)
+            for p in self.problems
+        ]
+        hold = file.dt if file.time == "continuous" else None
+        simulation = file.simulation
+        self.world = World(
+            parts, file.horizon, hold, simulation.common_noise, simulation.disturbance_lead
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scenario as plain data, with matrix files read in. `load` takes it back."""
+        return {"format": FORMAT} | self.file.model_dump(exclude_defaults=True, warnings=False)
+
+    def to_yaml(self) -> str:
+        """The same with every setting spelt out, so that later defaults cannot change a run."""
+        settings = {"simulation", "solver", "deployment", "learning", "discount", "time"}
+        data = self.to_dict() | self.file.model_dump(include=settings, exclude_none=True)
+        dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+        text: str = yaml.dump(
+            data, Dumper=dumper, sort_keys=False, default_flow_style=None, allow_unicode=True
+        )
+        return text
+
+
+ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.yaml"))
+
+
+def load(scenario: ScenarioLike) -> Scenario:
+    """Read and check a scenario: a file, a built-in name, or a mapping with a file's keys."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return from_data(dict(scenario), "scenario", Path())
+    source, path = os.fspath(scenario), Path(scenario)
+    if source in built_in_names() and not path.is_file():
+        path = BUILT_IN / f"{source}.yaml"
+    elif not path.suffix and not os.path.lexists(path):
+        cause = "there is no such file or built-in scenario"
+        raise InputError(source, cause + suggestion(source, built_in_names()))
+    return from_data(read_document(path), source, path.parent)
+
+
+def from_data(data: Any, source: str, folder: Path | None) -> Scenario:
+    """Matrix files are looked for in `folder`. With None, the data may not name any."""
+    try:
+        version = str(data.get("format", "")) if isinstance(data, dict) else ""
+        if version.isdecimal() and float(version) > FORMAT:
+            raise InputError("format", f"is {version}, but this meshmpc reads up to {FORMAT}")
+        with np.errstate(all="ignore"):
+            return Scenario(validated(ScenarioFile, data, folder=folder), source)
+    except InputError as error:
+        raise error.within(source) from None
+
+
+def _check_settings(file: ScenarioFile) -> None:
+    backend = file.solver.backend
+    if backend not in ("auto", "daqp", "osqp"):
+        from qpsolvers import available_solvers
+
+        if backend not in available_solvers:
+            cause = f"{backend!r} is not installed" + suggestion(backend, available_solvers)
+            raise InputError("solver.backend", cause)
+    paper = file.learning.paper
+    if not paper.newest <= paper.sample <= paper.memory:
+        raise InputError("learning.paper", "needs newest <= sample <= memory")

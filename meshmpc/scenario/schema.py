@@ -1,0 +1,284 @@
+"""The keys of a scenario file. Shapes and cross-references are checked as agents are built."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+
+from meshmpc.protocols.settings import (
+    AdmmSettings,
+    DeploymentSettings,
+    PaperSettings,
+    RobustSettings,
+)
+from meshmpc.scenario.numbers import Numbers
+
+FORMAT = 1
+MAX_HORIZON = 1000
+MAX_AGENTS = 20_000
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise ValueError("a name must be printable text, and not empty")
+    return name
+
+
+Name = Annotated[str, Field(max_length=100), AfterValidator(_printable)]
+Step = Annotated[int, Field(ge=0, le=10**12)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_left_out(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+
+
+class Range(Section):
+    lower: Numbers = None
+    upper: Numbers = None
+
+
+class Signal(Section):
+    """A name and a unit, for errors, reports and metrics."""
+
+    name: Name
+    unit: str = Field("", max_length=40)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str | int) else data
+
+
+class Matrices(Section):
+    """x+ (or dx/dt) = A x + B u + Σ coupling[j] x_j + E d + b. Entries may be formulas."""
+
+    A: Numbers = None
+    B: Numbers = None
+    E: Numbers = None
+    b: Numbers = None
+    coupling: dict[Name, Numbers] = {}
+
+
+class Spread(Section):
+    """A uniform distribution of models: what is added to each entry. For scenario MPC."""
+
+    A: Range | None = None
+    B: Range | None = None
+    E: Range | None = None
+    b: Range | None = None
+    coupling: dict[Name, Range] = {}
+    parameters: dict[Name, Range] = {}
+
+
+class Model(Matrices):
+    """What the agent believes."""
+
+    A: Numbers
+    spread: Spread | None = None
+
+
+class Combination(Section):
+    """A linear combination of the agent's signals and its neighbours' states."""
+
+    state: Numbers = None
+    input: Numbers = None
+    disturbance: Numbers = None
+    neighbours: dict[Name, Numbers] = {}
+
+
+class Term(Combination):
+    """weight · (combination - target)² in the stage cost; under `flows`, weight · |...|."""
+
+    weight: float = Field(ge=0)
+    target: float = 0.0
+
+
+class CoupledLimit(Combination):
+    """A soft limit on a combination: one face, or two, of a polytope."""
+
+    name: Name | None = None
+    lower: Numbers = None
+    upper: Numbers = None
+    violation: float = Field(gt=0)
+
+
+class Setpoint(Section):
+    """The set-points are state + state_per_disturbance d, and likewise for the input."""
+
+    state: Numbers = None
+    input: Numbers = None
+    state_per_disturbance: Numbers = None
+    input_per_disturbance: Numbers = None
+
+
+class InitialCost(Section):
+    constant: float = 0.0
+    linear: Numbers = None
+    quadratic: Numbers = None
+
+
+class Cost(Section):
+    Q: Numbers
+    R: Numbers = None
+    violation: Numbers = None
+    """The price of one unit of each state outside its limits."""
+    terminal: Numbers = None
+    """A weight on the last predicted state, or `riccati`."""
+    linear: Numbers = None
+    """The paper's f: a linear stage cost in (x, u). The plant does not charge it."""
+    initial: InitialCost = InitialCost()
+    setpoint: Setpoint = Setpoint()
+    terms: list[Term] = Field([], max_length=500)
+
+
+class Limits(Section):
+    state: Range = Range()
+    """Soft."""
+    input: Range = Range()
+    """Hard."""
+    rate: Range = Range()
+    """Hard: the change of the input over one step."""
+    coupled: list[CoupledLimit] = Field([], max_length=500)
+    safe_input: Numbers = None
+    """Applied when nothing better is known. Left out: the allowed input nearest to zero."""
+
+
+class Schedule(Section):
+    """The known disturbances over time."""
+
+    steps: dict[Step, Numbers] = {}
+    """From each of these steps on, the disturbances have these values. Zero before the first."""
+    series: Numbers = None
+    """Instead of `steps`: one row for each step."""
+    repeat: Annotated[Step, Field(ge=1)] | None = None
+    forecast: bool = False
+    """Whether the agent sees ahead over its horizon. Otherwise it holds the present value."""
+
+
+class Noise(Range):
+    """Uniform, drawn anew each step."""
+
+    enters: Literal["state", "disturbance"] = "state"
+
+
+class Charge(Section):
+    """What the plant charges, where that differs from the agent's cost."""
+
+    Q: Numbers = None
+    R: Numbers = None
+    violation: Numbers = None
+    flows: list[Term] = Field([], max_length=500)
+
+
+class Change(Matrices):
+    """From this step of a training run or a service on, the plant is different."""
+
+    step: Step
+    parameters: dict[Name, float] = {}
+
+
+class Plant(Matrices):
+    """The truth, for the simulator. A key left out equals the model's."""
+
+    parameters: dict[Name, float] = {}
+    noise: Noise = Noise()
+    initial: Numbers = None
+    cost: Charge = Charge()
+    changes: list[Change] = Field([], max_length=100)
+
+
+class Points(Section):
+    """The topic or node of each signal, in order."""
+
+    states: list[str]
+    inputs: list[str] = []
+    disturbances: list[str] = []
+
+
+class Agent(Section):
+    model: Model
+    cost: Cost
+    limits: Limits = Limits()
+    plant: Plant = Plant()
+    parameters: dict[Name, float] = Field({}, max_length=200)
+    """Physical quantities that the model's formulas use, with the agent's first guesses."""
+    schedule: Schedule = Schedule()
+    states: list[Signal] | None = None
+    inputs: list[Signal] | None = None
+    disturbances: list[Signal] | None = None
+    learn: list[str] | None = None
+    bounds: dict[str, Range] = {}
+    node: str | None = None
+    """Pins the agent to the Ray node with this custom resource or IP address."""
+    points: Points | None = None
+
+
+class Network(Section):
+    """Like agents, named 1, 2, ... In `agent`, the name `neighbour` stands for each neighbour."""
+
+    shape: Literal["chain", "ring", "grid", "edges"]
+    size: Annotated[int, Field(ge=1, le=MAX_AGENTS)] | None = None
+    rows: Annotated[int, Field(ge=1, le=MAX_AGENTS)] | None = None
+    columns: Annotated[int, Field(ge=1, le=MAX_AGENTS)] | None = None
+    edges: list[tuple[Name, Name]] = Field([], max_length=10 * MAX_AGENTS)
+    one_way: bool = False
+    """The first agent of each edge affects the second, and not the reverse."""
+    agent: Agent
+
+
+class Simulation(Section):
+    episode_steps: int = Field(100, ge=1, le=1_000_000)
+    episodic: bool = False
+    """Whether training goes back to the initial state after each episode."""
+    common_noise: bool = False
+    """One draw for all agents, in place of one each."""
+    disturbance_lead: int = Field(0, ge=0, le=1)
+    """With 1, the plant moves from step t under the disturbance of step t + 1."""
+
+
+class Learning(Section):
+    learn: list[str] | None = None
+    """The blocks that agents learn, unless an agent has a list of its own."""
+    paper: PaperSettings = PaperSettings()
+    robust: RobustSettings = RobustSettings()
+
+
+class Equipment(Section):
+    """Real equipment in place of the simulator, for `serve`."""
+
+    url: str
+    """mqtt://, mqtts:// or opc.tcp://. Credentials come from the environment."""
+    max_age: Annotated[float, Field(gt=0)] | None = None
+    """Seconds after which a value is stale. Left out: two periods."""
+
+
+class ScenarioFile(Section):
+    """A meshmpc scenario: a network of coupled linear systems and how to control it."""
+
+    format: int = Field(FORMAT, ge=1)
+    name: Name = "scenario"
+    description: str = ""
+    horizon: int = Field(ge=1, le=MAX_HORIZON)
+    discount: float = Field(1.0, gt=0, le=1)
+    time: Literal["discrete", "continuous"] = "discrete"
+    dt: Annotated[float, Field(gt=0)] | None = None
+    """Seconds between steps. Needed for continuous time."""
+    agents: dict[Name, Agent] = Field({}, max_length=MAX_AGENTS)
+    network: Network | None = None
+    simulation: Simulation = Simulation()
+    solver: AdmmSettings = AdmmSettings()
+    deployment: DeploymentSettings = DeploymentSettings()
+    learning: Learning = Learning()
+    equipment: Equipment | None = None

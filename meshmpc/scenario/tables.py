@@ -1,0 +1,90 @@
+"""Tables of numbers in CSV files, however a spreadsheet saved them."""
+
+import csv
+import io
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.scenario.text import number, read_text
+
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a thousand in half the world
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+
+@dataclass(frozen=True)
+class Table:
+    header: list[str]  # empty if there is none
+    values: Array
+
+
+def read_table(path: Path) -> Table:
+    """Empty rows and columns, comments and title rows are passed over. The last row of text
+    above the numbers is the header if it is as wide as they are."""
+    try:
+        rows, delimiter = _cells(read_text(path))
+    except csv.Error as error:
+        raise InputError(path, f"is not valid CSV: {error}") from None
+    width = len(rows[-1][1]) if rows else 0
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, width)), None)
+    if start is None:
+        raise InputError(path, "holds no row of numbers")
+    header = rows[start - 1][1] if start else []
+    body = [row for row in rows[start:] if row[1] != header]
+    width = len(body[0][1])
+    comma = _has_decimal_commas(path, body, delimiter)
+    values = np.empty((len(body), width))
+    for row, (line, cells) in zip(values, body, strict=True):
+        if len(cells) != width:
+            cause = f"has {len(cells)} values, but line {body[0][0]} has {width}"
+            raise InputError(f"{path}, line {line}", cause)
+        for column, cell in enumerate(cells):
+            value = number(cell.replace(",", ".") if comma else cell)
+            if value is None or np.isnan(value):
+                place = f"{path}, line {line}, column {column + 1}"
+                raise InputError(place, f"{cell!r} is not a number" if cell else "is empty")
+            row[column] = value
+    return Table(header if len(header) == width else [], values)
+
+
+def _is_data(cells: list[str], width: int) -> bool:
+    """A row with a fault in it is still data: passing over it would lose it without a word."""
+    numeric = [number(cell.replace(",", ".")) is not None for cell in cells]
+    return bool(numeric) and (numeric[0] or (not cells[0] and any(numeric) and width > 1))
+
+
+def _cells(text: str) -> tuple[list[Row], str]:
+    lines = text.split("\n")
+    declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "), re.IGNORECASE)
+    skipped = [i for i, line in enumerate(lines) if line.lstrip().startswith(("#", "%"))]
+    for index in [*skipped, *([0] if declared else [])]:
+        lines[index] = ""
+    last = next((line.strip(" ") for line in lines[::-1] if re.search(r"\d", line)), "")
+    unquoted = re.sub(r'"[^"]*"', "", last)
+    found = next((mark for mark in ";\t|," if mark in unquoted), " " if " " in unquoted else ",")
+    delimiter = declared[1] if declared else found
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
+    rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    used = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
+    rows = [(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
+    return [(line, cells) for line, cells in rows if any(cells)], delimiter
+
+
+def _has_decimal_commas(path: Path, body: list[Row], delimiter: str) -> bool:
+    marked = [(line, cell) for line, cells in body for cell in cells if "," in cell or "." in cell]
+    commas = [(line, cell) for line, cell in marked if "," in cell]
+    points = [(line, cell) for line, cell in marked if "." in cell]
+    if commas and points:
+        line, cell = min(commas, points, key=len)[0]
+        cause = f"{cell!r}: the file uses both commas and points in numbers; keep to one"
+        raise InputError(f"{path}, line {line}", cause)
+    doubtful = bool(commas) != (delimiter == ";")
+    if marked and doubtful and all(_GROUPED.fullmatch(cell) for _, cell in marked):
+        line, cell = marked[0]
+        cause = f"{cell!r} could be a decimal or thousands; add a zero, or leave the mark out"
+        raise InputError(f"{path}, line {line}", cause)
+    return bool(commas)

@@ -1,0 +1,1 @@
+"""What is kept on disk: policies, checkpoints and run folders. Every format has a version."""

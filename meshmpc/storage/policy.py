@@ -1,0 +1,158 @@
+"""A policy: each agent's learned parameters, in a JSON file that people can read."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.expressions import ExpressionError
+from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.stages import transition
+from meshmpc.scenario import numbers
+from meshmpc.scenario.documents import read_document
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.schema import Section
+from meshmpc.scenario.validation import validated
+from meshmpc.storage.atomic import write_text
+
+FORMAT = 1
+MAX_BYTES = 256 * 2**20
+
+
+class _AgentEntry(Section):
+    states: int
+    inputs: int
+    neighbours: list[str]
+    parameters: dict[str, numbers.Numbers]
+
+
+class PolicyFile(Section):
+    kind: Literal["meshmpc-policy"]
+    format: int = Field(ge=1)
+    scenario: str = ""
+    steps: int = 0
+    agents: dict[str, _AgentEntry]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The learned blocks of every agent. Blocks that it leaves out come from the scenario."""
+
+    content: PolicyFile
+    source: str = "policy"
+
+    @classmethod
+    def of(cls, scenario: Scenario, parameters: Sequence[Parameters], steps: int = 0) -> "Policy":
+        agents = {}
+        for problem, own in zip(scenario.problems, parameters, strict=True):
+            initial = ParameterSpace(problem).initial
+            kept = [n for n in own if n in problem.learned or not np.array_equal(own[n], initial[n])]
+            agents[problem.name] = _AgentEntry.model_construct(
+                **_outline(problem), parameters={name: own[name].tolist() for name in kept}
+            )
+        name = scenario.file.name
+        return cls(PolicyFile(kind="meshmpc-policy", format=FORMAT, scenario=name, steps=steps, agents=agents))
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Policy":
+        """From a policy file, or from a run's folder."""
+        file = Path(path, "policy.json") if Path(path).is_dir() else Path(path)
+        return cls.from_dict(read_document(file, MAX_BYTES), str(file))
+
+    @classmethod
+    def from_dict(cls, data: Any, source: str = "policy") -> "Policy":
+        if not isinstance(data, dict) or data.get("kind") != "meshmpc-policy":
+            raise InputError(source, "is not a meshmpc policy")
+        if isinstance(data.get("format"), int) and data["format"] > FORMAT:
+            cause = f"has format {data['format']}, but this meshmpc reads up to {FORMAT}"
+            raise InputError(source, cause)
+        try:
+            return cls(validated(PolicyFile, data, folder=None), source)
+        except InputError as error:
+            raise error.within(source) from None
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.content.model_dump(warnings=False)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        write_text(Path(path), _readable(self.to_dict()) + "\n")
+
+    def blocks(self, agent: str) -> dict[str, Array]:
+        """One agent's learned parameters, by block."""
+        return {name: np.array(value) for name, value in self.content.agents[agent].parameters.items()}
+
+    def parameters(self, scenario: Scenario) -> list[Parameters]:
+        """Every block of every agent, once the policy is checked to be for this network."""
+        agents = self.content.agents
+        if set(agents) != set(scenario.names):
+            found, needed = (", ".join(list(names)[:10]) for names in (agents, scenario.names))
+            cause = f"is for another network: it has the agents {found}, but {scenario.source} has"
+            raise InputError(self.source, f"{cause} {needed}")
+        try:
+            return [_fitted(agents[problem.name], problem) for problem in scenario.problems]
+        except InputError as error:
+            raise error.within(self.source) from None
+
+
+PolicyLike = Policy | str | os.PathLike[str] | None
+
+
+def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
+    if policy is None:
+        return [ParameterSpace(problem).initial for problem in scenario.problems]
+    return (policy if isinstance(policy, Policy) else Policy.read(policy)).parameters(scenario)
+
+
+def _outline(problem: Problem) -> dict[str, Any]:
+    layout = problem.layout
+    return {"states": layout.states, "inputs": layout.inputs, "neighbours": list(layout.sources)}
+
+
+def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
+    top, space = f"agents.{problem.name}", ParameterSpace(problem)
+    for key, needed in _outline(problem).items():
+        if (found := getattr(entry, key)) != needed:
+            cause = f"is {found}, but the scenario has {needed}: the policy is for another network"
+            raise InputError(f"{top}.{key}", cause)
+    parameters = dict(space.initial)
+    for name, value in entry.parameters.items():
+        place = f"{top}.parameters.{name}"
+        if name not in parameters:
+            raise InputError(place, "is not a parameter of this agent in the scenario")
+        block = numbers.evaluated(np.array(value, dtype=object), place)
+        if block.shape != parameters[name].shape:
+            cause = f"has the shape {block.shape}, but the scenario needs {parameters[name].shape}"
+            raise InputError(place, cause)
+        if name in DEFINITE:
+            numbers.weight(block, len(block), place, "", definite=name == "R")
+        if name == "weights" and (block < 0).any():
+            raise InputError(place, "must not be negative")
+        parameters[name] = block
+    if space.crossed(parameters).any():
+        raise InputError(top, "its shifts put a lower limit above its upper limit")
+    try:
+        model = transition(problem, parameters)
+    except ExpressionError as error:
+        raise InputError(top, str(error)) from None
+    for source, columns in problem.layout.neighbours.items():
+        if np.delete(model[:, columns], problem.reads(source)[0], axis=1).any():
+            cause = f"uses states of {source} that the scenario does not share; add coupling to `learn`"
+            raise InputError(top, cause)
+    return parameters
+
+
+def _readable(data: Any, indent: str = "") -> str:
+    """JSON with one line for each block."""
+    if not isinstance(data, dict) or not data:
+        return json.dumps(data, ensure_ascii=False, allow_nan=False)
+    inner = indent + "  "
+    lines = [f"{inner}{_readable(key)}: {_readable(value, inner)}" for key, value in data.items()]
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

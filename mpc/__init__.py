@@ -1,0 +1,1 @@
+"""One agent's problem: its description, parameters, QP, solvers and sensitivities."""

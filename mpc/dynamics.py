@@ -1,0 +1,56 @@
+"""Linear dynamics that may depend on physical parameters, and their exact discretisation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg import expm, expm_frechet
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.expressions import Expression
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """``x+ = M z``, or ``dx/dt = M z`` when `hold` gives the sampling time.
+
+    M is `numbers`, with the entries in `formulas` computed from the `physical` parameters.
+    """
+
+    numbers: Array
+    formulas: Mapping[tuple[int, int], Expression] = field(default_factory=dict)
+    physical: Mapping[str, float] = field(default_factory=dict)
+    hold: float | None = None
+
+    def matrix(self, changes: Mapping[str, float] | None = None) -> Array:
+        """M, with some physical parameters changed."""
+        quantities = {**self.physical, **(changes or {})}
+        matrix = self.numbers.copy()
+        for place, formula in self.formulas.items():
+            matrix[place] = formula.value(quantities)
+        return matrix
+
+    def discrete(self, changes: Mapping[str, float] | None = None) -> Array:
+        """F in ``x+ = F z``. In continuous time all of z but the own state is held."""
+        matrix = self.matrix(changes)
+        if self.hold is None:
+            return matrix
+        return np.asarray(expm(_square(matrix) * self.hold)[: len(matrix)])
+
+    def derivatives(self, changes: Mapping[str, float], names: Sequence[str]) -> Array:
+        """dF/dp for each named parameter p, taken through the matrix exponential."""
+        quantities = {**self.physical, **changes}
+        slopes = np.zeros((len(names), *self.numbers.shape))
+        for slope, name in zip(slopes, names, strict=True):
+            for place, formula in self.formulas.items():
+                slope[place] = formula.derivative(quantities, name)
+            if self.hold is not None:
+                at, along = _square(self.matrix(changes)) * self.hold, _square(slope) * self.hold
+                slope[:] = expm_frechet(at, along, compute_expm=False)[: len(slope)]
+        return slopes
+
+
+def _square(matrix: Array) -> Array:
+    """Add a zero row for each held entry of z."""
+    rows, columns = matrix.shape
+    return np.vstack([matrix, np.zeros((columns - rows, columns))])

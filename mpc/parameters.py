@@ -1,0 +1,114 @@
+"""An agent's learnable parameters: named blocks of numbers.
+
+=====================================  =====================================================
+``A``, ``B``, ``E``, ``b``             the discrete-time model
+``coupling.NAME``                      its matrix for one neighbour
+``physical.NAME``                      a quantity that the model's entries depend on
+``Q``, ``R``, ``weights``              stage weights
+``terminal``                           terminal weight
+``f``                                  linear stage cost in (x, u), not discounted
+``offset``, ``initial_*``              initial cost
+``lower_shift``, ``upper_shift``       added to the soft limits
+=====================================  =====================================================
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.layout import Layout
+from meshmpc.mpc.problem import Problem
+
+Parameters = dict[str, Array]
+
+PHYSICAL = "physical."
+DEFINITE = ("Q", "R", "terminal")
+LEAST_WEIGHT = 1e-3  # of its starting value, in every direction
+
+
+def model_columns(layout: Layout) -> dict[str, slice | int]:
+    """Where each block of the model stands in F."""
+    couplings = {f"coupling.{name}": place for name, place in layout.neighbours.items()}
+    return {"A": layout.x, **couplings, "B": layout.u, "E": layout.d, "b": layout.size - 1}
+
+
+def physical_values(parameters: Mapping[str, Array]) -> dict[str, float]:
+    return {
+        name.removeprefix(PHYSICAL): float(value)
+        for name, value in parameters.items()
+        if name.startswith(PHYSICAL)
+    }
+
+
+def initial_parameters(problem: Problem) -> Parameters:
+    """Every block at its value in the description, whether learned or not."""
+    cost, transition = problem.cost, problem.model.discrete()
+    shift = np.zeros(len(problem.soft.rows))
+    blocks = {
+        **{name: transition[:, place] for name, place in model_columns(problem.layout).items()},
+        **{PHYSICAL + name: value for name, value in problem.model.physical.items()},
+        **{name: getattr(cost, name) for name in (*DEFINITE, "weights", "f", "offset")},
+        "initial_linear": cost.initial_linear,
+        "initial_quadratic": cost.initial_quadratic,
+        "lower_shift": shift,
+        "upper_shift": shift,
+    }
+    return {name: np.array(value, dtype=float) for name, value in blocks.items()}
+
+
+def flatten(blocks: Mapping[str, Array], names: Iterable[str]) -> Array:
+    return np.concatenate([np.zeros(0), *(blocks[name].ravel() for name in names)])
+
+
+class ParameterSpace:
+    """The values that an agent's parameters may take, and moves within them."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.initial = initial_parameters(problem)
+
+    def moved(self, parameters: Parameters, names: Iterable[str], step: Array) -> Parameters:
+        """Add a flat step to the named blocks, and bring the result back into the allowed set."""
+        result, start = dict(parameters), 0
+        for name in names:
+            old = parameters[name]
+            wanted = old + step[start : start + old.size].reshape(old.shape)
+            result[name] = self._allowed(name, np.asarray(wanted), old)
+            start += old.size
+        crossed = self.crossed(result)
+        for name in ("lower_shift", "upper_shift"):
+            result[name] = np.where(crossed, parameters[name], result[name])
+        return result
+
+    def crossed(self, parameters: Parameters) -> Array:
+        """Which soft rows have their lower limit shifted past the upper."""
+        soft = self.problem.soft
+        lower, upper = parameters["lower_shift"], parameters["upper_shift"]
+        return np.asarray(soft.lower + lower > soft.upper + upper)
+
+    def _allowed(self, name: str, wanted: Array, old: Array) -> Array:
+        if not np.isfinite(wanted).all():
+            return old
+        if name == "weights":
+            wanted = np.maximum(wanted, LEAST_WEIGHT * self.initial[name])
+        if name in DEFINITE:
+            wanted = _at_least((wanted + wanted.T) / 2, LEAST_WEIGHT * self.initial[name])
+        if name not in self.problem.bounds:
+            return wanted
+        bounded = np.asarray(np.clip(wanted, *self.problem.bounds[name]))
+        if name in DEFINITE and not np.array_equal(bounded, wanted):
+            repaired = _at_least((bounded + bounded.T) / 2, LEAST_WEIGHT * self.initial[name])
+            return bounded if np.allclose(repaired, bounded, rtol=1e-12, atol=0) else old
+        return bounded
+
+
+def _at_least(matrix: Array, floor: Array) -> Array:
+    """The nearest matrix that exceeds `floor` by a semidefinite one, measured free of units."""
+    size = np.sqrt(np.maximum(np.abs(np.diag(matrix)), np.diag(floor)))
+    units = np.outer(size, size)
+    units[units == 0] = 1
+    values, vectors = np.linalg.eigh((matrix - floor) / units)
+    if values.min(initial=0) >= 0:
+        return matrix
+    return np.asarray(floor + (vectors * np.maximum(values, 0)) @ vectors.T * units)

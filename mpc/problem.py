@@ -1,0 +1,120 @@
+"""The description of one agent's part of the network's MPC problem.
+
+With z(k) the stage vector of `Layout`, N the horizon and γ the discount, the agent's term is::
+
+    β(x(0)) + Σ_{k<N} [γ^k ℓ(z(k)) + f'(x(k), u(k))] + γ^N ℓ_N(z(N)) + the price of soft limits
+
+subject to ``x(k+1) = F z(k)`` and the hard limits on u and its rate of change.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.mpc.dynamics import Dynamics
+from meshmpc.mpc.layout import Layout
+
+
+@dataclass(frozen=True)
+class Cost:
+    """``ℓ(z) = e' diag(Q, R, weights) e`` with ``e = errors @ z``.
+
+    The rows of `errors` are the state less its set-point, the input less its set-point, and one
+    row for each further term, which may involve neighbours. `terminal` weighs the state's error
+    at the end of the horizon. ``β(x) = offset + initial_linear' x + x' initial_quadratic x``.
+    """
+
+    errors: Array
+    Q: Array
+    R: Array
+    weights: Array
+    terminal: Array
+    f: Array
+    offset: float
+    initial_linear: Array
+    initial_quadratic: Array
+
+    def stage_matrix(self, Q: Array, R: Array, weights: Array) -> Array:
+        """W in ``ℓ(z) = z' W z``, for the given weights."""
+        n, m = len(Q), len(R)
+        weight = np.diag(np.concatenate([np.zeros(n + m), weights]))
+        weight[:n, :n], weight[n : n + m, n : n + m] = Q, R
+        return self.errors.T @ weight @ self.errors
+
+
+@dataclass(frozen=True)
+class SoftLimits:
+    """``lower <= rows @ z <= upper``, at a price of `violation` per unit of excess.
+
+    The first rows are the own states. Rows without inputs hold at stages 1..N, priced γ^(k-1);
+    rows with inputs at stages 0..N-1, priced γ^k.
+    """
+
+    rows: Array
+    lower: Array
+    upper: Array
+    violation: Array
+
+    def excess(self, z: Array) -> Array:
+        values = self.rows @ z
+        return np.maximum(0, np.maximum(self.lower - values, values - self.upper))
+
+
+@dataclass(frozen=True)
+class InputLimits:
+    """Hard limits on the input and on its change over one step, and the input of last resort."""
+
+    lower: Array
+    upper: Array
+    rate_lower: Array
+    rate_upper: Array
+    safe: Array
+
+    def clip(self, wanted: Array, previous: Array) -> Array:
+        """The nearest allowed input. Where the two kinds of limit conflict, the rate yields."""
+        within_rate = np.minimum(
+            np.maximum(wanted, previous + self.rate_lower), previous + self.rate_upper
+        )
+        return np.minimum(np.maximum(within_rate, self.lower), self.upper)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that one agent knows. `learned` and `bounds` name blocks of `parameters`."""
+
+    name: str
+    horizon: int
+    discount: float
+    layout: Layout
+    model: Dynamics
+    cost: Cost
+    soft: SoftLimits
+    inputs: InputLimits
+    learned: tuple[str, ...] = ()
+    bounds: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+
+    @cached_property
+    def rows_with_inputs(self) -> Mask:
+        return np.asarray(self.soft.rows[:, self.layout.u].any(axis=1))
+
+    @cached_property
+    def prices(self) -> Array:
+        """The price of each soft row at each stage 0..N; zero where the row does not hold."""
+        discounts = self.discount ** np.arange(self.horizon)
+        early, late = np.append(discounts, 0), np.append(0, discounts)
+        limited = np.isfinite(self.soft.lower) | np.isfinite(self.soft.upper)
+        by_stage = np.where(self.rows_with_inputs, early[:, None], late[:, None])
+        return by_stage * self.soft.violation * limited
+
+    def reads(self, source: str) -> tuple[Indices, int]:
+        """Which of a neighbour's states this agent needs, and up to which stage."""
+        place = self.layout.neighbours[source]
+        limited = self.soft.rows[:, place].any(axis=0)
+        modelled = self.model.numbers.any(axis=0)
+        modelled[[column for _, column in self.model.formulas]] = True
+        needed = limited | modelled[place] | self.cost.errors[:, place].any(axis=0)
+        needed |= f"coupling.{source}" in self.learned
+        return np.flatnonzero(needed), self.horizon - (not limited.any())

@@ -1,0 +1,77 @@
+"""A plan, and the gradient of its value: the Lagrangian's partial derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.stages import Stages
+
+KINK_WIDTH = 1e-5  # of a row's typical size; wide enough to hold ADMM's own error
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One agent's share of a solution.
+
+    The Lagrangian is ``cost + Σ costates[k]' (F z(k) - x(k+1)) + Σ multipliers[k]' rows z(k)``,
+    so a soft row's multiplier is positive at its upper limit and negative at its lower.
+    """
+
+    stages: Stages
+    trajectory: Array  # z(0)..z(N)
+    costates: Array  # one row for each of the stages 0..N-1
+    multipliers: Array  # one row for each of the stages 0..N
+
+    @property
+    def value(self) -> float:
+        return self.stages.value(self.trajectory)
+
+
+def settled_by_action(problem: Problem) -> Mask:
+    """The soft rows, by stage, that no variable moves once every first input is given."""
+    settled = np.zeros(problem.prices.shape, dtype=bool)
+    settled[0], settled[1] = problem.rows_with_inputs, ~problem.rows_with_inputs
+    return settled
+
+
+def central_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -> Array:
+    """The multiplier of each soft row if no variable moves it.
+
+    That is its price outside the limit and zero inside. On the limit the value has a kink and
+    anything between is a subgradient. We take the midpoint, whatever the solver.
+    """
+    problem = stages.problem
+    rows = trajectory @ problem.soft.rows.T
+    own = np.abs(problem.soft.rows[:, problem.layout.x]) @ state_scale
+    width = KINK_WIDTH * np.where(own > 0, own, np.abs(trajectory) @ np.abs(problem.soft.rows.T))
+    over, under = rows - stages.upper, stages.lower - rows
+    share = (over > width) * 1.0 + (over >= -width) - (under > width) - (under >= -width)
+    return np.asarray(problem.prices * share / 2)
+
+
+def gradient(plan: Plan) -> Parameters:
+    """The derivative of the network's value in each block of this agent's parameters."""
+    stages, problem = plan.stages, plan.stages.problem
+    layout, n, m = problem.layout, problem.layout.states, problem.layout.inputs
+    running, start = plan.trajectory[:-1], plan.trajectory[0, layout.x]
+    in_transition = plan.costates.T @ running
+    errors = plan.trajectory @ problem.cost.errors.T
+    products = (errors[:-1].T * stages.discounts[:-1]) @ errors[:-1]
+    blocks = {name: in_transition[:, place] for name, place in model_columns(layout).items()}
+    for name, slope in stages.physical_slopes.items():
+        blocks[PHYSICAL + name] = np.asarray(np.vdot(slope, in_transition))
+    return blocks | {
+        "Q": products[:n, :n],
+        "R": products[n : n + m, n : n + m],
+        "weights": products.diagonal()[n + m :],
+        "terminal": stages.discounts[-1] * errors[-1, :n, None] * errors[-1, :n],
+        "f": running.sum(axis=0)[layout.own],
+        "offset": np.ones(()),
+        "initial_linear": start,
+        "initial_quadratic": start[:, None] * start,
+        "lower_shift": -np.minimum(plan.multipliers, 0).sum(axis=0),
+        "upper_shift": -np.maximum(plan.multipliers, 0).sum(axis=0),
+    }

@@ -1,0 +1,227 @@
+"""Persistent QP solvers behind one interface. Each solves, for a changing linear term q::
+
+    minimise    w' H w / 2 + q' w + Σ_r price[r] · distance(row r of A w, [lower, upper])
+    subject to  the bounds on w, and the rows whose price is infinite
+
+`lower` and `upper` list the bounds on w first, then those on the rows. The multipliers, in the
+same order, are positive at an upper bound and negative at a lower one.
+"""
+
+import warnings
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any, Protocol
+
+import daqp
+import numpy as np
+from scipy import sparse
+
+from meshmpc.mpc.arrays import Array
+
+
+class SolveError(ArithmeticError):
+    """A solver failed, or its answer is not finite."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """What stays fixed between solves. The matrices are dense or SciPy sparse."""
+
+    hessian: Any
+    rows: Any
+    prices: Array
+
+
+class Solver(Protocol):
+    def set_bounds(self, lower: Array, upper: Array) -> None: ...
+
+    def solve(self, linear: Array) -> Array: ...
+
+    def multipliers(self) -> Array: ...
+
+
+class Daqp:
+    """Dense dual active set, warm-started. It prices soft rows itself, without slack variables."""
+
+    # DAQP adds excess² / (2 · _FLAT) to a soft row's price. Larger values lose the excess to
+    # rounding, and DAQP then reports success on a wrong active set.
+    _FLAT = 1e7
+    _SOFT = 8
+
+    def __init__(self, program: Program) -> None:
+        size = len(program.hessian)
+        prices = np.concatenate([np.full(size, np.inf), program.prices])
+        soft = np.isfinite(prices)
+        open_side = np.full(len(prices), np.inf)
+        # DAQP keeps pointers to these, and needs them contiguous and writable.
+        self._matrices = np.array(program.hessian, order="C"), np.array(program.rows, order="C")
+        self._model = daqp.Model()
+        sense = (self._SOFT * soft).astype(np.int32)
+        hessian, rows = self._matrices
+        flag, _ = self._model.setup(hessian, np.zeros(size), rows, open_side, -open_side, sense)
+        if flag < 0:
+            raise SolveError(f"DAQP refused the problem (flag {flag})")
+        self._model.settings = {"primal_tol": 1e-11, "dual_tol": 1e-14}
+        if soft.any():
+            flat, linear = np.full(len(prices), self._FLAT), np.where(soft, prices, 0)
+            self._model.soft_weights(flat, flat, linear, linear)
+
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        self._bounds = np.maximum(lower, -1e30), np.minimum(upper, 1e30)
+        flag = self._model.update(blower=self._bounds[0], bupper=self._bounds[1])
+        if flag < 0:
+            raise SolveError(f"DAQP refused the bounds (flag {flag})")
+
+    def solve(self, linear: Array) -> Array:
+        refused = self._model.update(None, linear)
+        solution: Array
+        solution, value, flag, self._info = self._model.solve()
+        if refused < 0 or flag < 1 or not isfinite(value):
+            raise SolveError(f"DAQP failed (flag {min(refused, flag) or flag}, value {value})")
+        return solution
+
+    def multipliers(self) -> Array:
+        return np.array(self._info["lam"])
+
+
+class _WithSlacks:
+    """The program as ``lower <= M (w, slack) <= upper``, with one slack for each soft row."""
+
+    def __init__(self, program: Program) -> None:
+        self.size, self.soft = program.hessian.shape[0], np.flatnonzero(np.isfinite(program.prices))
+        slacks, count = len(self.soft), self.size + len(program.prices)
+        self.prices = program.prices[self.soft]
+        self.soft += self.size
+        rows = sparse.vstack([sparse.eye(self.size), sparse.csr_matrix(program.rows)]).tocsr()
+        relief = sparse.csr_matrix((np.ones(slacks), (self.soft, range(slacks))), (count, slacks))
+        eye = sparse.eye(slacks)
+        self.matrix = sparse.bmat([[rows, -relief], [rows[self.soft], eye], [None, eye]]).tocsc()
+        self.hessian = sparse.block_diag([sparse.csc_matrix(program.hessian), 0 * eye]).tocsc()
+        self.duals = np.zeros(self.matrix.shape[0])
+
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        if not np.all(lower <= upper):
+            raise SolveError("a lower bound is above its upper bound, or is not a number")
+        self.lower = np.concatenate([lower, lower[self.soft], np.zeros(len(self.soft))])
+        self.lower[self.soft] = -np.inf
+        self.upper = np.concatenate([upper, np.full(2 * len(self.soft), np.inf)])
+
+    def linear(self, linear: Array) -> Array:
+        if not np.isfinite(linear).all():
+            raise SolveError("the linear term is not finite")
+        return np.concatenate([linear, self.prices])
+
+    def multipliers(self) -> Array:
+        count = len(self.duals) - 2 * len(self.soft)
+        multipliers = self.duals[:count].copy()
+        multipliers[self.soft] += self.duals[count : count + len(self.soft)]
+        return multipliers
+
+
+class Osqp(_WithSlacks):
+    """Sparse operator splitting, warm-started. Set up anew when the matrices change."""
+
+    def __init__(self, program: Program) -> None:
+        import osqp  # slow to import, and most agents never need it
+
+        super().__init__(program)
+        open_side = np.full(self.matrix.shape[0], np.inf)
+        self._solved = osqp.SolverStatus.OSQP_SOLVED
+        self._model = osqp.OSQP()
+        self._model.setup(
+            sparse.triu(self.hessian, format="csc"),
+            self.linear(np.zeros(self.size)),
+            self.matrix,
+            -open_side,
+            open_side,
+            eps_abs=1e-10,
+            eps_rel=1e-10,
+            max_iter=4000,
+            adaptive_rho_interval=50,  # the default depends on timing, so runs would not repeat
+            verbose=False,
+        )
+        self._rescue = Backend(program, "clarabel")
+
+    def set_bounds(self, lower: Array, upper: Array) -> None:
+        super().set_bounds(lower, upper)
+        self._model.update(l=self.lower, u=self.upper)
+        self._rescue.set_bounds(lower, upper)
+
+    def solve(self, linear: Array) -> Array:
+        self._model.update(q=self.linear(linear))
+        result = self._model.solve(raise_error=False)
+        if result.info.status_val == self._solved and np.isfinite(result.x).all():
+            self.duals = result.y
+            return np.array(result.x[: self.size])
+        # OSQP crawls where many soft limits are violated. One interior-point solve puts it back
+        # beside the answer, from where later iterations are quick.
+        solution = self._rescue.solve(linear)
+        self.duals = self._rescue.duals
+        self._model.warm_start(x=self._rescue.primal, y=self.duals)
+        return solution
+
+
+PRECISE: dict[str, dict[str, Any]] = {
+    "clarabel": {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13},
+    "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000},
+    "daqp": {"primal_tol": 1e-10},
+}
+
+
+def solve_once(
+    backend: str, hessian: Any, linear: Array, matrix: Any, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """Minimise over ``lower <= matrix @ w <= upper`` by qpsolvers; return w and the multipliers."""
+    import qpsolvers  # imports every installed solver
+
+    matrix = sparse.csr_matrix(matrix)
+    equal = lower == upper
+    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+    form = sparse.csc_matrix if backend in qpsolvers.sparse_solvers else lambda part: part.toarray()
+    inequalities = sparse.vstack([matrix[above], -matrix[below]])
+    limits = np.concatenate([upper[above], -lower[below]])
+    problem = qpsolvers.Problem(
+        form(hessian),
+        linear,
+        *((form(inequalities), limits) if len(limits) else (None, None)),
+        *((form(matrix[equal]), upper[equal]) if equal.any() else (None, None)),
+    )
+    options = PRECISE.get(backend, {})
+    while True:
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                found = qpsolvers.solve_problem(problem, backend, **options)
+            except qpsolvers.QPError as error:
+                raise SolveError(f"{backend} failed: {error}") from error
+        if found.found and np.isfinite(found.x).all():
+            break
+        if options.get("tol_feas", 1) > 1e-9:
+            raise SolveError(f"{backend} found no solution")
+        options = {name: 100 * tolerance for name, tolerance in options.items()}
+    duals = np.zeros(len(lower))
+    if len(limits):
+        duals[above] += found.z[: above.sum()]
+        duals[below] -= found.z[above.sum() :]
+    if equal.any():
+        duals[equal] = found.y
+    return found.x, duals
+
+
+class Backend(_WithSlacks):
+    """Any qpsolvers back end. It sets up anew at every call."""
+
+    def __init__(self, program: Program, name: str) -> None:
+        super().__init__(program)
+        self._name = name
+
+    def solve(self, linear: Array) -> Array:
+        self.primal, self.duals = solve_once(
+            self._name, self.hessian, self.linear(linear), self.matrix, self.lower, self.upper
+        )
+        return self.primal[: self.size]
+
+
+def make_solver(name: str, program: Program) -> Solver:
+    if name == "daqp":
+        return Daqp(program)
+    return Osqp(program) if name == "osqp" else Backend(program, name)

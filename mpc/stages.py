@@ -1,0 +1,61 @@
+"""A problem with values for its parameters: the matrices of each stage."""
+
+from functools import cached_property
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import Parameters, model_columns, physical_values
+from meshmpc.mpc.problem import Problem
+
+
+class Stages:
+    """``x(k+1) = transition @ z(k)``, at a cost of ``Σ z(k)' weights[k] z(k)`` plus soft limits."""
+
+    def __init__(self, problem: Problem, parameters: Parameters) -> None:
+        self.problem, self.parameters = problem, parameters
+        self.transition = transition(problem, parameters)
+        self.lower = problem.soft.lower + parameters["lower_shift"]
+        self.upper = problem.soft.upper + parameters["upper_shift"]
+        self.discounts = problem.discount ** np.arange(problem.horizon + 1)
+
+        layout, cost = problem.layout, problem.cost
+        running = cost.stage_matrix(parameters["Q"], parameters["R"], parameters["weights"])
+        state_error = cost.errors[layout.x]
+        weights = self.discounts[:, None, None] * running
+        weights[-1] = self.discounts[-1] * state_error.T @ parameters["terminal"] @ state_error
+        linear = np.zeros((problem.horizon + 1, layout.size))
+        linear[:-1, layout.own] = parameters["f"]
+        linear[0, layout.x] += parameters["initial_linear"]
+        linear[0, -1] = parameters["offset"]
+        weights[0, layout.x, layout.x] += parameters["initial_quadratic"]
+        weights[:, -1] += linear
+        self.weights = (weights + weights.transpose(0, 2, 1)) / 2
+
+    def cost_gradient(self, trajectory: Array) -> Array:
+        return np.asarray(2 * (self.weights @ trajectory[:, :, None])[:, :, 0])
+
+    def value(self, trajectory: Array) -> float:
+        """The agent's term of the network's cost along a trajectory of stage vectors."""
+        rows = trajectory @ self.problem.soft.rows.T
+        excess = np.maximum(0, np.maximum(self.lower - rows, rows - self.upper))
+        quadratic = np.vdot(trajectory, self.cost_gradient(trajectory)) / 2
+        return float(quadratic + np.vdot(self.problem.prices, excess))
+
+    @cached_property
+    def physical_slopes(self) -> dict[str, Array]:
+        """dF/dp for each learned physical parameter."""
+        learned = physical_values({name: self.parameters[name] for name in self.problem.learned})
+        slopes = self.problem.model.derivatives(physical_values(self.parameters), list(learned))
+        return dict(zip(learned, slopes, strict=True))
+
+
+def transition(problem: Problem, parameters: Parameters) -> Array:
+    """F: the model's blocks, plus what the physical parameters have changed since the start."""
+    matrix = np.empty((problem.layout.states, problem.layout.size))
+    for name, place in model_columns(problem.layout).items():
+        matrix[:, place] = parameters[name]
+    physical = physical_values(parameters)
+    if physical != problem.model.physical:
+        matrix += problem.model.discrete(physical) - problem.model.discrete()
+    return matrix

@@ -1,0 +1,1 @@
+"""The true world: simulators, noise, schedules and links to real equipment."""

@@ -1,0 +1,45 @@
+"""What the plant charges each agent for a step."""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.plant.world import World, stacked
+
+ON_THE_LIMIT = 1e-6  # an excess below this share of the limit is rounding, not a violation
+
+
+class Tariff:
+    def __init__(self, world: World) -> None:
+        parts = world.parts
+        self._agents, self._stage_vectors = len(parts), world.stage_vectors
+        self._quadratic = stacked([part.quadratic for part in parts])
+        self._flows = stacked([part.flows for part in parts])
+        self._rows = stacked([part.soft.rows for part in parts])
+        self._lower = np.concatenate([part.soft.lower for part in parts])
+        self._upper = np.concatenate([part.soft.upper for part in parts])
+        self._price = np.concatenate([part.soft.violation for part in parts])
+        sizes = np.nan_to_num(np.abs([self._lower, self._upper]), posinf=0).max(axis=0)
+        self._rounding = ON_THE_LIMIT * np.where(sizes > 0, sizes, 1e-3)
+        self._row_owner = _owners([len(part.soft.rows) for part in parts])
+        self._owner = np.concatenate(
+            [
+                _owners([part.layout.size for part in parts]),
+                _owners([len(part.flows) for part in parts]),
+                self._row_owner,
+            ]
+        )
+
+    def charge(self, states: Array, inputs: Array, disturbances: Array) -> tuple[Array, Mask]:
+        """Each agent's cost, NaN if it rests on a missing value, and who is outside a limit."""
+        z = np.concatenate([states, inputs, disturbances, [1.0]])[self._stage_vectors]
+        values, weighted = self._rows @ z, self._quadratic @ z
+        with np.errstate(all="ignore"):
+            excess = np.maximum(0, np.maximum(self._lower - values, values - self._upper))
+            squares = np.where(weighted == 0, 0, z * weighted)
+            items = np.concatenate([squares, np.abs(self._flows @ z), self._price * excess])
+        outside = np.bincount(self._row_owner, excess > self._rounding, self._agents) > 0
+        return np.bincount(self._owner, items, self._agents), outside
+
+
+def _owners(counts: list[int]) -> Indices:
+    return np.repeat(np.arange(len(counts)), counts)

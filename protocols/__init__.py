@@ -1,0 +1,1 @@
+"""What agents do together: topology, messages, ADMM, consensus and learning. No I/O."""

@@ -1,0 +1,169 @@
+"""ADMM with one exchange an iteration, in its Douglas-Rachford form.
+
+The two ends of an edge must agree on the entries that they share. Each end keeps a `target` for
+every such entry, which stands for the paper's ``z - y / ρ``. One iteration is::
+
+    x = argmin  own cost + Σ ρ (x - target)² / 2
+    send 2 x - target, and hear the neighbour's
+    move the target toward what was heard
+
+Moving half way is the paper's iteration with one consensus variable an edge. We let the owner of
+a state move all the way, and the holder of the copy average over two iterations. That keeps the
+fixed point, behaves like taking turns, and needs about half the iterations.
+"""
+
+import struct
+from asyncio import get_running_loop
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.local import LocalQp, Question
+from meshmpc.mpc.solvers import SolveError
+from meshmpc.protocols.links import Links
+from meshmpc.protocols.penalty import Rebalancer
+from meshmpc.protocols.topology import Sharing
+
+# The shares of what was heard, of the target, and of the target before it.
+OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.5, 0.2, 0.3], [0.5, 0.5, 0]])[:, :, None]
+HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
+_NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
+
+
+@dataclass(frozen=True)
+class Outcome:
+    solved: bool  # the last local solve succeeded, and a tolerance that was asked for was met
+    iterations: int
+    residual: float  # relative, in the penalty's norm
+
+
+class Run:
+    """One agent's side of one ADMM run. `targets` is the warm start, and later the next one."""
+
+    def __init__(
+        self, qp: LocalQp, question: Question, sharing: Sharing, penalty: Array, targets: Array
+    ) -> None:
+        self.targets = self._before = self._shared = self._heard = self._sent = targets
+        self._qp, self._question, self._sharing = qp, question, sharing
+        self._shares = tuple(np.where(sharing.is_copy, HOLDER, OWNER))
+        self._cuts = [(8 * edge.start, 8 * edge.stop) for edge in sharing.edges]
+        self._set_up(penalty)
+
+    async def for_count(self, links: Links, iterations: int) -> Outcome:
+        for _ in range(iterations):
+            self._update(b"".join(await links.exchange(self._solve())))
+        return Outcome(not self._failed, iterations, self._residual())
+
+    async def to_tolerance(
+        self, links: Links, tolerance: float, most: int, depth: int, *, rebalance: bool
+    ) -> Outcome:
+        """Stop, all in the same iteration, once the network's worst residual is small.
+
+        Each message carries the worst that its sender has heard of. After `depth` iterations all
+        have heard the same, so that is when they decide, and start the next tally.
+        """
+        rebalancer = Rebalancer(self._penalty, self._sharing.edges)
+        worst, largest, tallying, iteration = 0.0, 0.0, False, 0
+        while True:
+            for _ in range(max(depth, 1) if tallying else 1):
+                if rebalance and iteration >= rebalancer.due:
+                    self._rescale(rebalancer.review(iteration, self._sent, self._heard))
+                iteration += 1
+                news = _NEWS.pack(worst, largest)
+                heard = await links.exchange([news + part for part in self._solve()])
+                for message in heard:
+                    residual, size = _NEWS.unpack_from(message)
+                    worst, largest = max(worst, residual), max(largest, size)
+                self._update(b"".join([message[16:] for message in heard]))
+                if iteration == HALF_WAY_AFTER:
+                    self._shares = tuple(np.full((3, len(self.targets)), HALF_WAY))
+            if tallying and (worst <= tolerance or worst == inf or iteration >= most):
+                break
+            worst, largest, tallying = self._residual(largest), self._size(), True
+        self._restate(rebalancer.original)
+        return Outcome(worst <= tolerance and not self._failed, iteration, worst)
+
+    async def until(
+        self, links: Links, iterations: int, patience: float, deadline: float
+    ) -> Outcome:
+        """Up to a count, but never past the deadline. A missing message moves no price."""
+        clock, done = get_running_loop().time, 0
+        while done < iterations and (not done or clock() < deadline):
+            done += 1
+            sent = self._solve()
+            heard = await links.exchange_until(sent, min(clock() + patience, deadline))
+            parts = [
+                message
+                if message is not None and len(message) == len(own)
+                else self._unanswered(edge, peer in links.silent)
+                for peer, (message, own, edge) in enumerate(
+                    zip(heard, sent, self._sharing.edges, strict=True)
+                )
+            ]
+            self._update(b"".join(parts))
+        return Outcome(not self._failed, done, self._residual())
+
+    def _unanswered(self, edge: slice, gone: bool) -> bytes:
+        """What a neighbour that is gone would say is that it accepts our plan."""
+        return (self._shared if gone else self.targets)[edge].tobytes()
+
+    def _set_up(self, penalty: Array) -> None:
+        self._penalty, self._failed = penalty, False
+        try:
+            if self._qp.penalty is not penalty:
+                self._qp.penalise(penalty)
+            self._qp.ask(self._question)
+        except SolveError:
+            self._fail()
+
+    def _fail(self) -> None:
+        self._failed = True
+        self._qp.discard()
+
+    def _solve(self) -> list[bytes]:
+        """Solve the local QP, and return the message for each neighbour."""
+        shared = self.targets
+        if not self._failed:
+            try:
+                shared = self._qp.respond(shared)
+            except SolveError:
+                self._fail()
+        self._shared, self._sent = shared, shared + shared
+        self._sent -= self.targets
+        raw = self._sent.tobytes()
+        return [raw[start:stop] for start, stop in self._cuts]
+
+    def _update(self, heard: bytes) -> None:
+        of_heard, of_target, of_before = self._shares
+        self._heard = np.frombuffer(heard)
+        targets = of_heard * self._heard
+        targets += of_target * self.targets
+        targets += of_before * self._before
+        self._before, self.targets = self.targets, targets
+
+    def _size(self) -> float:
+        """The squared size of the shared entries, and a little of their prices."""
+        weighted = (self._penalty * self._shared).dot(self._shared)
+        return float(weighted + 1e-6 * (self._penalty * self._before).dot(self._before))
+
+    def _residual(self, largest: float = 0.0) -> float:
+        """An agent at rest is measured against a thousandth of the network's largest."""
+        change = self._heard - self._before
+        squared = float((self._penalty * change).dot(change))
+        if self._failed or not squared < inf:
+            return inf
+        return sqrt(squared / (self._size() + 1e-6 * largest + 1e-30 * self._qp.cost_scale))
+
+    def _rescale(self, penalty: Array | None) -> None:
+        if penalty is not None and not self._failed:
+            self._restate(penalty)
+            self._set_up(penalty)
+
+    def _restate(self, penalty: Array) -> None:
+        """Write the targets for another penalty, keeping the consensus and its prices."""
+        if penalty is not self._penalty:
+            middle, ratio = (self._sent + self._heard) / 2, self._penalty / penalty
+            self.targets = middle + (self.targets - middle) * ratio
+            self._before = middle + (self._before - middle) * ratio

@@ -1,0 +1,1 @@
+"""Distributed learning: the published recipe, and the robust one with its parts."""

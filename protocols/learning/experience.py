@@ -1,0 +1,40 @@
+"""What an agent learns from, and what every recipe offers the agent's loop."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.sensitivity import Plan
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One agent's view of one step."""
+
+    step: int
+    stage: Array  # z: its state and input, its neighbours' states and its disturbances
+    next_state: Array
+    cost: float
+    violated: bool
+    error: float  # its share of the TD error, L + γ V(s') - Q(s, a); NaN if a solve failed
+    plan: Plan | None  # of Q(s, a)
+
+
+class Learner(Protocol):
+    parameters: Parameters  # in use
+    solves_q: bool  # Q gets an ADMM run of its own, and is not read off the plan that was acted on
+
+    @property
+    def policy(self) -> Parameters:
+        """What would be handed over now."""
+
+    def nudge(self, step: int) -> Array | None:
+        """Exploration: a linear cost on the first input."""
+
+    async def learn(self, transition: Transition) -> bool:
+        """Take in a step, with the neighbours if an update is due. True if parameters changed."""
+
+    def snapshot(self) -> dict[str, Any]: ...
+
+    def restore(self, saved: dict[str, Any]) -> None: ...

@@ -1,0 +1,57 @@
+"""The ADMM penalty, one for each shared entry, chosen by the two ends of its edge.
+
+ADMM is fastest when the penalty lies between the curvatures of the two agents' costs in that
+entry. So each end offers its curvature, and both take the same geometric mean. The result
+changes with units exactly as the costs do.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.local import LocalQp
+from meshmpc.mpc.scales import curvatures
+
+
+def offer(qp: LocalQp) -> Array:
+    """Positive for the agent's own states; for a copy it may be zero."""
+    stages, outline = qp.stages, qp.outline
+    discounts = np.repeat(np.maximum(stages.discounts, 1e-12), stages.problem.layout.size)
+    least = 0.1 * outline.scales.cost * discounts / outline.typical**2
+    return np.asarray(np.maximum(curvatures(stages).ravel(), least)[outline.shared])
+
+
+def agreed(own: Array, theirs: Array, is_copy: Mask) -> Array:
+    """Limits stiffen a cost beyond its curvature, hence the 3. Both numbers were measured."""
+    owner, holder = np.where(is_copy, theirs, own), np.where(is_copy, own, theirs)
+    return np.asarray(3 * np.sqrt(owner * (holder + 1e-3 * owner)))
+
+
+class Rebalancer:
+    """Changes the penalty during a slow run, which is one where limits bind on both ends.
+
+    Where an entry's price moves and the entry does not, the penalty is too low, and the reverse.
+    Both ends of an edge see the same two messages, so they need no word to stay agreed.
+    """
+
+    def __init__(self, penalty: Array, edges: list[slice]) -> None:
+        self._edges = edges
+        self.original = self._penalty = penalty
+        self.due = 20
+        self._then: tuple[Array, Array] | None = None
+
+    def review(self, iteration: int, sent: Array, heard: Array) -> Array | None:
+        """Call when `due`. Every other call returns a new penalty."""
+        value, price = heard + sent, heard - sent
+        self.due = iteration + max(4, iteration // 10)
+        if self._then is None:
+            self._then = value, price
+            return None
+        moved, repriced = np.abs(value - self._then[0]), np.abs(price - self._then[1])
+        self._then = None
+        activity = self._penalty * (moved**2 + repriced**2)
+        for edge in self._edges:  # an entry far quieter than the rest of its edge is left alone
+            activity[edge] = activity[edge].max(initial=0)
+        noise = 0.05 * np.sqrt(activity / self._penalty) + 1e-300
+        factor = np.clip((repriced + noise) / (moved + noise), 1 / 4, 4)
+        self._penalty = np.clip(self._penalty * factor, self.original / 100, self.original * 1e5)
+        return self._penalty

@@ -1,0 +1,140 @@
+"""One agent's side of evaluating V and Q: the paper's Algorithm 1, with warm starts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.local import LocalQp, Outline, Question
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.sensitivity import Plan, central_multipliers, settled_by_action
+from meshmpc.mpc.stages import Stages
+from meshmpc.protocols import penalty
+from meshmpc.protocols.admm import Outcome, Run
+from meshmpc.protocols.links import Links
+from meshmpc.protocols.settings import AdmmSettings
+from meshmpc.protocols.topology import Place, Sharing
+
+
+@dataclass(frozen=True)
+class Answer:
+    plan: Plan | None  # None if the local solve failed
+    outcome: Outcome
+
+    @property
+    def value(self) -> float:
+        """The agent's term, or NaN if it may not be learned from."""
+        return self.plan.value if self.plan and self.outcome.solved else np.nan
+
+
+class Planner:
+    def __init__(
+        self, problem: Problem, place: Place, links: Links, settings: AdmmSettings
+    ) -> None:
+        self.problem, self.place, self.links, self.settings = problem, place, links, settings
+        self.sharing = Sharing(problem, place)
+        self.outline = Outline(problem, self.sharing.entries)
+        self.targets = np.zeros(len(self.sharing.entries))  # the warm start
+        self._penalty = np.full(len(self.targets), settings.penalty or 1.0)
+        self._offers = [b""] * len(place.neighbours)
+        self._their_offers = list(self._offers)
+        self._settled = settled_by_action(problem)
+
+    def use(self, parameters: Parameters) -> None:
+        """Plan with these from now on. The solver starts afresh."""
+        self.qp = LocalQp(self.outline, Stages(self.problem, parameters), self.settings.backend)
+        if self.settings.penalty is None:
+            self._offer, self._offer_is_new = penalty.offer(self.qp), True
+            self._offers = [self._offer[edge].tobytes() for edge in self.sharing.edges]
+
+    def shift(self) -> None:
+        """Move the warm start on by one step."""
+        self.targets = self.targets[self.sharing.later]
+        if not np.isfinite(self.targets).all():
+            self.targets = np.zeros(len(self.targets))
+
+    async def observe(self, state: Array, disturbances: Array) -> Array:
+        """The step's first round. Returns what is known of each stage vector."""
+        known = self.known(state, disturbances)
+        self.hear(known, await self.links.exchange(self.greetings(state)))
+        return known
+
+    def known(self, state: Array, disturbances: Array) -> Array:
+        layout = self.problem.layout
+        known = np.zeros((self.problem.horizon + 1, layout.size))
+        known[0, layout.x], known[:, layout.d], known[:, -1] = state, disturbances, 1
+        return known
+
+    def greetings(self, state: Array) -> list[bytes]:
+        """For each neighbour, the states that it needs and our offer for the penalty."""
+        return [
+            state[neighbour.lent.states].tobytes() + offer
+            for neighbour, offer in zip(self.place.neighbours, self._offers, strict=True)
+        ]
+
+    def hear(self, known: Array, greetings: Sequence[bytes | None]) -> list[int]:
+        """Write the neighbours' states into `known`. Returns who sent no proper greeting."""
+        absent, before = [], list(self._their_offers)
+        for peer, (columns, message) in enumerate(zip(self.sharing.borrowed, greetings, strict=True)):
+            if message is None or len(message) != 8 * len(columns) + len(self._offers[peer]):
+                absent.append(peer)
+            else:
+                known[0, columns] = np.frombuffer(message, count=len(columns))
+                self._their_offers[peer] = message[8 * len(columns) :]
+        if self.settings.penalty is None and (self._offer_is_new or self._their_offers != before):
+            theirs = np.where(self._offer > 0, self._offer, 1.0)  # for those not heard from yet
+            for edge, offer in zip(self.sharing.edges, self._their_offers, strict=True):
+                if offer:
+                    theirs[edge] = np.frombuffer(offer)
+            self._penalty = penalty.agreed(self._offer, theirs, self.sharing.is_copy)
+            self._offer_is_new = False
+        return absent
+
+    def start(self, question: Question) -> Run:
+        return Run(self.qp, question, self.sharing, self._penalty, self.targets)
+
+    async def solve(self, question: Question) -> Answer:
+        """V, or Q if the question has an action. Only V moves the warm start."""
+        run, settings = self.start(question), self.settings
+        if settings.iterations is not None:
+            outcome = await run.for_count(self.links, settings.iterations)
+        else:
+            outcome = await run.to_tolerance(
+                self.links,
+                settings.tolerance,
+                settings.max_iterations,
+                self.place.depth,
+                rebalance=settings.penalty is None,
+            )
+        answer = Answer(self.qp.plan(), outcome)
+        if question.action is not None:
+            return await self.as_action_value(answer)
+        self.targets = run.targets
+        return answer
+
+    async def as_action_value(self, answer: Answer) -> Answer:
+        """The same plan as a solution of Q(s, a) for its own first input.
+
+        Only multipliers differ: those of the rows that the action settles become the central ones.
+        The first costates make up for that, a neighbour's too where a limit involves its states.
+        """
+        problem, plan, neighbours = self.problem, answer.plan, self.place.neighbours
+        pull = np.zeros(problem.layout.size)
+        if plan:
+            central = central_multipliers(plan.stages, plan.trajectory, self.outline.scales.state)
+            multipliers = np.where(self._settled, central, plan.multipliers)
+            pull = (multipliers[1] - plan.multipliers[1]) @ problem.soft.rows
+        lenders = [i for i, n in enumerate(neighbours) if n.lent.last_stage == problem.horizon]
+        for peer, neighbour in enumerate(neighbours):
+            if neighbour.borrowed.last_stage == problem.horizon:
+                self.links.post(peer, pull[self.sharing.borrowed[peer]].tobytes())
+        heard = await self.links.gather(lenders)
+        if plan is None:
+            return answer
+        for peer in lenders:
+            pull[neighbours[peer].lent.states] += np.frombuffer(heard[peer] or b"")
+        costates = plan.costates.copy()
+        costates[0] += pull[problem.layout.x]
+        return Answer(replace(plan, costates=costates, multipliers=multipliers), answer.outcome)

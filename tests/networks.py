@@ -1,0 +1,82 @@
+"""Seeded random scenarios, as plain data."""
+
+import numpy as np
+
+
+def random_network(seed, agents=None, *, horizon=6, general=False, model_error=0.0, scale=1.0):
+    """A connected network of mixed sizes with one-way couplings; one agent may have no input.
+
+    `general` adds every kind of cost and limit. `model_error` perturbs each entry of the model
+    by up to that share, and gives the plant biased noise.
+    """
+    rng = np.random.default_rng(seed)
+    count = agents or int(rng.integers(2, 6))
+    sizes = rng.integers(1, 4, count)
+    edges = {(i, int(rng.integers(i)))[:: rng.choice([1, -1])] for i in range(1, count)}
+    edges |= {tuple(rng.choice(count, 2, replace=False)) for _ in range(count // 2)}
+    passive = rng.integers(1, 2 * count)
+
+    def believed(truth):
+        return (truth * (1 + model_error * rng.uniform(-1, 1, truth.shape))).tolist()
+
+    network = {}
+    for i, n in enumerate(sizes):
+        m = 0 if i == passive else int(rng.integers(1, min(n, 2) + 1))
+        A = np.eye(n) + 0.3 * rng.normal(size=(n, n))
+        A *= rng.uniform(0.7, 1.05 if m else 0.8) / np.abs(np.linalg.eigvals(A)).max()
+        B = rng.uniform(0.2, 0.7, (n, m)) * rng.choice([-1, 1], (n, m))
+        sources = {f"a{j}": sizes[j] for j, k in sorted(edges) if k == i}
+        coupling = {j: rng.uniform(-0.12, 0.12, (n, size)) for j, size in sources.items()}
+        bias, spread = rng.uniform(-0.04, 0.04, n), rng.uniform(0.01, 0.04, n)
+        agent = {
+            "model": {"A": believed(A), "coupling": {j: believed(c) for j, c in coupling.items()}},
+            "cost": {"Q": (scale * rng.uniform(0.5, 2, n)).tolist(), "violation": 30 * scale},
+            "limits": {"state": {"lower": -rng.uniform(0.15, 0.6, n), "upper": 0.8}},
+            "plant": {
+                "A": A.tolist(),
+                "coupling": {j: c.tolist() for j, c in coupling.items()},
+                "noise": {"lower": (bias - spread).tolist(), "upper": (bias + spread).tolist()},
+                "initial": rng.uniform(-0.1, 0.3, n).tolist(),
+            },
+        }
+        if m:
+            agent["model"]["B"], agent["plant"]["B"] = believed(B), B.tolist()
+            agent["cost"]["R"] = 0.3 * scale
+            agent["limits"]["input"] = {"lower": -0.7, "upper": 0.7}
+        if general:
+            _generalise(agent, rng, n, m, sources)
+        network[f"a{i}"] = agent
+    return {"name": f"random-{seed}", "horizon": horizon, "discount": 0.9, "agents": network}
+
+
+def _generalise(agent, rng, n, m, sources):
+    def combination(inputs=False):
+        others = {j: rng.normal(size=size) for j, size in sources.items()}
+        return {"state": rng.normal(size=n), "neighbours": others, "disturbance": 0.2} | (
+            {"input": rng.normal(size=m)} if inputs else {}
+        )
+
+    agent["parameters"] = {"k": 0.8}
+    agent["model"]["A"][0][0] = f"{agent['model']['A'][0][0]} * sqrt(k / 0.8)"
+    agent["model"]["E"] = 0.2 * rng.normal(size=(n, 1))
+    agent["schedule"] = {"steps": {0: 0.2, 3: -0.3}, "forecast": True}
+    agent["cost"] |= {
+        "terminal": rng.uniform(0.5, 2, n),
+        "linear": 0.05 * rng.normal(size=n + m),
+        "initial": {"constant": 0.3, "linear": rng.normal(size=n), "quadratic": 0.5},
+        "setpoint": {"state": 0.1, "state_per_disturbance": 0.2 * rng.normal(size=(n, 1))},
+        "terms": [combination(m > 0) | {"weight": 0.5, "target": 0.1}],
+    }
+    agent["limits"]["coupled"] = [combination() | {"upper": 0.3, "violation": 5}]
+    if m:
+        agent["limits"]["coupled"] += [combination(True) | {"lower": -0.4, "violation": 3}]
+        agent["limits"]["rate"] = {"lower": -0.25, "upper": 0.3}
+    agent["learn"] = [
+        *("A", "B", "E", "b", "coupling", "physical", "Q", "R", "weights", "terminal", "f"),
+        *("offset", "initial_linear", "initial_quadratic", "lower_shift", "upper_shift"),
+    ]
+
+
+def random_state(scenario, seed, size=0.5):
+    rng = np.random.default_rng([seed, 1])
+    return {p.name: rng.uniform(-size, size, p.layout.states) for p in scenario.problems}
