@@ -95,6 +95,7 @@ class Problem:
     inputs: InputLimits
     learned: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    samples: int = 1  # scenario MPC: the state is the measured one, this many times over
 
     @cached_property
     def rows_with_inputs(self) -> Mask:

@@ -37,6 +37,13 @@ def settled_by_action(problem: Problem) -> Mask:
     return settled
 
 
+def limit_width(problem: Problem, trajectory: Array, state_scale: Array) -> Array:
+    """How near each soft row must be to its limit, by stage, to count as on it."""
+    sizes = np.abs(problem.soft.rows)
+    own = sizes[:, problem.layout.x] @ state_scale
+    return KINK_WIDTH * np.where(own > 0, own, np.abs(trajectory) @ sizes.T)
+
+
 def central_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -> Array:
     """The multiplier of each soft row if no variable moves it.
 
@@ -45,8 +52,7 @@ def central_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -
     """
     problem = stages.problem
     rows = trajectory @ problem.soft.rows.T
-    own = np.abs(problem.soft.rows[:, problem.layout.x]) @ state_scale
-    width = KINK_WIDTH * np.where(own > 0, own, np.abs(trajectory) @ np.abs(problem.soft.rows.T))
+    width = limit_width(problem, trajectory, state_scale)
     over, under = rows - stages.upper, stages.lower - rows
     share = (over > width) * 1.0 + (over >= -width) - (under > width) - (under >= -width)
     return np.asarray(problem.prices * share / 2)

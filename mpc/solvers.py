@@ -43,10 +43,11 @@ class Solver(Protocol):
 class Daqp:
     """Dense dual active set, warm-started. It prices soft rows itself, without slack variables."""
 
-    # DAQP adds excess² / (2 · _FLAT) to a soft row's price. Larger values lose the excess to
-    # rounding, and DAQP then reports success on a wrong active set.
-    _FLAT = 1e7
-    _SOFT = 8
+    # DAQP adds excess² / (2 · _FLAT) to a soft row's price. From 1e8 up it loses the excess to
+    # rounding and reports success on a wrong active set. So the term stays, and each solve cancels
+    # the force that it exerted in the solve before.
+    _FLAT = 1e6
+    _SOFT, _SOFT_LIMITS_EXCEEDED = 8, 2
 
     def __init__(self, program: Program) -> None:
         size = len(program.hessian)
@@ -55,7 +56,7 @@ class Daqp:
         open_side = np.full(len(prices), np.inf)
         # DAQP keeps pointers to these, and needs them contiguous and writable.
         self._matrices = np.array(program.hessian, order="C"), np.array(program.rows, order="C")
-        self._model = daqp.Model()
+        self._model, self._prices, self._size = daqp.Model(), prices, size
         sense = (self._SOFT * soft).astype(np.int32)
         hessian, rows = self._matrices
         flag, _ = self._model.setup(hessian, np.zeros(size), rows, open_side, -open_side, sense)
@@ -67,21 +68,27 @@ class Daqp:
             self._model.soft_weights(flat, flat, linear, linear)
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
+        self._force: Any = None
         self._bounds = np.maximum(lower, -1e30), np.minimum(upper, 1e30)
         flag = self._model.update(blower=self._bounds[0], bupper=self._bounds[1])
         if flag < 0:
             raise SolveError(f"DAQP refused the bounds (flag {flag})")
 
     def solve(self, linear: Array) -> Array:
-        refused = self._model.update(None, linear)
+        cancelled = self._force is not None
+        refused = self._model.update(None, linear - self._force if cancelled else linear)
         solution: Array
         solution, value, flag, self._info = self._model.solve()
         if refused < 0 or flag < 1 or not isfinite(value):
             raise SolveError(f"DAQP failed (flag {min(refused, flag) or flag}, value {value})")
-        return solution
+        if flag != self._SOFT_LIMITS_EXCEEDED:
+            self._force = None
+            return solution
+        self._force = (self._info["lam"] - self.multipliers())[self._size :].dot(self._matrices[1])
+        return solution if cancelled else self.solve(linear)
 
     def multipliers(self) -> Array:
-        return np.array(self._info["lam"])
+        return np.maximum(np.minimum(self._info["lam"], self._prices), -self._prices)
 
 
 class _WithSlacks:

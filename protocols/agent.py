@@ -107,6 +107,7 @@ class Agent:
             "targets": self._planner.targets,
             "learner": self._learner.snapshot(),
             "policy": self._learner.policy,
+            "verdict": self._learner.verdict(),
         }
 
     async def restore(self, saved: dict[str, Any]) -> None:

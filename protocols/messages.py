@@ -25,11 +25,10 @@ class Observation:
     def decode(cls, payload: bytes, problem: Problem) -> "Observation":
         """Raises ValueError if the payload is not an observation for this agent."""
         numbers, layout = np.frombuffer(payload), problem.layout
-        state, window = 3 + layout.inputs, 3 + layout.inputs + layout.states
+        state, window = 3 + layout.inputs, 3 + layout.inputs + layout.states // problem.samples
         if len(numbers) < window or not 0 <= numbers[0] < 2**53:
             raise ValueError("not an observation")
         disturbances = numbers[window:].reshape(problem.horizon + 1, layout.disturbances)
         version, cost, violated = numbers[:3].tolist()
-        return cls(
-            int(version), cost, violated > 0, numbers[3:state], numbers[state:window], disturbances
-        )
+        measured = np.concatenate([numbers[state:window]] * problem.samples)
+        return cls(int(version), cost, violated > 0, numbers[3:state], measured, disturbances)

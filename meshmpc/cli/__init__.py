@@ -1,0 +1,23 @@
+"""The command line. Exit status: 0 done, 2 bad input, 1 anything else."""
+
+import logging
+import signal
+import sys
+
+from meshmpc.errors import InputError, RunError
+
+
+def main() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("meshmpc: %(message)s"))
+    logging.getLogger("meshmpc").addHandler(handler)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        from meshmpc.cli.commands import app
+
+        app(prog_name="meshmpc")
+    except (InputError, RunError) as error:
+        print(f"meshmpc: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(1)

@@ -8,7 +8,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.scenario import schema
-from meshmpc.scenario.signals import ordered
+from meshmpc.scenario.numbers import shaped
 from meshmpc.scenario.validation import suggestion
 
 GROUPS = ("coupling", "physical")
@@ -30,9 +30,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
         where = f"{place}.bounds.{word}"
         for name in named_blocks(word, blocks, where):
             block = blocks[name]
-            flat = {side: np.ravel(v).tolist() if np.ndim(v) else v for side, v in given}
-            sides = ordered(schema.Range(**flat), [name] * block.size, where)
-            lower, upper = (side.reshape(block.shape) for side in sides)
+            lower = shaped(given.lower, block.shape, f"{where}.lower", -np.inf, open=True)
+            upper = shaped(given.upper, block.shape, f"{where}.upper", np.inf, open=True)
             if ((block < lower) | (block > upper)).any():
                 raise InputError(where, f"{name} starts outside these bounds")
             bounds[name] = lower, upper

@@ -17,6 +17,7 @@ from meshmpc.scenario.problems import build_problem
 from meshmpc.scenario.schema import FORMAT, ScenarioFile
 from meshmpc.scenario.shorthand import all_agents
 from meshmpc.scenario.signals import signals_of
+from meshmpc.scenario.spread import build_spread
 from meshmpc.scenario.truth import build_subsystem
 from meshmpc.scenario.validation import suggestion, validated
 
@@ -37,6 +38,9 @@ class Scenario:
         self.problems = [
             build_problem(file, agent, self.signals[name], self.signals)
             for name, agent in self.agents.items()
+        ]
+        self.spreads = [
+            build_spread(self.agents[problem.name], problem) for problem in self.problems
         ]
         self.places = places_of(self.problems)
         parts = [

@@ -40,6 +40,18 @@ def _numbers(value: Any, info: ValidationInfo) -> Any:
             raise ValueError("cannot name a file here")
         path = folder / str(value["file"]).replace("\\", "/")
         value = read_matrix(path, None if name is None else str(name))
+    return _nested(value)
+
+
+def entries_of(value: Any, place: str) -> Any:
+    """The same for numbers that come from an argument, not from a file."""
+    try:
+        return _nested(value)
+    except ValueError as error:
+        raise InputError(place, str(error)) from None
+
+
+def _nested(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if not isinstance(value, list | tuple):
@@ -145,3 +157,12 @@ def weight(value: Any, size: int, place: str, why: str, *, definite: bool = Fals
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}" + "s" * (count != 1)
+
+
+def shaped(
+    value: Any, shape: tuple[int, ...], place: str, default: float = 0.0, *, open: bool = False
+) -> Array:
+    """A block of any shape. One number stands for all entries."""
+    if len(shape) == 2 and np.ndim(value):
+        return evaluated(table(value, shape[0], shape[1], place), place, open=open)
+    return vector(value, math.prod(shape), place, default=default, open=open).reshape(shape)

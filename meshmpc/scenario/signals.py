@@ -42,6 +42,22 @@ class Signals:
         return ordered(given, names, place, self.why(kind))
 
 
+def by_agent(everyone: Mapping[str, Signals], kind: str, given: Any, place: str) -> list[Array]:
+    """One vector for each agent, from a mapping by name. An agent with none may be left out."""
+    if not isinstance(given, Mapping):
+        raise InputError(place, f"must map each agent's name to its {kind}, as in {{\"a\": [0, 1]}}")
+    named = {str(name): value for name, value in given.items()}
+    for name in sorted(named.keys() - everyone.keys()):
+        raise InputError(f"{place}.{name}", "is not an agent" + suggestion(name, list(everyone)))
+    vectors = []
+    for name, own in everyone.items():
+        if name not in named and getattr(own, kind):
+            raise InputError(f"{place}.{name}", f"is missing, but {own.why(kind)}")
+        entries = numbers.entries_of(named.get(name, []), f"{place}.{name}")
+        vectors.append(own.vector(kind, entries if np.ndim(entries) else [entries], f"{place}.{name}"))
+    return vectors
+
+
 def ordered(given: Range, names: Sequence[str], place: str, why: str = "") -> tuple[Array, Array]:
     lower = numbers.vector(given.lower, len(names), f"{place}.lower", why, -np.inf, open=True)
     upper = numbers.vector(given.upper, len(names), f"{place}.upper", why, np.inf, open=True)

@@ -4,7 +4,7 @@ import csv
 import io
 import json
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -79,12 +79,14 @@ class RunFolder:
         self._history = _Table(path / "history.csv", [*SUMMARY, *signals, *costs])
         self._parameters = _Table(path / "parameters.csv", ["step", *parameter_columns(scenario)])
 
-    def create(self, summary: dict[str, Any]) -> None:
+    def check_empty(self) -> None:
         if any(self.path.iterdir()):
             cause = "is not empty; choose another folder, or continue its run with --resume"
             raise InputError(self.path, cause)
-        self._write_summary(summary)
+
+    def describe(self, summary: dict[str, Any]) -> None:
         write_text(self.path / "scenario.yaml", self._scenario.to_yaml())
+        self._write_summary(summary)
 
     def reopen(self) -> dict[str, Any] | None:
         """The newest sound checkpoint, or None if the run stopped before its first."""
@@ -96,9 +98,9 @@ class RunFolder:
         self._history.size, self._parameters.size = saved["table_sizes"]
         return saved
 
-    def add_steps(self, summary: Mapping[str, Array], plant: Mapping[str, Array]) -> None:
-        columns = [summary[name] for name in SUMMARY]
-        self._history.add(np.column_stack([*columns, plant["states"], plant["inputs"], plant["costs"]]))
+    def add_steps(self, rows: Array) -> None:
+        """Each row is `SUMMARY`, then all states, all inputs and each agent's cost."""
+        self._history.add(rows)
 
     def add_parameters(self, step: int, parameters: Sequence[Parameters]) -> None:
         problems = self._scenario.problems

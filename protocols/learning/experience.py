@@ -35,6 +35,9 @@ class Learner(Protocol):
     async def learn(self, transition: Transition) -> bool:
         """Take in a step, with the neighbours if an update is due. True if parameters changed."""
 
+    def verdict(self) -> dict[str, Any] | None:
+        """The scores of the first policy and of `policy`, if the recipe keeps any."""
+
     def snapshot(self) -> dict[str, Any]: ...
 
     def restore(self, saved: dict[str, Any]) -> None: ...

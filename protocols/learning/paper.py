@@ -79,6 +79,9 @@ class PaperLearner:
         self.parameters = self._space.moved(self.parameters, learned, step)
         return True
 
+    def verdict(self) -> None:
+        return None
+
     def snapshot(self) -> dict[str, Any]:
         return {
             "parameters": self.parameters,

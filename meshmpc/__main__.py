@@ -1,0 +1,3 @@
+from meshmpc.cli import main
+
+main()

@@ -1,0 +1,50 @@
+"""Agents that hand their questions to one centralised solver, in place of ADMM."""
+
+import asyncio
+
+from meshmpc.central.program import CentralQp
+from meshmpc.mpc.local import Question
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.solvers import SolveError
+from meshmpc.mpc.stages import Stages
+from meshmpc.protocols.admm import Outcome
+from meshmpc.protocols.links import Links
+from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.settings import AdmmSettings
+from meshmpc.protocols.topology import Place
+
+
+class Centre:
+    """Solves once every agent has asked. All agents must be in one event loop."""
+
+    def __init__(self) -> None:
+        self._asked: dict[int, tuple[Stages, Question, asyncio.Future[Answer]]] = {}
+        self._stages: tuple[Stages, ...] = ()
+
+    def planner(self, problem: Problem, place: Place, links: Links, settings: AdmmSettings) -> Planner:
+        planner = _CentralPlanner(problem, place, links, settings)
+        planner.centre = self
+        return planner
+
+    async def ask(self, place: Place, stages: Stages, question: Question) -> Answer:
+        answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
+        self._asked[place.index] = stages, question, answer
+        if len(self._asked) == place.agents:
+            asked = [self._asked.pop(index) for index in range(place.agents)]
+            everyone, questions, waiting = zip(*asked, strict=True)
+            if everyone != self._stages:
+                self._stages, self._program = everyone, CentralQp(everyone)
+            try:
+                answers = [Answer(plan, Outcome(True, 0, 0)) for plan in self._program.solve(questions)]
+            except SolveError:
+                answers = [Answer(None, Outcome(False, 0, float("inf")))] * place.agents
+            for future, result in zip(waiting, answers, strict=True):
+                future.set_result(result)
+        return await answer
+
+
+class _CentralPlanner(Planner):
+    centre: Centre
+
+    async def solve(self, question: Question) -> Answer:
+        return await self.centre.ask(self.place, self.qp.stages, question)

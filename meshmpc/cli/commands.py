@@ -1,0 +1,158 @@
+"""The commands. Each calls the Python API's verb of the same name."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Option, Typer
+
+import meshmpc
+from meshmpc.cli import printing
+from meshmpc.cli.options import (
+    Actors,
+    Address,
+    Centralised,
+    Json,
+    Kind,
+    Links,
+    PolicyPath,
+    Seed,
+    Source,
+    from_json,
+)
+from meshmpc.errors import InputError, RunError
+from meshmpc.runtime import Runtime
+from meshmpc.scenario.loading import load
+
+app = Typer(
+    help="Distributed MPC and Q-learning for networks of coupled linear systems.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@contextlib.contextmanager
+def _interruptible(message: str = "interrupted") -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise RunError(message) from None
+
+
+@app.command()
+def check(source: Source, as_json: Json = False) -> None:
+    """Validate a scenario, summarise it, and warn of what looks wrong."""
+    summary = meshmpc.check(source)
+    printing.show(summary, printing.summary_lines(summary), as_json)
+
+
+@app.command()
+def solve(
+    source: Source,
+    state: Annotated[str, Option(metavar="JSON", help="Each agent's name and its state.")],
+    action: Annotated[str | None, Option(metavar="JSON", help="Gives Q(s, a), not V(s).")] = None,
+    policy: PolicyPath = None,
+    disturbance: Annotated[str | None, Option(metavar="JSON", help="Held over the horizon.")] = None,
+    previous_input: Annotated[str | None, Option(metavar="JSON", help="For rate limits.")] = None,
+    centralised: Centralised = False,
+    runtime: Kind = "ray",
+    links: Links = "direct",
+    address: Address = None,
+    actors: Actors = None,
+    as_json: Json = False,
+) -> None:
+    """Solve the network's MPC problem at one state, to convergence."""
+    scenario = load(source)
+    with _interruptible():
+        solution = meshmpc.solve(
+            scenario,
+            from_json("--state", state),
+            from_json("--action", action),
+            policy=policy,
+            disturbance=from_json("--disturbance", disturbance),
+            previous_input=from_json("--previous-input", previous_input),
+            centralised=centralised,
+            runtime=Runtime(runtime, links, address, actors),
+        )
+    lines = printing.solution_lines(scenario, solution, "Q(s, a)" if action else "V(s)")
+    printing.show(solution, lines, as_json)
+    if not solution.converged:
+        raise RunError("ADMM did not converge; raise solver.max_iterations in the scenario")
+
+
+@app.command()
+def train(
+    source: Source,
+    out: Annotated[Path | None, Option(help="The run's folder. Default: a new one in runs/.")] = None,
+    steps: Annotated[int | None, Option(help="Default: 2000, or 30 episodes if episodic.")] = None,
+    episodes: Annotated[int | None, Option(help="In place of --steps.")] = None,
+    seed: Annotated[int | None, Option(help="Default: 0.")] = None,
+    recipe: Annotated[Literal["robust", "paper"] | None, Option(help="Default: robust.")] = None,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
+    policy: PolicyPath = None,
+    centralised: Centralised = False,
+    metrics_port: Annotated[int | None, Option(help="Serve /metrics on this loopback port.")] = None,
+    runtime: Kind = "ray",
+    links: Links = "direct",
+    address: Address = None,
+    actors: Actors = None,
+    as_json: Json = False,
+) -> None:
+    """Learn a policy, with long ADMM runs."""
+    scenario = load(source)
+    with _interruptible("interrupted; the run's folder holds the policy so far, and --resume goes on"):
+        training = meshmpc.train(
+            scenario,
+            out,
+            steps=steps,
+            episodes=episodes,
+            seed=seed,
+            recipe=recipe,
+            resume=resume,
+            policy=policy,
+            centralised=centralised,
+            metrics_port=metrics_port,
+            runtime=Runtime(runtime, links, address, actors),
+            progress=True,
+        )
+    episode_steps = scenario.file.simulation.episode_steps
+    printing.show(training, printing.training_lines(training, episode_steps), as_json)
+
+
+@app.command()
+def evaluate(
+    source: Source,
+    policy: PolicyPath = None,
+    baseline: Annotated[Literal["nominal", "scenario"] | None, Option(help="In place of a policy.")] = None,
+    model: Annotated[Literal["believed", "true"], Option(help="The baseline's.")] = "believed",
+    samples: Annotated[int, Option(help="Of the scenario baseline.")] = 25,
+    episodes: Annotated[int | None, Option(help="Default: 10, or all of --noise.")] = None,
+    seed: Seed = 0,
+    noise: Annotated[Path | None, Option(metavar="CSV", help="Replay recorded noise.")] = None,
+    mode: Annotated[
+        Literal["training", "deployment"], Option(help="Converged ADMM, or short runs.")
+    ] = "training",
+    runtime: Kind = "ray",
+    links: Links = "direct",
+    address: Address = None,
+    actors: Actors = None,
+    as_json: Json = False,
+) -> None:
+    """Run closed-loop episodes, without learning."""
+    if model == "true" and baseline is None:
+        raise InputError("--model", "applies to a baseline; give --baseline too")
+    with _interruptible():
+        evaluation = meshmpc.evaluate(
+            source,
+            policy,
+            baseline=meshmpc.Baseline(baseline, model, samples) if baseline else None,
+            episodes=episodes,
+            seed=seed,
+            noise=noise,
+            mode=mode,
+            runtime=Runtime(runtime, links, address, actors),
+            progress=True,
+        )
+    printing.show(evaluation, printing.evaluation_lines(evaluation), as_json, ("states", "inputs"))

@@ -1,0 +1,123 @@
+"""Results as JSON, and as text for people."""
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.learning.score import Score
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.numbers import counted
+from meshmpc.scenario.signals import label
+from meshmpc.verbs.check import Summary
+from meshmpc.verbs.evaluate import Evaluation
+from meshmpc.verbs.solve import Solution
+from meshmpc.verbs.train import Training
+
+MOST_AGENTS = 20  # shown one by one
+MOST_STAGES = 12
+
+
+def show(result: Any, lines: Iterator[str], as_json: bool, without: tuple[str, ...] = ()) -> None:
+    if as_json:
+        fields = {key: value for key, value in vars(result).items() if key not in without}
+        print(json.dumps(_plain(fields), allow_nan=False))
+    else:
+        print("\n".join(lines))
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so what is not finite becomes null."""
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def summary_lines(summary: Summary) -> Iterator[str]:
+    count = len(summary.agents)
+    size = f"{counted(count, 'agent')}, {counted(summary.links, 'link')}"
+    yield f"{summary.name} is valid: {size}, horizon {summary.horizon}"
+    for agent in summary.agents[:MOST_AGENTS]:
+        signals = f"{counted(len(agent.states), 'state')}, {counted(len(agent.inputs), 'input')}"
+        yield (
+            f"  {agent.name}: {signals}, talks to {', '.join(agent.neighbours) or 'no one'}; "
+            f"learns {counted(agent.parameters, 'number')}; solver {agent.solver}"
+        )
+    if count > MOST_AGENTS:
+        yield f"  and {count - MOST_AGENTS} more"
+    yield from (f"warning: {warning}" for warning in summary.warnings)
+
+
+def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterator[str]:
+    ending = "converged" if solution.converged else "did NOT converge"
+    yield f"{name} = {solution.value:.8g} ({ending} in {counted(solution.iterations, 'iteration')})"
+    for agent, signals in list(scenario.signals.items())[:MOST_AGENTS]:
+        action = solution.action.get(agent)
+        yield f"\n{agent}" + ("" if action is None else f": action {_numbers(action, 0)}")
+        names = [label(signal) for signal in (*signals.states, *signals.inputs)]
+        rows = [*solution.states[agent].T, *solution.inputs[agent].T]
+        width = max(map(len, ["stage", *names]))
+        yield f"  {'stage':{width}} {_numbers(np.arange(len(rows[0]))[:MOST_STAGES])}"
+        for signal, values in zip(names, rows, strict=True):
+            yield f"  {signal:{width}} {_numbers(values[:MOST_STAGES])}"
+        for limit in (limit for limit in solution.limits if limit.agent == agent):
+            for word, stages in (("active", limit.active), ("VIOLATED", limit.violated)):
+                if stages:
+                    what = f"{limit.side} limit {limit.limit:.4g} of {limit.signal}"
+                    yield f"  {what}: {word} at stage {', '.join(map(str, stages))}"
+    if len(scenario.names) > MOST_AGENTS:
+        yield "\n--json gives every agent"
+
+
+def _numbers(values: Array, width: int = 9) -> str:
+    shown = np.where(np.abs(values) < 1e-9 * np.abs(values).max(), 0, values) if width else values
+    return " ".join(f"{value:{width or ''}.{3 if width else 6}g}" for value in shown)
+
+
+def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
+    yield f"Trained for {training.steps} steps, at {1000 * training.seconds_per_step:.1f} ms a step."
+    if training.before and training.after:
+        yield f"On the plant, for {episode_steps} steps, with one standard error:"
+        for word, score in (("before", training.before), ("after", training.after)):
+            cost, cost_error = episode_steps * score.cost, episode_steps * score.cost_error
+            count, error = episode_steps * score.violations, episode_steps * score.violations_error
+            yield (
+                f"  {word:6}  cost {cost:.4g} ± {cost_error:.2g}, violations {count:.1f} ± "
+                f"{error:.1f}  (seen over {score.steps} steps)"
+            )
+        yield _verdict(training.before, training.after)
+    else:
+        yield "The run was too short to compare before and after."
+    if training.dropped:
+        yield f"{counted(training.dropped, 'step')} could not be learned from: a solve fell short."
+    yield f"Policy: {training.policy}"
+
+
+def _verdict(before: Score, after: Score) -> str:
+    if abs(after.cost - before.cost) <= 2 * math.hypot(before.cost_error, after.cost_error):
+        return "Verdict: no change beyond the noise."
+    return f"Verdict: {'better' if after.cost < before.cost else 'WORSE'} than at the start."
+
+
+def evaluation_lines(evaluation: Evaluation) -> Iterator[str]:
+    yield f"Over {counted(len(evaluation.costs), 'episode')}:"
+    for word, values in (("cost", evaluation.costs), ("violations", evaluation.violations)):
+        yield (
+            f"  {word:10}  mean {np.mean(values):.5g}, median {np.median(values):.5g}, "
+            f"from {min(values):.5g} to {max(values):.5g}"
+        )
+    if evaluation.unconverged_steps:
+        yield f"At {counted(evaluation.unconverged_steps, 'step')} a solve fell short."

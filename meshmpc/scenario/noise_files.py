@@ -1,0 +1,62 @@
+"""Recorded noise in a CSV file: the columns `episode`, `step`, and one for each noisy signal."""
+
+from pathlib import Path
+
+import numpy as np
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.plant.noise import RecordedNoise, noise_range
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.tables import read_table
+from meshmpc.scenario.validation import suggestion
+
+
+def read_noise(path: Path, scenario: Scenario) -> RecordedNoise:
+    """A column is called AGENT.SIGNAL, or just AGENT if only one of its signals is noisy."""
+    table = read_table(path)
+    header = [name.lower() if name.lower() in ("episode", "step") else name for name in table.header]
+    if not np.isfinite(table.values).all():
+        raise InputError(path, "holds a value that is not finite")
+    columns = dict(zip(header, table.values.T, strict=False))
+    if "step" not in columns or len(columns) < len(header):
+        raise InputError(path, "needs a header that names `step` and each other column once")
+    steps, episodes = columns.pop("step"), columns.pop("episode", np.zeros(len(table.values)))
+    places, noisy = _places(scenario)
+    noise = np.zeros((len(steps), len(noise_range(scenario.world)[0])))
+    for name, values in columns.items():
+        if name not in places:
+            cause = f"the column {name!r} is no agent's noise" + suggestion(name, list(places))
+            raise InputError(path, cause)
+        noise[:, places[name]] = values
+        noisy.pop(places[name], None)
+    if noisy:
+        raise InputError(path, f"has no column for {next(iter(noisy.values()))}, which is noisy")
+    return RecordedNoise([_in_order(path, e, steps, episodes, noise) for e in np.unique(episodes)])
+
+
+def _places(scenario: Scenario) -> tuple[dict[str, int], dict[int, str]]:
+    """Where each possible column goes in the noise vector, and the signals that need one."""
+    world = scenario.world
+    is_noisy, states = np.any(noise_range(world), axis=0), world.states[-1].stop
+    places, noisy = {}, {}
+    for (name, own), x, d in zip(scenario.signals.items(), world.states, world.disturbances, strict=True):
+        positions = [*range(x.start, x.stop), *range(states + d.start, states + d.stop)]
+        signals = dict(zip(positions, [*own.states, *own.disturbances], strict=True))
+        places |= {f"{name}.{signal.name}": position for position, signal in signals.items()}
+        needed = {p: f"{name}.{signal.name}" for p, signal in signals.items() if is_noisy[p]}
+        if len(needed) == 1 or len(signals) == 1:
+            places[name] = next(iter(needed or signals))
+        noisy |= needed
+    return places, noisy
+
+
+def _in_order(path: Path, episode: float, steps: Array, episodes: Array, noise: Array) -> Array:
+    rows = np.flatnonzero(episodes == episode)
+    rows = rows[np.argsort(steps[rows])]
+    expected = np.arange(len(rows)) + (steps[rows[0]] == 1)
+    for wanted, found in zip(expected, steps[rows], strict=True):
+        if found != wanted:
+            cause = f"step {wanted} is missing" if found > wanted else f"step {found:g} is out of place"
+            raise InputError(f"{path}, episode {episode:g}", cause)
+    return noise[rows]

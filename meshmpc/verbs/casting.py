@@ -1,0 +1,41 @@
+"""Who is told what: each agent gets its own brief, and only the plant gets the truth."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from meshmpc.actors.fleet import Roles
+from meshmpc.actors.stepper import Stepper
+from meshmpc.central.planner import Centre
+from meshmpc.errors import InputError
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.problem import Problem
+from meshmpc.plant.world import Plant, World
+from meshmpc.protocols.agent import Agent, Brief
+from meshmpc.protocols.frames import PLANT
+from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.topology import Place
+
+
+def briefs(
+    problems: Sequence[Problem],
+    places: Sequence[Place],
+    parameters: Sequence[Parameters],
+    **settings: Any,
+) -> list[Brief]:
+    return [Brief(*own, **settings) for own in zip(problems, places, parameters, strict=True)]
+
+
+def agent_roles(everyone: Sequence[Brief], *, centralised: bool = False) -> Roles:
+    planner = Centre().planner if centralised else Planner
+    return {brief.place.index: partial(Agent, brief=brief, planner=planner) for brief in everyone}
+
+
+def plant_role(world: World, make_plant: Callable[[], Plant]) -> Roles:
+    return {PLANT: partial(Stepper, world=world, make_plant=make_plant)}
+
+
+def at_least(least: int, **numbers: int | None) -> None:
+    for name, number in numbers.items():
+        if number is not None and not (isinstance(number, int) and least <= number < 2**63):
+            raise InputError(name, f"must be a whole number from {least} up, not {number!r}")

@@ -1,0 +1,121 @@
+"""Closed-loop episodes, without learning."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from meshmpc.actors.fleet import Fleet
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import initial_parameters
+from meshmpc.plant.noise import EVALUATION, DrawnNoise, Noise
+from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.world import Plant
+from meshmpc.runtime import RuntimeLike, with_fleet
+from meshmpc.scenario.graph import places_of
+from meshmpc.scenario.loading import Scenario, ScenarioLike, load
+from meshmpc.scenario.noise_files import read_noise
+from meshmpc.storage.policy import PolicyLike, parameters_for
+from meshmpc.verbs.baselines import Baseline
+from meshmpc.verbs.casting import agent_roles, at_least, briefs, plant_role
+from meshmpc.verbs.progress import progress_bar
+from meshmpc.verbs.stretch import Stretch, run_stretch, stretch_steps
+
+EPISODES = 10
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Every list has one entry for each episode."""
+
+    costs: list[float]
+    violations: list[int]  # steps at which any agent was outside a soft limit
+    unconverged_steps: int  # over all episodes: a solve failed, or missed its tolerance
+    states: list[Array]  # one row for each step, with the agents' states end to end
+    inputs: list[Array]
+
+
+def evaluate(
+    scenario: ScenarioLike,
+    policy: PolicyLike = None,
+    *,
+    baseline: Baseline | Literal["nominal", "scenario"] | None = None,
+    episodes: int | None = None,
+    seed: int = 0,
+    noise: str | os.PathLike[str] | None = None,
+    mode: Literal["training", "deployment"] = "training",
+    plant: Callable[[], Plant] | None = None,
+    runtime: RuntimeLike = "ray",
+    progress: bool = False,
+) -> Evaluation:
+    """Run a policy, a baseline, or with neither the untrained controller.
+
+    The noise is fresh: no seed gives that of a training run. `noise` replays a CSV file instead.
+    Training mode runs ADMM to convergence; deployment mode for the deployment count.
+    """
+    network = load(scenario)
+    at_least(1, episodes=episodes)
+    at_least(0, seed=seed)
+    if mode not in ("training", "deployment"):
+        raise InputError("mode", f"must be training or deployment, not {mode!r}")
+    if baseline is not None and policy is not None:
+        raise InputError("baseline", "cannot be evaluated together with a policy; give one of them")
+    rival = Baseline(baseline) if isinstance(baseline, str) else baseline
+    network = rival.network(network) if rival else network
+    parameters, admm = parameters_for(network, policy), network.file.solver
+    if mode == "deployment":
+        admm = replace(admm, iterations=network.file.deployment.iterations)
+    source, lengths = _episodes(network, episodes, seed, noise)
+    stage = plant_role(network.world, plant or partial(Simulator, network.world, source, changing=False))
+
+    async def begin(fleet: Fleet, episode: int) -> None:
+        problems, places, values = network.problems, network.places, parameters
+        if rival and rival.kind == "scenario":
+            problems = rival.problems(network, seed, episode)
+            places, values = places_of(problems), list(map(initial_parameters, problems))
+        elif episode:
+            return
+        await fleet.begin({**agent_roles(briefs(problems, places, values, admm=admm)), **stage})
+
+    async def work(fleet: Fleet) -> list[Stretch]:
+        done, most = [], stretch_steps(network)
+        with progress_bar(sum(lengths), progress) as bar:
+            for episode, length in enumerate(lengths):
+                await begin(fleet, episode)
+                parts = []
+                for first in range(0, length, most):
+                    steps = min(most, length - first)
+                    parts.append(await run_stretch(fleet, first, steps, None if first else episode))
+                    bar.update(steps)
+                done.append(Stretch.joined(parts))
+                bar.set_postfix(episode=episode + 1, cost=done[-1].costs.sum(), refresh=False)
+        return done
+
+    done = with_fleet(network, runtime, work)
+    return Evaluation(
+        costs=[float(np.nan_to_num(each.costs.sum(), nan=np.inf, posinf=np.inf)) for each in done],
+        violations=[int(each.violated.sum()) for each in done],
+        unconverged_steps=int(sum(each.unsolved.sum() for each in done)),
+        states=[each.states for each in done],
+        inputs=[each.inputs for each in done],
+    )
+
+
+def _episodes(
+    network: Scenario, episodes: int | None, seed: int, file: str | os.PathLike[str] | None
+) -> tuple[Noise, list[int]]:
+    """The noise, and the length of each episode."""
+    if file is None:
+        if (episodes or 0) > 10**6:
+            raise InputError("episodes", "is past the limit of 1,000,000")
+        steps = network.file.simulation.episode_steps
+        return DrawnNoise(network.world, seed, EVALUATION), [steps] * (episodes or EPISODES)
+    recorded = read_noise(Path(file), network)
+    if (episodes or 0) > len(recorded.episodes):
+        raise InputError(file, f"holds {len(recorded.episodes)} episodes, not the {episodes} asked for")
+    return recorded, [len(rows) for rows in recorded.episodes[:episodes]]

@@ -1,0 +1,145 @@
+"""V(s) and the policy, or Q(s, a), at one state."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from meshmpc.actors.fleet import Fleet
+from meshmpc.errors import InputError, RunError
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.sensitivity import Plan, gradient, limit_width
+from meshmpc.protocols.settings import AdmmSettings
+from meshmpc.runtime import RuntimeLike, with_fleet
+from meshmpc.scenario.loading import Scenario, ScenarioLike, load
+from meshmpc.scenario.signals import by_agent, label
+from meshmpc.storage.policy import PolicyLike, parameters_for
+from meshmpc.verbs.casting import agent_roles, briefs
+
+TOLERANCE = 1e-10
+MAX_ITERATIONS = 20_000
+
+
+@dataclass(frozen=True)
+class LimitReached:
+    """A limit that the prediction touches or, if it is soft, goes past."""
+
+    agent: str
+    signal: str
+    side: str  # lower or upper
+    limit: float
+    active: list[int]  # stages
+    violated: list[int]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Every mapping is by agent. Arrays have one row for each stage."""
+
+    value: float
+    action: dict[str, Array]  # agents without inputs are left out
+    converged: bool
+    iterations: int
+    states: dict[str, Array]  # x(0..N)
+    inputs: dict[str, Array]  # u(0..N-1)
+    limits: list[LimitReached]
+    costates: dict[str, Array]  # the multipliers of the dynamics
+    multipliers: dict[str, Array]  # of the soft limits: positive at an upper, negative at a lower
+    gradient: dict[str, dict[str, Array]]  # of the value, in each learned block
+
+
+def solve(
+    scenario: ScenarioLike,
+    state: Mapping[str, Any],
+    action: Mapping[str, Any] | None = None,
+    *,
+    policy: PolicyLike = None,
+    disturbance: Mapping[str, Any] | None = None,
+    previous_input: Mapping[str, Any] | None = None,
+    admm: AdmmSettings | None = None,
+    centralised: bool = False,
+    runtime: RuntimeLike = "ray",
+) -> Solution:
+    """Solve to convergence: for V and the best action, or for Q if an action is given.
+
+    `disturbance` is held over the horizon; by default it is the schedule's at step 0.
+    `previous_input` matters to rate limits; by default it is the safe input.
+    """
+    network = load(scenario)
+    world, own = network.world, network.file.solver
+    tight = {"tolerance": min(own.tolerance, TOLERANCE), "max_iterations": max(own.max_iterations, MAX_ITERATIONS)}
+    settings = admm or replace(own, iterations=None, **tight)  # type: ignore[arg-type]
+    everyone = briefs(network.problems, network.places, parameters_for(network, policy), admm=settings)
+    states = by_agent(network.signals, "states", state, "state")
+    windows = [world.known_disturbances(0)[:, place] for place in world.disturbances]
+    if disturbance is not None:
+        windows = by_agent(network.signals, "disturbances", disturbance, "disturbance")
+    previous = [problem.inputs.safe for problem in network.problems]
+    if previous_input is not None:
+        previous = by_agent(network.signals, "inputs", previous_input, "previous_input")
+    actions = [None] * len(states) if action is None else _allowed(network, action)
+    arguments = dict(enumerate(zip(states, windows, previous, actions, strict=True)))
+
+    async def work(fleet: Fleet) -> dict[int, Any]:
+        await fleet.begin(agent_roles(everyone, centralised=centralised))
+        return await fleet.watched(fleet.each("solve", arguments))
+
+    results = with_fleet(network, "local" if centralised else runtime, work)
+    answers = [results[index][0] for index in range(len(states))]
+    plans: dict[str, Plan] = {n: a.plan for n, a in zip(network.names, answers, strict=True)}
+    if failed := [name for name, plan in plans.items() if plan is None]:
+        raise RunError(f"the solver failed for agent {failed[0]}; check the size of its numbers")
+    layouts = {problem.name: problem.layout for problem in network.problems}
+    inputs = {name: plan.trajectory[:-1, layouts[name].u] for name, plan in plans.items()}
+    return Solution(
+        value=results[0][1],
+        action={name: planned[0] for name, planned in inputs.items() if planned.size},
+        converged=all(answer.outcome.solved for answer in answers),
+        iterations=answers[0].outcome.iterations,
+        states={name: plan.trajectory[:, layouts[name].x] for name, plan in plans.items()},
+        inputs=inputs,
+        limits=[found for plan in plans.values() for found in _limits_reached(network, plan)],
+        costates={name: plan.costates for name, plan in plans.items()},
+        multipliers={name: plan.multipliers for name, plan in plans.items()},
+        gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
+    )
+
+
+def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
+    actions = by_agent(network.signals, "inputs", action, "action")
+    for problem, given in zip(network.problems, actions, strict=True):
+        limits, signals = problem.inputs, network.signals[problem.name].inputs
+        for signal, value, low, high in zip(signals, given, limits.lower, limits.upper, strict=True):
+            if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
+                cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
+                raise InputError(f"action.{problem.name}", cause)
+    return actions
+
+
+def _learned_gradient(plan: Plan) -> dict[str, Array]:
+    blocks = gradient(plan)
+    return {name: blocks[name] for name in plan.stages.problem.learned}
+
+
+def _limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
+    stages, problem = plan.stages, plan.stages.problem
+    signals, scales = network.signals[problem.name], typical_scales(problem)
+    coupled = network.agents[problem.name].limits.coupled
+    names = [*map(label, signals.states), *(c.name or f"coupled[{i}]" for i, c in enumerate(coupled))]
+    soft = np.where(problem.prices > 0, plan.trajectory @ problem.soft.rows.T, np.nan)
+    inputs, limits = plan.trajectory[:-1, problem.layout.u], problem.inputs
+    rates = np.diff(inputs, axis=0, prepend=np.nan)
+    rows = [
+        *zip(names, soft.T, stages.lower, stages.upper, limit_width(problem, plan.trajectory, scales.state).max(axis=0), strict=True),
+        *zip(map(label, signals.inputs), inputs.T, limits.lower, limits.upper, 1e-6 * scales.input, strict=True),
+        *zip((f"rate of {label(s)}" for s in signals.inputs), rates.T, limits.rate_lower, limits.rate_upper, 1e-6 * scales.input, strict=True),
+    ]
+    found = []
+    for name, values, lower, upper, width in rows:
+        for side, limit, excess in (("lower", lower, lower - values), ("upper", upper, values - upper)):
+            active, violated = (np.flatnonzero(at).tolist() for at in (abs(excess) <= width, excess > width))
+            if active or violated:
+                found.append(LimitReached(problem.name, name, side, float(limit), active, violated))
+    return found

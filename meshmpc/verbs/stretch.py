@@ -1,0 +1,55 @@
+"""A stretch of steps that the agents and the plant run by themselves, and its record."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from meshmpc.actors.fleet import Fleet
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.frames import PLANT
+from meshmpc.scenario.loading import Scenario
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Every array has one row for each step."""
+
+    states: Array
+    inputs: Array
+    costs: Array  # by agent
+    violated: Array  # by any agent
+    td_errors: Array  # NaN where the transition was dropped, or nothing is learned
+    iterations: Array
+    residuals: Array
+    unsolved: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence["Stretch"]) -> "Stretch":
+        return cls(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
+def stretch_steps(scenario: Scenario) -> int:
+    """Steps between the driver's looks. It depends on the scenario alone, so that runs repeat."""
+    agents = len(scenario.names)
+    return 100 if agents <= 20 else 20 if agents <= 200 else 5
+
+
+async def run_stretch(fleet: Fleet, first: int, steps: int, new_episode: int | None) -> Stretch:
+    agents = fleet.peers[PLANT]
+    calls: dict[int, tuple[Any, ...]] = dict.fromkeys(agents, (first, steps, new_episode is not None))
+    results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
+    plant = results[PLANT]
+    shares, iterations, residuals, unsolved = np.array([results[i] for i in agents]).transpose(2, 0, 1)
+    with np.errstate(all="ignore"):
+        return Stretch(
+            plant["states"],
+            plant["inputs"],
+            plant["costs"],
+            plant["violated"].any(axis=1),
+            shares.sum(axis=0),
+            iterations.max(axis=0),
+            residuals.max(axis=0),
+            unsolved.max(axis=0),
+        )

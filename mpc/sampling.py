@@ -1,0 +1,69 @@
+"""Scenario MPC as an ordinary problem: one input must serve several sampled models at once."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.dynamics import Dynamics
+from meshmpc.mpc.layout import Layout
+from meshmpc.mpc.problem import Cost, Problem, SoftLimits
+
+
+def over_samples(problem: Problem, transitions: Sequence[Array]) -> Problem:
+    """The mean cost over these models. Every agent's state becomes one copy for each sample."""
+    count, old, cost, soft = len(transitions), problem.layout, problem.cost, problem.soft
+    n, m = old.states, old.inputs
+    sources = {name: count * size for name, size in old.sources.items()}
+    layout = Layout(count * n, sources, m, old.disturbances)
+
+    def spread(blocks: Sequence[Array]) -> Array:
+        """Each sample's rows, moved to that sample's columns."""
+        rows = np.zeros((count, len(blocks[0]), layout.size))
+        for sample, block in enumerate(blocks):
+            pairs = zip([old.x, *old.neighbours.values()], [layout.x, *layout.neighbours.values()], strict=True)
+            for source, target in pairs:
+                size = source.stop - source.start
+                start = target.start + sample * size
+                rows[sample, :, start : start + size] = block[:, source]
+            rows[sample, :, layout.u.start :] = block[:, old.u.start :]
+        return rows.reshape(-1, layout.size)
+
+    def each(rows: Array) -> Array:
+        return spread([rows] * count)
+
+    def mean(weight: Array) -> Array:
+        if weight.ndim == 1:
+            return np.tile(weight, count) / count
+        return np.kron(np.eye(count), weight) / count
+
+    def by_row(values: Array) -> Array:
+        return np.concatenate([np.tile(values[:n], count), np.tile(values[n:], count)])
+
+    errors = [each(cost.errors[:n]), each(cost.errors[n : n + m])[:m], each(cost.errors[n + m :])]
+    return replace(
+        problem,
+        layout=layout,
+        model=Dynamics(spread(transitions)),
+        cost=Cost(
+            errors=np.vstack(errors),
+            Q=mean(cost.Q),
+            R=cost.R,
+            weights=mean(cost.weights),
+            terminal=mean(cost.terminal),
+            f=np.concatenate([mean(cost.f[:n]), cost.f[n:]]),
+            offset=cost.offset,
+            initial_linear=mean(cost.initial_linear),
+            initial_quadratic=mean(cost.initial_quadratic),
+        ),
+        soft=SoftLimits(
+            np.vstack([each(soft.rows[:n]), each(soft.rows[n:])]),
+            by_row(soft.lower),
+            by_row(soft.upper),
+            by_row(soft.violation) / count,
+        ),
+        learned=(),
+        bounds={},
+        samples=count,
+    )

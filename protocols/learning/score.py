@@ -1,0 +1,46 @@
+"""How well a policy did over some steps, with the uncertainty of that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+
+BATCHES = 10
+
+
+@dataclass(frozen=True)
+class Score:
+    """Means for one step, each with its standard error."""
+
+    steps: int
+    cost: float
+    cost_error: float
+    violations: float  # the share of steps at which any agent was outside a limit
+    violations_error: float
+
+    @classmethod
+    def of(cls, costs: Array, violated: Array) -> "Score":
+        return cls(len(costs), *_mean(costs), *_mean(violated * 1.0))
+
+    @classmethod
+    def pooled(cls, scores: Sequence["Score"]) -> "Score":
+        steps = sum(score.steps for score in scores)
+        return cls(
+            steps,
+            sum(score.steps * score.cost for score in scores) / steps,
+            float(np.hypot.reduce([score.steps * score.cost_error for score in scores])) / steps,
+            sum(score.steps * score.violations for score in scores) / steps,
+            float(np.hypot.reduce([s.steps * s.violations_error for s in scores])) / steps,
+        )
+
+
+def _mean(values: Array) -> tuple[float, float]:
+    """Steps are correlated, so the error comes from the means of batches. It comes from their
+    successive differences, so that a load that changes slowly does not count as noise."""
+    means = [batch.mean() for batch in np.array_split(values, min(BATCHES, len(values)))]
+    if len(means) < 2:
+        return float(values.mean()), float(abs(values.mean()))
+    return float(values.mean()), sqrt(np.mean(np.diff(means) ** 2) / 2 / len(means))
