@@ -57,19 +57,18 @@ class Run:
         return Outcome(not self._failed, iterations, self._residual())
 
     async def to_tolerance(
-        self, links: Links, tolerance: float, most: int, depth: int, *, rebalance: bool
+        self, links: Links, tolerance: float, most: int, depth: int, rebalancer: Rebalancer | None
     ) -> Outcome:
         """Stop, all in the same iteration, once the network's worst residual is small.
 
         Each message carries the worst that its sender has heard of. After `depth` iterations all
         have heard the same, so that is when they decide, and start the next tally.
         """
-        rebalancer = Rebalancer(self._penalty, self._sharing.edges)
         worst, largest, tallying, iteration = 0.0, 0.0, False, 0
         while True:
             for _ in range(max(depth, 1) if tallying else 1):
-                if rebalance and iteration >= rebalancer.due:
-                    self._rescale(rebalancer.review(iteration, self._sent, self._heard))
+                if rebalancer and iteration >= rebalancer.due:
+                    self._rescale(rebalancer.review(iteration, self.penalty, self._sent, self._heard))
                 iteration += 1
                 news = _NEWS.pack(worst, largest)
                 heard = await links.exchange([news + part for part in self._solve()])
@@ -82,7 +81,6 @@ class Run:
             if tallying and (worst <= tolerance or worst == inf or iteration >= most):
                 break
             worst, largest, tallying = self._residual(largest), self._size(), True
-        self._restate(rebalancer.original)
         return Outcome(worst <= tolerance and not self._failed, iteration, worst)
 
     async def until(
@@ -110,7 +108,7 @@ class Run:
         return (self._shared if gone else self.targets)[edge].tobytes()
 
     def _set_up(self, penalty: Array) -> None:
-        self._penalty, self._failed = penalty, False
+        self.penalty, self._failed = penalty, False
         try:
             if self._qp.penalty is not penalty:
                 self._qp.penalise(penalty)
@@ -145,25 +143,25 @@ class Run:
 
     def _size(self) -> float:
         """The squared size of the shared entries, and a little of their prices."""
-        weighted = (self._penalty * self._shared).dot(self._shared)
-        return float(weighted + 1e-6 * (self._penalty * self._before).dot(self._before))
+        weighted = (self.penalty * self._shared).dot(self._shared)
+        return float(weighted + 1e-6 * (self.penalty * self._before).dot(self._before))
 
     def _residual(self, largest: float = 0.0) -> float:
         """An agent at rest is measured against a thousandth of the network's largest."""
         change = self._heard - self._before
-        squared = float((self._penalty * change).dot(change))
+        squared = float((self.penalty * change).dot(change))
         if self._failed or not squared < inf:
             return inf
         return sqrt(squared / (self._size() + 1e-6 * largest + 1e-30 * self._qp.cost_scale))
 
     def _rescale(self, penalty: Array | None) -> None:
         if penalty is not None and not self._failed:
-            self._restate(penalty)
+            self.restate(penalty)
             self._set_up(penalty)
 
-    def _restate(self, penalty: Array) -> None:
+    def restate(self, penalty: Array) -> None:
         """Write the targets for another penalty, keeping the consensus and its prices."""
-        if penalty is not self._penalty:
-            middle, ratio = (self._sent + self._heard) / 2, self._penalty / penalty
+        if penalty is not self.penalty:
+            middle, ratio = (self._sent + self._heard) / 2, self.penalty / penalty
             self.targets = middle + (self.targets - middle) * ratio
             self._before = middle + (self._before - middle) * ratio

@@ -33,13 +33,12 @@ class Rebalancer:
     Both ends of an edge see the same two messages, so they need no word to stay agreed.
     """
 
-    def __init__(self, penalty: Array, edges: list[slice]) -> None:
-        self._edges = edges
-        self.original = self._penalty = penalty
-        self.due = 20
+    def __init__(self, agreed: Array, edges: list[slice], patience: int) -> None:
+        self._agreed, self._edges = agreed, edges
+        self.due = patience  # the iteration of the next review
         self._then: tuple[Array, Array] | None = None
 
-    def review(self, iteration: int, sent: Array, heard: Array) -> Array | None:
+    def review(self, iteration: int, penalty: Array, sent: Array, heard: Array) -> Array | None:
         """Call when `due`. Every other call returns a new penalty."""
         value, price = heard + sent, heard - sent
         self.due = iteration + max(4, iteration // 10)
@@ -48,10 +47,9 @@ class Rebalancer:
             return None
         moved, repriced = np.abs(value - self._then[0]), np.abs(price - self._then[1])
         self._then = None
-        activity = self._penalty * (moved**2 + repriced**2)
+        activity = penalty * (moved**2 + repriced**2)
         for edge in self._edges:  # an entry far quieter than the rest of its edge is left alone
             activity[edge] = activity[edge].max(initial=0)
-        noise = 0.05 * np.sqrt(activity / self._penalty) + 1e-300
+        noise = 0.05 * np.sqrt(activity / penalty) + 1e-300
         factor = np.clip((repriced + noise) / (moved + noise), 1 / 4, 4)
-        self._penalty = np.clip(self._penalty * factor, self.original / 100, self.original * 1e5)
-        return self._penalty
+        return np.asarray(np.clip(penalty * factor, self._agreed / 100, self._agreed * 1e5))

@@ -22,6 +22,7 @@ class AdmmSettings(Section):
     max_iterations: Count = 5000
     iterations: Count | None = None
     penalty: Positive | None = None  # one fixed ρ, in place of the automatic choice
+    keep_penalty: bool = False  # carry a rebalanced penalty to the next step: for large local QPs
     backend: str = "auto"
 
 

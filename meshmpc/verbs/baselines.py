@@ -1,6 +1,6 @@
 """Controllers that do not learn, run by the same distributed agents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -34,7 +34,10 @@ class Baseline:
     def network(self, scenario: Scenario) -> Scenario:
         """The scenario with the model that this baseline is given, and nothing to learn."""
         agents = {name: self._agent(agent) for name, agent in scenario.agents.items()}
-        file = scenario.file.model_copy(update={"agents": agents, "network": None})
+        solver = scenario.file.solver
+        if self.kind == "scenario":  # its QPs are large, and only its first input is used
+            solver = replace(solver, tolerance=max(solver.tolerance, 1e-3), keep_penalty=True)
+        file = scenario.file.model_copy(update={"agents": agents, "network": None, "solver": solver})
         widest = max(problem.layout.size for problem in scenario.problems) * self.samples
         if self.kind == "scenario" and widest**2 * (file.horizon + 1) > MAX_WEIGHTS:
             raise InputError("samples", f"{self.samples} make an agent's problem too large")
