@@ -3,7 +3,7 @@
 import platform
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from os import cpu_count, environ
@@ -38,11 +38,11 @@ def mean_cost(scenario: Any, policy: Any = None, episodes: int = 20, **options: 
     return float(np.mean(found.costs))
 
 
-def in_parallel(work: Callable[..., Any], cases: Iterable[Sequence[Any]]) -> list[Any]:
+def in_parallel(work: Callable[..., Any], cases: Iterable[Sequence[Any]]) -> Iterator[Any]:
     """For runs that are not timed. JOBS in the environment limits the processes."""
     jobs = int(environ.get("JOBS", cpu_count() or 1))
     with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
-        return list(pool.map(work, *zip(*cases, strict=True)))
+        yield from pool.map(work, *zip(*cases, strict=True))
 
 
 def row(*cells: object) -> None:

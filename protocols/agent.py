@@ -34,7 +34,7 @@ class Brief:
     admm: AdmmSettings
     recipe: PaperSettings | RobustSettings | None = None
     seed: int = 0
-    trial_steps: int = 100  # over which the robust recipe judges a policy
+    episode_steps: int = 100
 
 
 class Agent:
@@ -51,7 +51,7 @@ class Agent:
         self._adder: Adder = TreeSum(wiring.neighbours, brief.place)
         if rounds:
             self._adder = AverageConsensus(wiring.neighbours, brief.place, rounds)
-        self._learner = make_learner(brief, self._adder)
+        self._learner = make_learner(brief, wiring.neighbours, self._adder)
 
     async def solve(
         self, state: Array, disturbances: Array, previous_input: Array, action: Array | None
@@ -79,26 +79,28 @@ class Agent:
             action = self._act(step, question, answer)
             outcome = answer.outcome
             row[1:] = outcome.iterations, outcome.residual, not (outcome.solved and answer.plan)
-            if learner and learner.solves_q:
-                taken = await planner.solve(replace(question, action=action, nudge=None))
-            elif learner:
+            if learner:  # the plan that is acted on is also the solution of Q(s, a)
                 taken = await planner.as_action_value(answer)
-            stage = question.known[0].copy()
+            stage, foreseen = question.known[0].copy(), question.known[:, problem.layout.d]
             stage[problem.layout.u] = action
 
             planner.shift()
             seen = await self._observation()
             question, answer = await self._decide(step + 1, seen)
             if learner:
-                best = answer
-                if question.nudge is not None and not learner.solves_q:
-                    best = await planner.solve(replace(question, nudge=None))
-                row[0] = error = seen.cost + problem.discount * best.value - taken.value
+                greedy = answer
+                if question.nudge is not None:
+                    greedy = await planner.solve(replace(question, nudge=None))
+                row[0] = error = seen.cost + problem.discount * greedy.value - taken.value
                 transition = Transition(
-                    step, stage, seen.state, seen.cost, seen.violated, error, taken.plan
+                    step, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken.plan
                 )
                 if await learner.learn(transition):
+                    # Acting on the old plan would put Q just off its kink, on the side to which
+                    # the update moved it. That bias makes the published recipe diverge.
                     planner.use(learner.parameters)
+                    if step + 1 < first + steps:
+                        answer = await planner.solve(question)
         return record
 
     async def snapshot(self) -> dict[str, Any]:
@@ -133,12 +135,11 @@ class Agent:
         return action
 
 
-def make_learner(brief: Brief, adder: Adder) -> Learner | None:
+def make_learner(brief: Brief, links: Links, adder: Adder) -> Learner | None:
     problem, index, recipe = brief.problem, brief.place.index, brief.recipe
     if isinstance(recipe, PaperSettings):
         return PaperLearner(problem, index, adder, brief.parameters, recipe, brief.seed)
     if isinstance(recipe, RobustSettings):
-        return RobustLearner(
-            problem, index, adder, brief.parameters, recipe, brief.seed, brief.trial_steps
-        )
+        understudy = Planner(problem, brief.place, links, brief.admm)
+        return RobustLearner(understudy, adder, brief.parameters, recipe, brief.seed, brief.episode_steps)
     return None

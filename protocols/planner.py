@@ -119,6 +119,13 @@ class Planner:
         self.targets = run.targets
         return answer
 
+    async def trajectory(self, question: Question, iterations: int) -> Array | None:
+        """The stage vectors after a short run, without multipliers."""
+        run = self.start(question)
+        await run.for_count(self.links, iterations)
+        self.targets = run.targets
+        return self.qp.trajectory()
+
     async def as_action_value(self, answer: Answer) -> Answer:
         """The same plan as a solution of Q(s, a) for its own first input.
 

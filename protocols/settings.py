@@ -60,4 +60,5 @@ class RobustSettings(Section):
     identification: bool = True
     margins: bool = True
     q_learning: bool = True
+    rehearsal: bool = True
     guards: bool = True

@@ -136,7 +136,7 @@ def _roles(
         admm=admm,
         recipe=getattr(file.learning, summary["recipe"]),
         seed=seed,
-        trial_steps=file.simulation.episode_steps,
+        episode_steps=file.simulation.episode_steps,
     )
     simulator = partial(Simulator, network.world, DrawnNoise(network.world, seed, TRAINING))
     agents = agent_roles(everyone, centralised=summary["centralised"])

@@ -14,6 +14,7 @@ class Transition:
 
     step: int
     stage: Array  # z: its state and input, its neighbours' states and its disturbances
+    disturbances: Array  # as foreseen, one row for each stage
     next_state: Array
     cost: float
     violated: bool
@@ -23,14 +24,13 @@ class Transition:
 
 class Learner(Protocol):
     parameters: Parameters  # in use
-    solves_q: bool  # Q gets an ADMM run of its own, and is not read off the plan that was acted on
 
     @property
     def policy(self) -> Parameters:
         """What would be handed over now."""
 
     def nudge(self, step: int) -> Array | None:
-        """Exploration: a linear cost on the first input."""
+        """Exploration: a linear cost on the first input. All agents explore at the same steps."""
 
     async def learn(self, transition: Transition) -> bool:
         """Take in a step, with the neighbours if an update is due. True if parameters changed."""

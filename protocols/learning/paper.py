@@ -17,12 +17,10 @@ from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Transition
 from meshmpc.protocols.settings import PaperSettings
 
-_EXPLORING, _SAMPLING = 10, 11  # random streams
+_WHETHER, _EXPLORING, _SAMPLING = 9, 10, 11  # random streams
 
 
 class PaperLearner:
-    solves_q = True
-
     def __init__(
         self,
         problem: Problem,
@@ -47,11 +45,9 @@ class PaperLearner:
     def nudge(self, step: int) -> Array | None:
         settings = self._settings
         chance = settings.exploration * settings.exploration_decay ** (step // settings.update_every)
-        if chance < 1e-9:
+        if chance < 1e-9 or np.random.default_rng([self._seed, _WHETHER, step]).random() >= chance:
             return None
         random = np.random.default_rng([self._seed, _EXPLORING, self._index, step])
-        if random.random() >= chance:
-            return None
         return settings.exploration_size * random.uniform(-1, 1, self._problem.layout.inputs)
 
     async def learn(self, transition: Transition) -> bool:

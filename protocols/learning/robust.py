@@ -1,1 +1,227 @@
-class RobustLearner: ...
+"""The robust recipe: identification, margins and second-order Q-learning, behind guards.
+
+Time is cut into trials, each a whole number of episodes. The first tries the starting
+parameters. The second explores, and the model follows the data block by block. From then on each
+trial tries one fixed candidate, and the guard either accepts it or goes back. When an agent finds
+that its plant has changed, all explore again.
+"""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
+from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.sensitivity import gradient
+from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.learning.guards import Guard
+from meshmpc.protocols.learning.identification import Identifier
+from meshmpc.protocols.learning.margins import margins, pressure
+from meshmpc.protocols.learning.score import Score
+from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
+from meshmpc.protocols.learning.candidates import MARGINS, Move, Moves, search
+from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
+from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.settings import RobustSettings
+
+BLOCK = 10  # steps between the agents' looks at the network's cost
+LEAST_TRIAL = 100
+LONGEST_PAUSE = 32  # trials between rehearsals, once they find nothing
+DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
+RUNAWAY = 100.0  # times the cost of a trial's first block
+_EXPLORING = 12  # random stream
+
+
+def trial_length(episode_steps: int) -> int:
+    return episode_steps * -(-LEAST_TRIAL // episode_steps)
+
+
+class RobustLearner:
+    def __init__(
+        self,
+        understudy: Planner,
+        adder: Adder,
+        parameters: Parameters,
+        settings: RobustSettings,
+        seed: int,
+        episode_steps: int,
+    ) -> None:
+        """`understudy` plans in rehearsals, so that the agent's own planner is not disturbed."""
+        problem = self._problem = understudy.problem
+        self._understudy, self._place, self._adder = understudy, understudy.place, adder
+        self._settings, self._seed, self._trial = settings, seed, trial_length(episode_steps)
+        self._space = ParameterSpace(problem)
+        self._moves = Moves(self._space)
+        self._identifier = Identifier(self._space, parameters)
+        self._identified = self._identifier.names if settings.identification else []
+        self._fitted = [n for n in problem.learned if n not in (*self._identified, "offset")]
+        self._dither = 2 * DITHER * np.diag(problem.cost.R) * typical_scales(problem).input
+        self._current = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
+        self._guard = Guard(self._current, self._current)
+        self._seen = 0  # steps
+        self._explore_until = 0
+        self._pause = self._waited = 0  # trials between rehearsals, and since the last
+        self._spoilt = False  # the trial under way is not of one fixed candidate
+        self._block: list[Array] = []  # rows of (cost, violated)
+        self._scenes: list[Array] = []  # for this trial
+        self._totals: list[Array] = []  # for this trial: the network's cost and violation by step
+        self._samples: list[Array] = []  # for this trial: rows of (share of δ, gradient)
+        self._pressure = np.zeros((2, len(problem.soft.rows)))  # summed over this trial
+
+    @property
+    def parameters(self) -> Parameters:
+        return _blocks(self._current)
+
+    @property
+    def policy(self) -> Parameters:
+        return _blocks(self._guard.policy if self._settings.guards else self._current)
+
+    def nudge(self, step: int) -> Array | None:
+        if self._seen >= self._explore_until:
+            return None
+        random = np.random.default_rng([self._seed, _EXPLORING, self._place.index, step])
+        return self._dither * random.uniform(-1, 1, len(self._dither))
+
+    async def learn(self, transition: Transition) -> bool:
+        self._note(transition)
+        within = self._seen % self._trial
+        if within % BLOCK:
+            return False
+        before, block, self._block = self._current, np.array(self._block), []
+        width = len(transition.stage) + len(transition.next_state)
+        changed = self._identifier.add(np.array(self._scenes[-len(block) :])[:, :width])
+        total = await self._adder.total(np.append(block, changed and bool(self._identified)))
+        self._totals.append(total[:-1].reshape(-1, 2))
+        cost, opening = (_mean(self._totals[i][:, 0]) for i in (-1, 0))
+        unstable = not self._guard.recent and not self._spoilt and cost > RUNAWAY * opening > 0
+        if total[-1] > 0 or (unstable and self._totals[-1][:, 1].all()):
+            self._explore_anew()
+        if self._seen <= self._explore_until:
+            self._current = self._identify()
+        elif self._settings.guards and not self._spoilt and self._guard.alarmed(cost):
+            self._guard.give_up()
+            self._current, self._spoilt = self._guard.policy, True
+        if within == 0:
+            await self._end_trial()
+        return self._current is not before
+
+    def verdict(self) -> dict[str, Any] | None:
+        return self._guard.verdict()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "parameters": self._current,
+            "identifier": self._identifier.snapshot(),
+            "guard": asdict(self._guard),
+            "clock": [self._seen, self._explore_until, self._spoilt, self._pause, self._waited],
+            "lists": [*map(np.array, (self._block, self._scenes, self._samples)), [*self._totals]],
+            "pressure": self._pressure,
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self._current, self._pressure = saved["parameters"], saved["pressure"]
+        self._identifier.restore(saved["identifier"])
+        self._guard = Guard.restored(saved["guard"])
+        self._seen, self._explore_until, self._spoilt, self._pause, self._waited = saved["clock"]
+        self._block, self._scenes, self._samples, self._totals = map(list, saved["lists"])
+
+    def _note(self, step: Transition) -> None:
+        self._block.append(np.array([step.cost, step.violated]))
+        self._scenes.append(scene(step))
+        if step.plan:
+            self._pressure = self._pressure + pressure(self._problem, step.plan.multipliers)
+        stride = -(-self._trial // MOST_SAMPLES)
+        if self._settings.q_learning and self._waited >= self._pause and self._seen % stride == 0:
+            slopes = flatten(gradient(step.plan) if step.plan else self._current, self._fitted)
+            self._samples.append(np.concatenate([[step.error if step.plan else np.nan], slopes]))
+        self._seen += 1
+
+    def _explore_anew(self) -> None:
+        """For the rest of this trial, and the next too if that rest is short."""
+        self._guard.first = self._guard.first or self._score()
+        self._guard.forget()
+        self._spoilt, self._guard.trust, self._guard.rechecking = True, 1.0, False
+        self._pause = 0
+        self._explore_until = self._trial * -(-(self._seen + LEAST_TRIAL // 2) // self._trial)
+
+    async def _end_trial(self) -> None:
+        guard, score = self._guard, None if self._spoilt else self._score()
+        if score is not None:
+            costliest = max(_mean(block[:, 0]) for block in self._totals)
+            opening = guard.first is None
+            if not guard.accepts(score, costliest, self._current) and self._settings.guards:
+                self._current = guard.policy
+            elif opening and self._settings.identification:
+                self._explore_until = self._seen + self._trial
+                self._current = self._identify()
+            else:
+                share = guard.trust if self._settings.guards else 1
+                self._current = self._moves.between(self._current, await self._propose(), share)
+        self._spoilt = self._seen < self._explore_until
+        self._totals, self._scenes, self._samples, self._pressure = [], [], [], 0 * self._pressure
+
+    def _score(self) -> Score | None:
+        steps = np.vstack(self._totals)
+        steps = steps[np.isfinite(steps[:, 0])]
+        return Score.of(steps[:, 0], steps[:, 1] > 0) if len(steps) >= BLOCK else None
+
+    async def _propose(self) -> Parameters:
+        """The refitted model, and of the other moves those that do better in rehearsal."""
+        proposal, settings, moves = self._identify(), self._settings, self._moves
+        if self._waited < self._pause:
+            self._waited += 1
+            return proposal
+        tries: list[Move] = []
+        pressed = self._pressure > 0
+        if settings.margins:
+            tries += [partial(moves.widened, pressed=pressed, factor=factor) for factor in (2, 1.3)]
+            tries.append(moves.narrowed)
+        if settings.rehearsal:
+            stiffer = 1 + pressed.any(axis=0)[: self._problem.layout.states]
+            weights = ("Q", stiffer), ("R", np.array(1.5)), ("R", np.array(1 / 1.5))
+            tries += [partial(moves.reweighed, block=b, factors=factors) for b, factors in weights]
+        if settings.q_learning:
+            step, offset = await self._q_step()
+            if "offset" in self._problem.learned:
+                proposal = self._space.moved(proposal, ["offset"], np.array([offset]))
+            tries.append(partial(moves.stepped, names=self._fitted, step=step))
+        if not settings.rehearsal:
+            return tries[-1](proposal) if settings.q_learning else proposal
+        model = proposal | self._identifier.refit()
+        rehearsal = Rehearsal(self._understudy, self._adder, np.array(self._scenes), model)
+        proposal, improved = await search(proposal, tries, self._adder, rehearsal.cost)
+        self._pause, self._waited = 0 if improved else min(2 * self._pause or 1, LONGEST_PAUSE), 0
+        return proposal
+
+    async def _q_step(self) -> tuple[Array, float]:
+        """The step for the fitted blocks, and the one that lets the offset take up the mean δ."""
+        problem, samples = self._problem, np.array(self._samples)
+        stages = np.nan_to_num(np.array(self._scenes)[:, : problem.layout.size])
+        sizes = flatten(typical_sizes(problem, self._current, stages), self._fitted)
+        step, mean_error = await gauss_newton(
+            self._adder, samples[:, 0], samples[:, 1:] * sizes, self._place.agents
+        )
+        effect = (1 - problem.discount) * self._place.agents  # of every agent's offset on -δ
+        return step * sizes, mean_error / effect if effect else 0.0
+
+    def _identify(self) -> Parameters:
+        """The present parameters with the best model, and the margins that its errors need."""
+        proposal = self._current | (self._identifier.refit() if self._identified else {})
+        if not self._settings.margins or len(self._identifier.rows) < BLOCK:
+            return proposal
+        residuals, pressures = self._identifier.residuals(proposal), self._pressure / len(self._scenes)
+        return self._moves.with_margins(proposal, margins(self._problem, residuals, pressures))
+
+
+def _blocks(parameters: Parameters) -> Parameters:
+    return {name: block for name, block in parameters.items() if name != MARGINS}
+
+
+def _mean(costs: Array) -> float:
+    """Of the steps whose cost is known."""
+    known = costs[np.isfinite(costs)]
+    return float(known.mean()) if known.size else 0.0

@@ -1,0 +1,86 @@
+"""Making the next parameters to try from what the last trial showed."""
+
+from collections.abc import Awaitable, Callable
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
+from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.margins import WIDEST
+
+SHIFTS = ("lower_shift", "upper_shift")
+MARGINS = "margins"  # travels with the blocks: the part of the shifts that the model's errors need
+WORTHWHILE = 0.003  # of the rehearsed cost
+MOST_TRIES = 5  # in one direction
+_INWARD = np.array([[1], [-1]])
+
+Move = Callable[[Parameters], Parameters]
+
+
+class Moves:
+    """Every move ends inside the parameters' bounds, with positive definite weights."""
+
+    def __init__(self, space: ParameterSpace) -> None:
+        self._space, self._learned = space, space.problem.learned
+        self._widest = WIDEST * (space.problem.soft.upper - space.problem.soft.lower)
+
+    def between(self, start: Parameters, end: Parameters, share: float) -> Parameters:
+        step = share * (flatten(end, self._learned) - flatten(start, self._learned))
+        margins = share * end[MARGINS] + (1 - share) * start[MARGINS]
+        return self._space.moved(start, self._learned, step) | {MARGINS: margins}
+
+    def stepped(self, parameters: Parameters, names: list[str], step: Array) -> Parameters:
+        """A step may widen a margin, but not narrow it below what the model's errors need."""
+        moved = self._space.moved(parameters, names, step)
+        return self.with_margins(moved, moved[MARGINS])
+
+    def with_margins(self, parameters: Parameters, margins: Array) -> Parameters:
+        extra = np.maximum(0, self._tightening(parameters) - parameters[MARGINS])
+        return self._tightened(parameters, margins + extra) | {MARGINS: margins}
+
+    def widened(self, parameters: Parameters, pressed: Array, factor: float) -> Parameters:
+        """More margin at the limits that plans have pressed against."""
+        now = self._tightening(parameters)
+        wider = np.minimum(factor * now, np.maximum(now, self._widest))
+        return self._tightened(parameters, np.where(pressed, wider, now))
+
+    def reweighed(self, parameters: Parameters, block: str, factors: Array) -> Parameters:
+        """A weight matrix with its diagonal multiplied by `factors`, if it is learned."""
+        if block not in self._learned:
+            return parameters
+        scale = np.sqrt(factors) * np.ones(len(parameters[block]))
+        step = parameters[block] * (np.outer(scale, scale) - 1)
+        return self._space.moved(parameters, [block], step.ravel())
+
+    def narrowed(self, parameters: Parameters) -> Parameters:
+        return self._tightened(parameters, (self._tightening(parameters) + parameters[MARGINS]) / 2)
+
+    def _tightening(self, parameters: Parameters) -> Array:
+        return _INWARD * np.array([parameters[name] for name in SHIFTS])
+
+    def _tightened(self, parameters: Parameters, tightening: Array) -> Parameters:
+        steps = dict(zip(SHIFTS, _INWARD * (tightening - self._tightening(parameters)), strict=True))
+        names = [name for name in SHIFTS if name in self._learned]
+        return self._space.moved(parameters, names, flatten(steps, names))
+
+
+async def search(
+    start: Parameters,
+    moves: list[Move],
+    adder: Adder,
+    cost_of: Callable[[Parameters], Awaitable[float]],
+) -> tuple[Parameters, bool]:
+    """All agents repeat each move for as long as it lowers the cost. True if any move did."""
+    best, lowest, improved = start, await cost_of(start), False
+    for move in moves:
+        for _ in range(MOST_TRIES):
+            candidate = move(best)
+            differs = not all(np.allclose(candidate[n], best[n], rtol=1e-3, atol=0) for n in best)
+            if not (await adder.total(np.array([float(differs)])))[0]:
+                break
+            cost = await cost_of(candidate)
+            if not cost < lowest - WORTHWHILE * abs(lowest):
+                break
+            best, lowest, improved = candidate, cost, True
+    return best, improved

@@ -1,0 +1,93 @@
+"""Judging each trial against those before it. All agents see the same scores, so they agree."""
+
+from dataclasses import asdict, dataclass, field
+from math import hypot, sqrt
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.protocols.learning.score import Score
+
+POOLED = 5  # trials
+BEYOND_NOISE = 3.0  # standard deviations
+ALARM = 10.0  # times the costliest block of any accepted trial; this ends a trial at once
+
+
+@dataclass
+class Guard:
+    """`policy` is the latest parameters whose trial was as good as the best, within the noise."""
+
+    policy: Parameters
+    best: Parameters  # in use when the pooled cost was at its lowest
+    first: Score | None = None
+    lowest: Score | None = None
+    recent: list[Score] = field(default_factory=list)  # the latest accepted trials
+    costliest: float = np.inf  # block of those trials
+    trust: float = 1.0  # the share of each proposed update that is made
+    rechecking: bool = False  # the trial under way is of `policy` itself, after a return to it
+    returns: int = 0
+
+    def alarmed(self, block_cost: float) -> bool:
+        return not self.rechecking and block_cost > ALARM * self.costliest
+
+    def accepts(self, score: Score, costliest: float, parameters: Parameters) -> bool:
+        """Judge a trial. If it fails, the next must be of `policy`."""
+        self.first = self.first or score
+        if self.recent and self._worse(score, BEYOND_NOISE):
+            if not self.rechecking:
+                return self.give_up()
+            self.forget()  # the old parameters do no better now, so it is the world that changed
+        if not self.recent or not self._worse(score, 1.0):
+            self.policy = parameters
+        if self.recent and self._far_better(score):
+            self.forget()
+        if not self.rechecking:
+            self.trust = min(1.0, 1.5 * self.trust)
+        self.costliest = max(costliest, 0.9 * self.costliest) if self.recent else costliest
+        self.recent, self.rechecking = [*self.recent, score][-2 * POOLED :], False
+        level = Score.pooled(self.recent[-POOLED:])
+        if len(self.recent) < POOLED or self.lowest is None or level.cost < self.lowest.cost:
+            self.lowest, self.best = level, self.policy
+        elif level.cost - self.lowest.cost > BEYOND_NOISE * self._noise() * sqrt(2 / POOLED):
+            self.policy, self.recent, self.lowest = self.best, [self.lowest], None  # a slow slide
+            return self.give_up()
+        return True
+
+    def give_up(self) -> bool:
+        self.trust, self.rechecking, self.returns = self.trust / 2, True, self.returns + 1
+        return False
+
+    def forget(self) -> None:
+        """Earlier scores say nothing about what comes."""
+        self.recent, self.lowest, self.costliest = [], None, np.inf
+
+    def verdict(self) -> dict[str, Any] | None:
+        if self.first is None or self.recent in ([], [self.first]):
+            return None
+        return {"before": asdict(self.first), "after": asdict(Score.pooled(self.recent[-POOLED:]))}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "Guard":
+        scores = {key: saved[key] and Score(**saved[key]) for key in ("first", "lowest")}
+        return cls(**saved | scores | {"recent": [Score(**each) for each in saved["recent"]]})
+
+    def _noise(self) -> float:
+        """Of one trial's cost. A candidate's own spread is not used: a bad one would widen it."""
+        level, trials = Score.pooled(self.recent), len(self.recent)
+        within = level.cost_error**2 * trials
+        between = np.sum(np.diff([score.cost for score in self.recent]) ** 2) / 2
+        # A few trials say little about their spread, so what was seen within them counts for three.
+        return max(sqrt((3 * within + between) / (trials + 2)), 1e-3 * abs(level.cost))
+
+    def _far_better(self, score: Score) -> bool:
+        return score.cost < Score.pooled(self.recent).cost - BEYOND_NOISE * self._noise()
+
+    def _worse(self, score: Score, deviations: float) -> bool:
+        level = Score.pooled(self.recent[-POOLED:])
+        trials = min(len(self.recent), POOLED)
+        widened = deviations * sqrt(1 + 1 / trials)
+        if score.cost - level.cost > widened * self._noise():
+            return True
+        noise = hypot(level.violations_error * sqrt(trials), 2 / score.steps)
+        return score.violations - level.violations > widened * noise and not self._far_better(score)

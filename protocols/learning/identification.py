@@ -1,0 +1,152 @@
+"""Local model identification: an agent fits ``x+ = F z`` to what it has seen.
+
+It is least squares with the starting model as a prior, so directions that the data never excite
+stay where they were. Only the learned blocks and physical parameters move.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.expressions import ExpressionError
+from meshmpc.mpc.parameters import (
+    PHYSICAL,
+    Parameters,
+    ParameterSpace,
+    flatten,
+    model_columns,
+    physical_values,
+)
+from meshmpc.mpc.stages import transition
+
+DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
+MEMORY = 3000  # steps over which old data fade
+KEPT = 600  # steps that are kept whole, for residuals
+CHANGED = 0.4  # the plant has changed if a fresh fit leaves less than this share of the error
+EXACT = 1e-3  # errors below this share of a state's spread count as none
+
+
+class Identifier:
+    def __init__(self, space: ParameterSpace, start: Parameters) -> None:
+        self._space, problem = space, space.problem
+        self._problem, layout = problem, problem.layout
+        columns = {n: c for n, c in model_columns(layout).items() if n in problem.learned}
+        self._physical = [name for name in problem.learned if name.startswith(PHYSICAL)]
+        self._blocks = columns
+        self.names = [*columns, *self._physical]
+        positions = [np.atleast_1d(np.arange(layout.size)[place]) for place in columns.values()]
+        self._columns = np.concatenate([np.zeros(0, dtype=int), *positions])
+        self._window = max(40, 6 * (len(self._columns) + len(self._physical)))
+        width = layout.size + layout.states
+        self.prior = self.estimate = start
+        self.rows = np.zeros((0, width))  # (z, x+) of the latest steps
+        self._moments, self._count = np.zeros((width, width)), 0.0
+
+    def add(self, rows: Array) -> bool:
+        """Take in some steps. True if they show that the plant has changed."""
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        fade = np.exp(-len(rows) / MEMORY)
+        self.rows = np.vstack([self.rows, rows])[-max(KEPT, 2 * self._window) :]
+        self._moments = fade * self._moments + rows.T @ rows
+        self._count = fade * self._count + len(rows)
+        # What fades from the data passes into the prior, so nothing drifts back to the start.
+        self.prior = self.prior | {
+            name: fade * self.prior[name] + (1 - fade) * self.estimate[name] for name in self.names
+        }
+        if not self.names or len(self.rows) < 2 * self._window:
+            return False
+        recent = self.rows[-self._window :]
+        moments = recent.T @ recent
+        before = self._variances(self.estimate, moments, len(recent))
+        # Most of the time the errors are no larger than ever, and no fit is needed.
+        if (CHANGED * before < self._variances(self.estimate, self._moments, self._count)).all():
+            return False
+        refitted = self._fit(self.estimate, self.estimate, moments, len(recent))
+        if (CHANGED * before < self._variances(refitted, moments, len(recent))).all():
+            return False
+        self.prior, self.rows = self.estimate, self.rows[-len(rows) :]
+        self._moments, self._count = self.rows.T @ self.rows, float(len(self.rows))
+        return True
+
+    def refit(self) -> Parameters:
+        """The learned blocks of the model that fit best."""
+        if self.names and self._count > 1:
+            self.estimate = self._fit(self.estimate, self.prior, self._moments, self._count)
+        return {name: self.estimate[name] for name in self.names}
+
+    def residuals(self, parameters: Parameters) -> Array:
+        """What a model fails to predict, one row for each of the latest steps."""
+        size = self._problem.layout.size
+        return self.rows[:, size:] - self.rows[:, :size] @ transition(self._problem, parameters).T
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "prior": self.prior,
+            "estimate": self.estimate,
+            "rows": self.rows,
+            "moments": self._moments,
+            "count": self._count,
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.prior, self.estimate, self.rows = saved["prior"], saved["estimate"], saved["rows"]
+        self._moments, self._count = saved["moments"], saved["count"]
+
+    def _variances(self, parameters: Parameters, moments: Array, count: float) -> Array:
+        """Of each state's prediction error."""
+        n = self._problem.layout.states
+        error = np.hstack([-transition(self._problem, parameters), np.eye(n)])
+        squares, means = np.diag(moments)[-n:] / count, moments[-n - 1, -n:] / count
+        least = EXACT**2 * np.maximum(squares - means**2, 1e-6 * squares) + 1e-300
+        return np.asarray(np.maximum(((error @ moments) * error).sum(axis=1) / count, least))
+
+    def _fit(self, guess: Parameters, prior: Parameters, moments: Array, count: float) -> Parameters:
+        """Gauss-Newton, with each state's errors weighed by their variance."""
+        for _ in range(3):
+            try:
+                step = self._step(guess, prior, moments, count)
+                better = self._space.moved(guess, self.names, step)
+                if np.isfinite(transition(self._problem, better)).all():
+                    guess = better
+            except (ExpressionError, np.linalg.LinAlgError):
+                break
+        return guess
+
+    def _step(self, guess: Parameters, prior: Parameters, moments: Array, count: float) -> Array:
+        """Each row of F is a regression of its own. Physical parameters tie the rows together, so
+        the rows' entries are eliminated first and the physical parameters solved for last."""
+        problem, size, columns = self._problem, self._problem.layout.size, self._columns
+        zz, F = moments[:size, :size], transition(problem, guess)
+        unexplained = moments[size:, :size] - F @ zz
+        variances = self._variances(guess, moments, count)
+        typical = np.sqrt(np.diag(moments) / count) + 1e-100
+        names = [name.removeprefix(PHYSICAL) for name in self._physical]
+        slopes = problem.model.derivatives(physical_values(guess), names)
+
+        physical, expected = (flatten(each, self._physical) for each in (guess, prior))
+        effects = np.sqrt(np.einsum("prc,cd,prd->pr", slopes, zz / count, slopes).clip(0))
+        reach = 1 / ((effects / typical[size:]).max(axis=1) + 1e-100)
+        precision = 1 / (DOUBT**2 * (expected**2 + reach**2))
+        hessian, slope = np.diag(precision), precision * (expected - physical)
+        entries, wanted = (self._entries(each) for each in (guess, prior))
+        eliminated = []
+        for row, variance in enumerate(variances):
+            J = slopes[:, row]
+            doubt = DOUBT * np.hypot(wanted[row], typical[size + row] / typical[columns])
+            own = zz[np.ix_(columns, columns)] / variance * doubt * doubt[:, None] + np.eye(len(doubt))
+            cross = doubt[:, None] * (zz[columns] @ J.T) / variance
+            pull = doubt * unexplained[row, columns] / variance + (wanted[row] - entries[row]) / doubt
+            solved = np.linalg.solve(own, np.column_stack([pull, cross]))
+            hessian += J @ zz @ J.T / variance - cross.T @ solved[:, 1:]
+            slope += J @ unexplained[row] / variance - cross.T @ solved[:, 0]
+            eliminated.append(doubt[:, None] * solved)
+        units = 1 / np.sqrt(np.diag(hessian))
+        moves = units * np.linalg.solve(hessian * units * units[:, None], slope * units)
+        change = np.zeros(F.shape)
+        change[:, columns] = np.array(eliminated) @ np.concatenate([[1], -moves])
+        return np.concatenate([*(change[:, place].ravel() for place in self._blocks.values()), moves])
+
+    def _entries(self, parameters: Parameters) -> Array:
+        none = np.zeros((self._problem.layout.states, 0))
+        return np.column_stack([none, *(parameters[name] for name in self._blocks)])

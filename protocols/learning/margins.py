@@ -1,0 +1,30 @@
+"""How far to keep from each soft limit, from the errors of the agent's own model.
+
+A wider margin costs the limit's multiplier at every step, and saves the violation's price at the
+steps that would have crossed it. The two balance where the share of errors beyond the margin is
+the multiplier over the price, as in the newsvendor problem.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.problem import Problem
+
+WIDEST = 0.4  # of the gap between a row's two limits
+
+
+def pressure(problem: Problem, multipliers: Array) -> Array:
+    """For lower and upper limits: a plan's multipliers as a share of their prices."""
+    sides = np.array([np.maximum(-multipliers, 0), np.maximum(multipliers, 0)])
+    return np.asarray(sides.sum(axis=1) / (problem.prices.sum(axis=0) + 1e-300))
+
+
+def margins(problem: Problem, residuals: Array, pressures: Array) -> Array:
+    """For lower and upper limits. A neighbour's share of a coupled row's error is not seen."""
+    soft = problem.soft
+    errors = residuals @ soft.rows[:, problem.layout.x].T
+    found = np.zeros((2, len(soft.rows)))
+    for side, (sign, limits) in enumerate(((-1, soft.lower), (1, soft.upper))):
+        for row in np.flatnonzero(np.isfinite(limits) & ~problem.rows_with_inputs):
+            found[side, row] = np.quantile(sign * errors[:, row], 1 - min(pressures[side, row], 1))
+    return np.asarray(np.clip(found, 0, WIDEST * (soft.upper - soft.lower)))

@@ -1,0 +1,56 @@
+"""Trying parameters out without touching the plant.
+
+Each agent replays a trial on its own identified model, adding the errors that the model made at
+the time. Two candidates thus meet the same noise, and a difference of a percent shows, which on
+the plant would take hundreds of trials. Only recorded measurements and the agent's own cost enter.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.local import Question
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.stages import transition
+from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.planner import Planner
+
+ITERATIONS = 15  # of ADMM; only the first input is used
+
+
+def scene(step: Transition) -> Array:
+    """What is kept of a step: z, the next state, and the disturbances that the agent foresaw."""
+    return np.concatenate([step.stage, step.next_state, step.disturbances.ravel()])
+
+
+class Rehearsal:
+    def __init__(self, planner: Planner, adder: Adder, scenes: Array, model: Parameters) -> None:
+        self._planner, self._adder = planner, adder
+        problem, layout = planner.problem, planner.problem.layout
+        stages, following, foreseen = np.split(scenes, [layout.size, layout.size + layout.states], 1)
+        self._model = transition(problem, model)
+        self._errors = np.nan_to_num(following - stages @ self._model.T)
+        self._foreseen = np.nan_to_num(foreseen).reshape(len(scenes), problem.horizon + 1, -1)
+        self._states, self._first_input = stages[:, layout.x], np.nan_to_num(stages[0, layout.u])
+        # Where the record jumps, as it does when an episode starts, the replay jumps with it.
+        moved = np.append(True, (self._states[1:] != following[:-1]).any(axis=1))
+        self._jumps = moved & np.isfinite(self._states).all(axis=1)
+        self._charge = problem.cost.stage_matrix(problem.cost.Q, problem.cost.R, problem.cost.weights)
+
+    async def cost(self, parameters: Parameters) -> float:
+        """The network's cost of the replay under these parameters; NaN if a solve failed."""
+        planner, problem = self._planner, self._planner.problem
+        planner.use(parameters)
+        planner.targets = np.zeros(len(planner.targets))
+        state, applied, total = np.zeros(problem.layout.states), self._first_input, 0.0
+        for recorded, jumps, foreseen, error in zip(
+            self._states, self._jumps, self._foreseen, self._errors, strict=True
+        ):
+            known = await planner.observe(recorded if jumps else state, foreseen)
+            trajectory = await planner.trajectory(Question(known, applied), ITERATIONS)
+            planner.shift()
+            z = known[0] if trajectory is None else trajectory[0]
+            total += np.nan if trajectory is None else z @ self._charge @ z
+            total += problem.soft.violation @ problem.soft.excess(z)
+            state, applied = self._model @ z + error, z[problem.layout.u]
+        return float((await self._adder.total(np.array([total])))[0])
