@@ -54,7 +54,7 @@ class Run:
     async def for_count(self, links: Links, iterations: int) -> Outcome:
         for _ in range(iterations):
             self._update(b"".join(await links.exchange(self._solve())))
-        return Outcome(not self._failed, iterations, self._residual())
+        return Outcome(not self._failed, iterations, self._residual(self._size()))
 
     async def to_tolerance(
         self, links: Links, tolerance: float, most: int, depth: int, rebalancer: Rebalancer | None
@@ -80,7 +80,8 @@ class Run:
                     self._shares = tuple(np.full((3, len(self.targets)), HALF_WAY))
             if tallying and (worst <= tolerance or worst == inf or iteration >= most):
                 break
-            worst, largest, tallying = self._residual(largest), self._size(), True
+            size = self._size()  # an agent at rest goes by a thousandth of the network's largest
+            worst, largest, tallying = self._residual(size + 1e-6 * largest), size, True
         return Outcome(worst <= tolerance and not self._failed, iteration, worst)
 
     async def until(
@@ -101,7 +102,7 @@ class Run:
                 )
             ]
             self._update(b"".join(parts))
-        return Outcome(not self._failed, done, self._residual())
+        return Outcome(not self._failed, done, self._residual(self._size()))
 
     def _unanswered(self, edge: slice, gone: bool) -> bytes:
         """What a neighbour that is gone would say is that it accepts our plan."""
@@ -146,13 +147,12 @@ class Run:
         weighted = (self.penalty * self._shared).dot(self._shared)
         return float(weighted + 1e-6 * (self.penalty * self._before).dot(self._before))
 
-    def _residual(self, largest: float = 0.0) -> float:
-        """An agent at rest is measured against a thousandth of the network's largest."""
+    def _residual(self, size: float) -> float:
         change = self._heard - self._before
         squared = float((self.penalty * change).dot(change))
         if self._failed or not squared < inf:
             return inf
-        return sqrt(squared / (self._size() + 1e-6 * largest + 1e-30 * self._qp.cost_scale))
+        return sqrt(squared / (size + 1e-30 * self._qp.cost_scale))
 
     def _rescale(self, penalty: Array | None) -> None:
         if penalty is not None and not self._failed:

@@ -107,6 +107,7 @@ class Agent:
         assert self._learner
         return {
             "targets": self._planner.targets,
+            "factors": self._planner.factors,
             "learner": self._learner.snapshot(),
             "policy": self._learner.policy,
             "verdict": self._learner.verdict(),
@@ -114,7 +115,7 @@ class Agent:
 
     async def restore(self, saved: dict[str, Any]) -> None:
         assert self._learner
-        self._planner.targets = np.array(saved["targets"])
+        self._planner.targets, self._planner.factors = saved["targets"], saved["factors"]
         self._learner.restore(saved["learner"])
 
     async def _observation(self) -> Observation:

@@ -11,6 +11,9 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.local import LocalQp
 from meshmpc.mpc.scales import curvatures
 
+PATIENCE = 28  # iterations; most runs are over by then
+KEPT = 0.3  # the power of a run's rebalancing that carries over, as limits tend to go on binding
+
 
 def offer(qp: LocalQp) -> Array:
     """Positive for the agent's own states; for a copy it may be zero."""
@@ -33,9 +36,9 @@ class Rebalancer:
     Both ends of an edge see the same two messages, so they need no word to stay agreed.
     """
 
-    def __init__(self, agreed: Array, edges: list[slice], patience: int) -> None:
+    def __init__(self, agreed: Array, edges: list[slice]) -> None:
         self._agreed, self._edges = agreed, edges
-        self.due = patience  # the iteration of the next review
+        self.due = PATIENCE  # the iteration of the next review
         self._then: tuple[Array, Array] | None = None
 
     def review(self, iteration: int, penalty: Array, sent: Array, heard: Array) -> Array | None:

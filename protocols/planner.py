@@ -38,6 +38,7 @@ class Planner:
         self.outline = Outline(problem, self.sharing.entries)
         self.targets = np.zeros(len(self.sharing.entries))  # the warm start
         self._penalty = self._agreed = np.full(len(self.targets), settings.penalty or 1.0)
+        self.factors = np.ones(len(self.targets))  # what rebalancing has taught about the penalty
         self._offers = [b""] * len(place.neighbours)
         self._their_offers = list(self._offers)
         self._settled = settled_by_action(problem)
@@ -88,7 +89,8 @@ class Planner:
             for edge, offer in zip(self.sharing.edges, self._their_offers, strict=True):
                 if offer:
                     theirs[edge] = np.frombuffer(offer)
-            self._penalty = self._agreed = penalty.agreed(self._offer, theirs, self.sharing.is_copy)
+            self._agreed = penalty.agreed(self._offer, theirs, self.sharing.is_copy)
+            self._penalty = self._agreed * self.factors
             self._offer_is_new = False
         return absent
 
@@ -101,8 +103,7 @@ class Planner:
         if settings.iterations is not None:
             outcome = await run.for_count(self.links, settings.iterations)
         else:
-            patience = 60 if settings.keep_penalty else 28
-            rebalancer = penalty.Rebalancer(self._agreed, self.sharing.edges, patience)
+            rebalancer = penalty.Rebalancer(self._agreed, self.sharing.edges)
             outcome = await run.to_tolerance(
                 self.links,
                 settings.tolerance,
@@ -113,8 +114,9 @@ class Planner:
         answer = Answer(self.qp.plan(), outcome)
         if question.action is not None:
             return await self.as_action_value(answer)
-        if settings.keep_penalty and outcome.solved:
-            self._penalty = run.penalty
+        if run.penalty is not self._penalty and outcome.solved:
+            self.factors = self.factors * (run.penalty / self._penalty) ** penalty.KEPT
+            self._penalty = self._agreed * self.factors
         run.restate(self._penalty)
         self.targets = run.targets
         return answer

@@ -18,11 +18,10 @@ class Section:
 class AdmmSettings(Section):
     """ADMM runs to `tolerance`, or for exactly `iterations` if that is given."""
 
-    tolerance: Positive = 1e-7
+    tolerance: Positive = 1e-6
     max_iterations: Count = 5000
     iterations: Count | None = None
     penalty: Positive | None = None  # one fixed ρ, in place of the automatic choice
-    keep_penalty: bool = False  # carry a rebalanced penalty to the next step: for large local QPs
     backend: str = "auto"
 
 

@@ -36,7 +36,7 @@ class Baseline:
         agents = {name: self._agent(agent) for name, agent in scenario.agents.items()}
         solver = scenario.file.solver
         if self.kind == "scenario":  # its QPs are large, and only its first input is used
-            solver = replace(solver, tolerance=max(solver.tolerance, 1e-3), keep_penalty=True)
+            solver = replace(solver, tolerance=max(solver.tolerance, 1e-3))
         file = scenario.file.model_copy(update={"agents": agents, "network": None, "solver": solver})
         widest = max(problem.layout.size for problem in scenario.problems) * self.samples
         if self.kind == "scenario" and widest**2 * (file.horizon + 1) > MAX_WEIGHTS:

@@ -19,6 +19,7 @@ from meshmpc.plant.noise import TRAINING, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.protocols.frames import PLANT
+from meshmpc.protocols.learning.robust import trial_length
 from meshmpc.protocols.learning.score import Score
 from meshmpc.runtime import RuntimeLike, with_fleet
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
@@ -30,7 +31,7 @@ from meshmpc.verbs.progress import progress_bar
 from meshmpc.verbs.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.verbs.watch import Watch
 
-STEPS, EPISODES = 2000, 30  # by default: of an unbroken run, and of an episodic one
+TRIALS = 20, 30  # by default: in an unbroken run, and in an episodic one
 SAVE_SECONDS = 2.0
 RECOVERIES = 5  # in a row, without a stretch being finished
 log = logging.getLogger("meshmpc")
@@ -83,7 +84,7 @@ def train(
     steps = steps or (episodes and episodes * simulation.episode_steps)
     given = {"recipe": recipe, "seed": seed, "centralised": centralised or None}
     summary: dict[str, Any] = {"recipe": "robust", "seed": 0, "centralised": False, "steps": 0}
-    summary["target_steps"] = EPISODES * simulation.episode_steps if simulation.episodic else STEPS
+    summary["target_steps"] = TRIALS[simulation.episodic] * trial_length(simulation.episode_steps)
     folder = RunFolder(Path(out) if out is not None else _unused_folder(network), network)
     if resume:
         summary = _resumable(folder.path, network, given)

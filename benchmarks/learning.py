@@ -1,0 +1,110 @@
+"""The robust recipe, seed by seed, with the same settings on every network.
+
+python benchmarks/learning.py [academic] [separate] [power] [random] [drift] [parts] [long]
+"""
+
+import sys
+import tempfile
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import in_parallel, mean_cost, reference, row, trained
+from networks import random_network
+
+import meshmpc
+
+SEEDS = range(10)
+RANDOM_SEEDS = range(1000, 1020)  # no setting was chosen on these
+PARTS = ("identification", "margins", "q_learning", "rehearsal", "guards")
+
+
+def variant(name: str, without: str | None = None, **simulation: Any) -> dict[str, Any]:
+    data = meshmpc.load(name).to_dict()
+    data["simulation"] |= simulation
+    data["learning"]["robust"] = {without: False} if without else {}
+    return data
+
+
+def for_evaluation(data: dict[str, Any]) -> dict[str, Any]:
+    """Costs need actions only, and at this tolerance those are right to about 1e-5."""
+    return data | {"solver": {"tolerance": 1e-3}}
+
+
+def fresh(data: dict[str, Any], seed: int, steps: int, episodes: int = 20) -> tuple[Any, ...]:
+    policy, diverged = trained(data, steps=steps, seed=seed)
+    return mean_cost(for_evaluation(data), policy, episodes, seed=seed), diverged
+
+
+def power(seed: int) -> tuple[Any, ...]:
+    policy, diverged = trained("power", episodes=30, seed=seed)
+    data, noise = for_evaluation(variant("power")), reference("power/noise.csv")
+    found = meshmpc.evaluate(data, policy, noise=noise, runtime="local")
+    return float(np.median(found.costs)), float(np.median(found.violations)), diverged
+
+
+def random(seed: int) -> tuple[Any, ...]:
+    draw = np.random.default_rng(seed)
+    agents, scale = int(draw.integers(3, 13)), 10 ** draw.uniform(-3, 3)
+    data = random_network(seed, agents, model_error=0.2, scale=scale)
+    policy, diverged = trained(data)
+    before, after, nominal = (
+        mean_cost(for_evaluation(data), episodes=10, **controller)
+        for controller in ({}, {"policy": policy}, {"baseline": meshmpc.Baseline("nominal", "true")})
+    )
+    # Where the true model does no better than the wrong one, there is no gap to close.
+    closed = (before - after) / (before - nominal) if before > nominal else np.nan
+    return after / before, closed, diverged, agents, scale, before, after, nominal
+
+
+def drift(seed: int, factor: float) -> tuple[Any, ...]:
+    """B changes at step 1,000. The cost is the plant's own, over steps 1,800 to 2,000."""
+    changing, changed = variant("academic"), variant("academic")
+    B = (factor * np.array(changed["network"]["agent"]["plant"]["B"])).tolist()
+    changing["network"]["agent"]["plant"]["changes"] = [{"step": 1000, "B": B}]
+    changed["network"]["agent"]["plant"]["B"] = B
+    costs = []
+    for data in (changing, changed):
+        with tempfile.TemporaryDirectory() as folder:
+            meshmpc.train(data, folder, steps=2000, seed=seed, runtime="local")
+            costs.append(100 * pd.read_csv(f"{folder}/history.csv").cost[1800:].mean())
+    return costs[0] / costs[1], factor, *costs
+
+
+def table(title: str, columns: str, work: Any, cases: list[tuple[Any, ...]], seeds: Any) -> None:
+    print(f"\n{title}")
+    row("seed", *columns.split(", "))
+    results = []
+    for seed, result in zip(seeds, in_parallel(work, cases), strict=True):
+        row(seed, *result)
+        results.append(result[:2])
+    row("median", *np.nanmedian(results, axis=0).tolist())
+    row("largest", *np.nanmax(results, axis=0).tolist())
+
+
+def main(name: str) -> None:
+    unbroken = {"academic": (True, 2000), "separate": (False, 2000), "long": (True, 20_000)}
+    if name in unbroken:
+        common, steps = unbroken[name]
+        cases = [(variant("academic", common_noise=common), seed, steps) for seed in SEEDS]
+        table(f"{name}, {steps} steps", "mean cost, diverged", fresh, cases, SEEDS)
+    elif name == "power":
+        table(name, "median cost, median violations, diverged", power, [(s,) for s in SEEDS], SEEDS)
+    elif name == "random":
+        columns = "after / before, gap closed, diverged, agents, scale, before, after, nominal"
+        table(name, columns, random, [(seed,) for seed in RANDOM_SEEDS], RANDOM_SEEDS)
+    elif name == "drift":
+        cases = [(seed, (1.3, 0.7)[seed % 2]) for seed in SEEDS]
+        table(name, "ratio, B times, after the change, fresh run", drift, cases, SEEDS)
+    else:
+        row("without", "network", "mean cost of 10 fresh episodes, seeds 0 to 2", "diverged")
+        for part in (None, *PARTS):
+            for network, steps in (("academic", 2000), ("power", 3000)):
+                cases = [(variant(network, part), seed, steps, 10) for seed in range(3)]
+                costs, diverged = zip(*in_parallel(fresh, cases), strict=True)
+                row(part or "nothing", network, ", ".join(f"{c:.4g}" for c in costs), sum(diverged))
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or ("academic", "separate", "power", "random", "drift", "parts", "long"):
+        main(name)
