@@ -3,7 +3,7 @@
 import asyncio
 import gc
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -19,13 +19,16 @@ from meshmpc.protocols.frames import Decoder
 CALLS_IN_FLIGHT = 64  # for each agent behind a handle; more are dropped, as the peer is not reading
 REDIAL_SECONDS = 0.5
 
+Identity = tuple[int, int]  # a host's number, and how many actors have held it before
+
 
 class Peer(Route):
     """Another actor. Frames go over its stream if there is one, else as calls on its handle."""
 
-    def __init__(self, own: int, members: frozenset[int]) -> None:
+    def __init__(self, own: Identity, members: frozenset[int]) -> None:
         super().__init__(members)
         self.handle: Any = None
+        self.incarnation = -1
         self.stream: Stream | None = None
         self.keeper: asyncio.Task[None] | None = None
         self._own, self._room = own, CALLS_IN_FLIGHT * len(members)
@@ -36,14 +39,16 @@ class Peer(Route):
         if old:
             old.transport.abort()
         if stream:
-            stream.closed.add_done_callback(lambda _: self.use(None) if self.stream is stream else None)
+            stream.closed.add_done_callback(
+                lambda _: self.use(None) if self.stream is stream else None
+            )
 
     def _call(self, frame: bytes) -> None:
         if self._room > 0:
             self._room -= 1
-            asyncio.wrap_future(self.handle.deliver.remote(self._own, frame).future()).add_done_callback(
-                self._called
-            )
+            asyncio.wrap_future(
+                self.handle.deliver.remote(self._own, frame).future()
+            ).add_done_callback(self._called)
 
     def _called(self, call: "asyncio.Future[Any]") -> None:
         self._room += 1
@@ -54,11 +59,11 @@ class Peer(Route):
 class Actor:
     """`peers` is the one authority on whom this actor may talk to."""
 
-    def __init__(self, number: int, host: Callable[[Switchboard], Host], direct: bool) -> None:
+    def __init__(self, identity: Identity, direct: bool) -> None:
         threadpool_limits(1)
-        self.number, self.direct = number, direct
+        self.identity, self.direct = identity, direct
         self.board = Switchboard()
-        self.host = host(self.board)
+        self.host = Host(self.board)
         self.peers: dict[int, Peer] = {}
         self.listener = Listener(self.board, self._adopt)
         self.address = ""
@@ -71,11 +76,11 @@ class Actor:
         gc.freeze()  # a full collection of all that was imported would cost a deadline
         return os.getpid(), self.address
 
-    async def meet(self, others: Mapping[int, tuple[Any, frozenset[int]]]) -> None:
+    async def meet(self, others: Mapping[Identity, tuple[Any, frozenset[int]]]) -> None:
         """Take the handle of each neighbouring actor, with the neighbours that live in it."""
-        for number, (handle, members) in others.items():
-            peer = self.peers.setdefault(number, Peer(self.number, members))
-            peer.handle = handle
+        for (number, incarnation), (handle, members) in others.items():
+            peer = self.peers.setdefault(number, Peer(self.identity, members))
+            peer.handle, peer.incarnation = handle, incarnation
             peer.use(None)
             if peer.keeper:
                 peer.keeper.cancel()
@@ -88,15 +93,21 @@ class Actor:
         for peer in peers:
             peer.keeper = asyncio.create_task(self._keep(peer))
 
-    async def invite(self, number: int) -> Invitation:
-        return self.listener.invite(self.peers[number])
+    async def invite(self, caller: Identity) -> Invitation | None:
+        peer = self._known(caller)
+        return self.listener.invite(peer) if peer and self.direct else None
 
-    async def deliver(self, number: int, frame: bytes) -> None:
-        if number in self.peers:
-            self.board.receive(Decoder().feed(frame), self.peers[number])
+    async def deliver(self, caller: Identity, frame: bytes) -> None:
+        if peer := self._known(caller):
+            self.board.receive(Decoder().feed(frame), peer)
 
     async def call(self, method: str, *arguments: Any) -> Any:
         return await getattr(self.host, method)(*arguments)
+
+    def _known(self, caller: Identity) -> Peer | None:
+        """An actor that was replaced while it was cut off is a stranger when it comes back."""
+        peer = self.peers.get(caller[0])
+        return peer if peer and peer.incarnation == caller[1] else None
 
     def _adopt(self, route: Route, stream: Stream) -> None:
         assert isinstance(route, Peer)
@@ -105,8 +116,9 @@ class Actor:
     async def _dial(self, peer: Peer) -> None:
         try:
             async with asyncio.timeout(3):
-                invitation = await peer.handle.invite.remote(self.number)
-            peer.use(await dial(self.board, peer, invitation, self.address))
+                invitation = await peer.handle.invite.remote(self.identity)
+            if invitation:
+                peer.use(await dial(self.board, peer, invitation, self.address))
         except (OSError, RayError):
             pass  # handle calls carry the messages until a stream opens
 
@@ -120,4 +132,6 @@ class Actor:
 
 
 # With no CPU of its own, an actor never waits for a core to be free.
-spawn = partial(ray.remote(Actor).options, num_cpus=0, max_concurrency=10_000, enable_task_events=False)
+spawn = partial(
+    ray.remote(Actor).options, num_cpus=0, max_concurrency=10_000, enable_task_events=False
+)

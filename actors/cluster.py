@@ -1,4 +1,4 @@
-"""Starting or joining Ray. An embedded Ray listens on loopback only and contacts nothing outside."""
+"""Starting or joining Ray. An embedded Ray keeps to loopback and contacts nothing outside."""
 
 import contextlib
 import logging
@@ -59,7 +59,9 @@ def cluster(address: str | None = None) -> Iterator[None]:
 
             stack.callback(ray.shutdown)
             if address is None:  # Ray read this when it was imported, which may have been earlier
-                stack.callback(setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER)
+                stack.callback(
+                    setattr, ray_constants, "ENABLE_RAY_CLUSTER", ray_constants.ENABLE_RAY_CLUSTER
+                )
                 ray_constants.ENABLE_RAY_CLUSTER = False
             local = {"include_dashboard": False, "object_store_memory": 200 * 2**20, "num_cpus": 1}
             try:

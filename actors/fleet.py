@@ -62,10 +62,14 @@ class Fleet(ABC):
     async def each(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Run a method on these members at once. A host is sent its own members' arguments only."""
         calls = [
-            self.call(host, "each", method, {m: arguments[m] for m in self.groups[host] if m in arguments})
+            self.call(
+                host, "each", method, {m: arguments[m] for m in self.groups[host] if m in arguments}
+            )
             for host in self._hosts_of(arguments)
         ]
-        return {member: result for found in await together(calls) for member, result in found.items()}
+        return {
+            member: result for found in await together(calls) for member, result in found.items()
+        }
 
     def _hosts_of(self, members: Mapping[int, Any]) -> list[int]:
         return [host for host, group in enumerate(self.groups) if any(m in members for m in group)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from meshmpc.actors.switchboard import Switchboard
 from meshmpc.protocols.frames import LEARNING, NEIGHBOURS, PLANT, WITH_PLANT
-from meshmpc.protocols.links import Links, Wiring
+from meshmpc.protocols.links import Links, PlantLink, Wiring
 
 
 class Host:
@@ -35,7 +35,9 @@ class Host:
 
     async def traffic(self) -> tuple[int, int]:
         """Rounds and bytes so far. While these rise, the members are making progress."""
-        return sum(link.rounds for link in self._links), sum(link.bytes_sent for link in self._links)
+        return sum(link.rounds for link in self._links), sum(
+            link.bytes_sent for link in self._links
+        )
 
     async def stop(self) -> None:
         for task in self._tasks:
@@ -53,11 +55,14 @@ class Host:
 
     def _wire(self, own: int, peers: Sequence[int]) -> Wiring | Links:
         if own == PLANT:
-            return self.board.open(WITH_PLANT, own, peers)
-        lanes = (NEIGHBOURS, peers), (WITH_PLANT, [PLANT]), (LEARNING, peers)
-        links = [self.board.open(lane, own, others) for lane, others in lanes]
-        self._links += links
-        return Wiring(*links)
+            return self.board.open(Links, WITH_PLANT, own, peers)
+        wiring = Wiring(
+            self.board.open(Links, NEIGHBOURS, own, peers),
+            self.board.open(PlantLink, WITH_PLANT, own, [PLANT]),
+            self.board.open(Links, LEARNING, own, peers),
+        )
+        self._links += vars(wiring).values()
+        return wiring
 
 
 async def _quietly(work: Coroutine[Any, Any, Any]) -> Any:

@@ -11,7 +11,6 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from meshmpc.actors.actor import spawn
 from meshmpc.actors.fleet import Fleet, HostLostError, Result, together
-from meshmpc.actors.hosts import Host
 from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.topology import Place
 
@@ -33,6 +32,7 @@ class RayFleet(Fleet):
         super().__init__(places, groups)
         self._direct, self._pins = direct, pins
         self.actors: dict[int, Any] = {}
+        self._incarnations = [-1] * len(self.groups)
         self._suspects: dict[str, float] = {}  # by node: when an actor last failed to start there
         home = {member: host for host, group in enumerate(self.groups) for member in group}
         # For each host: the other hosts that it talks to, and with whom in each.
@@ -100,13 +100,18 @@ class RayFleet(Fleet):
             task.cancel()
 
     async def _traffic(self) -> list[Any]:
-        calls = [asyncio.wait_for(self.call(host, "traffic"), ANSWER_SECONDS) for host in sorted(self.actors)]
+        calls = [
+            asyncio.wait_for(self.call(host, "traffic"), ANSWER_SECONDS)
+            for host in sorted(self.actors)
+        ]
         return await asyncio.gather(*calls, return_exceptions=True)
 
     async def _spawn(self, host: int, patience: float) -> None:
         node = await asyncio.to_thread(self._choose_node, host)
         placement = NodeAffinitySchedulingStrategy(node, soft=False)
-        self.actors[host] = spawn(scheduling_strategy=placement).remote(host, Host, self._direct)
+        self._incarnations[host] += 1
+        identity = host, self._incarnations[host]
+        self.actors[host] = spawn(scheduling_strategy=placement).remote(identity, self._direct)
         try:
             async with asyncio.timeout(patience):
                 self.processes[host] = await self._remote(host, "start")
@@ -133,7 +138,10 @@ class RayFleet(Fleet):
 
     async def _introduce(self, host: int, others: list[int]) -> None:
         contacts = self._contacts[host]
-        handles = {other: (self.actors[other], frozenset(contacts[other])) for other in others}
+        handles = {
+            (other, self._incarnations[other]): (self.actors[other], frozenset(contacts[other]))
+            for other in others
+        }
         await self._remote(host, "meet", handles)
 
     async def _remote(self, host: int, method: str, *arguments: Any) -> Any:

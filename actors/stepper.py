@@ -31,13 +31,17 @@ class PlantSide:
         self.states, self.disturbances = states, disturbances = self.plant.measure()
         for peer, (x, u, d) in enumerate(self._places):
             cost, violated = self.costs[peer], self.violated[peer]
-            seen = Observation(version, cost, violated, self.applied[u], states[x], disturbances[:, d])
+            seen = Observation(
+                version, cost, violated, self.applied[u], states[x], disturbances[:, d]
+            )
             self.links.post(peer, seen.encode())
 
     def apply(self, inputs: Array) -> None:
         self.applied = self.world.input_limits.clip(inputs, self.applied)
         self.plant.apply(self.applied)
-        self.costs, self.violated = self._tariff.charge(self.states, self.applied, self.disturbances[0])
+        self.costs, self.violated = self._tariff.charge(
+            self.states, self.applied, self.disturbances[0]
+        )
 
     async def snapshot(self) -> dict[str, Any]:
         inner = self.plant.snapshot() if isinstance(self.plant, Simulator) else None

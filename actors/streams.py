@@ -15,7 +15,9 @@ from meshmpc.protocols.frames import MAX_PAYLOAD, Decoder, FrameError
 
 SECRET_BYTES = 32
 HANDSHAKE_SECONDS = 3.0
-DEAD_AFTER_MILLISECONDS = 3000  # of unacknowledged data; TCP's own back-off would outlast a partition
+DEAD_AFTER_MILLISECONDS = (
+    3000  # of unacknowledged data; TCP's own back-off would outlast a partition
+)
 log = logging.getLogger("meshmpc")
 
 
@@ -30,7 +32,9 @@ class Invitation:
 class Stream(asyncio.Protocol):
     """Each side first sends the secret. A peer that lacks it, or breaks a frame, is dropped."""
 
-    def __init__(self, board: Switchboard, admit: Callable[["Stream", bytes], Route | None]) -> None:
+    def __init__(
+        self, board: Switchboard, admit: Callable[["Stream", bytes], Route | None]
+    ) -> None:
         self._board, self._admit = board, admit
         self._route: Route | None = None
         self._greeting, self._decoder = b"", Decoder()

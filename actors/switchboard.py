@@ -1,10 +1,13 @@
-"""One process's links: it hands each message to a local agent or to the route toward a remote one."""
+"""One process's links: each message goes to a local agent, or on the route to a remote one."""
 
 from collections.abc import Callable, Container, Iterable, Sequence
 from functools import partial
+from typing import TypeVar
 
 from meshmpc.protocols.frames import HEADER, Frame, FrameError
 from meshmpc.protocols.links import Links, Send
+
+Kind = TypeVar("Kind", bound=Links)
 
 
 class Route:
@@ -25,8 +28,8 @@ class Switchboard:
         if epoch != self.epoch:
             self.epoch, self._inboxes = epoch, {}
 
-    def open(self, lane: int, own: int, peers: Sequence[int]) -> Links:
-        links = Links([self._sender(lane, own, peer) for peer in peers])
+    def open(self, kind: type[Kind], lane: int, own: int, peers: Sequence[int]) -> Kind:
+        links = kind([self._sender(lane, own, peer) for peer in peers])
         for slot, peer in enumerate(peers):
             self._inboxes[lane, peer, own] = partial(links.deliver, slot)
         return links
@@ -40,7 +43,12 @@ class Switchboard:
                 inbox(tag, payload)
 
     def _sender(self, lane: int, own: int, peer: int) -> Send:
-        route, epoch, inboxes, address = self.routes.get(peer), self.epoch, self._inboxes, (lane, own, peer)
+        route, epoch, inboxes, address = (
+            self.routes.get(peer),
+            self.epoch,
+            self._inboxes,
+            (lane, own, peer),
+        )
         if route is None:
             return lambda tag, payload: inboxes[address](tag, payload)
         pack = HEADER.pack

@@ -50,7 +50,11 @@ def random(seed: int) -> tuple[Any, ...]:
     policy, diverged = trained(data)
     before, after, nominal = (
         mean_cost(for_evaluation(data), episodes=10, **controller)
-        for controller in ({}, {"policy": policy}, {"baseline": meshmpc.Baseline("nominal", "true")})
+        for controller in (
+            {},
+            {"policy": policy},
+            {"baseline": meshmpc.Baseline("nominal", "true")},
+        )
     )
     # Where the true model does no better than the wrong one, there is no gap to close.
     closed = (before - after) / (before - nominal) if before > nominal else np.nan
@@ -106,5 +110,13 @@ def main(name: str) -> None:
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("academic", "separate", "power", "random", "drift", "parts", "long"):
+    for name in sys.argv[1:] or (
+        "academic",
+        "separate",
+        "power",
+        "random",
+        "drift",
+        "parts",
+        "long",
+    ):
         main(name)

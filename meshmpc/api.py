@@ -1,6 +1,8 @@
 """The public Python API. Every other name in the package may change between releases."""
 
 from meshmpc.actors.cluster import cluster
+from meshmpc.ecosystem.models import agent, cut, network
+from meshmpc.ecosystem.optional import as_environment, environment_plant
 from meshmpc.errors import DivergedError, InputError, RunError
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.settings import AdmmSettings
@@ -8,26 +10,49 @@ from meshmpc.runtime import Runtime
 from meshmpc.scenario.loading import Scenario, load
 from meshmpc.storage.policy import Policy
 from meshmpc.verbs.baselines import Baseline
+from meshmpc.verbs.check import Summary, check
+from meshmpc.verbs.control import Controller
 from meshmpc.verbs.evaluate import Evaluation, evaluate
+from meshmpc.verbs.init import init
+from meshmpc.verbs.report import report
+from meshmpc.verbs.reproduce import Reproduction, reproduce
+from meshmpc.verbs.serve import Served, serve
+from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
 from meshmpc.verbs.train import Training, train
 
 __all__ = [
     "AdmmSettings",
     "Baseline",
+    "Controller",
     "DivergedError",
     "Evaluation",
     "InputError",
     "Policy",
+    "Reproduction",
     "RunError",
     "Runtime",
     "Scenario",
     "Score",
+    "Served",
+    "Simulated",
     "Solution",
+    "Summary",
     "Training",
+    "agent",
+    "as_environment",
+    "check",
     "cluster",
+    "cut",
+    "environment_plant",
     "evaluate",
+    "init",
     "load",
+    "network",
+    "report",
+    "reproduce",
+    "serve",
+    "simulate",
     "solve",
     "train",
 ]

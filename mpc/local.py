@@ -41,7 +41,7 @@ class Outline:
         entries = np.arange((horizon + 1) * layout.size).reshape(horizon + 1, -1)
         inputs = entries[:-1, layout.u]
         copies = shared[shared % layout.size >= layout.states]
-        # A solver needs a variable. The last 1 of Z, with a cost and fixed at zero, changes nothing.
+        # A solver needs a variable. A spare one, fixed at zero, changes nothing.
         spare = entries[-1, -1:] if not inputs.size + copies.size else entries[0, :0]
         self.free = np.concatenate([inputs.ravel(), copies, spare])
         unlimited = np.concatenate([np.full(len(copies), np.inf), np.zeros(len(spare))])

@@ -22,7 +22,11 @@ def over_samples(problem: Problem, transitions: Sequence[Array]) -> Problem:
         """Each sample's rows, moved to that sample's columns."""
         rows = np.zeros((count, len(blocks[0]), layout.size))
         for sample, block in enumerate(blocks):
-            pairs = zip([old.x, *old.neighbours.values()], [layout.x, *layout.neighbours.values()], strict=True)
+            pairs = zip(
+                [old.x, *old.neighbours.values()],
+                [layout.x, *layout.neighbours.values()],
+                strict=True,
+            )
             for source, target in pairs:
                 size = source.stop - source.start
                 start = target.start + sample * size

@@ -17,6 +17,8 @@ from meshmpc.mpc.problem import InputLimits, SoftLimits
 class Plant(Protocol):
     """All vectors list the agents' signals end to end. A missing measurement is NaN."""
 
+    step: int  # which the schedules go by
+
     def reset(self, episode: int) -> None: ...
 
     def measure(self) -> tuple[Array, Array]:

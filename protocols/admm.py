@@ -68,7 +68,9 @@ class Run:
         while True:
             for _ in range(max(depth, 1) if tallying else 1):
                 if rebalancer and iteration >= rebalancer.due:
-                    self._rescale(rebalancer.review(iteration, self.penalty, self._sent, self._heard))
+                    self._rescale(
+                        rebalancer.review(iteration, self.penalty, self._sent, self._heard)
+                    )
                 iteration += 1
                 news = _NEWS.pack(worst, largest)
                 heard = await links.exchange([news + part for part in self._solve()])

@@ -1,4 +1,4 @@
-"""An agent in training mode: it runs in step with its neighbours and the plant, and waits for them."""
+"""An agent in training mode: it keeps in step with its neighbours and the plant."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -63,6 +63,14 @@ class Agent:
         own = answer.plan.value if answer.plan else np.nan
         return answer, float((await self._adder.total(np.array([own])))[0])
 
+    async def act(self, step: int, seen: Observation) -> Array:
+        """The input for one step, where the caller plays the plant."""
+        if not step:
+            self._planner.use(self._brief.parameters)
+        _, answer = await self._decide(step, seen)
+        self._planner.shift()
+        return self._input(step, answer, seen.applied)
+
     async def run(self, first: int, steps: int, new_episode: bool) -> Array:
         """Control the plant for some steps, and learn if there is a recipe.
 
@@ -76,7 +84,8 @@ class Agent:
         record = np.full((steps, len(RECORD)), np.nan)
         question, answer = await self._decide(first, await self._observation())
         for step, row in enumerate(record, first):
-            action = self._act(step, question, answer)
+            action = self._input(step, answer, question.previous_input)
+            self._plant.answer(0, action.tobytes())
             outcome = answer.outcome
             row[1:] = outcome.iterations, outcome.residual, not (outcome.solved and answer.plan)
             if learner:  # the plan that is acted on is also the solution of Q(s, a)
@@ -128,12 +137,10 @@ class Agent:
         question = Question(known, seen.applied, nudge=nudge)
         return question, await self._planner.solve(question)
 
-    def _act(self, step: int, question: Question, answer: Answer) -> Array:
+    def _input(self, step: int, answer: Answer, previous: Array) -> Array:
         if answer.plan:
             self._fallback.remember(step, answer.plan.trajectory[:-1, self._brief.problem.layout.u])
-        action = self._fallback.input(step, question.previous_input)
-        self._plant.answer(0, action.tobytes())
-        return action
+        return self._fallback.input(step, previous)
 
 
 def make_learner(brief: Brief, links: Links, adder: Adder) -> Learner | None:
@@ -142,5 +149,7 @@ def make_learner(brief: Brief, links: Links, adder: Adder) -> Learner | None:
         return PaperLearner(problem, index, adder, brief.parameters, recipe, brief.seed)
     if isinstance(recipe, RobustSettings):
         understudy = Planner(problem, brief.place, links, brief.admm)
-        return RobustLearner(understudy, adder, brief.parameters, recipe, brief.seed, brief.episode_steps)
+        return RobustLearner(
+            understudy, adder, brief.parameters, recipe, brief.seed, brief.episode_steps
+        )
     return None

@@ -11,7 +11,9 @@ MAX_PAYLOAD = 16 * 2**20
 LANES = NEIGHBOURS, WITH_PLANT, LEARNING = range(3)
 PLANT = 2**32 - 1  # the plant's number, as sender or receiver
 
-Frame = tuple[int, tuple[int, int, int], int, bytes]  # epoch, (lane, sender, receiver), tag, payload
+Frame = tuple[
+    int, tuple[int, int, int], int, bytes
+]  # epoch, (lane, sender, receiver), tag, payload
 
 
 class FrameError(ValueError):

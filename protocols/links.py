@@ -80,13 +80,12 @@ class Links:
             box = self._boxes[self.tag] = [None] * len(self.sends)
         missing = {peer for peer in peers if box[peer] is None}
         if missing:
-            self._missing, self._waiter = missing, self._loop.create_future()
+            self._missing = missing
             if time is None:
+                self._waiter = self._loop.create_future()
                 await self._waiter
             else:
-                alarm = self._loop.call_at(time, self._wake)
-                await self._waiter
-                alarm.cancel()
+                await self._sleep(time)
                 self.silent |= missing
                 self._missing = set()
         del self._boxes[self.tag]
@@ -94,9 +93,39 @@ class Links:
         self.rounds += 1
         return box
 
+    async def _sleep(self, time: float | None) -> None:
+        self._waiter = self._loop.create_future()
+        alarm = None if time is None else self._loop.call_at(time, self._wake)
+        await self._waiter
+        if alarm:
+            alarm.cancel()
+
     def _wake(self) -> None:
         if self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
+
+
+class PlantLink(Links):
+    """An agent's link to the plant. In deployment only the newest measurement matters."""
+
+    def __init__(self, sends: Sequence[Send]) -> None:
+        super().__init__(sends)
+        self._newest: tuple[int, bytes, float] | None = None
+        self._newest_tag = -1
+
+    def deliver(self, peer: int, tag: int, payload: bytes) -> None:
+        if tag > self._newest_tag:
+            self._newest_tag, self._newest = tag, (tag >> ROUND_BITS, payload, self._loop.time())
+            if not self._missing:
+                self._wake()
+        super().deliver(peer, tag, payload)
+
+    async def newest(self, time: float | None) -> tuple[int, bytes, float] | None:
+        """The step, payload and arrival of a message not yet seen, if one comes by `time`."""
+        if self._newest is None:
+            await self._sleep(time)
+        newest, self._newest = self._newest, None
+        return newest
 
 
 @dataclass(frozen=True)
@@ -104,5 +133,5 @@ class Wiring:
     """An agent's links. Learning beside control has its own, so that neither holds the other up."""
 
     neighbours: Links
-    plant: Links
+    plant: PlantLink
     learning: Links

@@ -78,7 +78,9 @@ class Planner:
     def hear(self, known: Array, greetings: Sequence[bytes | None]) -> list[int]:
         """Write the neighbours' states into `known`. Returns who sent no proper greeting."""
         absent, before = [], list(self._their_offers)
-        for peer, (columns, message) in enumerate(zip(self.sharing.borrowed, greetings, strict=True)):
+        for peer, (columns, message) in enumerate(
+            zip(self.sharing.borrowed, greetings, strict=True)
+        ):
             if message is None or len(message) != 8 * len(columns) + len(self._offers[peer]):
                 absent.append(peer)
             else:
@@ -128,7 +130,7 @@ class Planner:
         self.targets = run.targets
         return self.qp.trajectory()
 
-    async def as_action_value(self, answer: Answer) -> Answer:
+    async def as_action_value(self, answer: Answer, until: float | None = None) -> Answer:
         """The same plan as a solution of Q(s, a) for its own first input.
 
         Only multipliers differ: those of the rows that the action settles become the central ones.
@@ -144,9 +146,9 @@ class Planner:
         for peer, neighbour in enumerate(neighbours):
             if neighbour.borrowed.last_stage == problem.horizon:
                 self.links.post(peer, pull[self.sharing.borrowed[peer]].tobytes())
-        heard = await self.links.gather(lenders)
-        if plan is None:
-            return answer
+        heard = await self.links.gather(lenders, until)
+        if plan is None or any(heard[peer] is None for peer in lenders):
+            return Answer(None, answer.outcome)
         for peer in lenders:
             pull[neighbours[peer].lent.states] += np.frombuffer(heard[peer] or b"")
         costates = plan.costates.copy()

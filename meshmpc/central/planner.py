@@ -21,7 +21,9 @@ class Centre:
         self._asked: dict[int, tuple[Stages, Question, asyncio.Future[Answer]]] = {}
         self._stages: tuple[Stages, ...] = ()
 
-    def planner(self, problem: Problem, place: Place, links: Links, settings: AdmmSettings) -> Planner:
+    def planner(
+        self, problem: Problem, place: Place, links: Links, settings: AdmmSettings
+    ) -> Planner:
         planner = _CentralPlanner(problem, place, links, settings)
         planner.centre = self
         return planner
@@ -35,7 +37,9 @@ class Centre:
             if everyone != self._stages:
                 self._stages, self._program = everyone, CentralQp(everyone)
             try:
-                answers = [Answer(plan, Outcome(True, 0, 0)) for plan in self._program.solve(questions)]
+                answers = [
+                    Answer(plan, Outcome(True, 0, 0)) for plan in self._program.solve(questions)
+                ]
             except SolveError:
                 answers = [Answer(None, Outcome(False, 0, float("inf")))] * place.agents
             for future, result in zip(waiting, answers, strict=True):

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Literal
 
-from typer import Option, Typer
+from typer import Argument, Option, Typer
 
 import meshmpc
-from meshmpc.cli import printing
+from meshmpc.cli import operating, printing
 from meshmpc.cli.options import (
     Actors,
     Address,
@@ -16,6 +16,7 @@ from meshmpc.cli.options import (
     Json,
     Kind,
     Links,
+    Period,
     PolicyPath,
     Seed,
     Source,
@@ -24,6 +25,7 @@ from meshmpc.cli.options import (
 from meshmpc.errors import InputError, RunError
 from meshmpc.runtime import Runtime
 from meshmpc.scenario.loading import load
+from meshmpc.verbs.init import schema_text
 
 app = Typer(
     help="Distributed MPC and Q-learning for networks of coupled linear systems.",
@@ -42,9 +44,9 @@ def _interruptible(message: str = "interrupted") -> Iterator[None]:
 
 
 @app.command()
-def check(source: Source, as_json: Json = False) -> None:
+def check(source: Source, period: Period = None, as_json: Json = False) -> None:
     """Validate a scenario, summarise it, and warn of what looks wrong."""
-    summary = meshmpc.check(source)
+    summary = meshmpc.check(source, period=period)
     printing.show(summary, printing.summary_lines(summary), as_json)
 
 
@@ -54,7 +56,9 @@ def solve(
     state: Annotated[str, Option(metavar="JSON", help="Each agent's name and its state.")],
     action: Annotated[str | None, Option(metavar="JSON", help="Gives Q(s, a), not V(s).")] = None,
     policy: PolicyPath = None,
-    disturbance: Annotated[str | None, Option(metavar="JSON", help="Held over the horizon.")] = None,
+    disturbance: Annotated[
+        str | None, Option(metavar="JSON", help="Held over the horizon.")
+    ] = None,
     previous_input: Annotated[str | None, Option(metavar="JSON", help="For rate limits.")] = None,
     centralised: Centralised = False,
     runtime: Kind = "ray",
@@ -85,7 +89,9 @@ def solve(
 @app.command()
 def train(
     source: Source,
-    out: Annotated[Path | None, Option(help="The run's folder. Default: a new one in runs/.")] = None,
+    out: Annotated[
+        Path | None, Option(help="The run's folder. Default: a new one in runs/.")
+    ] = None,
     steps: Annotated[int | None, Option(help="Default: 2000, or 30 episodes if episodic.")] = None,
     episodes: Annotated[int | None, Option(help="In place of --steps.")] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
@@ -93,7 +99,9 @@ def train(
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     policy: PolicyPath = None,
     centralised: Centralised = False,
-    metrics_port: Annotated[int | None, Option(help="Serve /metrics on this loopback port.")] = None,
+    metrics_port: Annotated[
+        int | None, Option(help="Serve /metrics on this loopback port.")
+    ] = None,
     runtime: Kind = "ray",
     links: Links = "direct",
     address: Address = None,
@@ -102,7 +110,9 @@ def train(
 ) -> None:
     """Learn a policy, with long ADMM runs."""
     scenario = load(source)
-    with _interruptible("interrupted; the run's folder holds the policy so far, and --resume goes on"):
+    with _interruptible(
+        "interrupted; the run's folder holds the policy so far, and --resume goes on"
+    ):
         training = meshmpc.train(
             scenario,
             out,
@@ -125,7 +135,9 @@ def train(
 def evaluate(
     source: Source,
     policy: PolicyPath = None,
-    baseline: Annotated[Literal["nominal", "scenario"] | None, Option(help="In place of a policy.")] = None,
+    baseline: Annotated[
+        Literal["nominal", "scenario"] | None, Option(help="In place of a policy.")
+    ] = None,
     model: Annotated[Literal["believed", "true"], Option(help="The baseline's.")] = "believed",
     samples: Annotated[int, Option(help="Of the scenario baseline.")] = 25,
     episodes: Annotated[int | None, Option(help="Default: 10, or all of --noise.")] = None,
@@ -156,3 +168,53 @@ def evaluate(
             progress=True,
         )
     printing.show(evaluation, printing.evaluation_lines(evaluation), as_json, ("states", "inputs"))
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run's folder.")],
+    out: Annotated[Path | None, Option(help="Default: report.html in that folder.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Write one self-contained HTML page of a run."""
+    path = meshmpc.report(folder, out)
+    printing.show({"report": path}, [f"Report: {path}"], as_json)
+
+
+@app.command()
+def reproduce(
+    out: Annotated[Path, Option(help="A new folder.")] = Path("reproduction"),
+    quick: Annotated[
+        bool, Option("--quick", help="Short runs that show only that it works.")
+    ] = False,
+    reference: Annotated[
+        Path | None, Option(metavar="DIR", help="The authors' recorded noise, in place of fresh.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Make every figure of the paper, and a table of our results beside its own."""
+    with _interruptible():
+        done = meshmpc.reproduce(out, quick=quick, reference=reference, seed=seed, progress=True)
+    printing.show(done, [done.table, f"Figures: {done.page}"], as_json, ("table",))
+
+
+@app.command()
+def init(
+    path: Annotated[Path, Argument(metavar="FILE")] = Path("scenario.yaml"), as_json: Json = False
+) -> None:
+    """Write a commented scenario to start from, and its JSON Schema for your editor."""
+    meshmpc.init(path)
+    printing.show(
+        {"scenario": path}, [f"Wrote {path}. Edit it, then: meshmpc check {path}"], as_json
+    )
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of scenario files."""
+    print(schema_text())
+
+
+app.command()(operating.serve)
+app.command()(operating.simulate)

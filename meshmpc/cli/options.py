@@ -12,18 +12,21 @@ Source = Annotated[str, Argument(metavar="SCENARIO", help="A file, or a built-in
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 PolicyPath = Annotated[Path | None, Option(help="A policy file, or a run's folder.")]
 Seed = Annotated[int, Option(help="Of the noise.")]
+Period = Annotated[float | None, Option(metavar="SECONDS", help="Default: the scenario's, or 1.")]
 Centralised = Annotated[bool, Option("--centralised", help="Use one QP in place of ADMM.")]
 
 _WHERE = "Where the agents run"
 Kind = Annotated[
-    Literal["ray", "local"], Option(help="As Ray actors, or in this process.", rich_help_panel=_WHERE)
+    Literal["ray", "local"],
+    Option(help="As Ray actors, or in this process.", rich_help_panel=_WHERE),
 ]
 Links = Annotated[
     Literal["direct", "handles"],
     Option(help="Streams between neighbours, or calls on their handles.", rich_help_panel=_WHERE),
 ]
 Address = Annotated[
-    str | None, Option(help="Of a Ray cluster to join, in place of an embedded one.", rich_help_panel=_WHERE)
+    str | None,
+    Option(help="Of a Ray cluster to join, in place of an embedded one.", rich_help_panel=_WHERE),
 ]
 Actors = Annotated[
     int | None, Option(help="Share the agents among this many actors.", rich_help_panel=_WHERE)

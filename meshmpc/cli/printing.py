@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,10 @@ MOST_AGENTS = 20  # shown one by one
 MOST_STAGES = 12
 
 
-def show(result: Any, lines: Iterator[str], as_json: bool, without: tuple[str, ...] = ()) -> None:
+def show(result: Any, lines: Iterable[str], as_json: bool, without: tuple[str, ...] = ()) -> None:
     if as_json:
-        fields = {key: value for key, value in vars(result).items() if key not in without}
+        given = result if isinstance(result, dict) else vars(result)
+        fields = {key: value for key, value in given.items() if key not in without}
         print(json.dumps(_plain(fields), allow_nan=False))
     else:
         print("\n".join(lines))
@@ -88,7 +89,7 @@ def _numbers(values: Array, width: int = 9) -> str:
 
 
 def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
-    yield f"Trained for {training.steps} steps, at {1000 * training.seconds_per_step:.1f} ms a step."
+    yield f"Trained {training.steps} steps at {1000 * training.seconds_per_step:.1f} ms a step."
     if training.before and training.after:
         yield f"On the plant, for {episode_steps} steps, with one standard error:"
         for word, score in (("before", training.before), ("after", training.after)):

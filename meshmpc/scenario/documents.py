@@ -93,7 +93,9 @@ class _Open:
         bases = bases if isinstance(bases, list) else [bases]
         if not all(isinstance(base, dict) for base in bases):
             return self.content  # the schema then reports the key
-        merged = {key: value for base in [*bases[::-1], self.content] for key, value in base.items()}
+        merged = {
+            key: value for base in [*bases[::-1], self.content] for key, value in base.items()
+        }
         return {key: value for key, value in merged.items() if key != "<<"}
 
 

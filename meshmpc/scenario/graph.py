@@ -1,10 +1,13 @@
 """The communication graph, from who depends on whom."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import networkx as nx
+import numpy as np
 
 from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
 from meshmpc.protocols.topology import NOTHING, Loan, Neighbour, Place
 
@@ -57,4 +60,15 @@ def partition(places: Sequence[Place], parts: int) -> list[list[int]]:
     graph: nx.Graph[int] = nx.Graph({p.index: [n.index for n in p.neighbours] for p in places})
     order = list(nx.utils.cuthill_mckee_ordering(graph))
     cuts = [len(order) * part // parts for part in range(parts + 1)]
-    return [sorted(order[a:b]) for a, b in zip(cuts, cuts[1:], strict=False) if a < b]
+    return [sorted(order[a:b]) for a, b in pairwise(cuts) if a < b]
+
+
+def drawing(problems: Sequence[Problem]) -> tuple[Array, list[tuple[int, int]]]:
+    """A position within [-1, 1]² for each agent, and the edges."""
+    graph = graph_of(problems)
+    layout = nx.kamada_kawai_layout(graph) if len(graph) <= 100 else nx.spectral_layout(graph)
+    points = np.array([layout[node] for node in range(len(graph))])
+    points -= points.mean(axis=0)
+    points = points @ np.linalg.svd(points.T @ points)[0]  # the long way across the page
+    points[:, 0] *= -1 if points[0, 0] > 0 else 1
+    return points / (np.abs(points).max() or 1), list(graph.edges)

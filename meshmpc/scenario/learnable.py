@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.scenario import schema
@@ -25,7 +26,7 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
     chosen = {name for word in words for name in named_blocks(word, blocks, where)}
     learned = tuple(name for name, block in blocks.items() if name in chosen and block.size)
 
-    bounds = {}
+    bounds: dict[str, tuple[Array, Array]] = {}
     for word, given in agent.bounds.items():
         where = f"{place}.bounds.{word}"
         for name in named_blocks(word, blocks, where):
@@ -34,7 +35,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
             upper = shaped(given.upper, block.shape, f"{where}.upper", np.inf, open=True)
             if ((block < lower) | (block > upper)).any():
                 raise InputError(where, f"{name} starts outside these bounds")
-            bounds[name] = lower, upper
+            low, high = bounds.get(name, (lower, upper))  # a group's bounds and its own both hold
+            bounds[name] = np.maximum(lower, low), np.minimum(upper, high)
     return replace(problem, learned=learned, bounds=bounds)
 
 

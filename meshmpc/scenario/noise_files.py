@@ -15,7 +15,9 @@ from meshmpc.scenario.validation import suggestion
 def read_noise(path: Path, scenario: Scenario) -> RecordedNoise:
     """A column is called AGENT.SIGNAL, or just AGENT if only one of its signals is noisy."""
     table = read_table(path)
-    header = [name.lower() if name.lower() in ("episode", "step") else name for name in table.header]
+    header = [
+        name.lower() if name.lower() in ("episode", "step") else name for name in table.header
+    ]
     if not np.isfinite(table.values).all():
         raise InputError(path, "holds a value that is not finite")
     columns = dict(zip(header, table.values.T, strict=False))
@@ -40,7 +42,9 @@ def _places(scenario: Scenario) -> tuple[dict[str, int], dict[int, str]]:
     world = scenario.world
     is_noisy, states = np.any(noise_range(world), axis=0), world.states[-1].stop
     places, noisy = {}, {}
-    for (name, own), x, d in zip(scenario.signals.items(), world.states, world.disturbances, strict=True):
+    for (name, own), x, d in zip(
+        scenario.signals.items(), world.states, world.disturbances, strict=True
+    ):
         positions = [*range(x.start, x.stop), *range(states + d.start, states + d.stop)]
         signals = dict(zip(positions, [*own.states, *own.disturbances], strict=True))
         places |= {f"{name}.{signal.name}": position for position, signal in signals.items()}
@@ -57,6 +61,8 @@ def _in_order(path: Path, episode: float, steps: Array, episodes: Array, noise: 
     expected = np.arange(len(rows)) + (steps[rows[0]] == 1)
     for wanted, found in zip(expected, steps[rows], strict=True):
         if found != wanted:
-            cause = f"step {wanted} is missing" if found > wanted else f"step {found:g} is out of place"
+            cause = (
+                f"step {wanted} is missing" if found > wanted else f"step {found:g} is out of place"
+            )
             raise InputError(f"{path}, episode {episode:g}", cause)
     return noise[rows]

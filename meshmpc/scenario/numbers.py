@@ -105,7 +105,9 @@ def evaluated(
     result = np.empty(entries.shape)
     for index, entry in np.ndenumerate(entries):
         try:
-            result[index] = Expression(entry).value(quantities or {}) if type(entry) is str else entry
+            result[index] = (
+                Expression(entry).value(quantities or {}) if type(entry) is str else entry
+            )
         except ExpressionError as error:
             raise InputError(place, str(error)) from None
     if not open and not (np.abs(result) <= LARGEST).all():
@@ -151,7 +153,9 @@ def weight(value: Any, size: int, place: str, why: str, *, definite: bool = Fals
         found = np.linalg.eigvalsh(result).min()
         kind = "positive definite" if definite else "positive semidefinite"
         state = "indefinite" if least < -1e-9 else "singular"
-        raise InputError(place, f"must be {kind}, but is {state}: it has the eigenvalue {found:.3g}")
+        raise InputError(
+            place, f"must be {kind}, but is {state}: it has the eigenvalue {found:.3g}"
+        )
     return (result + result.T) / 2
 
 

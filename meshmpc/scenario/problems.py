@@ -31,7 +31,9 @@ def mentions(place: str, agent: schema.Agent) -> list[tuple[str, Mapping[str, ob
         (f"{place}.model.coupling", agent.model.coupling)
     ]
     for key, items in (("cost.terms", agent.cost.terms), ("limits.coupled", agent.limits.coupled)):
-        found += [(f"{place}.{key}[{i}].neighbours", item.neighbours) for i, item in enumerate(items)]
+        found += [
+            (f"{place}.{key}[{i}].neighbours", item.neighbours) for i, item in enumerate(items)
+        ]
     return found
 
 
@@ -71,9 +73,13 @@ def build_dynamics(
         if value is None or not np.size(value):
             continue
         if key == "b":
-            value = np.ravel(np.array(value, dtype=object)).tolist() if np.ndim(value) else [value] * n
+            value = (
+                np.ravel(np.array(value, dtype=object)).tolist() if np.ndim(value) else [value] * n
+            )
         width, where = columns.stop - columns.start, f"{place}.{key}"
-        block = numbers.table(value, n, 1 if width == 1 and np.ndim(value) < 2 else None, where, why)
+        block = numbers.table(
+            value, n, 1 if width == 1 and np.ndim(value) < 2 else None, where, why
+        )
         if key.startswith("coupling."):
             reason = f"{key.removeprefix('coupling.')} has {numbers.counted(width, 'state')}"
         else:

@@ -45,7 +45,7 @@ class Signals:
 def by_agent(everyone: Mapping[str, Signals], kind: str, given: Any, place: str) -> list[Array]:
     """One vector for each agent, from a mapping by name. An agent with none may be left out."""
     if not isinstance(given, Mapping):
-        raise InputError(place, f"must map each agent's name to its {kind}, as in {{\"a\": [0, 1]}}")
+        raise InputError(place, f'must map each agent\'s name to its {kind}, as in {{"a": [0, 1]}}')
     named = {str(name): value for name, value in given.items()}
     for name in sorted(named.keys() - everyone.keys()):
         raise InputError(f"{place}.{name}", "is not an agent" + suggestion(name, list(everyone)))
@@ -54,7 +54,9 @@ def by_agent(everyone: Mapping[str, Signals], kind: str, given: Any, place: str)
         if name not in named and getattr(own, kind):
             raise InputError(f"{place}.{name}", f"is missing, but {own.why(kind)}")
         entries = numbers.entries_of(named.get(name, []), f"{place}.{name}")
-        vectors.append(own.vector(kind, entries if np.ndim(entries) else [entries], f"{place}.{name}"))
+        vectors.append(
+            own.vector(kind, entries if np.ndim(entries) else [entries], f"{place}.{name}")
+        )
     return vectors
 
 
@@ -63,7 +65,9 @@ def ordered(given: Range, names: Sequence[str], place: str, why: str = "") -> tu
     upper = numbers.vector(given.upper, len(names), f"{place}.upper", why, np.inf, open=True)
     for name, low, high in zip(names, lower, upper, strict=True):
         if low > high:
-            raise InputError(place, f"the lower limit of {name}, {low:g}, is above its upper, {high:g}")
+            raise InputError(
+                place, f"the lower limit of {name}, {low:g}, is above its upper, {high:g}"
+            )
         if low == np.inf or high == -np.inf:
             raise InputError(place, f"the limits of {name} allow no finite value")
     return lower, upper
@@ -79,9 +83,11 @@ def signals_of(name: str, agent: Agent) -> Signals:
     for kind, key in (("inputs", "B"), ("disturbances", "E")):
         value = getattr(model, key)
         absent = value is None or not np.size(value)
-        sizes[kind] = 0 if absent else numbers.table(
-            value, states, None, f"{place}.model.{key}", why
-        ).shape[1]
+        sizes[kind] = (
+            0
+            if absent
+            else numbers.table(value, states, None, f"{place}.model.{key}", why).shape[1]
+        )
     if model.E is None and agent.disturbances:  # they may move only set-points or limits
         sizes["disturbances"] = len(agent.disturbances)
     named = {}
@@ -112,7 +118,9 @@ def layout_of(
                 cause = f"there is no agent {name!r}" + suggestion(name, list(everyone))
                 raise InputError(f"{place}.{name}", cause)
             sources[name] = len(everyone[name].states)
-    return Layout(len(own.states), dict(sorted(sources.items())), len(own.inputs), len(own.disturbances))
+    return Layout(
+        len(own.states), dict(sorted(sources.items())), len(own.inputs), len(own.disturbances)
+    )
 
 
 def row_of(given: Combination, own: Signals, layout: Layout, place: str) -> Array:
@@ -123,7 +131,9 @@ def row_of(given: Combination, own: Signals, layout: Layout, place: str) -> Arra
     for name, value in given.neighbours.items():
         size = layout.sources[name]
         why = f"{name} has {numbers.counted(size, 'state')}"
-        row[layout.neighbours[name]] = numbers.vector(value, size, f"{place}.neighbours.{name}", why)
+        row[layout.neighbours[name]] = numbers.vector(
+            value, size, f"{place}.neighbours.{name}", why
+        )
     if not row[: layout.u.stop].any():
         raise InputError(place, "involves no state and no input")
     return row

@@ -21,7 +21,9 @@ class Spread:
 
     def draw(self, model: Dynamics, random: np.random.Generator) -> Array:
         """One discrete-time model."""
-        changes = {n: model.physical[n] + random.uniform(*ends) for n, ends in self.physical.items()}
+        changes = {
+            n: model.physical[n] + random.uniform(*ends) for n, ends in self.physical.items()
+        }
         matrix = model.matrix(changes) + random.uniform(*self.entries)
         return Dynamics(matrix, hold=model.hold).discrete()
 
@@ -42,9 +44,7 @@ def build_spread(agent: schema.Agent, problem: Problem) -> Spread:
 
 
 def _ends(sides: schema.Range, shape: tuple[int, ...], place: str) -> Array:
-    lower, upper = (
-        numbers.shaped(value, shape, f"{place}.{side}") for side, value in sides
-    )
+    lower, upper = (numbers.shaped(value, shape, f"{place}.{side}") for side, value in sides)
     if (lower > upper).any():
         raise InputError(place, "a lower end is above its upper end")
     return np.array([lower, upper])

@@ -54,12 +54,18 @@ class Policy:
         agents = {}
         for problem, own in zip(scenario.problems, parameters, strict=True):
             initial = ParameterSpace(problem).initial
-            kept = [n for n in own if n in problem.learned or not np.array_equal(own[n], initial[n])]
+            kept = [
+                n for n in own if n in problem.learned or not np.array_equal(own[n], initial[n])
+            ]
             agents[problem.name] = _AgentEntry.model_construct(
                 **_outline(problem), parameters={name: own[name].tolist() for name in kept}
             )
         name = scenario.file.name
-        return cls(PolicyFile(kind="meshmpc-policy", format=FORMAT, scenario=name, steps=steps, agents=agents))
+        return cls(
+            PolicyFile(
+                kind="meshmpc-policy", format=FORMAT, scenario=name, steps=steps, agents=agents
+            )
+        )
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Policy":
@@ -87,7 +93,9 @@ class Policy:
 
     def blocks(self, agent: str) -> dict[str, Array]:
         """One agent's learned parameters, by block."""
-        return {name: np.array(value) for name, value in self.content.agents[agent].parameters.items()}
+        return {
+            name: np.array(value) for name, value in self.content.agents[agent].parameters.items()
+        }
 
     def parameters(self, scenario: Scenario) -> list[Parameters]:
         """Every block of every agent, once the policy is checked to be for this network."""
@@ -144,7 +152,9 @@ def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
         raise InputError(top, str(error)) from None
     for source, columns in problem.layout.neighbours.items():
         if np.delete(model[:, columns], problem.reads(source)[0], axis=1).any():
-            cause = f"uses states of {source} that the scenario does not share; add coupling to `learn`"
+            cause = (
+                f"uses states of {source} that the scenario does not share; add coupling to `learn`"
+            )
             raise InputError(top, cause)
     return parameters
 

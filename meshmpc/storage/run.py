@@ -104,7 +104,9 @@ class RunFolder:
 
     def add_parameters(self, step: int, parameters: Sequence[Parameters]) -> None:
         problems = self._scenario.problems
-        flat = [flatten(own, problem.learned) for problem, own in zip(problems, parameters, strict=True)]
+        flat = [
+            flatten(own, problem.learned) for problem, own in zip(problems, parameters, strict=True)
+        ]
         self._parameters.add(np.concatenate([[step], *flat])[None])
 
     def save(self, state: dict[str, Any], policy: Policy, summary: dict[str, Any]) -> None:
@@ -131,5 +133,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
         if not isinstance(summary, dict) or not isinstance(summary.get(key), kind):
             raise InputError(f"{path}, {key}", "is missing or damaged")
         if summary["format"] > FORMAT:
-            raise InputError(path, f"has format {summary['format']}; this meshmpc reads up to {FORMAT}")
+            raise InputError(
+                path, f"has format {summary['format']}; this meshmpc reads up to {FORMAT}"
+            )
     return dict(summary)

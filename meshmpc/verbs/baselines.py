@@ -37,7 +37,9 @@ class Baseline:
         solver = scenario.file.solver
         if self.kind == "scenario":  # its QPs are large, and only its first input is used
             solver = replace(solver, tolerance=max(solver.tolerance, 1e-3))
-        file = scenario.file.model_copy(update={"agents": agents, "network": None, "solver": solver})
+        file = scenario.file.model_copy(
+            update={"agents": agents, "network": None, "solver": solver}
+        )
         widest = max(problem.layout.size for problem in scenario.problems) * self.samples
         if self.kind == "scenario" and widest**2 * (file.horizon + 1) > MAX_WEIGHTS:
             raise InputError("samples", f"{self.samples} make an agent's problem too large")
@@ -63,6 +65,8 @@ class Baseline:
     def _agent(self, agent: Agent) -> Agent:
         changes: dict[str, object] = {"learn": [], "bounds": {}}
         if self.model == "true":
-            changes["model"] = overlaid(agent.model, agent.plant).model_copy(update={"spread": None})
+            changes["model"] = overlaid(agent.model, agent.plant).model_copy(
+                update={"spread": None}
+            )
             changes["parameters"] = agent.parameters | agent.plant.parameters
         return agent.model_copy(update=changes)

@@ -1,6 +1,7 @@
 """Who is told what: each agent gets its own brief, and only the plant gets the truth."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,9 @@ from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.agent import Agent, Brief
 from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place
+from meshmpc.scenario.loading import Scenario
 
 
 def briefs(
@@ -39,3 +42,23 @@ def at_least(least: int, **numbers: int | None) -> None:
     for name, number in numbers.items():
         if number is not None and not (isinstance(number, int) and least <= number < 2**63):
             raise InputError(name, f"must be a whole number from {least} up, not {number!r}")
+
+
+def period_of(network: Scenario, given: float | None) -> float:
+    """Seconds between steps in deployment: as given, else the scenario's, else its dt, else 1."""
+    file = network.file
+    period = (file.deployment.period or file.dt or 1.0) if given is None else given
+    if not 0.001 <= period <= 86_400:
+        raise InputError("period", f"must be from 0.001 to 86,400 seconds, not {period}")
+    return period
+
+
+def admm_for(network: Scenario, mode: str) -> AdmmSettings:
+    if mode not in ("training", "deployment"):
+        raise InputError("mode", f"must be training or deployment, not {mode!r}")
+    file = network.file
+    return (
+        file.solver
+        if mode == "training"
+        else replace(file.solver, iterations=file.deployment.iterations)
+    )

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -22,7 +22,7 @@ from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.noise_files import read_noise
 from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.verbs.baselines import Baseline
-from meshmpc.verbs.casting import agent_roles, at_least, briefs, plant_role
+from meshmpc.verbs.casting import admm_for, agent_roles, at_least, briefs, plant_role
 from meshmpc.verbs.progress import progress_bar
 from meshmpc.verbs.stretch import Stretch, run_stretch, stretch_steps
 
@@ -61,17 +61,15 @@ def evaluate(
     network = load(scenario)
     at_least(1, episodes=episodes)
     at_least(0, seed=seed)
-    if mode not in ("training", "deployment"):
-        raise InputError("mode", f"must be training or deployment, not {mode!r}")
     if baseline is not None and policy is not None:
         raise InputError("baseline", "cannot be evaluated together with a policy; give one of them")
     rival = Baseline(baseline) if isinstance(baseline, str) else baseline
     network = rival.network(network) if rival else network
-    parameters, admm = parameters_for(network, policy), network.file.solver
-    if mode == "deployment":
-        admm = replace(admm, iterations=network.file.deployment.iterations)
+    parameters, admm = parameters_for(network, policy), admm_for(network, mode)
     source, lengths = _episodes(network, episodes, seed, noise)
-    stage = plant_role(network.world, plant or partial(Simulator, network.world, source, changing=False))
+    stage = plant_role(
+        network.world, plant or partial(Simulator, network.world, source, changing=False)
+    )
 
     async def begin(fleet: Fleet, episode: int) -> None:
         problems, places, values = network.problems, network.places, parameters
@@ -99,7 +97,7 @@ def evaluate(
     done = with_fleet(network, runtime, work)
     return Evaluation(
         costs=[float(np.nan_to_num(each.costs.sum(), nan=np.inf, posinf=np.inf)) for each in done],
-        violations=[int(each.violated.sum()) for each in done],
+        violations=[int(each.violated.any(axis=1).sum()) for each in done],
         unconverged_steps=int(sum(each.unsolved.sum() for each in done)),
         states=[each.states for each in done],
         inputs=[each.inputs for each in done],
@@ -117,5 +115,7 @@ def _episodes(
         return DrawnNoise(network.world, seed, EVALUATION), [steps] * (episodes or EPISODES)
     recorded = read_noise(Path(file), network)
     if (episodes or 0) > len(recorded.episodes):
-        raise InputError(file, f"holds {len(recorded.episodes)} episodes, not the {episodes} asked for")
+        raise InputError(
+            file, f"holds {len(recorded.episodes)} episodes, not the {episodes} asked for"
+        )
     return recorded, [len(rows) for rows in recorded.episodes[:episodes]]

@@ -69,9 +69,14 @@ def solve(
     """
     network = load(scenario)
     world, own = network.world, network.file.solver
-    tight = {"tolerance": min(own.tolerance, TOLERANCE), "max_iterations": max(own.max_iterations, MAX_ITERATIONS)}
+    tight = {
+        "tolerance": min(own.tolerance, TOLERANCE),
+        "max_iterations": max(own.max_iterations, MAX_ITERATIONS),
+    }
     settings = admm or replace(own, iterations=None, **tight)  # type: ignore[arg-type]
-    everyone = briefs(network.problems, network.places, parameters_for(network, policy), admm=settings)
+    everyone = briefs(
+        network.problems, network.places, parameters_for(network, policy), admm=settings
+    )
     states = by_agent(network.signals, "states", state, "state")
     windows = [world.known_disturbances(0)[:, place] for place in world.disturbances]
     if disturbance is not None:
@@ -111,7 +116,9 @@ def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
     actions = by_agent(network.signals, "inputs", action, "action")
     for problem, given in zip(network.problems, actions, strict=True):
         limits, signals = problem.inputs, network.signals[problem.name].inputs
-        for signal, value, low, high in zip(signals, given, limits.lower, limits.upper, strict=True):
+        for signal, value, low, high in zip(
+            signals, given, limits.lower, limits.upper, strict=True
+        ):
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
@@ -127,19 +134,48 @@ def _limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
     stages, problem = plan.stages, plan.stages.problem
     signals, scales = network.signals[problem.name], typical_scales(problem)
     coupled = network.agents[problem.name].limits.coupled
-    names = [*map(label, signals.states), *(c.name or f"coupled[{i}]" for i, c in enumerate(coupled))]
+    names = [
+        *map(label, signals.states),
+        *(c.name or f"coupled[{i}]" for i, c in enumerate(coupled)),
+    ]
     soft = np.where(problem.prices > 0, plan.trajectory @ problem.soft.rows.T, np.nan)
     inputs, limits = plan.trajectory[:-1, problem.layout.u], problem.inputs
     rates = np.diff(inputs, axis=0, prepend=np.nan)
     rows = [
-        *zip(names, soft.T, stages.lower, stages.upper, limit_width(problem, plan.trajectory, scales.state).max(axis=0), strict=True),
-        *zip(map(label, signals.inputs), inputs.T, limits.lower, limits.upper, 1e-6 * scales.input, strict=True),
-        *zip((f"rate of {label(s)}" for s in signals.inputs), rates.T, limits.rate_lower, limits.rate_upper, 1e-6 * scales.input, strict=True),
+        *zip(
+            names,
+            soft.T,
+            stages.lower,
+            stages.upper,
+            limit_width(problem, plan.trajectory, scales.state).max(axis=0),
+            strict=True,
+        ),
+        *zip(
+            map(label, signals.inputs),
+            inputs.T,
+            limits.lower,
+            limits.upper,
+            1e-6 * scales.input,
+            strict=True,
+        ),
+        *zip(
+            (f"rate of {label(s)}" for s in signals.inputs),
+            rates.T,
+            limits.rate_lower,
+            limits.rate_upper,
+            1e-6 * scales.input,
+            strict=True,
+        ),
     ]
     found = []
     for name, values, lower, upper, width in rows:
-        for side, limit, excess in (("lower", lower, lower - values), ("upper", upper, values - upper)):
-            active, violated = (np.flatnonzero(at).tolist() for at in (abs(excess) <= width, excess > width))
+        for side, limit, excess in (
+            ("lower", lower, lower - values),
+            ("upper", upper, values - upper),
+        ):
+            active, violated = (
+                np.flatnonzero(at).tolist() for at in (abs(excess) <= width, excess > width)
+            )
             if active or violated:
                 found.append(LimitReached(problem.name, name, side, float(limit), active, violated))
     return found

@@ -19,10 +19,10 @@ class Stretch:
     states: Array
     inputs: Array
     costs: Array  # by agent
-    violated: Array  # by any agent
+    violated: Array  # by agent
     td_errors: Array  # NaN where the transition was dropped, or nothing is learned
     iterations: Array
-    residuals: Array
+    residuals: Array  # by agent
     unsolved: Array
 
     @classmethod
@@ -38,18 +38,22 @@ def stretch_steps(scenario: Scenario) -> int:
 
 async def run_stretch(fleet: Fleet, first: int, steps: int, new_episode: int | None) -> Stretch:
     agents = fleet.peers[PLANT]
-    calls: dict[int, tuple[Any, ...]] = dict.fromkeys(agents, (first, steps, new_episode is not None))
+    calls: dict[int, tuple[Any, ...]] = dict.fromkeys(
+        agents, (first, steps, new_episode is not None)
+    )
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
     plant = results[PLANT]
-    shares, iterations, residuals, unsolved = np.array([results[i] for i in agents]).transpose(2, 0, 1)
+    shares, iterations, residuals, unsolved = np.array([results[i] for i in agents]).transpose(
+        2, 0, 1
+    )
     with np.errstate(all="ignore"):
         return Stretch(
             plant["states"],
             plant["inputs"],
             plant["costs"],
-            plant["violated"].any(axis=1),
+            plant["violated"],
             shares.sum(axis=0),
             iterations.max(axis=0),
-            residuals.max(axis=0),
+            residuals.T,
             unsolved.max(axis=0),
         )

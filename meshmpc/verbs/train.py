@@ -23,6 +23,7 @@ from meshmpc.protocols.learning.robust import trial_length
 from meshmpc.protocols.learning.score import Score
 from meshmpc.runtime import RuntimeLike, with_fleet
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
+from meshmpc.service.metrics import Metrics, exporting
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import Policy, PolicyLike, parameters_for
 from meshmpc.storage.run import RunFolder, read_summary
@@ -64,7 +65,7 @@ def train(
     plant: Callable[[], Plant] | None = None,
     runtime: RuntimeLike = "ray",
     progress: bool = False,
-    observer: Callable[[Stretch], None] | None = None,
+    metrics_port: int | None = None,
 ) -> Training:
     """Learn, and keep the run in the folder `out`; by default a new one under ``runs/``.
 
@@ -73,7 +74,7 @@ def train(
     """
     network = load(scenario)
     at_least(1, steps=steps, episodes=episodes)
-    at_least(0, seed=seed)
+    at_least(0, seed=seed, metrics_port=metrics_port)
     if steps and episodes:
         raise InputError("steps", "cannot be given together with episodes; give one of them")
     if recipe not in ("robust", "paper", None):
@@ -97,8 +98,9 @@ def train(
         run = _Run(network, folder, summary, start, saved)
         if run.state["step"] < summary["target_steps"]:
             roles = _roles(network, summary, start, plant)
-            work = partial(run.go, roles=roles, progress=progress, observer=observer)
-            with_fleet(network, "local" if summary["centralised"] else runtime, work)
+            with exporting(network, metrics_port) as metrics:
+                work = partial(run.go, roles=roles, progress=progress, metrics=metrics)
+                with_fleet(network, "local" if summary["centralised"] else runtime, work)
         else:
             run.save("finished")
         return run.result()
@@ -123,7 +125,10 @@ def _resumable(path: Path, network: Scenario, given: dict[str, Any]) -> dict[str
 
 
 def _roles(
-    network: Scenario, summary: dict[str, Any], start: list[Parameters], plant: Callable[[], Plant] | None
+    network: Scenario,
+    summary: dict[str, Any],
+    start: list[Parameters],
+    plant: Callable[[], Plant] | None,
 ) -> Roles:
     file, seed = network.file, summary["seed"]
     admm, paper = file.solver, file.learning.paper
@@ -165,9 +170,7 @@ class _Run:
             folder.add_parameters(0, start)
         self._recoveries, self._seconds_per_step = 0, 0.0
 
-    async def go(
-        self, fleet: Fleet, roles: Roles, progress: bool, observer: Callable[[Stretch], None] | None
-    ) -> None:
+    async def go(self, fleet: Fleet, roles: Roles, progress: bool, metrics: Metrics | None) -> None:
         target, first = self._summary["target_steps"], self.state["step"]
         self._folder.describe(self._summary)
         self.save("running")
@@ -177,6 +180,7 @@ class _Run:
         try:
             with progress_bar(target, progress, first) as bar:
                 while self.state["step"] < target:
+                    began = time.perf_counter()
                     stretch, members = await self._advance(fleet, roles)
                     self._take(stretch, members)
                     now = time.perf_counter()
@@ -185,8 +189,8 @@ class _Run:
                     td = errors.mean() if errors.size else np.nan
                     bar.set_postfix(cost=stretch.costs.sum(axis=1).mean(), td=td, refresh=False)
                     bar.update(len(stretch.costs))
-                    if observer:
-                        observer(stretch)
+                    if metrics:
+                        metrics.trained(stretch, now - began)
                     if now > save_at:
                         self.save("running")
                         save_at = now + max(SAVE_SECONDS, 20 * (time.perf_counter() - now))
@@ -236,7 +240,9 @@ class _Run:
                     await fleet.repair()
                     await fleet.watched(self._begin(fleet, roles))
                 stretch = await run_stretch(fleet, step, steps, None if within else episode)
-                return stretch, await fleet.watched(fleet.each("snapshot", dict.fromkeys(roles, ())))
+                return stretch, await fleet.watched(
+                    fleet.each("snapshot", dict.fromkeys(roles, ()))
+                )
             except HostLostError as error:
                 failures += 1
                 self._recoveries += 1
@@ -249,8 +255,20 @@ class _Run:
         steps = np.arange(first, last)
         episodes = steps // self._episode_steps * self._network.file.simulation.episodic
         with np.errstate(all="ignore"):
-            summary = [steps, episodes, stretch.costs.sum(axis=1), stretch.violated, stretch.td_errors]
-        details = [stretch.iterations, stretch.residuals, stretch.states, stretch.inputs, stretch.costs]
+            summary = [
+                steps,
+                episodes,
+                stretch.costs.sum(axis=1),
+                stretch.violated.any(axis=1),
+                stretch.td_errors,
+            ]
+        details = [
+            stretch.iterations,
+            stretch.residuals.max(axis=1),
+            stretch.states,
+            stretch.inputs,
+            stretch.costs,
+        ]
         self._folder.add_steps(np.column_stack([*summary, *details]))
         if fault := self._watch.fault(stretch, self.state["policy"]):
             self.state = self.state | {"step": last, "policy": self._watch.good, "verdict": None}

@@ -21,7 +21,9 @@ class Watch:
     good: list[Parameters]
     lowest: float = np.inf
     blind: int = 0
-    opening: list[list[float]] = field(default_factory=list)  # cost and violation of the first steps
+    opening: list[list[float]] = field(
+        default_factory=list
+    )  # cost and violation of the first steps
     closing: list[list[float]] = field(default_factory=list)  # and of the latest
 
     def fault(self, stretch: Stretch, policy_before: list[Parameters]) -> str | None:
@@ -30,13 +32,15 @@ class Watch:
             costs = stretch.costs.sum(axis=1)
         if not any(cost > 0 for cost, _ in self.opening):
             self.usual_cost = float(np.nanmax([self.usual_cost, *costs[costs > 0][:10]]))
-        rows = np.column_stack([costs, stretch.violated]).tolist()
+        rows = np.column_stack([costs, stretch.violated.any(axis=1)]).tolist()
         self.opening = (self.opening + rows)[: self.episode_steps]
         self.closing = (self.closing + rows)[-self.episode_steps :]
         errors = np.abs(stretch.td_errors[np.isfinite(stretch.td_errors)])
         self.blind = 0 if errors.size else self.blind + len(costs)
         if not costs.max() <= RUNAWAY * self.usual_cost:
-            return f"a step cost {costs.max():.3g}, where the first cost up to {self.usual_cost:.3g}"
+            return (
+                f"a step cost {costs.max():.3g}, where the first cost up to {self.usual_cost:.3g}"
+            )
         if errors.max(initial=0) > 100 * RUNAWAY * self.usual_cost:
             return f"the TD error reached {errors.max():.3g}"
         if self.blind >= BLIND_STEPS:

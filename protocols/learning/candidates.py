@@ -60,7 +60,9 @@ class Moves:
         return _INWARD * np.array([parameters[name] for name in SHIFTS])
 
     def _tightened(self, parameters: Parameters, tightening: Array) -> Parameters:
-        steps = dict(zip(SHIFTS, _INWARD * (tightening - self._tightening(parameters)), strict=True))
+        steps = dict(
+            zip(SHIFTS, _INWARD * (tightening - self._tightening(parameters)), strict=True)
+        )
         names = [name for name in SHIFTS if name in self._learned]
         return self._space.moved(parameters, names, flatten(steps, names))
 

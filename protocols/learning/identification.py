@@ -101,7 +101,9 @@ class Identifier:
         least = EXACT**2 * np.maximum(squares - means**2, 1e-6 * squares) + 1e-300
         return np.asarray(np.maximum(((error @ moments) * error).sum(axis=1) / count, least))
 
-    def _fit(self, guess: Parameters, prior: Parameters, moments: Array, count: float) -> Parameters:
+    def _fit(
+        self, guess: Parameters, prior: Parameters, moments: Array, count: float
+    ) -> Parameters:
         """Gauss-Newton, with each state's errors weighed by their variance."""
         for _ in range(3):
             try:
@@ -134,9 +136,13 @@ class Identifier:
         for row, variance in enumerate(variances):
             J = slopes[:, row]
             doubt = DOUBT * np.hypot(wanted[row], typical[size + row] / typical[columns])
-            own = zz[np.ix_(columns, columns)] / variance * doubt * doubt[:, None] + np.eye(len(doubt))
+            own = zz[np.ix_(columns, columns)] / variance * doubt * doubt[:, None] + np.eye(
+                len(doubt)
+            )
             cross = doubt[:, None] * (zz[columns] @ J.T) / variance
-            pull = doubt * unexplained[row, columns] / variance + (wanted[row] - entries[row]) / doubt
+            pull = (
+                doubt * unexplained[row, columns] / variance + (wanted[row] - entries[row]) / doubt
+            )
             solved = np.linalg.solve(own, np.column_stack([pull, cross]))
             hessian += J @ zz @ J.T / variance - cross.T @ solved[:, 1:]
             slope += J @ unexplained[row] / variance - cross.T @ solved[:, 0]
@@ -145,7 +151,9 @@ class Identifier:
         moves = units * np.linalg.solve(hessian * units * units[:, None], slope * units)
         change = np.zeros(F.shape)
         change[:, columns] = np.array(eliminated) @ np.concatenate([[1], -moves])
-        return np.concatenate([*(change[:, place].ravel() for place in self._blocks.values()), moves])
+        return np.concatenate(
+            [*(change[:, place].ravel() for place in self._blocks.values()), moves]
+        )
 
     def _entries(self, parameters: Parameters) -> Array:
         none = np.zeros((self._problem.layout.states, 0))

@@ -44,7 +44,9 @@ class PaperLearner:
 
     def nudge(self, step: int) -> Array | None:
         settings = self._settings
-        chance = settings.exploration * settings.exploration_decay ** (step // settings.update_every)
+        chance = settings.exploration * settings.exploration_decay ** (
+            step // settings.update_every
+        )
         if chance < 1e-9 or np.random.default_rng([self._seed, _WHETHER, step]).random() >= chance:
             return None
         random = np.random.default_rng([self._seed, _EXPLORING, self._index, step])

@@ -5,6 +5,8 @@ the time. Two candidates thus meet the same noise, and a difference of a percent
 the plant would take hundreds of trials. Only recorded measurements and the agent's own cost enter.
 """
 
+import asyncio
+
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
@@ -27,7 +29,9 @@ class Rehearsal:
     def __init__(self, planner: Planner, adder: Adder, scenes: Array, model: Parameters) -> None:
         self._planner, self._adder = planner, adder
         problem, layout = planner.problem, planner.problem.layout
-        stages, following, foreseen = np.split(scenes, [layout.size, layout.size + layout.states], 1)
+        stages, following, foreseen = np.split(
+            scenes, [layout.size, layout.size + layout.states], 1
+        )
         self._model = transition(problem, model)
         self._errors = np.nan_to_num(following - stages @ self._model.T)
         self._foreseen = np.nan_to_num(foreseen).reshape(len(scenes), problem.horizon + 1, -1)
@@ -35,7 +39,9 @@ class Rehearsal:
         # Where the record jumps, as it does when an episode starts, the replay jumps with it.
         moved = np.append(True, (self._states[1:] != following[:-1]).any(axis=1))
         self._jumps = moved & np.isfinite(self._states).all(axis=1)
-        self._charge = problem.cost.stage_matrix(problem.cost.Q, problem.cost.R, problem.cost.weights)
+        self._charge = problem.cost.stage_matrix(
+            problem.cost.Q, problem.cost.R, problem.cost.weights
+        )
 
     async def cost(self, parameters: Parameters) -> float:
         """The network's cost of the replay under these parameters; NaN if a solve failed."""
@@ -49,6 +55,7 @@ class Rehearsal:
             known = await planner.observe(recorded if jumps else state, foreseen)
             trajectory = await planner.trajectory(Question(known, applied), ITERATIONS)
             planner.shift()
+            await asyncio.sleep(0)  # online, control shares this event loop
             z = known[0] if trajectory is None else trajectory[0]
             total += np.nan if trajectory is None else z @ self._charge @ z
             total += problem.soft.violation @ problem.soft.excess(z)

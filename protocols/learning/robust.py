@@ -17,14 +17,14 @@ from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import gradient
 from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.candidates import MARGINS, Move, Moves, search
 from meshmpc.protocols.learning.experience import Transition
 from meshmpc.protocols.learning.guards import Guard
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins, pressure
+from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
-from meshmpc.protocols.learning.candidates import MARGINS, Move, Moves, search
-from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
 from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.settings import RobustSettings
 
@@ -213,8 +213,14 @@ class RobustLearner:
         proposal = self._current | (self._identifier.refit() if self._identified else {})
         if not self._settings.margins or len(self._identifier.rows) < BLOCK:
             return proposal
-        residuals, pressures = self._identifier.residuals(proposal), self._pressure / len(self._scenes)
-        return self._moves.with_margins(proposal, margins(self._problem, residuals, pressures))
+        residuals, pressures = (
+            self._identifier.residuals(proposal),
+            self._pressure / len(self._scenes),
+        )
+        needed = margins(self._problem, residuals, pressures)
+        if not proposal[MARGINS].any():  # shifts that the run started with hold a margin already
+            proposal[MARGINS] = needed
+        return self._moves.with_margins(proposal, needed)
 
 
 def _blocks(parameters: Parameters) -> Parameters:

@@ -18,7 +18,9 @@ PRIOR = 0.3  # a step is expected to be about this share of a parameter's typica
 LONGEST = 0.3  # the limit on a step's length in the same terms, as a root mean square by agent
 
 
-async def gauss_newton(adder: Adder, shares: Array, gradients: Array, agents: int) -> tuple[Array, float]:
+async def gauss_newton(
+    adder: Adder, shares: Array, gradients: Array, agents: int
+) -> tuple[Array, float]:
     """From an agent's shares of δ and its scaled gradients: its scaled step, and the mean δ.
 
     The mean of δ is left to the offset, which moves no action, so both δ and G are centred.
@@ -48,7 +50,9 @@ def typical_sizes(problem: Problem, parameters: Parameters, stages: Array) -> Pa
     signals = np.sqrt(np.mean(stages**2, axis=0))
     Q, R = np.diag(parameters["Q"]), np.diag(parameters["R"])
     ending = Q + np.diag(parameters["terminal"])
-    entries = np.divide(errors[:n, None], signals, out=np.zeros((n, len(signals))), where=signals > 0)
+    entries = np.divide(
+        errors[:n, None], signals, out=np.zeros((n, len(signals))), where=signals > 0
+    )
     linear = 2 * np.concatenate([Q, R]) * errors
     shift = np.abs(problem.soft.rows[:, layout.own]) @ errors
     return {

@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+.PHONY: install demo test lint
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable .
+	touch $@
+
+$(VENV)/installed-dev: $(VENV)/installed
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	touch $@
+
+# The first 100 steps use the untrained controller, so the run itself shows before and after.
+demo: install
+	$(BIN)/meshmpc train academic --steps 12000
+
+test: $(VENV)/installed-dev
+	$(BIN)/pytest $(ARGS)
+
+# mypy and import-linter do not follow package-dir, so they read an installed copy.
+lint: $(VENV)/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build
+	$(BIN)/pip install --quiet --no-deps --target build/installed .
+	cd build/installed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p meshmpc
+	cd build/installed && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	rm -rf build

@@ -1,0 +1,146 @@
+"""The plant's side in deployment mode: it measures and applies on a clock, and waits for no one."""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from meshmpc.actors.stepper import PlantSide
+from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.world import Plant, World
+from meshmpc.protocols.fallback import Fallback
+from meshmpc.protocols.links import Links
+
+DEADLINE = 0.9  # of the period
+MOST_CAUGHT_UP = 1000  # steps after a stall; any before those are left out
+RAMP_SECONDS = 10.0  # that a stop may take to reach the safe input within the rate limits
+
+
+@dataclass(frozen=True)
+class Tick:
+    step: int
+    states: Array
+    inputs: Array
+    costs: Array
+    violated: Mask
+    missed: Mask  # by agent: nothing came by the deadline
+    on_safe_input: Mask  # by agent: there was no plan left to follow
+    seconds: float  # from the measurement to the input
+
+
+class Clocked(PlantSide):
+    def __init__(
+        self, links: Links, world: World, make_plant: Callable[[], Plant], period: float
+    ) -> None:
+        super().__init__(links, world, make_plant)
+        self._period, self._step, self._version, self._paused = period, 0, 0, False
+        self._fallbacks = [Fallback(part.inputs) for part in world.parts]
+        self._next: tuple[int, World] | None = None
+        self._ticks: deque[Tick] = deque(maxlen=10_000)
+        self._task: asyncio.Task[None] | None = None
+
+    async def start(
+        self, step: int, version: int, paused: bool, saved: dict[str, Any] | None
+    ) -> None:
+        if saved:
+            await self.restore(saved)
+        self.plant.step = self._step = step
+        self._version, self._paused = version, paused
+        self._task = asyncio.create_task(self._run())
+
+    async def switch(self, version: int, world: World) -> int:
+        """Name a version in every measurement from the next on. Returns a step by when it holds."""
+        self._next = version, world
+        return self._step + 1
+
+    async def pause(self, paused: bool) -> None:
+        """While paused, the safe input is applied. The agents go on planning."""
+        self._paused = paused
+
+    async def report(self) -> tuple[list[Tick], dict[str, Any]]:
+        if self._task and self._task.done():
+            raise RuntimeError(f"the plant's loop has ended: {self._task.exception()!r}")
+        ticks = list(self._ticks)
+        self._ticks.clear()
+        return ticks, await self.snapshot()
+
+    async def stop(self) -> tuple[list[Tick], dict[str, Any]]:
+        """End on the safe input: within the rate limits if there is time, else at once."""
+        self._paused, safe, clock = (
+            True,
+            self.world.input_limits.safe,
+            asyncio.get_running_loop().time,
+        )
+        until = clock() + RAMP_SECONDS - self._period
+        while (
+            not np.array_equal(self.world.input_limits.clip(safe, self.applied), safe)
+            and clock() < until
+        ):
+            await asyncio.sleep(self._period / 2)
+        if self._task:
+            self._task.cancel()
+        self._task, self.applied = None, safe
+        self.plant.apply(safe)
+        return await self.report()
+
+    async def close(self) -> None:
+        if self._task:
+            self._task.cancel()
+        await super().close()
+
+    async def _run(self) -> None:
+        """Each step is due a whole number of periods after the first, so errors do not add up."""
+        clock = asyncio.get_running_loop().time
+        origin = clock() - self._step * self._period
+        with np.errstate(all="ignore"):
+            while True:
+                behind = int((clock() - origin) / self._period) - self._step - MOST_CAUGHT_UP
+                self._step += max(0, behind)
+                due = origin + self._step * self._period
+                await asyncio.sleep(max(0, due - clock()))
+                await self._tick(due + DEADLINE * self._period, clock)
+                self._step += 1
+
+    async def _tick(self, deadline: float, clock: Callable[[], float]) -> None:
+        if self._next:
+            (self._version, world), self._next = self._next, None
+            self.adopt(world)
+            for fallback, part in zip(self._fallbacks, world.parts, strict=True):
+                fallback.limits = part.inputs
+        began, step, count = time.perf_counter(), self._step, len(self._fallbacks)
+        heard: list[bytes | None] = [None] * count
+        self.links.begin(step)
+        if clock() < deadline:
+            self.announce(self._version)
+            heard = await self.links.gather(range(count), deadline)
+        else:  # this process itself was held up
+            self.states, self.disturbances = self.plant.measure()
+        wanted, planless = self.world.input_limits.safe.copy(), np.zeros(count, dtype=bool)
+        for agent, (payload, place) in enumerate(zip(heard, self.world.inputs, strict=True)):
+            fallback, width = self._fallbacks[agent], place.stop - place.start
+            if payload and width and len(payload) % (8 * width) == 0:
+                fallback.remember(step, np.frombuffer(payload).reshape(-1, width))
+            if width and not self._paused:
+                rest = fallback.rest(step)
+                planless[agent] = not len(rest)
+                if len(rest):
+                    wanted[place] = rest[0]
+        seconds = time.perf_counter() - began
+        self.apply(wanted)
+        missed = np.array([payload is None for payload in heard])
+        self._ticks.append(
+            Tick(
+                step,
+                self.states,
+                self.applied,
+                self.costs,
+                self.violated,
+                missed,
+                planless,
+                seconds,
+            )
+        )

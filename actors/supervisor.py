@@ -1,0 +1,195 @@
+"""Keeps the agents and the plant's side running in deployment mode, and switches them together."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
+
+from meshmpc.actors.clocked import RAMP_SECONDS, Clocked, Tick
+from meshmpc.actors.fleet import Fleet, HostLostError, Roles, together
+from meshmpc.plant.world import Plant, World
+from meshmpc.protocols.agent import Brief
+from meshmpc.protocols.deployment import Controller, Report
+from meshmpc.protocols.frames import PLANT
+
+POLL_SECONDS = 0.25
+log = logging.getLogger("meshmpc")
+
+
+@dataclass(frozen=True)
+class Configuration:
+    version: int
+    briefs: Sequence[Brief]
+    world: World
+
+
+class Witness(Protocol):
+    def ticks(self, ticks: Sequence[Tick]) -> None: ...
+
+    def report(self, agent: int, report: Report) -> None: ...
+
+    def restarted(self, member: int) -> None: ...
+
+
+@dataclass
+class Standing:
+    """Where the plant stands, as last heard. A new plant actor goes on from here."""
+
+    step: int = 0  # the next
+    paused: bool = False
+    snapshot: dict[str, Any] | None = None
+    heard_at: float = field(default=0.0, compare=False)
+
+
+class Supervisor:
+    def __init__(
+        self,
+        fleet: Fleet,
+        configuration: Configuration,
+        make_plant: Callable[[], Plant],
+        period: float,
+        standing: Standing,
+        witness: Witness,
+    ) -> None:
+        self.fleet, self.configuration, self.standing = fleet, configuration, standing
+        self._make_plant, self._period, self._witness = make_plant, period, witness
+        self.states = dict.fromkeys(fleet.peers, "starting")  # or running, late or restarting
+        self.restarts = 0
+        self.patience = min(max(2.0, 3 * period), 10.0)  # with a host that does not answer
+        self._joining = asyncio.Lock()  # a host does not rejoin in the middle of a switch
+        self._clock = asyncio.get_running_loop().time
+
+    async def run(self) -> None:
+        """Until cancelled. It then leaves the plant on the safe input."""
+        await self.fleet.begin(self._roles())
+        try:
+            await self._start_plant(self.standing.step)
+            await together(self._watch(host) for host in range(len(self.fleet.groups)))
+        finally:
+            await self._stop_plant()
+
+    async def switch(self, configuration: Configuration, decide: Callable[[], Any]) -> int:
+        """All agents change at one step, or none does. Returns a step by when they have.
+
+        Each is made ready first. Then `decide` is awaited, which may still call the change off by
+        raising. From there it is certain: the plant's measurements name the new version.
+        """
+        async with self._joining:
+            if down := [
+                m for m, state in self.states.items() if state in ("starting", "restarting")
+            ]:
+                raise HostLostError(
+                    f"{len(down)} of the agents or the plant's side are not running"
+                )
+            staged = {b.place.index: (configuration.version, b) for b in configuration.briefs}
+            await self.ask("stage", staged, 5 * self.patience)
+            await decide()
+            self.configuration = configuration
+            step = await self._tell_plant("switch", configuration.version, configuration.world)
+        return int(step or self.standing.step)
+
+    async def pause(self, paused: bool) -> None:
+        async with self._joining:
+            self.standing.paused = paused
+            await self._tell_plant("pause", paused)
+
+    async def ask(self, method: str, arguments: dict[int, Any], seconds: float) -> dict[int, Any]:
+        try:
+            async with asyncio.timeout(seconds):
+                return await self.fleet.each(method, arguments)
+        except (TimeoutError, KeyError) as error:  # a host that has just started has no members
+            raise HostLostError(f"no answer to `{method}` within {seconds:.0f} s") from error
+
+    def _roles(self) -> Roles:
+        now = self.configuration
+        roles: dict[int, Callable[[Any], Any]] = {
+            brief.place.index: partial(
+                Controller, brief=brief, version=now.version, period=self._period
+            )
+            for brief in now.briefs
+        }
+        roles[PLANT] = partial(
+            Clocked, world=now.world, make_plant=self._make_plant, period=self._period
+        )
+        return roles
+
+    async def _tell_plant(self, method: str, *arguments: Any) -> Any:
+        """If it does not hear, it is replaced, and its successor starts from what we hold."""
+        try:
+            return (await self.ask(method, {PLANT: arguments}, self.patience))[PLANT]
+        except HostLostError:
+            self.states[PLANT] = "restarting"
+            return None
+
+    async def _start_plant(self, step: int) -> None:
+        standing = self.standing
+        arguments = step, self.configuration.version, standing.paused, standing.snapshot
+        await self.ask("start", {PLANT: arguments}, 5 * self.patience)
+        standing.step, standing.heard_at = step, self._clock()
+
+    async def _stop_plant(self) -> None:
+        try:
+            self._hear_plant(*(await self.ask("stop", {PLANT: ()}, RAMP_SECONDS + 2))[PLANT])
+            log.info("stopped on the safe input", extra={"step": self.standing.step})
+        except HostLostError as error:
+            log.error("the safe input could not be applied: %s", error)
+
+    async def _watch(self, host: int) -> None:
+        members = self.fleet.groups[host]
+        pace = POLL_SECONDS * max(1, len(self.fleet.groups) / 8)
+        while True:
+            await asyncio.sleep(pace)
+            try:
+                if self.states[members[0]] == "restarting":
+                    raise HostLostError("it missed an instruction")
+                reports = await self.ask("report", dict.fromkeys(members, ()), self.patience)
+            except Exception as error:  # whatever ended its loop, a new actor is the remedy
+                log.warning("restarting a host: %s", error, extra={"agents": self._names(members)})
+                await self._restart(host)
+                continue
+            for member, report in reports.items():
+                if member == PLANT:
+                    self._hear_plant(*report)
+                else:
+                    self._witness.report(member, report)
+                    if report.step >= 0 and self.states[member] == "starting":
+                        self.states[member] = "running"
+
+    def _hear_plant(self, ticks: Sequence[Tick], snapshot: dict[str, Any]) -> None:
+        self.standing.snapshot = snapshot
+        if not ticks:
+            return
+        self.standing.step, self.standing.heard_at = ticks[-1].step + 1, self._clock()
+        if self.states[PLANT] == "starting":
+            self.states[PLANT] = "running"
+        for agent, missed in enumerate(ticks[-1].missed):
+            if self.states[agent] in ("running", "late"):
+                self.states[agent] = "late" if missed else "running"
+        self._witness.ticks(ticks)
+
+    async def _restart(self, host: int) -> None:
+        members = self.fleet.groups[host]
+        self.states.update(dict.fromkeys(members, "restarting"))
+        self.restarts += 1
+        for member in members:
+            self._witness.restarted(member)
+        while True:
+            try:
+                await self.fleet.replace(host)
+                async with self._joining, asyncio.timeout(10 * self.patience):
+                    await self.fleet.begin_on(host, self._roles())
+                    if members == [PLANT]:
+                        lost = (self._clock() - self.standing.heard_at) / self._period
+                        await self._start_plant(self.standing.step + int(lost) + 1)
+                    self.states.update(dict.fromkeys(members, "starting"))
+                log.info("restarted a host", extra={"agents": self._names(members)})
+                return
+            except Exception as error:  # the service outlives any one failure to start
+                log.warning("a restart failed: %s", error, extra={"agents": self._names(members)})
+                await asyncio.sleep(1)
+
+    def _names(self, members: Sequence[int]) -> list[str]:
+        briefs = self.configuration.briefs
+        return ["(plant)" if m == PLANT else briefs[m].problem.name for m in members[:10]]

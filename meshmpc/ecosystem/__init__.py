@@ -1,0 +1,1 @@
+"""Bridges to numpy, python-control and Gymnasium."""

@@ -1,0 +1,113 @@
+"""Gymnasium, both ways. An observation is all states end to end, then all present disturbances."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.plant.noise import EVALUATION, DrawnNoise
+from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.world import World
+
+Environment = gymnasium.Env[Any, Any]
+
+
+class ScenarioEnv(gymnasium.Env[Array, Array]):
+    """A scenario's simulator. The reward is the network's cost, negated."""
+
+    def __init__(self, world: World, episode_steps: int) -> None:
+        self._world, self._tariff, self._episode_steps = world, Tariff(world), episode_steps
+        limits, size = world.input_limits, world.states[-1].stop + world.disturbances[-1].stop
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64)
+        self.action_space = gymnasium.spaces.Box(limits.lower, limits.upper, dtype=np.float64)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """A seed gives the noise of the first episode of `evaluate` with that seed."""
+        super().reset(seed=seed)
+        seed = int(self.np_random.integers(2**62)) if seed is None else seed
+        self._plant = Simulator(
+            self._world, DrawnNoise(self._world, seed, EVALUATION), changing=False
+        )
+        self._applied = self._world.input_limits.safe
+        return self._observation(), {}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        states, window = self._plant.measure()
+        self._applied = self._world.input_limits.clip(
+            np.asarray(action, dtype=float), self._applied
+        )
+        costs, violated = self._tariff.charge(states, self._applied, window[0])
+        self._plant.apply(self._applied)
+        over = self._plant.step >= self._episode_steps
+        return (
+            self._observation(),
+            -float(costs.sum()),
+            False,
+            over,
+            {"costs": costs, "violated": violated},
+        )
+
+    def _observation(self) -> Array:
+        states, window = self._plant.measure()
+        return np.concatenate([states, window[0]])
+
+
+class EnvPlant:
+    """An environment as the plant. Its reward is not used: each agent is charged its own cost."""
+
+    def __init__(
+        self,
+        world: World,
+        make: Callable[[], Environment],
+        seed: int,
+        observe: Callable[[Any], Any] | None,
+    ) -> None:
+        self._world, self._environment, self._seed = world, make(), seed
+        self._observe = observe or (
+            lambda seen: gymnasium.spaces.flatten(self._environment.observation_space, seen)
+        )
+        self.reset(0)
+        space, inputs = self._environment.action_space, world.inputs[-1].stop
+        if not isinstance(space, gymnasium.spaces.Box) or np.prod(space.shape) != inputs:
+            raise InputError(
+                "environment",
+                f"takes actions in {space}, but the scenario has {inputs} real inputs",
+            )
+        self._actions = space
+
+    def reset(self, episode: int) -> None:
+        self.step, self._ended = 0, False
+        self._take(self._environment.reset(seed=self._seed + episode)[0])
+
+    def measure(self) -> tuple[Array, Array]:
+        count, window = self._world.states[-1].stop, self._world.known_disturbances(self.step)
+        if len(self._seen) > count:
+            window += self._seen[count:] - window[0]
+        return self._seen[:count], window
+
+    def apply(self, inputs: Array) -> None:
+        """An environment that has ended is reset in place of its next step."""
+        self.step += 1
+        if self._ended:
+            seen, self._ended = self._environment.reset()[0], False
+        else:
+            action = inputs.reshape(self._actions.shape).astype(self._actions.dtype)
+            seen, _, terminated, truncated, _ = self._environment.step(action)
+            self._ended = terminated or truncated
+        self._take(seen)
+
+    def close(self) -> None:
+        self._environment.close()
+
+    def _take(self, observation: Any) -> None:
+        self._seen = np.array(self._observe(observation), dtype=float).ravel()
+        states = self._world.states[-1].stop
+        if len(self._seen) not in (states, states + self._world.disturbances[-1].stop):
+            cause = f"gives {len(self._seen)} numbers, but the scenario has {states} states"
+            raise InputError("environment", f"{cause}; map one to the other with `observe`")

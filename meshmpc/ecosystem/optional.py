@@ -1,0 +1,34 @@
+"""The entry points that need the `gymnasium` extra. They import it only when called."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from meshmpc.plant.world import Plant
+from meshmpc.scenario.loading import ScenarioLike, load
+
+
+def as_environment(scenario: ScenarioLike) -> Any:
+    """The scenario's simulator as a Gymnasium environment."""
+    from meshmpc.ecosystem.environments import ScenarioEnv
+
+    network = load(scenario)
+    return ScenarioEnv(network.world, network.file.simulation.episode_steps)
+
+
+def environment_plant(
+    scenario: ScenarioLike,
+    make: Callable[[], Any],
+    *,
+    seed: int = 0,
+    observe: Callable[[Any], Any] | None = None,
+) -> Callable[[], Plant]:
+    """What to pass as `plant` to `train`, `evaluate` or `serve`, to control an environment.
+
+    `make` makes the environment. `observe` turns an observation into the scenario's states.
+    """
+    from meshmpc.ecosystem.environments import EnvPlant
+
+    plant = partial(EnvPlant, load(scenario).world, make, seed, observe)
+    plant().close()  # so that one that does not fit is refused before Ray starts
+    return plant

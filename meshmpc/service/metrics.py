@@ -1,0 +1,155 @@
+"""Prometheus metrics, in a registry of their own. docs/metrics.md lists them."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, start_http_server
+
+from meshmpc.actors.clocked import Tick
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.deployment import Report
+from meshmpc.scenario.loading import Scenario
+from meshmpc.verbs.stretch import Stretch
+
+SECONDS = [digit * 10.0**power for power in range(-4, 2) for digit in (1, 2, 5)]
+ITERATIONS = [1, 2, 5, 10, 15, 20, 30, 50, 100, 200, 500, 1000]
+CAUSES = ("measurement", "neighbour", "solver", "silent_agent", "safe_input")
+
+
+class Metrics:
+    def __init__(self, scenario: Scenario) -> None:
+        self.registry, self._names = CollectorRegistry(), scenario.names
+        self.steps = self._counter("steps", "Plant steps.")
+        self.late_steps = self._counter(
+            "late_steps", "Steps at which any agent missed the deadline."
+        )
+        self.misses = self._by_agent("deadline_misses", "Inputs that did not come by the deadline.")
+        self.restarts = self._by_agent("agent_restarts", "Times that the agent was restarted.")
+        self.plant_restarts = self._counter(
+            "plant_restarts", "Times that the plant's side was restarted."
+        )
+        self.cost = self._by_agent("cost", "Cost charged.")
+        self.violations = self._by_agent("violations", "Steps outside a soft limit.")
+        self.traffic = self._by_agent("sent_bytes", "Payload sent to neighbours and the plant.")
+        self.fallbacks = self._counter(
+            "fallbacks", "Steps that fell back, by cause.", "agent", "cause"
+        )
+        self.dropped = self._counter("dropped_transitions", "Steps that were not learned from.")
+        self.save_failures = self._counter(
+            "state_save_failures", "Failed writes of the state folder."
+        )
+        self.step_time = self._histogram("step_seconds", "From measurement to input.", SECONDS)
+        self.solve_time = self._histogram("solve_seconds", "An agent's ADMM run.", SECONDS)
+        self.iterations = self._histogram(
+            "admm_iterations", "Iterations of an ADMM run.", ITERATIONS
+        )
+        self.residual = self._gauge(
+            "admm_residual", "Relative residual of the last ADMM run.", "agent"
+        )
+        self.td_error = self._gauge("td_error", "Mean size of the latest TD errors.")
+        self.version = self._gauge(
+            "policy_version", "Rises with each change of policy or settings."
+        )
+        self.up = self._gauge("agent_up", "1 if the agent is running.", "agent")
+        self.period = self._gauge("period_seconds", "The control period.")
+        self.paused = self._gauge("paused", "1 while the safe input is held.")
+        self.learning = self._gauge("learning", "1 while learning.")
+        self._signals = []
+        for kind, text in (
+            ("state", "The last measured state."),
+            ("input", "The last applied input."),
+        ):
+            gauge = self._gauge(kind, text, "agent", "signal", "unit")
+            self._signals += [
+                gauge.labels(name, signal.name, signal.unit)
+                for name, own in scenario.signals.items()
+                for signal in getattr(own, f"{kind}s")
+            ]
+        for name in self._names:  # so that a rate exists before the first event
+            for cause in CAUSES:
+                self.fallbacks.labels(name, cause)
+
+    def ticks(self, ticks: Sequence[Tick]) -> None:
+        missed = np.array([tick.missed for tick in ticks])
+        self.late_steps.inc(missed.any(axis=1).sum())
+        self._add(self.misses, missed)
+        self._add(self.violations, np.array([tick.violated for tick in ticks]))
+        planless = np.array([tick.on_safe_input for tick in ticks])
+        for cause, flags in (("silent_agent", missed), ("safe_input", planless)):
+            for agent in np.flatnonzero(flags.any(axis=0)):
+                self.fallbacks.labels(self._names[agent], cause).inc(flags[:, agent].sum())
+        for tick in ticks:
+            self.step_time.observe(tick.seconds)
+        self._steps(np.array([tick.costs for tick in ticks]), ticks[-1].states, ticks[-1].inputs)
+
+    def report(self, agent: int, report: Report) -> None:
+        name = self._names[agent]
+        self.traffic[agent].inc(report.bytes_sent)
+        for cause, count in report.fallbacks.items():
+            self.fallbacks.labels(name, cause).inc(count)
+        for seconds, iterations, _ in report.solves:
+            self.solve_time.observe(seconds)
+            self.iterations.observe(iterations)
+        if report.solves:
+            self.residual.labels(name).set(report.solves[-1][2])
+
+    def learned(self, td_errors: Array) -> None:
+        known = td_errors[np.isfinite(td_errors)]
+        self.dropped.inc(len(td_errors) - len(known))
+        if known.size:
+            self.td_error.set(np.abs(known).mean())
+
+    def trained(self, stretch: Stretch, seconds: float) -> None:
+        self.learning.set(1)
+        self.learned(stretch.td_errors)
+        self._add(self.violations, stretch.violated)
+        self._steps(stretch.costs, stretch.states[-1], stretch.inputs[-1])
+        for iterations in stretch.iterations:
+            self.iterations.observe(iterations)
+            self.step_time.observe(seconds / len(stretch.iterations))
+        for name, residual in zip(self._names, stretch.residuals[-1], strict=True):
+            self.residual.labels(name).set(residual)
+
+    def _steps(self, costs: Array, states: Array, inputs: Array) -> None:
+        self.steps.inc(len(costs))
+        self._add(self.cost, np.where(np.isfinite(costs), costs, 0).clip(0))
+        for gauge, value in zip(self._signals, [*states, *inputs], strict=True):
+            gauge.set(value)
+
+    def _add(self, counters: list[Counter], rows: Array) -> None:
+        for counter, amount in zip(counters, rows.sum(axis=0).tolist(), strict=True):
+            if amount:
+                counter.inc(amount)
+
+    def _by_agent(self, name: str, text: str) -> list[Counter]:
+        counter = self._counter(name, text, "agent")
+        return [counter.labels(agent) for agent in self._names]
+
+    def _counter(self, name: str, text: str, *labels: str) -> Counter:
+        return Counter(f"meshmpc_{name}", text, labels, registry=self.registry)
+
+    def _gauge(self, name: str, text: str, *labels: str) -> Gauge:
+        return Gauge(f"meshmpc_{name}", text, labels, registry=self.registry)
+
+    def _histogram(self, name: str, text: str, buckets: Sequence[float]) -> Histogram:
+        return Histogram(f"meshmpc_{name}", text, buckets=buckets, registry=self.registry)
+
+
+@contextlib.contextmanager
+def exporting(scenario: Scenario, port: int | None) -> Iterator[Metrics | None]:
+    """Serve metrics on loopback for a block, if a port is given."""
+    if port is None:
+        yield None
+        return
+    metrics = Metrics(scenario)
+    try:
+        server, _ = start_http_server(port, "127.0.0.1", metrics.registry)
+    except (OSError, OverflowError) as error:
+        raise InputError("metrics_port", f"cannot listen on port {port}: {error}") from None
+    with server:
+        try:
+            yield metrics
+        finally:
+            server.shutdown()

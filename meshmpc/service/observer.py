@@ -1,0 +1,69 @@
+"""What the service has seen: metrics, the latest steps for its page, and a shadow run's record."""
+
+import csv
+import logging
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from meshmpc.actors.clocked import Tick
+from meshmpc.errors import InputError
+from meshmpc.protocols.deployment import Report
+from meshmpc.protocols.frames import PLANT
+from meshmpc.scenario.loading import Scenario
+from meshmpc.service.metrics import Metrics
+from meshmpc.storage.run import signal_columns
+
+RECENT = 300  # steps
+
+
+class Observer:
+    def __init__(self, scenario: Scenario, record: Path | None) -> None:
+        self.metrics, self._record = Metrics(scenario), record
+        self.recent: deque[Tick] = deque(maxlen=RECENT)
+        self.versions = [0] * len(scenario.names)
+        self.steps, self.late_steps, self.cost = 0, 0, 0.0
+        if record:
+            signals = [*signal_columns(scenario, "states"), *signal_columns(scenario, "inputs")]
+            _open_record(record, ["step", "cost", "late", "seconds", *signals])
+
+    def ticks(self, ticks: Sequence[Tick]) -> None:
+        self.metrics.ticks(ticks)
+        self.recent.extend(ticks)
+        self.steps += len(ticks)
+        self.late_steps += sum(bool(tick.missed.any()) for tick in ticks)
+        self.cost += float(np.nansum([tick.costs for tick in ticks]))
+        if self._record:
+            rows = [
+                [t.step, t.costs.sum(), t.missed.sum(), t.seconds, *t.states, *t.inputs]
+                for t in ticks
+            ]
+            try:
+                with self._record.open("a") as file:
+                    np.savetxt(file, rows, "%.12g", ",")
+            except OSError as error:
+                self.metrics.save_failures.inc()
+                logging.getLogger("meshmpc").error("the record could not be written: %s", error)
+
+    def report(self, agent: int, report: Report) -> None:
+        self.metrics.report(agent, report)
+        self.versions[agent] = report.version
+
+    def restarted(self, member: int) -> None:
+        (self.metrics.plant_restarts if member == PLANT else self.metrics.restarts[member]).inc()
+
+
+def _open_record(path: Path, columns: list[str]) -> None:
+    """A record of the same network is added to. Any other file is left alone."""
+    try:
+        with path.open("a+", newline="", encoding="utf-8", errors="replace") as file:
+            file.seek(0)
+            header = next(csv.reader([file.readline(10**7)]), [])
+            if not header and not path.stat().st_size:
+                csv.writer(file, lineterminator="\n").writerow(columns)
+            elif header != columns:
+                raise InputError(path, "exists, and is not a record of this network")
+    except (OSError, csv.Error) as error:
+        raise InputError(path, f"cannot be used as a record: {error}") from None

@@ -1,0 +1,65 @@
+"""What operators have changed in a running service. This is what its state folder keeps."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from meshmpc.actors.supervisor import Configuration
+from meshmpc.errors import InputError
+from meshmpc.scenario import schema
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.validation import suggestion, validated
+from meshmpc.storage.policy import Policy, parameters_for
+from meshmpc.verbs.casting import admm_for, briefs
+
+MOST_EARLIER = 10  # policies that can be rolled back to
+Mode = Literal["deployment", "learning"]
+PolicyData = dict[str, Any] | None  # None is the untrained controller
+
+
+@dataclass(frozen=True)
+class Settings:
+    version: int = 1
+    mode: Mode = "deployment"
+    policy: PolicyData = None  # while learning: the best that has been validated
+    earlier: list[PolicyData] = field(default_factory=list)
+    setpoints: dict[str, dict[str, Any]] = field(default_factory=dict)  # by agent
+    limits: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def with_policy(self, policy: PolicyData) -> "Settings":
+        return replace(self, policy=policy, earlier=[*self.earlier, self.policy][-MOST_EARLIER:])
+
+    def scenario(self, base: Scenario) -> Scenario:
+        """The scenario with the changed set-points and limits, checked like a file."""
+        if not (self.setpoints or self.limits):
+            return base
+        agents = dict(base.agents)
+        for name in {**self.setpoints, **self.limits}:
+            if name not in agents:
+                raise InputError(name, "is not an agent" + suggestion(name, base.names))
+            data = agents[name].model_dump(exclude_defaults=True, warnings=False)
+            changes = {
+                "cost": {"setpoint": self.setpoints.get(name, {})},
+                "limits": self.limits.get(name, {}),
+            }
+            agents[name] = validated(schema.Agent, merged(data, changes), folder=None)
+        return Scenario(
+            base.file.model_copy(update={"agents": agents, "network": None}), base.source
+        )
+
+    def configuration(self, scenario: Scenario, seed: int) -> Configuration:
+        file = scenario.file
+        everyone = briefs(
+            scenario.problems,
+            scenario.places,
+            parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),
+            admm=admm_for(scenario, "deployment"),
+            recipe=file.learning.robust,
+            seed=seed,
+            episode_steps=file.simulation.episode_steps,
+        )
+        return Configuration(self.version, everyone, scenario.world)
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    inner = {k: merged(base.get(k, {}), v) for k, v in changes.items() if isinstance(v, dict)}
+    return base | changes | inner

@@ -1,0 +1,187 @@
+"""An agent in deployment mode: it gives an input by its deadline, whatever has failed.
+
+The plant's measurements are its clock, so nodes need not agree on the time. When one is overdue
+the agent counts the step itself.
+"""
+
+import asyncio
+import time
+from collections import Counter, deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.local import Question
+from meshmpc.protocols.admm import Outcome
+from meshmpc.protocols.agent import Brief
+from meshmpc.protocols.fallback import Fallback
+from meshmpc.protocols.learning.online import OnlineLearning
+from meshmpc.protocols.links import Wiring
+from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.planner import Answer, Planner
+
+# Shares of the period, counted from the measurement.
+GRACE = 0.3  # after which a measurement is missing
+PATIENCE = 0.35  # with one message; longer than GRACE, as the neighbour may be waiting that out
+DEADLINE = 0.7
+LEARNING_EFFORT = 4  # times the iterations, since gradients need accurate multipliers
+ACCURATE = 1e-4  # the residual below which a plan is learned from
+
+
+@dataclass
+class Report:
+    """What an agent has done since it was last asked."""
+
+    step: int = -1
+    version: int = 0
+    fallbacks: Counter[str] = field(default_factory=Counter)
+    solves: deque[tuple[float, int, float]] = field(  # seconds, iterations, residual
+        default_factory=lambda: deque(maxlen=2000)
+    )
+    bytes_sent: int = 0
+
+
+class Controller:
+    def __init__(self, wiring: Wiring, brief: Brief, version: int, period: float) -> None:
+        self._wiring, self._period = wiring, period
+        self._brief, self._version, self._planner = brief, version, self._planner_for(brief)
+        self._staged: dict[int, tuple[Brief, Planner]] = {}
+        self._fallback = Fallback(brief.problem.inputs)
+        self._applied = brief.problem.inputs.safe
+        # The stage vectors as last predicted, from the present step on.
+        self._expected = np.full((brief.problem.horizon + 1, brief.problem.layout.size), np.nan)
+        self._step, self._bytes_reported, self._report = -1, 0, Report()
+        self._learning: OnlineLearning | None = None
+        self._task = asyncio.create_task(self._run())
+
+    async def stage(self, version: int, brief: Brief) -> None:
+        """Get ready for a configuration. It takes effect when a measurement names its version."""
+        self._staged = dict(sorted(self._staged.items())[-3:])
+        self._staged[version] = brief, self._planner_for(brief)
+
+    async def report(self) -> Report:
+        if self._task.done():
+            raise RuntimeError(f"the control loop has ended: {self._task.exception()!r}")
+        report, self._report = self._report, Report()
+        sent = sum(links.bytes_sent for links in vars(self._wiring).values())
+        report.step, report.version = self._step, self._version
+        report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
+        return report
+
+    async def set_learner(self, brief: Brief | None, saved: dict[str, Any] | None) -> None:
+        """Start learning beside control, afresh or from a snapshot; or with None, stop."""
+        if self._learning:
+            self._learning.cancel()
+        self._learning = brief and OnlineLearning(self._wiring.learning, brief, saved)
+
+    async def learn(self, lesson: int, steps: range) -> dict[str, Any]:
+        assert self._learning
+        return await self._learning.learn(lesson, steps)
+
+    async def close(self) -> None:
+        self._task.cancel()
+        await self.set_learner(None, None)
+
+    def _planner_for(self, brief: Brief) -> Planner:
+        planner = Planner(brief.problem, brief.place, self._wiring.neighbours, brief.admm)
+        planner.use(brief.parameters)
+        return planner
+
+    async def _run(self) -> None:
+        due = None
+        with np.errstate(all="ignore"):
+            while True:
+                arrival = await self._wiring.plant.newest(due and due + GRACE * self._period)
+                step, payload, start = arrival or (self._step + 1, b"", due or 0.0)
+                due = start + self._period
+                if step <= self._step:  # it came too late; only the clock is set by it
+                    self._step = step
+                    continue
+                try:
+                    seen = Observation.decode(payload, self._brief.problem)
+                except ValueError:
+                    seen = None
+                await self._control(step, seen, start)
+
+    async def _control(self, step: int, seen: Observation | None, start: float) -> None:
+        began = time.perf_counter()
+        if seen and seen.version in self._staged:
+            self._switch(seen.version)
+        planner, problem, links = self._planner, self._brief.problem, self._wiring.neighbours
+        later = np.arange(problem.horizon + 1) + min(step - self._step, problem.horizon)
+        self._step, self._expected = step, self._expected[np.minimum(later, problem.horizon)]
+        planner.shift()
+        links.begin(step)
+
+        known = self._measured(seen)
+        patience, deadline = PATIENCE * self._period, start + DEADLINE * self._period
+        state = known[0, problem.layout.x]
+        greetings = await links.exchange_until(planner.greetings(state), start + patience)
+        pinned = self._pinned(known, planner.hear(known, greetings))
+        nudge = self._learning.nudge(step) if self._learning else None
+        run = planner.start(Question(known, self._applied, nudge=nudge, pinned=pinned))
+        iterations = (self._brief.admm.iterations or 1) * (LEARNING_EFFORT if self._learning else 1)
+        outcome = await run.until(links, iterations, patience, deadline)
+        planner.targets = run.targets
+        self._send(planner.qp.trajectory())
+        self._report.solves.append(
+            (time.perf_counter() - began, outcome.iterations, outcome.residual)
+        )
+
+        if learning := self._learning:
+            sound = not pinned and outcome.iterations == iterations and outcome.residual < ACCURATE
+            answer = Answer(
+                planner.qp.plan(), Outcome(sound and nudge is None, 0, outcome.residual)
+            )
+            learning.note(step, seen, known, await planner.as_action_value(answer, deadline))
+
+    def _switch(self, version: int) -> None:
+        self._brief, planner = self._staged.pop(version)
+        planner.targets, self._planner, self._version = self._planner.targets, planner, version
+        self._fallback.limits = self._brief.problem.inputs
+
+    def _measured(self, seen: Observation | None) -> Array:
+        """The known stage vectors, with the prediction in the place of whatever is missing."""
+        layout, expected = self._brief.problem.layout, self._expected
+        if seen is None:
+            self._report.fallbacks["measurement"] += 1
+            return self._planner.known(expected[0, layout.x], expected[:, layout.d])
+        self._applied = np.where(np.isfinite(seen.applied), seen.applied, self._applied)
+        known = self._planner.known(seen.state, seen.disturbances)
+        if not (finite := np.isfinite(known)).all():
+            self._report.fallbacks["measurement"] += 1
+            known = np.where(finite, known, expected)
+        return known
+
+    def _pinned(self, known: Array, absent: list[int]) -> tuple[Any, Array] | None:
+        """Hold the copies of absent neighbours at their last prediction."""
+        sharing, entries = self._planner.sharing, []
+        for peer, (columns, edge) in enumerate(zip(sharing.borrowed, sharing.edges, strict=True)):
+            if peer in absent or not np.isfinite(known[0, columns].sum()):
+                known[0, columns] = self._expected[0, columns]
+                entries.append(sharing.entries[edge][sharing.is_copy[edge]])
+        if not entries:
+            return None
+        self._report.fallbacks["neighbour"] += 1
+        held = np.concatenate(entries)
+        return held, self._expected.ravel()[held]
+
+    def _send(self, trajectory: Array | None) -> None:
+        """Give the plant all planned inputs, so that it can go on if we fall silent."""
+        if trajectory is None:
+            self._report.fallbacks["solver"] += 1
+        else:
+            self._fallback.remember(
+                self._step, trajectory[:-1, self._brief.problem.layout.u].copy()
+            )
+        self._wiring.plant.begin(self._step)
+        self._wiring.plant.post(0, self._fallback.rest(self._step).tobytes())
+        self._applied = self._fallback.input(self._step, self._applied)
+        if trajectory is not None:
+            borrowed = self._planner.sharing.borrowed
+            for neighbour, columns in zip(self._brief.place.neighbours, borrowed, strict=True):
+                last = neighbour.borrowed.last_stage
+                trajectory[last + 1 :, columns] = trajectory[last, columns]
+            self._expected = trajectory

@@ -1,0 +1,84 @@
+"""Learning beside control. The control loop notes each step, and never waits for a lesson.
+
+A lesson feeds some steps to the recipe, with the neighbours, over links of its own. A step that an
+agent lacks goes in as NaN, so all agents drop it together.
+"""
+
+import asyncio
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.agent import Brief, make_learner
+from meshmpc.protocols.consensus import TreeSum
+from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.links import Links
+from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.planner import Answer
+
+KEPT = 500  # steps that wait for a lesson
+
+
+class OnlineLearning:
+    def __init__(self, links: Links, brief: Brief, saved: dict[str, Any] | None) -> None:
+        learner = make_learner(brief, links, TreeSum(links, brief.place))
+        assert learner
+        if saved:
+            learner.restore(saved)
+        self._links, self._problem, self._learner = links, brief.problem, learner
+        self.nudge = learner.nudge
+        self._noted: dict[int, Transition] = {}
+        self._last: tuple[int, Array, Answer] | None = None
+        self._lesson: asyncio.Task[Any] | None = None
+
+    def note(self, step: int, seen: Observation | None, known: Array, answer: Answer) -> None:
+        layout, last = self._problem.layout, self._last
+        measured = seen is not None and np.isfinite(seen.state).all()
+        self._last = (step, known, answer) if measured else None
+        if seen is None or last is None or last[0] != step - 1:
+            return
+        _, before, taken = last
+        stage = before[0].copy()
+        stage[layout.u] = seen.applied
+        # The plant's side may have fallen back, and then the plan is not of what happened.
+        followed = taken.plan and np.allclose(taken.plan.trajectory[0], stage, rtol=1e-6, atol=1e-9)
+        error = (
+            seen.cost + self._problem.discount * answer.value - taken.value if followed else np.nan
+        )
+        self._noted[step - 1] = Transition(
+            step - 1,
+            stage,
+            before[:, layout.d],
+            seen.state,
+            seen.cost,
+            seen.violated,
+            error,
+            taken.plan,
+        )
+        if len(self._noted) > KEPT:
+            del self._noted[next(iter(self._noted))]
+
+    async def learn(self, lesson: int, steps: range) -> dict[str, Any]:
+        self._lesson, changed = asyncio.current_task(), False
+        self._links.begin(lesson)
+        transitions = [self._noted.pop(step, None) or self._blank(step) for step in steps]
+        for transition in transitions:
+            changed |= await self._learner.learn(transition)
+        return {
+            "changed": changed,
+            "parameters": self._learner.parameters,
+            "policy": self._learner.policy,
+            "snapshot": self._learner.snapshot(),
+            "td_shares": np.array([transition.error for transition in transitions]),
+        }
+
+    def cancel(self) -> None:
+        if self._lesson:
+            self._lesson.cancel()
+
+    def _blank(self, step: int) -> Transition:
+        layout = self._problem.layout
+        shapes = layout.size, (self._problem.horizon + 1, layout.disturbances), layout.states
+        stage, foreseen, following = (np.full(shape, np.nan) for shape in shapes)
+        return Transition(step, stage, foreseen, following, np.nan, False, np.nan, None)
