@@ -29,5 +29,5 @@ lint: $(VENV)/installed-dev
 	rm -rf build
 	$(BIN)/pip install --quiet --no-deps --target build/installed .
 	cd build/installed && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p meshmpc
-	cd build/installed && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	cd build/installed && $(BIN)/lint-imports --no-cache --config ../../pyproject.toml
 	rm -rf build

@@ -70,7 +70,7 @@ class Actor:
 
     async def start(self) -> tuple[int, str]:
         """Returns the process's id and its node."""
-        self.address = ray.util.get_node_ip_address()
+        self.address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
         if self.direct:
             await self.listener.start(self.address)
         gc.freeze()  # a full collection of all that was imported would cost a deadline

@@ -20,7 +20,7 @@ class Layout:
 
     @cached_property
     def size(self) -> int:
-        return self.d.stop + 1
+        return int(self.d.stop) + 1
 
     @cached_property
     def x(self) -> slice:

@@ -195,4 +195,4 @@ def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
 
 def _row_lengths(matrix: Any) -> Array:
     squares = matrix * matrix if isinstance(matrix, np.ndarray) else matrix.multiply(matrix)
-    return np.sqrt(np.asarray(squares.sum(axis=1)).ravel())
+    return np.asarray(np.sqrt(squares.sum(axis=1))).ravel()

@@ -114,7 +114,7 @@ class Problem:
         """Which of a neighbour's states this agent needs, and up to which stage."""
         place = self.layout.neighbours[source]
         limited = self.soft.rows[:, place].any(axis=0)
-        modelled = self.model.numbers.any(axis=0)
+        modelled = np.asarray(self.model.numbers.any(axis=0))
         modelled[[column for _, column in self.model.formulas]] = True
         needed = limited | modelled[place] | self.cost.errors[:, place].any(axis=0)
         needed |= f"coupling.{source}" in self.learned

@@ -88,7 +88,8 @@ class Daqp:
         return solution if cancelled else self.solve(linear)
 
     def multipliers(self) -> Array:
-        return np.maximum(np.minimum(self._info["lam"], self._prices), -self._prices)
+        capped: Array = np.minimum(self._info["lam"], self._prices)
+        return np.maximum(capped, -self._prices)
 
 
 class _WithSlacks:

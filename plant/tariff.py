@@ -38,7 +38,7 @@ class Tariff:
             squares = np.where(weighted == 0, 0, z * weighted)
             items = np.concatenate([squares, np.abs(self._flows @ z), self._price * excess])
         outside = np.bincount(self._row_owner, excess > self._rounding, self._agents) > 0
-        return np.bincount(self._owner, items, self._agents), outside
+        return np.bincount(self._owner, items, self._agents).astype(float), outside
 
 
 def _owners(counts: list[int]) -> Indices:

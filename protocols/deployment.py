@@ -74,7 +74,7 @@ class Controller:
         """Start learning beside control, afresh or from a snapshot; or with None, stop."""
         if self._learning:
             self._learning.cancel()
-        self._learning = brief and OnlineLearning(self._wiring.learning, brief, saved)
+        self._learning = OnlineLearning(self._wiring.learning, brief, saved) if brief else None
 
     async def learn(self, lesson: int, steps: range) -> dict[str, Any]:
         assert self._learning

@@ -11,7 +11,8 @@ class Fallback:
 
     def __init__(self, limits: InputLimits) -> None:
         self.limits = limits
-        self._inputs, self._made_at = np.zeros((0, len(limits.safe))), 0
+        self._inputs: Array = np.zeros((0, len(limits.safe)))
+        self._made_at = 0
 
     def remember(self, step: int, inputs: Array) -> bool:
         """Keep a plan with one row for each stage, unless it is not finite."""

@@ -36,9 +36,9 @@ class Planner:
         self.problem, self.place, self.links, self.settings = problem, place, links, settings
         self.sharing = Sharing(problem, place)
         self.outline = Outline(problem, self.sharing.entries)
-        self.targets = np.zeros(len(self.sharing.entries))  # the warm start
+        self.targets: Array = np.zeros(len(self.sharing.entries))  # the warm start
         self._penalty = self._agreed = np.full(len(self.targets), settings.penalty or 1.0)
-        self.factors = np.ones(len(self.targets))  # what rebalancing has taught about the penalty
+        self.factors: Array = np.ones(len(self.targets))  # on the penalty, from rebalancing
         self._offers = [b""] * len(place.neighbours)
         self._their_offers = list(self._offers)
         self._settled = settled_by_action(problem)

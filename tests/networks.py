@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import meshmpc
+
 
 def random_network(seed, agents=None, *, horizon=6, general=False, model_error=0.0, scale=1.0):
     """A connected network of mixed sizes with one-way couplings; one agent may have no input.
@@ -80,3 +82,13 @@ def _generalise(agent, rng, n, m, sources):
 def random_state(scenario, seed, size=0.5):
     rng = np.random.default_rng([seed, 1])
     return {p.name: rng.uniform(-size, size, p.layout.states) for p in scenario.problems}
+
+
+def like_agents(horizon=10, **shape):
+    """The academic example's agent on any shape of network."""
+    data = meshmpc.load("academic").to_dict() | {"horizon": horizon, "simulation": {}}
+    agent = data["network"]["agent"]
+    if shape.get("shape") == "grid":  # four neighbours pull twice as hard as two
+        agent["plant"]["coupling"] = {"neighbour": [[0, 0], [0, -0.05]]}
+    agent["model"]["coupling"] = agent["plant"]["coupling"]
+    return data | {"network": shape | {"agent": agent}, "learning": {}}

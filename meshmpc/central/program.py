@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import Plan, central_multipliers, settled_by_action
@@ -134,7 +134,7 @@ def _rows(stages: Stages) -> sparse.csr_matrix:
     )
 
 
-def _row_data(stages: Stages, settled: Array) -> Array:
+def _row_data(stages: Stages, settled: Mask) -> Array:
     """The lower limit, upper limit and price of each of those rows."""
     problem, limits = stages.problem, stages.problem.inputs
     horizon = problem.horizon

@@ -71,7 +71,7 @@ def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterato
         names = [label(signal) for signal in (*signals.states, *signals.inputs)]
         rows = [*solution.states[agent].T, *solution.inputs[agent].T]
         width = max(map(len, ["stage", *names]))
-        yield f"  {'stage':{width}} {_numbers(np.arange(len(rows[0]))[:MOST_STAGES])}"
+        yield f"  {'stage':{width}} {_numbers(np.arange(0.0, len(rows[0]))[:MOST_STAGES])}"
         for signal, values in zip(names, rows, strict=True):
             yield f"  {signal:{width}} {_numbers(values[:MOST_STAGES])}"
         for limit in (limit for limit in solution.limits if limit.agent == agent):

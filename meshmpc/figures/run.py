@@ -88,7 +88,7 @@ def mark_limits(axes: Axes, *limits: float) -> None:
 
 def _graph(scenario: Scenario) -> Picture:
     points, edges = drawing(scenario.problems)
-    figure, ((axes,),) = grid(1, height=1.2 + 2 * np.ptp(points[:, 1]))
+    figure, ((axes,),) = grid(1, height=1.2 + 2 * float(np.ptp(points[:, 1])))
     axes.set(xlim=(-1.2, 1.2), ylim=(points[:, 1].min() - 0.2, points[:, 1].max() + 0.2))
     axes.axis("off")
     if len(points) > 40:

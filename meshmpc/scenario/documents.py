@@ -137,7 +137,7 @@ def parse_yaml(text: str) -> Any:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}" if mark else ""
-        tab = mark and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
+        tab = mark is not None and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
         hint = "; indent with spaces, not tabs" if tab else ""
         raise InputError(place, f"is not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, UnicodeError) as error:

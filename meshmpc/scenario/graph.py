@@ -57,7 +57,8 @@ def _depth(graph: "nx.Graph[int]") -> int:
 
 def partition(places: Sequence[Place], parts: int) -> list[list[int]]:
     """Cut the network into parts of equal size, each a band of a breadth-first sweep."""
-    graph: nx.Graph[int] = nx.Graph({p.index: [n.index for n in p.neighbours] for p in places})
+    graph: nx.Graph[int] = nx.empty_graph(len(places))
+    graph.add_edges_from((place.index, n.index) for place in places for n in place.neighbours)
     order = list(nx.utils.cuthill_mckee_ordering(graph))
     cuts = [len(order) * part // parts for part in range(parts + 1)]
     return [sorted(order[a:b]) for a, b in pairwise(cuts) if a < b]

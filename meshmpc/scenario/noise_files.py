@@ -41,7 +41,8 @@ def _places(scenario: Scenario) -> tuple[dict[str, int], dict[int, str]]:
     """Where each possible column goes in the noise vector, and the signals that need one."""
     world = scenario.world
     is_noisy, states = np.any(noise_range(world), axis=0), world.states[-1].stop
-    places, noisy = {}, {}
+    places: dict[str, int] = {}
+    noisy: dict[int, str] = {}
     for (name, own), x, d in zip(
         scenario.signals.items(), world.states, world.disturbances, strict=True
     ):

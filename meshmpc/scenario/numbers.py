@@ -27,7 +27,7 @@ def _entry(value: Any, place: str) -> float | str:
         raise ValueError(f"{place}must be a number, not {repr(value)[:40]}")
     if value != value:
         raise ValueError(f"{place}is NaN")
-    return float(value) if abs(value) <= LARGEST else math.inf * (1 if value > 0 else -1)
+    return float(value) if -LARGEST <= value <= LARGEST else math.inf * (1 if value > 0 else -1)
 
 
 def _numbers(value: Any, info: ValidationInfo) -> Any:

@@ -108,7 +108,10 @@ def build_cost(given: schema.Cost, own: Signals, layout: Layout, place: str) -> 
         where, gain = f"{place}.setpoint.{key}", f"{key}_per_disturbance"
         errors[rows, -1] = -own.vector(f"{key}s", getattr(given.setpoint, key), where)
         errors[rows, layout.d] = -numbers.matrix(
-            getattr(given.setpoint, gain), *errors[rows, layout.d].shape, f"{place}.setpoint.{gain}"
+            getattr(given.setpoint, gain),
+            len(errors[rows]),
+            layout.disturbances,
+            f"{place}.setpoint.{gain}",
         )
     terminal = None if given.terminal == "riccati" else given.terminal
     start = f"{place}.initial"
@@ -181,4 +184,4 @@ def _riccati(transition: Array, layout: Layout, cost: Cost, discount: float, pla
     except (np.linalg.LinAlgError, ValueError):
         cause = "the Riccati equation has no solution: the agent cannot stabilise its own model"
         raise InputError(place, cause) from None
-    return np.asarray(weight + weight.T) / 2
+    return np.asarray((weight + weight.T) / 2)

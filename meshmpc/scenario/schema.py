@@ -53,7 +53,7 @@ class Signal(Section):
     """A name and a unit, for errors, reports and metrics."""
 
     name: Name
-    unit: str = Field("", max_length=40)
+    unit: str = Field(default="", max_length=40)
 
     @model_validator(mode="before")
     @classmethod
@@ -140,7 +140,7 @@ class Cost(Section):
     """The paper's f: a linear stage cost in (x, u). The plant does not charge it."""
     initial: InitialCost = InitialCost()
     setpoint: Setpoint = Setpoint()
-    terms: list[Term] = Field([], max_length=500)
+    terms: list[Term] = Field(default=[], max_length=500)
 
 
 class Limits(Section):
@@ -150,7 +150,7 @@ class Limits(Section):
     """Hard."""
     rate: Range = Range()
     """Hard: the change of the input over one step."""
-    coupled: list[CoupledLimit] = Field([], max_length=500)
+    coupled: list[CoupledLimit] = Field(default=[], max_length=500)
     safe_input: Numbers = None
     """Applied when nothing better is known. Left out: the allowed input nearest to zero."""
 
@@ -179,7 +179,7 @@ class Charge(Section):
     Q: Numbers = None
     R: Numbers = None
     violation: Numbers = None
-    flows: list[Term] = Field([], max_length=500)
+    flows: list[Term] = Field(default=[], max_length=500)
 
 
 class Change(Matrices):
@@ -196,7 +196,7 @@ class Plant(Matrices):
     noise: Noise = Noise()
     initial: Numbers = None
     cost: Charge = Charge()
-    changes: list[Change] = Field([], max_length=100)
+    changes: list[Change] = Field(default=[], max_length=100)
 
 
 class Points(Section):
@@ -212,7 +212,7 @@ class Agent(Section):
     cost: Cost
     limits: Limits = Limits()
     plant: Plant = Plant()
-    parameters: dict[Name, float] = Field({}, max_length=200)
+    parameters: dict[Name, float] = Field(default={}, max_length=200)
     """Physical quantities that the model's formulas use, with the agent's first guesses."""
     schedule: Schedule = Schedule()
     states: list[Signal] | None = None
@@ -232,19 +232,19 @@ class Network(Section):
     size: Annotated[int, Field(ge=1, le=MAX_AGENTS)] | None = None
     rows: Annotated[int, Field(ge=1, le=MAX_AGENTS)] | None = None
     columns: Annotated[int, Field(ge=1, le=MAX_AGENTS)] | None = None
-    edges: list[tuple[Name, Name]] = Field([], max_length=10 * MAX_AGENTS)
+    edges: list[tuple[Name, Name]] = Field(default=[], max_length=10 * MAX_AGENTS)
     one_way: bool = False
     """The first agent of each edge affects the second, and not the reverse."""
     agent: Agent
 
 
 class Simulation(Section):
-    episode_steps: int = Field(100, ge=1, le=1_000_000)
+    episode_steps: int = Field(default=100, ge=1, le=1_000_000)
     episodic: bool = False
     """Whether training goes back to the initial state after each episode."""
     common_noise: bool = False
     """One draw for all agents, in place of one each."""
-    disturbance_lead: int = Field(0, ge=0, le=1)
+    disturbance_lead: int = Field(default=0, ge=0, le=1)
     """With 1, the plant moves from step t under the disturbance of step t + 1."""
 
 
@@ -267,15 +267,15 @@ class Equipment(Section):
 class ScenarioFile(Section):
     """A meshmpc scenario: a network of coupled linear systems and how to control it."""
 
-    format: int = Field(FORMAT, ge=1)
+    format: int = Field(default=FORMAT, ge=1)
     name: Name = "scenario"
     description: str = ""
     horizon: int = Field(ge=1, le=MAX_HORIZON)
-    discount: float = Field(1.0, gt=0, le=1)
+    discount: float = Field(default=1.0, gt=0, le=1)
     time: Literal["discrete", "continuous"] = "discrete"
     dt: Annotated[float, Field(gt=0)] | None = None
     """Seconds between steps. Needed for continuous time."""
-    agents: dict[Name, Agent] = Field({}, max_length=MAX_AGENTS)
+    agents: dict[Name, Agent] = Field(default={}, max_length=MAX_AGENTS)
     network: Network | None = None
     simulation: Simulation = Simulation()
     solver: AdmmSettings = AdmmSettings()

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, star
 
 from meshmpc.actors.clocked import Tick
 from meshmpc.errors import InputError
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.protocols.deployment import Report
 from meshmpc.scenario.loading import Scenario
 from meshmpc.verbs.stretch import Stretch
@@ -118,7 +118,7 @@ class Metrics:
         for gauge, value in zip(self._signals, [*states, *inputs], strict=True):
             gauge.set(value)
 
-    def _add(self, counters: list[Counter], rows: Array) -> None:
+    def _add(self, counters: list[Counter], rows: Array | Mask) -> None:
         for counter, amount in zip(counters, rows.sum(axis=0).tolist(), strict=True):
             if amount:
                 counter.inc(amount)

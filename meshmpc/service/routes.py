@@ -66,7 +66,7 @@ def make_app(service: Service, token: str | None) -> FastAPI:
     app.include_router(_changing(service), dependencies=[Depends(HTTPBearer(auto_error=False))])
     for kind, code in ((InputError, 422), (HostLostError, 503), (RunError, 507)):
         app.add_exception_handler(kind, _refusal(code))
-    bodies = {}
+    bodies: dict[str, Any] = {}
     for model in (PolicyFile, Setpoints, Limits, NewMode):
         schema = model.model_json_schema(ref_template="#/components/schemas/{model}")
         bodies |= schema.pop("$defs", {}) | {model.__name__: schema}

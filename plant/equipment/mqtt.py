@@ -84,7 +84,7 @@ class MqttLink:
 
     def _received(self, _: Client, __: Any, message: MQTTMessage) -> None:
         if not message.retain:  # the broker kept that one, for who knows how long
-            self.readings.put(message.topic, *decode(message.payload))
+            self.readings.put(message.topic, *decode(bytes(message.payload)))
 
 
 def stand_in(site: Site) -> MqttLink:

@@ -121,7 +121,7 @@ class _StandIn(_Threaded):
         async with server:
             while not self._closing:
                 for point, value in (await self._next_write(1)).items():
-                    stamped = ua.DataValue(ua.Variant(value), SourceTimestamp=datetime.now(UTC))  # type: ignore[arg-type]
+                    stamped = ua.DataValue(ua.Variant(value), SourceTimestamp=datetime.now(UTC))
                     await server.write_attribute_value(ids[point], stamped)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.margins import WIDEST
@@ -39,7 +39,7 @@ class Moves:
         extra = np.maximum(0, self._tightening(parameters) - parameters[MARGINS])
         return self._tightened(parameters, margins + extra) | {MARGINS: margins}
 
-    def widened(self, parameters: Parameters, pressed: Array, factor: float) -> Parameters:
+    def widened(self, parameters: Parameters, pressed: Mask, factor: float) -> Parameters:
         """More margin at the limits that plans have pressed against."""
         now = self._tightening(parameters)
         wider = np.minimum(factor * now, np.maximum(now, self._widest))
@@ -57,7 +57,7 @@ class Moves:
         return self._tightened(parameters, (self._tightening(parameters) + parameters[MARGINS]) / 2)
 
     def _tightening(self, parameters: Parameters) -> Array:
-        return _INWARD * np.array([parameters[name] for name in SHIFTS])
+        return np.array([parameters[SHIFTS[0]], -parameters[SHIFTS[1]]])
 
     def _tightened(self, parameters: Parameters, tightening: Array) -> Parameters:
         steps = dict(

@@ -23,7 +23,9 @@ class Transition:
 
 
 class Learner(Protocol):
-    parameters: Parameters  # in use
+    @property
+    def parameters(self) -> Parameters:
+        """What is in use."""
 
     @property
     def policy(self) -> Parameters:

@@ -69,8 +69,12 @@ class Guard:
 
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Guard":
-        scores = {key: saved[key] and Score(**saved[key]) for key in ("first", "lowest")}
-        return cls(**saved | scores | {"recent": [Score(**each) for each in saved["recent"]]})
+        guard = cls(**saved)
+        guard.first, guard.lowest = (
+            saved[key] and Score(**saved[key]) for key in ("first", "lowest")
+        )
+        guard.recent = [Score(**each) for each in saved["recent"]]
+        return guard
 
     def _noise(self) -> float:
         """Of one trial's cost. A candidate's own spread is not used: a bad one would widen it."""

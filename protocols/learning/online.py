@@ -62,7 +62,7 @@ class OnlineLearning:
     async def learn(self, lesson: int, steps: range) -> dict[str, Any]:
         self._lesson, changed = asyncio.current_task(), False
         self._links.begin(lesson)
-        transitions = [self._noted.pop(step, None) or self._blank(step) for step in steps]
+        transitions = [self._noted.pop(step, self._blank(step)) for step in steps]
         for transition in transitions:
             changed |= await self._learner.learn(transition)
         return {

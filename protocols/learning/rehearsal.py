@@ -57,7 +57,7 @@ class Rehearsal:
             planner.shift()
             await asyncio.sleep(0)  # online, control shares this event loop
             z = known[0] if trajectory is None else trajectory[0]
-            total += np.nan if trajectory is None else z @ self._charge @ z
-            total += problem.soft.violation @ problem.soft.excess(z)
+            total += np.nan if trajectory is None else float(z @ self._charge @ z)
+            total += float(problem.soft.violation @ problem.soft.excess(z))
             state, applied = self._model @ z + error, z[problem.layout.u]
         return float((await self._adder.total(np.array([total])))[0])

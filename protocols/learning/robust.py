@@ -167,7 +167,7 @@ class RobustLearner:
     def _score(self) -> Score | None:
         steps = np.vstack(self._totals)
         steps = steps[np.isfinite(steps[:, 0])]
-        return Score.of(steps[:, 0], steps[:, 1] > 0) if len(steps) >= BLOCK else None
+        return Score.of(steps[:, 0], steps[:, 1].clip(0, 1)) if len(steps) >= BLOCK else None
 
     async def _propose(self) -> Parameters:
         """The refitted model, and of the other moves those that do better in rehearsal."""
@@ -181,7 +181,7 @@ class RobustLearner:
             tries += [partial(moves.widened, pressed=pressed, factor=factor) for factor in (2, 1.3)]
             tries.append(moves.narrowed)
         if settings.rehearsal:
-            stiffer = 1 + pressed.any(axis=0)[: self._problem.layout.states]
+            stiffer = np.where(pressed.any(axis=0), 2.0, 1.0)[: self._problem.layout.states]
             weights = ("Q", stiffer), ("R", np.array(1.5)), ("R", np.array(1 / 1.5))
             tries += [partial(moves.reweighed, block=b, factors=factors) for b, factors in weights]
         if settings.q_learning:

@@ -1,0 +1,58 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import meshmpc
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome = "failed"
+    return report
+
+
+@pytest.fixture(scope="session")
+def reference():
+    if "MESHMPC_REFERENCE" not in os.environ:
+        pytest.skip("MESHMPC_REFERENCE does not name the folder of reference data")
+    return Path(os.environ["MESHMPC_REFERENCE"])
+
+
+@pytest.fixture(scope="module")
+def ray_cluster():
+    with meshmpc.cluster():
+        yield
+
+
+@pytest.fixture(scope="session")
+def academic_run(tmp_path_factory):
+    """The folder of a short default run, which already controls the plant well."""
+    folder = tmp_path_factory.mktemp("academic")
+    meshmpc.train("academic", folder, steps=600, runtime="local")
+    return folder
+
+
+@pytest.fixture
+def page():
+    """A page in a real Chromium. It fails the test on a script error or an outside request."""
+    from playwright.sync_api import sync_playwright
+    from processes import program
+
+    faults = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program("chromium"))
+        opened = browser.new_page()
+        opened.on("pageerror", faults.append)
+        opened.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
+        local = ("data:", "file:", "http://127.0.0.1")
+        opened.on("request", lambda sent: sent.url.startswith(local) or faults.append(sent.url))
+        yield opened
+        browser.close()
+    assert not faults

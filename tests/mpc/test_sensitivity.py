@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from networks import random_network, random_state
+
+import meshmpc
+from meshmpc.storage.policy import parameters_for
+
+
+def slope(scenario, state, action, agent, block, direction, step=1e-5):
+    """Central differences of the centralised Q."""
+    values = []
+    for sign in (1, -1):
+        parameters = parameters_for(scenario, None)
+        parameters[agent][block] = np.asarray(parameters[agent][block] + sign * step * direction)
+        policy = meshmpc.Policy.of(scenario, parameters)
+        values.append(meshmpc.solve(scenario, state, action, policy=policy, centralised=True).value)
+    return (values[0] - values[1]) / (2 * step)
+
+
+def check_every_block(scenario, state, action, agents):
+    found, rng = meshmpc.solve(scenario, state, action, runtime="local"), np.random.default_rng(0)
+    for agent in agents:
+        for block, gradient in found.gradient[scenario.names[agent]].items():
+            direction = rng.normal(size=gradient.shape)
+            if block in ("Q", "R", "terminal"):
+                direction = direction + direction.T
+            expected = slope(scenario, state, action, agent, block, direction)
+            assert np.vdot(gradient, direction) == pytest.approx(expected, rel=1e-4, abs=1e-5), (
+                block
+            )
+
+
+@pytest.mark.parametrize(("seed", "time"), [(0, "discrete"), (1, "continuous")])
+def test_gradients_of_every_kind_equal_finite_differences(seed, time):
+    data = random_network(seed, 3, general=True, horizon=4) | {"time": time, "dt": 0.3}
+    scenario = meshmpc.load(data)
+    action = {p.name: np.full(p.layout.inputs, 0.1) for p in scenario.problems}
+    check_every_block(scenario, random_state(scenario, seed, size=0.8), action, range(3))
+
+
+def test_the_gradient_goes_through_the_matrix_exponential():
+    data = meshmpc.load("power").to_dict()
+    data["agents"]["2"]["learn"] = ["P21", "H", "droop", "Tt"]
+    scenario = meshmpc.load(data)
+    check_every_block(scenario, random_state(scenario, 0, 0.05), dict.fromkeys("1234", 0.02), [1])
+
+
+@pytest.mark.parametrize("how", [{"backend": "daqp"}, {"backend": "osqp"}, None], ids=str)
+@pytest.mark.parametrize(
+    ("miss", "share"), [(0, 0.5), (1e-7, 0.5), (-1e-7, 0.5), (1e-3, 0), (-1e-3, 1)]
+)
+def test_on_the_kink_the_multiplier_is_the_midpoint(how, miss, share):
+    state, action = {i: [0.01, 0.05] for i in "123"}, dict.fromkeys("123", 0.0)
+    action["2"] = (miss - 0.01 - 0.25 * 0.05) / 0.0312  # puts x(1) this far above its limit
+    options = {"admm": meshmpc.AdmmSettings(**how)} if how else {"centralised": True}
+    found = meshmpc.solve("academic", state, action, runtime="local", **options)
+    assert found.multipliers["2"][1, 0] == -60 * share
+    if miss == 0:  # a central difference across a kink gives the mean of its two slopes
+        across = slope(meshmpc.load("academic"), state, action, 1, "b", np.array([1.0, 0]), 1e-7)
+        assert found.gradient["2"]["b"][0] == pytest.approx(across, rel=1e-3)
+
+
+def test_a_kink_in_a_coupled_limit_reaches_the_neighbours_gradient():
+    free = {"model": {"A": 1, "B": 1}, "cost": {"Q": 1, "R": 1}}
+    gap = {"state": -1, "neighbours": {"a": 1}, "lower": 1, "violation": 10}
+    scenario = meshmpc.load(
+        {"horizon": 3, "agents": {"a": free, "b": free | {"limits": {"coupled": [gap]}}}}
+    )
+    state, action = {"a": 0.5, "b": 0}, {"a": 0.25, "b": -0.25}
+    found = meshmpc.solve(scenario, state, action, runtime="local")
+    assert found.multipliers["b"][1, 1] == -5
+    assert found.gradient["a"]["b"][0] == pytest.approx(
+        slope(scenario, state, action, 0, "b", 1), rel=1e-4
+    )

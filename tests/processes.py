@@ -1,0 +1,128 @@
+"""Starting programs for tests and benchmarks, and talking to a service."""
+
+import contextlib
+import json
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+ROOT = Path(__file__).parents[1]
+MESHMPC = [sys.executable, "-P", "-m", "meshmpc"]
+TOKEN = "a test's token"
+_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def program(name):
+    found = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin"]))
+    return found or pytest.skip(f"{name} is not installed")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def accepts(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def wait_for(condition, seconds=90):
+    """The condition's first true value. The limit only keeps a failing test from hanging."""
+    end = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < end, "waited in vain"
+        time.sleep(0.05)
+    return found
+
+
+def run(*arguments, **options):
+    command = [*MESHMPC, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, **options)
+
+
+@contextlib.contextmanager
+def started(*command, **options):
+    """A process that is ended, by its id, when the block ends. `.log()` gives its stderr."""
+    with tempfile.NamedTemporaryFile("w+") as log:
+        options = {"stdout": subprocess.PIPE, "stderr": log, "text": True} | options
+        with subprocess.Popen(list(map(str, command)), **options) as process:
+            process.log = Path(log.name).read_text
+            try:
+                yield process
+            except BaseException:
+                print(process.log()[-4000:], file=sys.stderr)
+                raise
+            finally:
+                process.terminate()
+                try:
+                    process.wait(40)
+                except subprocess.TimeoutExpired:
+                    process.kill()
+
+
+def fetch(url, method="GET", body=None, token=None):
+    """The status and the body. The status is 0 if nothing answers."""
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    try:
+        response = _direct.open(
+            urllib.request.Request(url, data, headers, method=method), timeout=60
+        )
+    except urllib.error.HTTPError as error:
+        response = error
+    except OSError:
+        return 0, None
+    with response:
+        text = response.read().decode()
+    return response.status, json.loads(text) if "json" in response.headers["content-type"] else text
+
+
+class Api:
+    def __init__(self, url, process=None):
+        self.url, self.process = url, process
+
+    def get(self, path):
+        return fetch(self.url + path)[1]
+
+    def send(self, method, path, body=None, token=TOKEN):
+        return fetch(self.url + path, method, body, token)
+
+    def status(self):
+        return self.get("/v1/status")
+
+    def ready(self):
+        assert self.process is None or self.process.poll() is None, "the service has ended"
+        return fetch(self.url + "/readyz")[0] == 200
+
+    def wait_steps(self, count):
+        until = self.status()["step"] + count
+        wait_for(lambda: self.status()["step"] >= until)
+
+    def metric(self, name, **labels):
+        families = text_string_to_metric_families(self.get("/metrics"))
+        samples = (sample for family in families for sample in family.samples)
+        wanted = f"meshmpc_{name}"
+        return sum(
+            s.value for s in samples if s.name == wanted and labels.items() <= s.labels.items()
+        )
+
+
+@contextlib.contextmanager
+def serving(*arguments, environment=None, ready=True):
+    port, settings = free_port(), os.environ | {"MESHMPC_TOKEN": TOKEN} | (environment or {})
+    with started(*MESHMPC, "serve", *arguments, "--port", port, "--json", env=settings) as process:
+        api = Api(f"http://127.0.0.1:{port}", process)
+        if ready:
+            wait_for(api.ready)
+        yield api

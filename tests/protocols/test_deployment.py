@@ -1,0 +1,139 @@
+"""Deployment mode under scripted faults, in logical time."""
+
+import asyncio
+from functools import partial
+
+import numpy as np
+import pytest
+from in_memory import Network, run
+from networks import like_agents
+
+import meshmpc
+from meshmpc.actors.clocked import Clocked
+from meshmpc.plant.noise import EVALUATION, DrawnNoise
+from meshmpc.plant.simulator import Simulator
+from meshmpc.protocols.deployment import Controller
+from meshmpc.protocols.frames import PLANT
+from meshmpc.storage.policy import parameters_for
+from meshmpc.verbs.casting import admm_for, briefs
+
+STEPS = 60
+
+
+def chain():
+    """Six agents with the true model, a margin from their limit, and a limit on the rate."""
+    data = like_agents(shape="chain", size=6)
+    agent = data["network"]["agent"]
+    agent["model"] |= {"A": agent["plant"]["A"], "B": agent["plant"]["B"], "b": [-0.05, 0]}
+    agent["cost"]["setpoint"] = {"state": [0.3, 0]}
+    agent["limits"] |= {"rate": {"lower": -0.6, "upper": 0.6}, "safe_input": 0.1}
+    return meshmpc.load(data | {"simulation": {"episode_steps": STEPS}})
+
+
+def controlled(delays=lambda step, sender, receiver: [0.001], plant=Simulator):
+    """The ticks and the agents' reports. The period is one second."""
+    scenario = chain()
+
+    async def work():
+        clock, world = asyncio.get_running_loop().time, scenario.world
+        began = clock()
+        network = Network(scenario.places, lambda *ends: delays(int(clock() - began + 1e-6), *ends))
+        admm = admm_for(scenario, "deployment")
+        everyone = briefs(
+            scenario.problems, scenario.places, parameters_for(scenario, None), admm=admm
+        )
+        agents = [
+            Controller(w, brief, 1, 1.0) for w, brief in zip(network.wirings, everyone, strict=True)
+        ]
+        side = Clocked(
+            network.plant, world, partial(plant, world, DrawnNoise(world, 0, EVALUATION)), 1.0
+        )
+        await side.start(0, 1, False, None)
+        await asyncio.sleep(STEPS - 0.05)
+        return (await side.report())[0], [await agent.report() for agent in agents]
+
+    ticks, reports = run(work())
+    inputs = np.array([tick.inputs for tick in ticks])
+    assert [tick.step for tick in ticks] == list(range(STEPS))
+    assert (np.abs(inputs) <= 1).all()
+    assert (np.abs(np.diff(inputs, axis=0, prepend=0.1)) <= 0.6 + 1e-12).all()
+    return ticks, reports
+
+
+def cost(ticks):
+    return sum(tick.costs.sum() for tick in ticks)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return controlled()[0]
+
+
+def test_without_faults_it_costs_what_converged_admm_costs(clean):
+    assert not any(tick.missed.any() for tick in clean)
+    converged = meshmpc.evaluate(chain(), episodes=1, runtime="local").costs[0]
+    assert cost(clean) == pytest.approx(converged, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_duplication_and_reordering_change_nothing(clean, seed):
+    rng = np.random.default_rng(seed)
+    ticks, _ = controlled(lambda *_: [*rng.uniform(0, 0.02, 2), rng.uniform(0, 3)])
+    np.testing.assert_array_equal([t.inputs for t in ticks], [t.inputs for t in clean])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("fault", ["loss", "delay"])
+def test_lost_and_late_messages_cost_little(clean, fault, seed):
+    rng = np.random.default_rng(seed)
+    bad = [] if fault == "loss" else [0.6]
+    ticks, reports = controlled(lambda *_: bad if rng.random() < 0.05 else [0.001])
+    assert sum(report.fallbacks.total() for report in reports) > 0
+    assert cost(ticks) < 1.3 * cost(clean)
+
+
+def test_a_partition_makes_no_one_late_and_heals(clean):
+    ticks, reports = controlled(
+        lambda step, *ends: [] if 10 <= step < 30 and set(ends) == {2, 3} else [0.001]
+    )
+    assert not any(tick.missed.any() for tick in ticks)
+    assert min(reports[agent].fallbacks["neighbour"] for agent in (2, 3)) >= 20
+    assert not reports[0].fallbacks
+    assert not reports[5].fallbacks
+    assert cost(ticks) < 1.1 * cost(clean)
+    np.testing.assert_allclose(ticks[-1].inputs, clean[-1].inputs, atol=0.01)
+
+
+def test_a_silent_agent_gets_its_last_plan_and_then_the_safe_input():
+    ticks, _ = controlled(lambda step, *ends: [] if 10 <= step < 24 and 1 in ends else [0.001])
+    missed = np.array([tick.missed for tick in ticks])
+    assert np.flatnonzero(missed[:, 1]).tolist() == list(range(10, 24))
+    assert not np.delete(missed, 1, axis=1).any()
+    assert [tick.step for tick in ticks if tick.on_safe_input[1]] == list(range(19, 24))
+    state = {str(i + 1): x for i, x in enumerate(ticks[9].states.reshape(6, 2))}
+    previous = {str(i + 1): u for i, u in enumerate(ticks[8].inputs)}
+    plan = meshmpc.solve(chain(), state, previous_input=previous, runtime="local").inputs["2"]
+    np.testing.assert_allclose([t.inputs[1] for t in ticks[9:19]], plan.ravel(), atol=0.01)
+    assert ticks[23].inputs[1] == 0.1
+
+
+def test_agents_go_on_by_prediction_while_no_measurement_comes(clean):
+    ticks, reports = controlled(
+        lambda step, sender, _: [] if sender == PLANT and 10 <= step < 14 else [0.001]
+    )
+    assert [report.fallbacks["measurement"] for report in reports] == [4] * 6
+    assert not any(tick.missed.any() for tick in ticks)
+    assert cost(ticks) < 1.2 * cost(clean)
+
+
+def test_a_nan_measurement_is_replaced_by_the_prediction_and_counted(clean):
+    class Faulty(Simulator):
+        def measure(self):
+            states, loads = super().measure()
+            broken = (np.arange(len(states)) == 3) & (self.step % 5 == 4)
+            return np.where(broken, np.nan, states), loads
+
+    ticks, reports = controlled(plant=Faulty)
+    assert [dict(report.fallbacks) for report in reports[:3]] == [{}, {"measurement": 12}, {}]
+    # That state has no noise, so its prediction is right.
+    np.testing.assert_allclose([t.inputs for t in ticks], [t.inputs for t in clean], atol=1e-6)
