@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import contextlib
 import platform
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 
 import meshmpc
 
@@ -52,3 +54,12 @@ def row(*cells: object) -> None:
 
 def machine() -> str:
     return f"{cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
+
+
+def memory_mb(process: psutil.Process) -> float:
+    """Of a process and all its descendants, with shared pages counted once."""
+    total = 0
+    for each in (process, *process.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            total += each.memory_full_info().pss
+    return total / 2**20

@@ -16,7 +16,7 @@ from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.forms import Condensed, Form, Sparse, suits_condensing
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
-from meshmpc.mpc.sensitivity import Plan, central_multipliers, settled_by_action
+from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.solvers import Program, SolveError, make_solver
 from meshmpc.mpc.stages import Stages
 
@@ -172,8 +172,8 @@ class LocalQp:
         soft = np.count_nonzero(outline.soft)
         by_row = np.zeros(len(self._prices))
         if len(self._moving) < len(by_row):
-            central = central_multipliers(stages, trajectory, outline.scales.state)
-            by_row[:soft] = central[outline.soft]
+            chosen = chosen_multipliers(stages, trajectory, outline.scales.state)
+            by_row[:soft] = chosen[outline.soft]
         by_row[self._moving] = solved[len(self._size) :]
         multipliers = np.zeros(outline.soft.shape)
         multipliers[outline.soft] = by_row[:soft]

@@ -9,6 +9,7 @@ from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import Stages
 
+KINK_SHARE = 0.75  # of the price; docs/learning.md has the measurement
 KINK_WIDTH = 1e-5  # of a row's typical size; wide enough to hold ADMM's own error
 
 
@@ -44,18 +45,19 @@ def limit_width(problem: Problem, trajectory: Array, state_scale: Array) -> Arra
     return KINK_WIDTH * np.where(own > 0, own, np.abs(trajectory) @ sizes.T)
 
 
-def central_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -> Array:
+def chosen_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -> Array:
     """The multiplier of each soft row if no variable moves it.
 
     That is its price outside the limit and zero inside. On the limit the value has a kink and
-    anything between is a subgradient. We take the midpoint, whatever the solver.
+    anything between is a subgradient. We take a fixed share, whatever the solver.
     """
     problem = stages.problem
     rows = trajectory @ problem.soft.rows.T
     width = limit_width(problem, trajectory, state_scale)
     over, under = rows - stages.upper, stages.lower - rows
-    share = (over > width) * 1.0 + (over >= -width) - (under > width) - (under >= -width)
-    return np.asarray(problem.prices * share / 2)
+    excess = np.maximum(over, under)
+    share = np.where(excess > width, 1, KINK_SHARE * (excess >= -width))
+    return np.asarray(problem.prices * np.where(over > under, share, -share))
 
 
 def gradient(plan: Plan) -> Parameters:

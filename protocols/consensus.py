@@ -29,7 +29,7 @@ class AverageConsensus:
 
     async def total(self, own: Array) -> Array:
         shape, peers = (len(self._weights), len(own)), len(self._weights) - 1
-        estimate = (self._agents * own).tobytes()
+        estimate = (float(self._agents) * own).tobytes()
         for _ in range(self._rounds):
             heard = await self._links.exchange([estimate] * peers)
             estimates = np.frombuffer(estimate + b"".join(heard)).reshape(shape)

@@ -9,7 +9,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp, Outline, Question
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
-from meshmpc.mpc.sensitivity import Plan, central_multipliers, settled_by_action
+from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols import penalty
 from meshmpc.protocols.admm import Outcome, Run
@@ -133,14 +133,14 @@ class Planner:
     async def as_action_value(self, answer: Answer, until: float | None = None) -> Answer:
         """The same plan as a solution of Q(s, a) for its own first input.
 
-        Only multipliers differ: those of the rows that the action settles become the central ones.
+        Only multipliers differ: those of the rows that the action settles become the chosen ones.
         The first costates make up for that, a neighbour's too where a limit involves its states.
         """
         problem, plan, neighbours = self.problem, answer.plan, self.place.neighbours
         pull = np.zeros(problem.layout.size)
         if plan:
-            central = central_multipliers(plan.stages, plan.trajectory, self.outline.scales.state)
-            multipliers = np.where(self._settled, central, plan.multipliers)
+            chosen = chosen_multipliers(plan.stages, plan.trajectory, self.outline.scales.state)
+            multipliers = np.where(self._settled, chosen, plan.multipliers)
             pull = (multipliers[1] - plan.multipliers[1]) @ problem.soft.rows
         lenders = [i for i, n in enumerate(neighbours) if n.lent.last_stage == problem.horizon]
         for peer, neighbour in enumerate(neighbours):

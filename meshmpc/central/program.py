@@ -12,7 +12,7 @@ from scipy import sparse
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.scales import typical_scales
-from meshmpc.mpc.sensitivity import Plan, central_multipliers, settled_by_action
+from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.solvers import Backend, Program
 from meshmpc.mpc.stages import Stages
 
@@ -56,7 +56,7 @@ class CentralQp:
         self._rows = sparse.block_diag(self._blocks, "csr")
 
     def solve(self, questions: Sequence[Question]) -> list[Plan]:
-        """V, or Q if every question has an action. Multipliers at a kink are the midpoint."""
+        """V, or Q if every question has an action. Multipliers at a kink are the chosen ones."""
         known = np.concatenate([question.known.ravel() for question in questions])
         linear = self._place.T @ (self._weights @ known)
         lower, upper = np.full((2, len(linear)), [[-np.inf], [np.inf]])
@@ -106,7 +106,7 @@ class CentralQp:
         for each, z, fixed, scales, own in zip(
             self._stages, trajectories, settled, self._scales, by_agent, strict=True
         ):
-            own[: fixed.size] = (central_multipliers(each, z, scales.state) * fixed).ravel()
+            own[: fixed.size] = (chosen_multipliers(each, z, scales.state) * fixed).ravel()
         if duals.any():
             solver = solved(duals)
         duals[used] = solver.multipliers()[len(linear) :] * self._cost / lengths[used]

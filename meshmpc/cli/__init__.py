@@ -11,7 +11,8 @@ def main() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("meshmpc: %(message)s"))
     logging.getLogger("meshmpc").addHandler(handler)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stopping in (signal.SIGINT, signal.SIGTERM):  # a shell's background job ignores SIGINT
+        signal.signal(stopping, signal.default_int_handler)
     try:
         from meshmpc.cli.commands import app
 

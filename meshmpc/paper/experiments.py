@@ -31,11 +31,11 @@ class Effort:
 QUICK = Effort((20, 60, 100), 1, 2, 2, 2)
 
 
-def dual_errors(iterations: int = 50) -> list[float]:
+def dual_errors(penalty: float | None = None, iterations: int = 50) -> list[float]:
     """Σ ‖λ - λ*‖ + ‖μ - μ*‖ over the agents after each iteration, from a cold start."""
     scenario = load("academic")
     state = {part.name: part.initial for part in scenario.world.parts}
-    exact, penalty = solve(scenario, state, centralised=True), scenario.file.learning.paper.penalty
+    exact = solve(scenario, state, centralised=True)
     errors = []
     for count in range(1, iterations + 1):
         found = solve(

@@ -9,9 +9,11 @@ from meshmpc.figures.run import Run, mark_limits
 from meshmpc.paper.experiments import Outcome
 
 
-def duals(errors: list[float]) -> Picture:
+def duals(curves: Mapping[str, list[float]]) -> Picture:
     figure, ((axes,),) = grid(1, height=3)
-    axes.plot(range(1, len(errors) + 1), errors, "o-", markersize=3)
+    for name, errors in curves.items():
+        axes.plot(range(1, len(errors) + 1), errors, "o-", markersize=3, label=name)
+    axes.legend()
     axes.set(yscale="log", xlabel="ADMM iteration", ylabel="error of the multipliers")
     caption = "Against the centralised multipliers, at the academic example's first state."
     return Picture.of("Dual error", caption, figure)

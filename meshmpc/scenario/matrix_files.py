@@ -11,7 +11,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.tables import read_table
-from meshmpc.scenario.text import read_bytes
+from meshmpc.scenario.text import number, read_bytes
 
 MAX_ENTRIES = 1_000_000
 
@@ -22,6 +22,9 @@ def read_matrix(path: Path, name: str | None) -> Array:
     if suffix in (".csv", ".tsv", ".txt"):
         table = read_table(path)
         _check_size(path, table.values.shape)
+        if name is None and any(number(cell) is not None for cell in table.header):
+            cause = f"the row {', '.join(table.header)[:60]!r} is neither all names nor all numbers"
+            raise InputError(path, cause)
         if name is None:
             return table.values
         return table.values[:, table.header.index(_pick(path, name, table.header))]

@@ -13,6 +13,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.text import number, read_text
 
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 is a thousand in half the world
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0-9]+[!?]|N/A))")
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -29,10 +30,11 @@ def read_table(path: Path) -> Table:
         rows, delimiter = _cells(read_text(path))
     except csv.Error as error:
         raise InputError(path, f"is not valid CSV: {error}") from None
-    width = len(rows[-1][1]) if rows else 0
-    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells, width)), None)
+    start = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if start is None:
         raise InputError(path, "holds no row of numbers")
+    used = {column for _, cells in rows[start:] for column, cell in enumerate(cells) if cell}
+    rows = [(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
     header = rows[start - 1][1] if start else []
     body = [row for row in rows[start:] if row[1] != header]
     width = len(body[0][1])
@@ -51,16 +53,16 @@ def read_table(path: Path) -> Table:
     return Table(header if len(header) == width else [], values)
 
 
-def _is_data(cells: list[str], width: int) -> bool:
-    """A row with a fault in it is still data: passing over it would lose it without a word."""
-    numeric = [number(cell.replace(",", ".")) is not None for cell in cells]
-    return bool(numeric) and (numeric[0] or (not cells[0] and any(numeric) and width > 1))
+def _is_data(cells: list[str]) -> bool:
+    """A spreadsheet's #N/A is data with a fault: passing over it would lose a row unnoticed."""
+    first = next(filter(None, cells))
+    return number(first.replace(",", ".")) is not None or first.startswith("#")
 
 
 def _cells(text: str) -> tuple[list[Row], str]:
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n "), re.IGNORECASE)
-    skipped = [i for i, line in enumerate(lines) if line.lstrip().startswith(("#", "%"))]
+    skipped = [i for i, line in enumerate(lines) if _COMMENT.match(line)]
     for index in [*skipped, *([0] if declared else [])]:
         lines[index] = ""
     last = next((line.strip(" ") for line in lines[::-1] if re.search(r"\d", line)), "")
@@ -69,8 +71,6 @@ def _cells(text: str) -> tuple[list[Row], str]:
     delimiter = declared[1] if declared else found
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
     rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    used = {column for _, cells in rows for column, cell in enumerate(cells) if cell}
-    rows = [(line, [c for i, c in enumerate(cells) if i in used]) for line, cells in rows]
     return [(line, cells) for line, cells in rows if any(cells)], delimiter
 
 

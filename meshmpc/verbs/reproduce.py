@@ -21,6 +21,7 @@ from meshmpc.verbs.casting import at_least
 from meshmpc.verbs.progress import progress_bar
 
 PUBLISHED_DUAL_ERRORS = {1: 0.43, 10: 1.4e-4, 20: 8e-8, 40: 7e-13}
+PENALTIES = {"automatic penalty": None, "ρ = 0.5": 0.5}
 PUBLISHED_POLICIES = {0: 312.4, 1000: 22.2, 5000: 11.5, 20_000: 10.09}
 ACADEMIC_RIVALS = {  # with the published cost
     "scenario MPC": (Baseline("scenario"), 23.97),
@@ -91,7 +92,9 @@ def _jobs(
     jobs["power learned"] = partial(
         experiments.power_learning, folder / "power", effort, noise, seed
     )
-    return jobs | {"duals": experiments.dual_errors}
+    return jobs | {
+        name: partial(experiments.dual_errors, penalty) for name, penalty in PENALTIES.items()
+    }
 
 
 def _side_by_side(jobs: Mapping[str, Callable[[], Any]], progress: bool) -> dict[str, Any]:
@@ -115,7 +118,7 @@ def _written(folder: Path, found: dict[str, Any], quick: bool) -> Reproduction:
     power = run.Run.read(folder / "power")
     with drawing.styled():
         pictures = {
-            "dual-error": figures.duals(found["duals"]),
+            "dual-error": figures.duals({name: found[name] for name in PENALTIES}),
             "training-signals": figures.training_signals(runs),
             "training-cost": figures.training_costs(runs),
             "training-parameters": figures.training_parameters(runs),
@@ -146,8 +149,9 @@ def _written(folder: Path, found: dict[str, Any], quick: bool) -> Reproduction:
 
 def _results(found: dict[str, Any]) -> list[tuple[str, str, str]]:
     rows = [
-        (f"dual error, iteration {count}", f"{found['duals'][count - 1]:.2g}", f"{published:.2g}")
-        for count, published in PUBLISHED_DUAL_ERRORS.items()
+        (f"dual error, {name}, iteration {count}", f"{found[name][count - 1]:.2g}", f"{error:.2g}")
+        for name in PENALTIES
+        for count, error in PUBLISHED_DUAL_ERRORS.items()
     ]
     for kind in ("distributed", "centralised"):
         for steps, (costs, _) in found[kind].items():

@@ -11,7 +11,7 @@ from meshmpc.protocols.learning.margins import WIDEST
 
 SHIFTS = ("lower_shift", "upper_shift")
 MARGINS = "margins"  # travels with the blocks: the part of the shifts that the model's errors need
-WORTHWHILE = 0.003  # of the rehearsed cost
+KEPT, WORTHWHILE = 0.0005, 0.005  # gains in rehearsed cost: for one move, and for a whole search
 MOST_TRIES = 5  # in one direction
 _INWARD = np.array([[1], [-1]])
 
@@ -54,7 +54,8 @@ class Moves:
         return self._space.moved(parameters, [block], step.ravel())
 
     def narrowed(self, parameters: Parameters) -> Parameters:
-        return self._tightened(parameters, (self._tightening(parameters) + parameters[MARGINS]) / 2)
+        narrower = np.maximum(self._tightening(parameters) / 1.3, parameters[MARGINS])
+        return self._tightened(parameters, narrower)
 
     def _tightening(self, parameters: Parameters) -> Array:
         return np.array([parameters[SHIFTS[0]], -parameters[SHIFTS[1]]])
@@ -73,8 +74,9 @@ async def search(
     adder: Adder,
     cost_of: Callable[[Parameters], Awaitable[float]],
 ) -> tuple[Parameters, bool]:
-    """All agents repeat each move for as long as it lowers the cost. True if any move did."""
-    best, lowest, improved = start, await cost_of(start), False
+    """All agents repeat each move for as long as it lowers the cost. True if that was worthwhile."""
+    best, first = start, await cost_of(start)
+    lowest = first
     for move in moves:
         for _ in range(MOST_TRIES):
             candidate = move(best)
@@ -82,7 +84,7 @@ async def search(
             if not (await adder.total(np.array([float(differs)])))[0]:
                 break
             cost = await cost_of(candidate)
-            if not cost < lowest - WORTHWHILE * abs(lowest):
+            if not cost < (1 - KEPT) * lowest:
                 break
-            best, lowest, improved = candidate, cost, True
-    return best, improved
+            best, lowest = candidate, cost
+    return best, lowest < (1 - WORTHWHILE) * first

@@ -182,7 +182,7 @@ class RobustLearner:
             tries.append(moves.narrowed)
         if settings.rehearsal:
             stiffer = np.where(pressed.any(axis=0), 2.0, 1.0)[: self._problem.layout.states]
-            weights = ("Q", stiffer), ("R", np.array(1.5)), ("R", np.array(1 / 1.5))
+            weights = ("Q", stiffer), ("R", np.array(2.0)), ("R", np.array(0.5))
             tries += [partial(moves.reweighed, block=b, factors=factors) for b, factors in weights]
         if settings.q_learning:
             step, offset = await self._q_step()

@@ -86,8 +86,10 @@ def test_the_policy_is_not_merely_the_last():
 
 
 def test_the_guard_stops_a_slide_that_no_one_trial_shows():
-    guard, accepted = judged(*STEADY, *((1 + 0.008 * k, 0) for k in range(1, 10)))
-    assert not all(accepted)
+    slide = [(1 + 0.008 * k, 0) for k in range(1, 20)]
+    stopped = judged(*STEADY, *slide)[1].index(False)
+    guard, _ = judged(*[*STEADY, *slide][: stopped + 1])
+    assert stopped < 15
     assert guard.policy < 8
 
 

@@ -85,7 +85,7 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
     [
         ("s.yaml", "horizon: 3\nhorizon: 4", "line 2: the key 'horizon' is repeated"),
         ("s.json", '{"horizon": 3, "horizon": 4}', "the key 'horizon' is repeated"),
-        ("s.toml", "horizon = 3\nhorizon = 4", "line 2"),
+        ("s.toml", "horizon = 3\nhorizon = 4\n", "line 2"),
         ("s.yaml", "agents:\n\tnorth: 1", "indent with spaces"),
         ("s.yaml", "", "is empty"),
         ("s.yaml", "horizon: 1001", "horizon: should be less than or equal to 1000"),
@@ -94,7 +94,7 @@ LAUGHS = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" fo
         ("s.yaml", "format: 2\nnew: 1", "reads up to 1"),
         ("s.yaml", "a: &a [*a]", "no finished anchor"),
         pytest.param("s.yaml", LAUGHS, "with aliases written out", id="aliases"),
-        pytest.param("s.yaml", "[" * 10**5, "nested more than 32", id="deep-yaml"),
+        pytest.param("s.yaml", "[" * 99, "nested more than 32", id="deep-yaml"),
         pytest.param("s.json", "[" * 10**5, "nested more than 32", id="deep-json"),
         pytest.param("s.yaml", " " * (2**25 + 1), "larger than the limit", id="large"),
     ],

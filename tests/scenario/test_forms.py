@@ -95,6 +95,7 @@ def test_a_csv_matrix_however_it_was_saved(tmp_path, content):
     [
         ("1.234;2.500\n1;2\n", "could be a decimal or thousands"),
         ("1,5;2.5\n1;2\n", "both commas and points"),
+        ("1O,2\n3,4\n5,6\n", "neither all names nor all numbers"),
         ("1,2\n3\n", "line 2: has 1 values"),
         ("1,\n3,4\n", "line 1, column 2: is empty"),
         ("#N/A,2\n3,4\n5,6\n", "line 1, column 1"),

@@ -65,7 +65,8 @@ def test_a_bad_change_is_refused_whole(api, method, path, body, message):
 
 def test_an_oversized_body_is_refused_and_a_stalled_client_stops_nothing(api):
     with socket.create_connection(("127.0.0.1", int(api.url.split(":")[-1]))) as stalled:
-        head = "PUT /v1/policy HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer {}\r\nContent-Length: {}\r\n\r\n"
+        head = "PUT /v1/policy HTTP/1.1\r\nHost: x\r\n"
+        head += "Authorization: Bearer {}\r\nContent-Length: {}\r\n\r\n"
         stalled.sendall(head.format(TOKEN, 10).encode())
         api.wait_steps(5)
         stalled.sendall(b" " * 10 + head.format(TOKEN, MAX_BODY_BYTES + 1).encode())

@@ -163,10 +163,11 @@ def test_encryption_and_credentials(tmp_path, caplog, scheme):
 
         if scheme == "mqtts":
             subprocess.run(
-                [program("mosquitto_passwd"), "-bc", tmp_path / "users", "ann", "secret"],
+                [program("mosquitto_passwd"), "-c", "-b", tmp_path / "users", "ann", "secret"],
                 check=True,
             )
-            settings = f"certfile {server['cert']}\nkeyfile {server['key']}\npassword_file {tmp_path / 'users'}"
+            settings = f"certfile {server['cert']}\nkeyfile {server['key']}\n"
+            settings += f"password_file {tmp_path / 'users'}"
             stack.enter_context(broker(tmp_path, port, settings))
         plant = opened(
             protocol.stand_in(site(url, ca=server["cert"], **own if scheme == "mqtts" else server))

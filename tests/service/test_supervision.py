@@ -5,7 +5,7 @@ import signal
 
 import pandas as pd
 import psutil
-from processes import serving, wait_for
+from processes import all_ended, serving, wait_for
 
 import meshmpc
 
@@ -43,7 +43,7 @@ def test_killed_and_frozen_processes_come_back_and_a_stop_is_clean(tmp_path, aca
         api.process.terminate()
         assert api.process.wait(60) == 0
         assert "stopped on the safe input" in api.process.log()
-    wait_for(lambda: all(child.status() == "zombie" for child in psutil.wait_procs(children, 0)[1]))
+    wait_for(lambda: all_ended(children))
     steps = pd.read_csv(record)
     assert (steps.filter(like="input.").abs() <= 1).all(axis=None)
     assert (steps.step.diff()[1:] != 1).sum() == 1  # while the plant's side was down

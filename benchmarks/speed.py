@@ -1,0 +1,183 @@
+"""A training step beside the authors' library, the bare floor and a centralised MPC, in one run.
+
+python benchmarks/speed.py [--pairs N] [--peers DIR]
+
+The peer is installed from PyPI into DIR, once. Each of its releases and solvers is tried, and the
+fastest whose first action agrees with ours is the one that is compared with.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import machine, row
+from floor import Floor, centralised_osqp, local_solve_seconds
+
+import meshmpc
+from meshmpc.mpc.parameters import initial_parameters
+from meshmpc.runtime import with_fleet
+from meshmpc.verbs import train as training
+
+OLD = "casadi==3.6.3 numpy==1.25.2 scipy==1.11.2 gymnasium==0.29.1"
+PEERS = {
+    "1.0.0": f"dmpcrl==1.0.0 {OLD}",
+    "newest": "dmpcrl",
+    "newest-on-old": f"dmpcrl mpcrl==1.1.4.post2 csnlp==1.5.6.post1 {OLD}",
+}
+SOLVERS = ("qrqp", "osqp", "ipopt")
+
+
+def peer_python(folder: Path, name: str) -> Path:
+    python = folder / name / "bin/python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", folder / name], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", *PEERS[name].split()], check=False)
+    return python
+
+
+def start_of(scenario: meshmpc.Scenario) -> dict[str, Any]:
+    return {
+        p.name: p.initial + 0.02 * (i + 1) * (np.arange(len(p.initial)) == 0)
+        for i, p in enumerate(scenario.world.parts)
+    }
+
+
+def for_the_peer(scenario: meshmpc.Scenario) -> str:
+    agents, count, paper = [], len(scenario.names), scenario.file.learning.paper
+    n, m = scenario.problems[0].layout.states, scenario.problems[0].layout.inputs
+    A, B = np.zeros((count, n, count, n)), np.zeros((count, n, count, m))
+    for i, problem in enumerate(scenario.problems):
+        own, soft = initial_parameters(problem), problem.soft
+        limited = np.flatnonzero(np.isfinite(soft.lower))
+        couplings = {scenario.names.index(j): own[f"coupling.{j}"] for j in problem.layout.sources}
+        for j, block in {i: own["A"], **couplings}.items():
+            A[i, :, j] = block
+        B[i, :, i] = own["B"]
+        zeros = {"b": n, "f": n + m, "offset": 1, "low": len(limited), "high": len(limited)}
+        blocks = {"A": own["A"], "B": own["B"], **{f"A{j}": c for j, c in couplings.items()}}
+        agents.append(
+            {
+                "blocks": blocks | {name: np.zeros((size, 1)) for name, size in zeros.items()},
+                "neighbours": list(couplings),
+                "input": [problem.inputs.lower[0], problem.inputs.upper[0]],
+                "limited": limited,
+                **{"lower": soft.lower[limited], "upper": soft.upper[limited]},
+                **{"price": soft.violation[limited], "Q": own["Q"], "R": own["R"]},
+            }
+        )
+    whole = {"A": A.reshape(count * n, -1), "B": B.reshape(count * n, -1), "agents": agents}
+    whole |= {"horizon": scenario.file.horizon, "discount": scenario.file.discount}
+    whole |= {"penalty": paper.penalty, "rate": paper.rate, "update_every": paper.update_every}
+    whole["state"] = np.concatenate([*start_of(scenario).values()])
+    return json.dumps(whole, default=lambda array: array.tolist())
+
+
+def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any) -> float | str:
+    """Seconds for a step, or what went wrong."""
+    command = [python, Path(__file__).with_name("peer.py"), problem, solver, str(steps)]
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        return "fails: " + done.stderr.strip().splitlines()[-1][:70]
+    found = json.loads(done.stdout.splitlines()[-1])
+    agrees = np.allclose(found["action"], action, atol=5e-3)
+    return found["seconds"] if agrees else "gives another action"
+
+
+def time_ours(name: str, steps: int, recipe: str, seed: int) -> dict[str, float]:
+    """Seconds, rounds and bytes for a step, and ADMM iterations for a solve."""
+    traffic, run_stretch = {}, training.run_stretch
+
+    async def counting(fleet: Any, *rest: Any) -> Any:
+        stretch = await run_stretch(fleet, *rest)
+        if rest[0] + rest[1] == steps:
+            counts = [await fleet.call(host, "traffic") for host in range(len(fleet.groups) - 1)]
+            traffic.update(rounds=counts[0][0] / steps, bytes=sum(c[1] for c in counts) / steps)
+        return stretch
+
+    training.run_stretch = counting
+    with tempfile.TemporaryDirectory() as folder:
+        run = meshmpc.train(name, folder, steps=steps, recipe=recipe, seed=seed)
+        iterations = pd.read_csv(f"{folder}/history.csv").iterations.mean()
+    training.run_stretch = run_stretch
+    return {"seconds": run.seconds_per_step, "iterations": iterations, **traffic}
+
+
+def time_floor(scenario: meshmpc.Scenario, rounds: float) -> float:
+    """The same rounds, empty, and a warm solver call in each that is not consensus or greeting."""
+    paper = scenario.file.learning.paper
+    solves = rounds - paper.consensus_rounds / paper.update_every - 2
+
+    async def work(fleet: Any) -> float:
+        roles = zip(scenario.problems, scenario.places, strict=True)
+        await fleet.begin(
+            {place.index: partial(Floor, problem=p, place=place) for p, place in roles}
+        )
+        calls = dict.fromkeys(
+            range(len(scenario.names)), (round(200 * rounds), round(200 * solves))
+        )
+        began = time.perf_counter()
+        await fleet.each("run", calls)
+        return (time.perf_counter() - began) / 200
+
+    return with_fleet(scenario, "ray", work)
+
+
+def compare(name: str, peers: Path, pairs: int, folder: Path) -> None:
+    scenario, problem = meshmpc.load(name), folder / f"{name}.json"
+    problem.write_text(for_the_peer(scenario))
+    exact = meshmpc.solve(scenario, start_of(scenario), centralised=True).action
+    action, working = np.concatenate([*exact.values()]), {}
+    for peer, solver in ((peer, solver) for peer in PEERS for solver in SOLVERS):
+        found = time_peer(peer_python(peers, peer), problem, solver, 2, action)
+        row(name, f"dmpcrl {peer}, {solver}", found)
+        working |= {(peer, solver): found} if isinstance(found, float) else {}
+    peer, solver = min(working, key=working.get)
+    results = []
+    with meshmpc.cluster():
+        for pair in range(pairs):
+            theirs, ipopt = (
+                time_peer(peer_python(peers, peer), problem, s, 4, action)
+                for s in (solver, "ipopt")
+            )
+            fixed, default = (
+                time_ours(name, 300, "paper", pair),
+                time_ours(name, 3000, "robust", pair),
+            )
+            floor = time_floor(scenario, fixed["rounds"])
+            results.append(
+                {
+                    f"peer ({peer}, {solver}), s": theirs,
+                    "peer (ipopt), s": ipopt,
+                    **{f"fixed counts, {key}": value for key, value in fixed.items()},
+                    **{f"default, {key}": value for key, value in default.items()},
+                    "floor, s": floor,
+                    "fixed counts / floor": fixed["seconds"] / floor,
+                    "fastest peer / fixed counts": theirs / fixed["seconds"],
+                    "fastest peer / default": theirs / default["seconds"],
+                    "ipopt peer / fixed counts": ipopt / fixed["seconds"],
+                    "ipopt peer / default": ipopt / default["seconds"],
+                    "one warm local solve, s": local_solve_seconds(scenario),
+                    "centralised OSQP step, s": centralised_osqp(scenario),
+                }
+            )
+    for what, values in pd.DataFrame(results).items():
+        row(name, what, float(values.median()), f"{values.min():.3g} to {values.max():.3g}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pairs", type=int, default=3)
+    parser.add_argument("--peers", type=Path, default=Path(tempfile.gettempdir(), "meshmpc-peers"))
+    given = parser.parse_args()
+    print(machine())
+    with tempfile.TemporaryDirectory() as scratch:
+        for example in ("academic", "power"):
+            compare(example, given.peers, given.pairs, Path(scratch))

@@ -1,0 +1,137 @@
+# promtool test rules alerts_test.yml: each alert fires on a fault, and not on a healthy service.
+rule_files: [alerts.yml]
+tests:
+  - interval: 30s
+    input_series:
+      - {series: 'up{job="meshmpc"}', values: 1 0x20}
+    alert_rule_test:
+      - alertname: MeshmpcDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: meshmpc}
+            exp_annotations: {summary: "The service does not answer."}
+  - interval: 30s
+    input_series:
+      - {series: 'up{job="meshmpc"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: MeshmpcDown, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_steps_total', values: 5x20}
+      - {series: 'meshmpc_period_seconds', values: 0.1x20}
+    alert_rule_test:
+      - alertname: MeshmpcStalled
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No control step is being taken."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+      - {series: 'meshmpc_period_seconds', values: 0.1x20}
+    alert_rule_test:
+      - {alertname: MeshmpcStalled, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_agent_up{agent="a"}', values: 1 0x20}
+    alert_rule_test:
+      - alertname: MeshmpcAgentDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, agent: a}
+            exp_annotations: {summary: "An agent has not come back."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_agent_up{agent="a"}', values: 1 0 1x20}
+    alert_rule_test:
+      - {alertname: MeshmpcAgentDown, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_fallbacks_total{agent="a",cause="safe_input"}', values: 0+60x20}
+    alert_rule_test:
+      - alertname: MeshmpcOnSafeInput
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical, agent: a, cause: safe_input}
+            exp_annotations: {summary: "An agent has no plan, and its safe input is applied."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_fallbacks_total{agent="a",cause="safe_input"}', values: 3x20}
+    alert_rule_test:
+      - {alertname: MeshmpcOnSafeInput, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_late_steps_total', values: 0+30x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - alertname: MeshmpcDeadlineMisses
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "More than 1% of steps are late."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_late_steps_total', values: 0+1x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - {alertname: MeshmpcDeadlineMisses, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_agent_restarts_total{agent="a"}', values: 0+1x20}
+    alert_rule_test:
+      - alertname: MeshmpcRestarting
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a}
+            exp_annotations: {summary: "A process keeps being restarted."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_agent_restarts_total{agent="a"}', values: 0 1x20}
+    alert_rule_test:
+      - {alertname: MeshmpcRestarting, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_fallbacks_total{agent="a",cause="measurement"}', values: 0+60x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - alertname: MeshmpcFallingBack
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a, cause: measurement}
+            exp_annotations: {summary: "An agent falls back at more than 5% of steps."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_fallbacks_total{agent="a",cause="measurement"}', values: 0+6x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - {alertname: MeshmpcFallingBack, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_violations_total{agent="a"}', values: 0+60x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - alertname: MeshmpcViolations
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a}
+            exp_annotations: {summary: "An agent is outside a limit at more than 5% of steps."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_violations_total{agent="a"}', values: 0+6x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - {alertname: MeshmpcViolations, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_state_save_failures_total', values: 0+12x20}
+    alert_rule_test:
+      - alertname: MeshmpcStateNotSaved
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The state folder or the record cannot be written."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_state_save_failures_total', values: 2x20}
+    alert_rule_test:
+      - {alertname: MeshmpcStateNotSaved, eval_time: 9m, exp_alerts: []}
