@@ -35,6 +35,11 @@ def trained(scenario: Any, **options: Any) -> tuple[meshmpc.Policy, bool]:
         return meshmpc.Policy.read(folder), False
 
 
+def for_evaluation(scenario: Any) -> dict[str, Any]:
+    """Costs need actions only, and at this tolerance those are right to about 1e-5."""
+    return meshmpc.load(scenario).to_dict() | {"solver": {"tolerance": 1e-3}}
+
+
 def mean_cost(scenario: Any, policy: Any = None, episodes: int = 20, **options: Any) -> float:
     found = meshmpc.evaluate(scenario, policy, episodes=episodes, runtime="local", **options)
     return float(np.mean(found.costs))

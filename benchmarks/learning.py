@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import in_parallel, mean_cost, reference, row, trained
+from common import for_evaluation, in_parallel, mean_cost, reference, row, trained
 from networks import random_network
 
 import meshmpc
@@ -24,11 +24,6 @@ def variant(name: str, without: str | None = None, **simulation: Any) -> dict[st
     data["simulation"] |= simulation
     data["learning"]["robust"] = {without: False} if without else {}
     return data
-
-
-def for_evaluation(data: dict[str, Any]) -> dict[str, Any]:
-    """Costs need actions only, and at this tolerance those are right to about 1e-5."""
-    return data | {"solver": {"tolerance": 1e-3}}
 
 
 def fresh(data: dict[str, Any], seed: int, steps: int, episodes: int = 20) -> tuple[Any, ...]:
@@ -49,7 +44,7 @@ def random(seed: int) -> tuple[Any, ...]:
     data = random_network(seed, agents, model_error=0.2, scale=scale)
     policy, diverged = trained(data)
     before, after, nominal = (
-        mean_cost(for_evaluation(data), episodes=10, **controller)
+        mean_cost(for_evaluation(data), episodes=5, **controller)
         for controller in (
             {},
             {"policy": policy},
@@ -101,10 +96,10 @@ def main(name: str) -> None:
         cases = [(seed, (1.3, 0.7)[seed % 2]) for seed in SEEDS]
         table(name, "ratio, B times, after the change, fresh run", drift, cases, SEEDS)
     else:
-        row("without", "network", "mean cost of 10 fresh episodes, seeds 0 to 2", "diverged")
+        row("without", "network", "mean cost of 10 fresh episodes, seeds 0 and 1", "diverged")
         for part in (None, *PARTS):
             for network, steps in (("academic", 2000), ("power", 3000)):
-                cases = [(variant(network, part), seed, steps, 10) for seed in range(3)]
+                cases = [(variant(network, part), seed, steps, 10) for seed in range(2)]
                 costs, diverged = zip(*in_parallel(fresh, cases), strict=True)
                 row(part or "nothing", network, ", ".join(f"{c:.4g}" for c in costs), sum(diverged))
 

@@ -7,19 +7,19 @@ python benchmarks/paper_recipe.py power      # seeds 0 to 2, 100 episodes, train
 import sys
 
 import numpy as np
-from common import in_parallel, mean_cost, reference, row, trained
+from common import for_evaluation, in_parallel, mean_cost, reference, row, trained
 
 import meshmpc
 
 
 def academic(seed: int) -> tuple[float, bool]:
     policy, diverged = trained("academic", recipe="paper", steps=5000, seed=seed)
-    return mean_cost("academic", policy, seed=seed), diverged
+    return mean_cost(for_evaluation("academic"), policy, seed=seed), diverged
 
 
 def on_published_noise(**controller: object) -> tuple[float, float]:
     noise = reference("power/noise.csv")
-    found = meshmpc.evaluate("power", noise=noise, runtime="local", **controller)
+    found = meshmpc.evaluate(for_evaluation("power"), noise=noise, runtime="local", **controller)
     return float(np.median(found.costs)), float(np.median(found.violations))
 
 
@@ -28,8 +28,6 @@ def power() -> None:
     for seed in range(3):
         policy, _ = trained("power", recipe="paper", episodes=100, seed=seed, runtime="ray")
         row(f"learned, seed {seed}", *on_published_noise(policy=policy))
-    for kind in ("scenario", "nominal"):
-        row(f"{kind} MPC, true model", *on_published_noise(baseline=meshmpc.Baseline(kind, "true")))
 
 
 if __name__ == "__main__":

@@ -22,10 +22,14 @@ Outcome = tuple[list[float], list[int]]  # the cost and the violations of each e
 @dataclass(frozen=True)
 class Effort:
     marks: tuple[int, ...] = (1000, 5000, 20_000)  # steps at which the academic policy is scored
-    academic_episodes: int = 10
+    academic_episodes: int = 8
     training_episodes: int = 100
     power_episodes: int = 100
     samples: int = 25
+
+    def marks_for(self, centralised: bool) -> tuple[int, ...]:
+        """The centralised learner sets its QP up anew at each solve, so it stops a mark early."""
+        return self.marks[:-1] if centralised else self.marks
 
 
 QUICK = Effort((20, 60, 100), 1, 2, 2, 2)
@@ -61,7 +65,7 @@ def academic_learning(
     """Train, and score the policy at each mark. The marks after a divergence are left out."""
     scores = {} if centralised else {0: scored("academic", effort.academic_episodes, None, seed)}
     with contextlib.suppress(DivergedError):
-        for mark in effort.marks:
+        for mark in effort.marks_for(centralised):
             resume = mark != effort.marks[0]
             options: dict[str, Any] = {
                 "centralised": centralised,

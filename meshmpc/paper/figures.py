@@ -20,7 +20,7 @@ def duals(curves: Mapping[str, list[float]]) -> Picture:
 
 
 def training_signals(runs: Mapping[str, Run]) -> Picture:
-    figure, axes = grid(3, 2, height=1.8, sharex=True, sharey="row")
+    figure, axes = grid(3, 2, height=1.8, sharex="col", sharey="row")
     for (title, run), cells in zip(runs.items(), axes.T, strict=True):
         part, steps = run.scenario.world.parts[0], run.summary["step"]
         rows = run.states[:, 0::2], run.states[:, 1::2], run.inputs
@@ -42,7 +42,7 @@ def training_signals(runs: Mapping[str, Run]) -> Picture:
 
 
 def training_costs(runs: Mapping[str, Run]) -> Picture:
-    figure, axes = grid(2, 2, sharex=True, sharey="row")
+    figure, axes = grid(2, 2, sharex="col", sharey="row")
     for (title, run), (top, bottom) in zip(runs.items(), axes.T, strict=True):
         trace_with_mean(top, run.summary["step"], np.abs(run.summary["td_error"]), "|TD error|")
         trace_with_mean(bottom, run.summary["step"], run.summary["cost"], "cost of a step")

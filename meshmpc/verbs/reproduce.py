@@ -65,7 +65,7 @@ def reproduce(
         if any(folder.iterdir()):
             raise InputError(folder, "is not empty; choose another folder with --out")
         found = _side_by_side(_jobs(folder, effort, noise, seed), progress)
-        return _written(folder, found, quick)
+        return _written(folder, found, effort)
 
 
 def _jobs(
@@ -110,7 +110,7 @@ def _side_by_side(jobs: Mapping[str, Callable[[], Any]], progress: bool) -> dict
         return {name: result.get() for name, result in waiting.items()}
 
 
-def _written(folder: Path, found: dict[str, Any], quick: bool) -> Reproduction:
+def _written(folder: Path, found: dict[str, Any], effort: experiments.Effort) -> Reproduction:
     from meshmpc.figures import drawing, run  # matplotlib and pandas are slow to import
     from meshmpc.paper import figures
 
@@ -132,11 +132,13 @@ def _written(folder: Path, found: dict[str, Any], quick: bool) -> Reproduction:
     for name, picture in pictures.items():
         with replacing(folder / f"{name}.png") as file:
             file.write(picture.png)
-    results = _results(found)
+    results = _results(found, effort)
     rows = [("Result", "Ours", "Published"), *results]
     table = "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], ("---",) * 3, *results])
     lines = ["After Mallick, Airaldi, Dabiri and De Schutter, Automatica 167 (2024)."]
-    lines += ["These are quick runs, far too short to compare with the paper."] * quick
+    lines += ["These are quick runs, far too short to compare with the paper."] * (
+        effort == experiments.QUICK
+    )
     content = {"lines": lines, "summary": rows, "pictures": pictures.values(), "learned": None}
     write_text(
         folder / "index.html", drawing.page("page.html", title="The paper, reproduced", **content)
@@ -147,7 +149,7 @@ def _written(folder: Path, found: dict[str, Any], quick: bool) -> Reproduction:
     )
 
 
-def _results(found: dict[str, Any]) -> list[tuple[str, str, str]]:
+def _results(found: dict[str, Any], effort: experiments.Effort) -> list[tuple[str, str, str]]:
     rows = [
         (f"dual error, {name}, iteration {count}", f"{found[name][count - 1]:.2g}", f"{error:.2g}")
         for name in PENALTIES
@@ -159,10 +161,7 @@ def _results(found: dict[str, Any]) -> list[tuple[str, str, str]]:
             rows.append(
                 (f"academic, {kind}, {steps:,} steps", f"{np.mean(costs):.4g}", str(published))
             )
-        if max(found[kind], default=0) not in (
-            experiments.QUICK.marks[-1],
-            experiments.Effort().marks[-1],
-        ):
+        if effort.marks_for(kind == "centralised")[-1] not in found[kind]:
             rows.append((f"academic, {kind}, later", "diverged", ""))
     for name, (_, cost) in ACADEMIC_RIVALS.items():
         rows.append(

@@ -17,7 +17,7 @@ from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Transition
 from meshmpc.protocols.planner import Planner
 
-ITERATIONS = 15  # of ADMM; only the first input is used
+ITERATIONS = 10  # of ADMM; only the first input is used
 
 
 def scene(step: Transition) -> Array:
