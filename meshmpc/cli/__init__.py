@@ -1,5 +1,6 @@
 """The command line. Exit status: 0 done, 2 bad input, 1 anything else."""
 
+import io
 import logging
 import signal
 import sys
@@ -8,6 +9,8 @@ from meshmpc.errors import InputError, RunError
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("meshmpc: %(message)s"))
     logging.getLogger("meshmpc").addHandler(handler)

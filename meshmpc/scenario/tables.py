@@ -56,7 +56,8 @@ def read_table(path: Path) -> Table:
 def _is_data(cells: list[str]) -> bool:
     """A spreadsheet's #N/A is data with a fault: passing over it would lose a row unnoticed."""
     first = next(filter(None, cells))
-    return number(first.replace(",", ".")) is not None or first.startswith("#")
+    gap = first.startswith("#") or first.lower() in ("n/a", "na", "null", "none", "-")
+    return gap or number(first.replace(",", ".")) is not None
 
 
 def _cells(text: str) -> tuple[list[Row], str]:

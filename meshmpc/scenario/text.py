@@ -6,6 +6,7 @@ from pathlib import Path
 from meshmpc.errors import InputError
 
 MAX_FILE_BYTES = 32 * 2**20
+_WIDE = str.maketrans("．－＋−", ".-+-")  # float() reads wide digits by itself
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,7 +46,7 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
 
 def number(text: str) -> float | None:
     """The number that a text spells, in any of the usual ways, or None."""
-    plain = text.strip().lower().replace("−", "-").replace("∞", "inf")
+    plain = text.translate(_WIDE).strip().lower().replace("∞", "inf")
     try:
         return float(plain.replace(".inf", "inf").replace(".nan", "nan"))
     except ValueError:
