@@ -77,9 +77,7 @@ class Supervisor:
         raising. From there it is certain: the plant's measurements name the new version.
         """
         async with self._joining:
-            if down := [
-                m for m, state in self.states.items() if state in ("starting", "restarting")
-            ]:
+            if down := [m for m, state in self.states.items() if state == "restarting"]:
                 raise HostLostError(
                     f"{len(down)} of the agents or the plant's side are not running"
                 )

@@ -22,12 +22,12 @@ from processes import serving, wait_for
 
 import meshmpc
 from meshmpc.actors.streams import Stream
+from meshmpc.driver.casting import admm_for, agent_roles, briefs, plant_role
+from meshmpc.driver.runtime import with_fleet
+from meshmpc.driver.stretch import run_stretch
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.runtime import with_fleet
 from meshmpc.storage.policy import parameters_for
-from meshmpc.verbs.casting import admm_for, agent_roles, briefs, plant_role
-from meshmpc.verbs.stretch import run_stretch
 
 ITERATIONS = meshmpc.load("academic").file.deployment.iterations
 

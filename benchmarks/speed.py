@@ -22,9 +22,9 @@ from common import machine, row
 from floor import Floor, centralised_osqp, local_solve_seconds
 
 import meshmpc
+from meshmpc.driver import training
+from meshmpc.driver.runtime import with_fleet
 from meshmpc.mpc.parameters import initial_parameters
-from meshmpc.runtime import with_fleet
-from meshmpc.verbs import train as training
 
 OLD = "casadi==3.6.3 numpy==1.25.2 scipy==1.11.2 gymnasium==0.29.1"
 PEERS = {

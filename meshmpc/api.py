@@ -1,25 +1,26 @@
 """The public Python API. Every other name in the package may change between releases."""
 
 from meshmpc.actors.cluster import cluster
+from meshmpc.driver.baselines import Baseline
+from meshmpc.driver.runtime import Runtime
+from meshmpc.driver.training import Training
 from meshmpc.ecosystem.models import agent, cut, network
 from meshmpc.ecosystem.optional import as_environment, environment_plant
 from meshmpc.errors import DivergedError, InputError, RunError
+from meshmpc.paper.reproduce import Reproduction, reproduce
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.settings import AdmmSettings
-from meshmpc.runtime import Runtime
 from meshmpc.scenario.loading import Scenario, load
 from meshmpc.storage.policy import Policy
-from meshmpc.verbs.baselines import Baseline
 from meshmpc.verbs.check import Summary, check
 from meshmpc.verbs.control import Controller
 from meshmpc.verbs.evaluate import Evaluation, evaluate
 from meshmpc.verbs.init import init
 from meshmpc.verbs.report import report
-from meshmpc.verbs.reproduce import Reproduction, reproduce
 from meshmpc.verbs.serve import Served, serve
 from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
-from meshmpc.verbs.train import Training, train
+from meshmpc.verbs.train import train
 
 __all__ = [
     "AdmmSettings",

@@ -84,6 +84,7 @@ class LocalQp:
         self._row_upper = np.concatenate([upper[outline.soft], outline.rate_upper, zeros])
         self._prices = np.full(len(self._row_lower), np.inf)
         self._prices[: outline.soft.sum()] = stages.problem.prices[outline.soft]
+        self._rounding = 1e-10 * (abs(self._rows) @ np.nan_to_num(outline.typical, posinf=0))
         self._shared_basis = form.basis[outline.shared]
         self._row_basis = self._rows @ form.basis
         self._unbounded = np.full(len(form.variables) - len(outline.free), np.inf)
@@ -94,7 +95,8 @@ class LocalQp:
         form, cost_scale = self._form, self.outline.scales.cost
         pull = _scaled(self._shared_basis, penalty / cost_scale, None).T
         hessian = form.hessian / cost_scale + pull @ self._shared_basis
-        least = self.outline.typical[form.variables] ** -2.0
+        discounts = self.stages.discounts[form.variables // self.stages.problem.layout.size]
+        least = discounts * self.outline.typical[form.variables] ** -2.0
         self._size = size = 1 / np.sqrt(np.maximum(hessian.diagonal(), least))
         if not np.isfinite(size).all() or not size.all():
             raise SolveError("the model, the cost or the penalty is not finite")
@@ -103,7 +105,8 @@ class LocalQp:
             hessian = np.eye(1)
         rows = _scaled(self._row_basis, None, size)
         lengths = _row_lengths(rows)
-        self._moving = moving = np.flatnonzero(lengths > 1e-12 * lengths.max(initial=0))
+        # A row that the variables move by no more than rounding is a constant.
+        self._moving = moving = np.flatnonzero(lengths > self._rounding)
         self._units = np.concatenate([size, lengths[moving]])
         prices = self._prices[moving] * lengths[moving] / cost_scale
         program = Program(hessian, _scaled(rows[moving], 1 / lengths[moving], None), prices)

@@ -17,6 +17,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.problem import Problem
 
@@ -76,6 +77,11 @@ class ParameterSpace:
             wanted = old + step[start : start + old.size].reshape(old.shape)
             result[name] = self._allowed(name, np.asarray(wanted), old)
             start += old.size
+        if physical_values(result) != physical_values(parameters):
+            try:
+                self.problem.model.matrix(physical_values(result))
+            except ExpressionError:  # such as the root of what has become negative
+                result |= {name: parameters[name] for name in result if name.startswith(PHYSICAL)}
         crossed = self.crossed(result)
         for name in ("lower_shift", "upper_shift"):
             result[name] = np.where(crossed, parameters[name], result[name])

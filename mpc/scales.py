@@ -60,4 +60,4 @@ def curvatures(stages: Stages) -> Array:
         if layout.inputs:
             hessian = hessian - hessian[:, u] @ dgesv(hessian[u, u], hessian[u])[2]
         diagonals.append(np.diag(hessian))
-    return 2 * np.array(diagonals[::-1]).clip(0)
+    return np.asarray(2 * np.maximum(0, diagonals[::-1]))

@@ -88,8 +88,8 @@ class Daqp:
         return solution if cancelled else self.solve(linear)
 
     def multipliers(self) -> Array:
-        capped: Array = np.minimum(self._info["lam"], self._prices)
-        return np.maximum(capped, -self._prices)
+        found = self._info["lam"]
+        return np.asarray(np.maximum(np.minimum(found, self._prices), -self._prices))
 
 
 class _WithSlacks:

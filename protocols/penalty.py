@@ -18,7 +18,7 @@ KEPT = 0.3  # the power of a run's rebalancing that carries over, as limits tend
 def offer(qp: LocalQp) -> Array:
     """Positive for the agent's own states; for a copy it may be zero."""
     stages, outline = qp.stages, qp.outline
-    discounts = np.repeat(np.maximum(stages.discounts, 1e-12), stages.problem.layout.size)
+    discounts = np.repeat(stages.discounts, stages.problem.layout.size)
     least = 0.1 * outline.scales.cost * discounts / outline.typical**2
     return np.asarray(np.maximum(curvatures(stages).ravel(), least)[outline.shared])
 

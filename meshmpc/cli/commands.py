@@ -22,8 +22,8 @@ from meshmpc.cli.options import (
     Source,
     from_json,
 )
+from meshmpc.driver.runtime import Runtime
 from meshmpc.errors import InputError, RunError
-from meshmpc.runtime import Runtime
 from meshmpc.scenario.loading import load
 from meshmpc.verbs.init import schema_text
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.driver.training import Training
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.learning.score import Score
 from meshmpc.scenario.loading import Scenario
@@ -17,7 +18,6 @@ from meshmpc.scenario.signals import label
 from meshmpc.verbs.check import Summary
 from meshmpc.verbs.evaluate import Evaluation
 from meshmpc.verbs.solve import Solution
-from meshmpc.verbs.train import Training
 
 MOST_AGENTS = 20  # shown one by one
 MOST_STAGES = 12
@@ -101,7 +101,7 @@ def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
             )
         yield _verdict(training.before, training.after)
     else:
-        yield "The run was too short to compare before and after."
+        yield "Too short for a verdict. The robust recipe hands over a new policy after 3 trials."
     if training.dropped:
         yield f"{counted(training.dropped, 'step')} could not be learned from: a solve fell short."
     yield f"Policy: {training.policy}"

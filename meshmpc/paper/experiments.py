@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.driver.baselines import Baseline
 from meshmpc.errors import DivergedError
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import load
-from meshmpc.verbs.baselines import Baseline
 from meshmpc.verbs.evaluate import evaluate
 from meshmpc.verbs.solve import solve
 from meshmpc.verbs.train import train

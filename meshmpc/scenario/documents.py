@@ -135,10 +135,12 @@ def parse_yaml(text: str) -> Any:
             if fault := stack[-1].add(value):
                 raise InputError(line, fault)
     except yaml.MarkedYAMLError as error:
-        mark = error.problem_mark
-        place = f"line {mark.line + 1}, column {mark.column + 1}" if mark else ""
-        tab = mark is not None and "\t" in "".join(text.split("\n")[mark.line : mark.line + 1])
-        hint = "; indent with spaces, not tabs" if tab else ""
+        place = hint = ""
+        if error.problem_mark is not None:
+            row, column = error.problem_mark.line, error.problem_mark.column
+            place = f"line {row + 1}, column {column + 1}"
+            if "\t" in "".join(text.split("\n")[row : row + 1]):
+                hint = "; indent with spaces, not tabs"
         raise InputError(place, f"is not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, UnicodeError) as error:
         raise InputError("", f"is not valid YAML: {' '.join(str(error).split())}") from None

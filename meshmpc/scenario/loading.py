@@ -21,6 +21,7 @@ from meshmpc.scenario.spread import build_spread
 from meshmpc.scenario.truth import build_subsystem
 from meshmpc.scenario.validation import suggestion, validated
 
+LEAST_DISCOUNT = 1e-30  # of the last stage
 BUILT_IN = Path(str(resources.files("meshmpc.scenario") / "builtin"))
 
 
@@ -103,6 +104,10 @@ def from_data(data: Any, source: str, folder: Path | None) -> Scenario:
 
 
 def _check_settings(file: ScenarioFile) -> None:
+    if file.discount**file.horizon < LEAST_DISCOUNT:
+        useful = max(1, int(np.log(LEAST_DISCOUNT) / np.log(file.discount)))
+        cause = f"at this discount, stages past {useful} count for nothing; shorten it"
+        raise InputError("horizon", cause)
     backend = file.solver.backend
     if backend not in ("auto", "daqp", "osqp"):
         from qpsolvers import available_solvers

@@ -7,6 +7,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.dynamics import Dynamics
+from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import model_columns
 from meshmpc.mpc.problem import Problem
 from meshmpc.scenario import numbers, schema
@@ -40,6 +41,12 @@ def build_spread(agent: schema.Agent, problem: Problem) -> Spread:
     for name in given.parameters.keys() - agent.parameters.keys():
         raise InputError(f"{top}.parameters.{name}", "is not among the agent's parameters")
     physical = {n: _ends(r, (), f"{top}.parameters.{n}") for n, r in given.parameters.items()}
+    for name, ends in physical.items():
+        try:
+            for end in ends:
+                problem.model.matrix({name: agent.parameters[name] + end})
+        except ExpressionError as error:
+            raise InputError(f"{top}.parameters.{name}", f"at one end, {error}") from None
     return Spread(entries, physical)
 
 

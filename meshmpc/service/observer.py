@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from meshmpc.actors.clocked import Tick
+from meshmpc.driver.metrics import Metrics
 from meshmpc.errors import InputError
 from meshmpc.protocols.deployment import Report
 from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.loading import Scenario
-from meshmpc.service.metrics import Metrics
 from meshmpc.storage.run import signal_columns
 
 RECENT = 300  # steps

@@ -4,12 +4,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from meshmpc.actors.supervisor import Configuration
+from meshmpc.driver.casting import admm_for, briefs
 from meshmpc.errors import InputError
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.validation import suggestion, validated
 from meshmpc.storage.policy import Policy, parameters_for
-from meshmpc.verbs.casting import admm_for, briefs
 
 MOST_EARLIER = 10  # policies that can be rolled back to
 Mode = Literal["deployment", "learning"]

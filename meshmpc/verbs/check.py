@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from meshmpc.driver.casting import period_of
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp, Outline
 from meshmpc.mpc.parameters import initial_parameters
@@ -18,7 +19,6 @@ from meshmpc.protocols.topology import Place, Sharing
 from meshmpc.scenario.equipment import site_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
-from meshmpc.verbs.casting import period_of
 from meshmpc.verbs.control import Controller
 
 MOST_STATES = 300  # for the tests that need the whole network's matrices

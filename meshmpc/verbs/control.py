@@ -7,12 +7,12 @@ from typing import Any, Literal, Self
 import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
+from meshmpc.driver.casting import admm_for, agent_roles, briefs
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.messages import Observation
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.scenario.signals import by_agent
 from meshmpc.storage.policy import PolicyLike, parameters_for
-from meshmpc.verbs.casting import admm_for, agent_roles, briefs
 
 
 class Controller:

@@ -10,21 +10,21 @@ from typing import Literal
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
+from meshmpc.driver.baselines import Baseline
+from meshmpc.driver.casting import admm_for, agent_roles, at_least, briefs, plant_role
+from meshmpc.driver.progress import progress_bar
+from meshmpc.driver.runtime import RuntimeLike, with_fleet
+from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, Noise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
-from meshmpc.runtime import RuntimeLike, with_fleet
 from meshmpc.scenario.graph import places_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.noise_files import read_noise
 from meshmpc.storage.policy import PolicyLike, parameters_for
-from meshmpc.verbs.baselines import Baseline
-from meshmpc.verbs.casting import admm_for, agent_roles, at_least, briefs, plant_role
-from meshmpc.verbs.progress import progress_bar
-from meshmpc.verbs.stretch import Stretch, run_stretch, stretch_steps
 
 EPISODES = 10
 

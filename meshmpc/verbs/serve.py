@@ -11,17 +11,18 @@ from functools import partial
 from pathlib import Path
 
 from meshmpc.actors.fleet import Fleet
+from meshmpc.driver.casting import at_least, period_of
+from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
-from meshmpc.runtime import RuntimeLike, with_fleet
 from meshmpc.scenario.equipment import equipment_plant
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.service.core import Options, Service
+from meshmpc.service.lessons import Lessons
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import Policy, PolicyLike
-from meshmpc.verbs.casting import at_least, period_of
 
 PathLike = str | os.PathLike[str]
 
@@ -79,7 +80,9 @@ def serve(
     )
 
     async def work(fleet: Fleet) -> None:
-        running = asyncio.create_task(service.run(fleet))
+        running = asyncio.create_task(
+            service.run(fleet, lambda supervisor: Lessons(service, supervisor).run())
+        )
         try:
             while not (
                 running.done() or (stop and stop.is_set()) or (steps and seen.steps >= steps)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from meshmpc.driver.casting import at_least, period_of
 from meshmpc.errors import InputError
 from meshmpc.plant.equipment.link import Link
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
@@ -14,7 +15,6 @@ from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.tariff import Tariff
 from meshmpc.scenario.equipment import protocol_module, site_of
 from meshmpc.scenario.loading import ScenarioLike, load
-from meshmpc.verbs.casting import at_least, period_of
 
 OVERDUE = 2.0  # periods; the plant then moves on under the inputs that it has
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
+from meshmpc.driver.casting import agent_roles, briefs
+from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import Plan, gradient, limit_width
 from meshmpc.protocols.settings import AdmmSettings
-from meshmpc.runtime import RuntimeLike, with_fleet
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
 from meshmpc.storage.policy import PolicyLike, parameters_for
-from meshmpc.verbs.casting import agent_roles, briefs
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 20_000

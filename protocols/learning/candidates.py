@@ -74,7 +74,7 @@ async def search(
     adder: Adder,
     cost_of: Callable[[Parameters], Awaitable[float]],
 ) -> tuple[Parameters, bool]:
-    """All agents repeat each move for as long as it lowers the cost. True if that was worthwhile."""
+    """All agents repeat each move while it lowers the cost. True if that was worthwhile."""
     best, first = start, await cost_of(start)
     lowest = first
     for move in moves:

@@ -96,9 +96,8 @@ class RobustLearner:
         changed = self._identifier.add(np.array(self._scenes[-len(block) :])[:, :width])
         total = await self._adder.total(np.append(block, changed and bool(self._identified)))
         self._totals.append(total[:-1].reshape(-1, 2))
-        cost, opening = (_mean(self._totals[i][:, 0]) for i in (-1, 0))
-        unstable = not self._guard.recent and not self._spoilt and cost > RUNAWAY * opening > 0
-        if total[-1] > 0 or (unstable and self._totals[-1][:, 1].all()):
+        cost = _mean(self._totals[-1][:, 0])
+        if total[-1] > 0 or (not self._guard.recent and not self._spoilt and self._runs_away()):
             self._explore_anew()
         if self._seen <= self._explore_until:
             self._current = self._identify()
@@ -139,6 +138,14 @@ class RobustLearner:
             slopes = flatten(gradient(step.plan) if step.plan else self._current, self._fitted)
             self._samples.append(np.concatenate([[step.error if step.plan else np.nan], slopes]))
         self._seen += 1
+
+    def _runs_away(self) -> bool:
+        """Whether the loop is too unstable to wait out a trial, with nothing to go back to."""
+        costs = np.array([_mean(block[:, 0]) for block in self._totals])
+        growing = len(costs) > 3 and (costs[-3:] > 3 * costs[-4:-1]).all()
+        return bool(
+            costs[-1] > RUNAWAY * costs[0] > 0 and (growing or self._totals[-1][:, 1].all())
+        )
 
     def _explore_anew(self) -> None:
         """For the rest of this trial, and the next too if that rest is short."""

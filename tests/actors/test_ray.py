@@ -15,10 +15,10 @@ from networks import like_agents, random_network
 import meshmpc
 from meshmpc import Runtime
 from meshmpc.actors import ray_fleet
+from meshmpc.driver import training
 from meshmpc.mpc.problem import Problem
 from meshmpc.plant.world import Subsystem, World
 from meshmpc.protocols.frames import HEADER, MAX_PAYLOAD
-from meshmpc.verbs import train as training
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 

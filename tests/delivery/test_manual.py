@@ -32,7 +32,11 @@ def test_the_examples_run(tmp_path, page, language):
     shell = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     done = subprocess.run(
-        [*shell, blocks(page, language)], cwd=tmp_path, env=os.environ | {"PATH": path}, capture_output=True, text=True
+        [*shell, blocks(page, language)],
+        cwd=tmp_path,
+        env=os.environ | {"PATH": path},
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr
     assert language == "python" or "Verdict: better" in done.stdout
@@ -45,11 +49,15 @@ def test_the_scenario_example_is_sound(tmp_path):
 
 def test_every_public_name_option_and_key_is_listed():
     def quoted(*pages):
-        return set(re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", "".join(map(text, pages))))))
+        return set(
+            re.findall(r"[\w-]+", " ".join(re.findall(r"`([^`\n]+)`", "".join(map(text, pages)))))
+        )
 
     commands, schema = get_command(app).commands, ScenarioFile.model_json_schema()
     options = {o for c in commands.values() for p in c.params for o in p.opts if o.startswith("--")}
-    keys = {key for part in (schema, *schema["$defs"].values()) for key in part.get("properties", ())}
+    keys = {
+        key for part in (schema, *schema["$defs"].values()) for key in part.get("properties", ())
+    }
     assert set(meshmpc.__all__) <= quoted("api")
     assert {*commands, *options} <= quoted("commands")
     assert keys <= quoted("scenario", "learning")

@@ -10,12 +10,12 @@ from networks import like_agents
 
 import meshmpc
 from meshmpc.actors.clocked import Clocked
+from meshmpc.driver.casting import admm_for, briefs
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.deployment import Controller
 from meshmpc.protocols.frames import PLANT
 from meshmpc.storage.policy import parameters_for
-from meshmpc.verbs.casting import admm_for, briefs
 
 STEPS = 60
 

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from meshmpc.driver.casting import at_least
 from meshmpc.errors import InputError
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sampling import over_samples
@@ -13,7 +14,6 @@ from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.schema import Agent
 from meshmpc.scenario.signals import MAX_WEIGHTS
 from meshmpc.scenario.truth import overlaid
-from meshmpc.verbs.casting import at_least
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, start_http_server
 
 from meshmpc.actors.clocked import Tick
+from meshmpc.driver.stretch import Stretch
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.protocols.deployment import Report
 from meshmpc.scenario.loading import Scenario
-from meshmpc.verbs.stretch import Stretch
 
 SECONDS = [digit * 10.0**power for power in range(-4, 2) for digit in (1, 2, 5)]
 ITERATIONS = [1, 2, 5, 10, 15, 20, 30, 50, 100, 200, 500, 1000]

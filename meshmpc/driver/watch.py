@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.driver.stretch import Stretch
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.protocols.learning.score import Score
-from meshmpc.verbs.stretch import Stretch
 
 RUNAWAY = 1e6  # times the cost of the first steps
 STILL_GOOD = 3.0  # times the lowest cost of any stretch

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.driver.baselines import Baseline
+from meshmpc.driver.casting import at_least
+from meshmpc.driver.progress import progress_bar
 from meshmpc.errors import InputError
 from meshmpc.paper import experiments
 from meshmpc.scenario.loading import load
 from meshmpc.scenario.noise_files import read_noise
 from meshmpc.storage.atomic import owning, replacing, write_text
-from meshmpc.verbs.baselines import Baseline
-from meshmpc.verbs.casting import at_least
-from meshmpc.verbs.progress import progress_bar
 
 PUBLISHED_DUAL_ERRORS = {1: 0.43, 10: 1.4e-4, 20: 8e-8, 40: 7e-13}
 PENALTIES = {"automatic penalty": None, "ρ = 0.5": 0.5}

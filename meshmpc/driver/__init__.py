@@ -1,0 +1,1 @@
+"""The driver: it starts, watches, checkpoints and stops. It takes no part in an iteration."""

@@ -1,0 +1,178 @@
+"""A training run, stretch by stretch: its record, its checkpoints, and recovery."""
+
+import logging
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meshmpc.actors.fleet import Fleet, HostLostError, Roles
+from meshmpc.driver.metrics import Metrics
+from meshmpc.driver.progress import progress_bar
+from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
+from meshmpc.driver.watch import Watch
+from meshmpc.errors import DivergedError
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.scales import typical_scales
+from meshmpc.protocols.frames import PLANT
+from meshmpc.protocols.learning.score import Score
+from meshmpc.scenario.loading import Scenario
+from meshmpc.storage.policy import Policy
+from meshmpc.storage.run import RunFolder
+
+SAVE_SECONDS = 2.0
+RECOVERIES = 5  # in a row, without a stretch being finished
+log = logging.getLogger("meshmpc")
+
+
+@dataclass(frozen=True)
+class Training:
+    steps: int
+    seconds_per_step: float  # start-up left out
+    policy: Path
+    folder: Path
+    before: Score | None  # as seen on the plant; None if the run was too short to tell
+    after: Score | None
+    dropped: int  # transitions that were not learned from
+    recoveries: int  # from the loss of a process
+
+
+class TrainingRun:
+    """`state` is what a checkpoint holds. It is replaced whole after each stretch."""
+
+    def __init__(
+        self,
+        network: Scenario,
+        folder: RunFolder,
+        summary: dict[str, Any],
+        start: list[Parameters],
+        saved: dict[str, Any] | None,
+    ) -> None:
+        self._network, self._folder, self._summary = network, folder, summary
+        self._episode_steps = network.file.simulation.episode_steps
+        usual = sum(typical_scales(problem).cost for problem in network.problems)
+        self._watch = Watch(**saved["watch"]) if saved else Watch(self._episode_steps, usual, start)
+        fresh = {"step": 0, "members": {}, "policy": start, "verdict": None, "dropped": 0}
+        self.state: dict[str, Any] = saved or fresh
+        if not saved:
+            folder.add_parameters(0, start)
+        self._recoveries, self._seconds_per_step = 0, 0.0
+
+    async def go(self, fleet: Fleet, roles: Roles, progress: bool, metrics: Metrics | None) -> None:
+        target, first = self._summary["target_steps"], self.state["step"]
+        self._folder.describe(self._summary)
+        self.save("running")
+        await self._begin(fleet, roles)
+        started = time.perf_counter()
+        save_at, status = started + SAVE_SECONDS, "interrupted"
+        try:
+            with progress_bar(target, progress, first) as bar:
+                while self.state["step"] < target:
+                    began = time.perf_counter()
+                    stretch, members = await self._advance(fleet, roles)
+                    self._take(stretch, members)
+                    now = time.perf_counter()
+                    self._seconds_per_step = (now - started) / (self.state["step"] - first)
+                    errors = np.abs(stretch.td_errors[np.isfinite(stretch.td_errors)])
+                    td = errors.mean() if errors.size else np.nan
+                    bar.set_postfix(cost=stretch.costs.sum(axis=1).mean(), td=td, refresh=False)
+                    bar.update(len(stretch.costs))
+                    if metrics:
+                        metrics.trained(stretch, now - began)
+                    if now > save_at:
+                        self.save("running")
+                        save_at = now + max(SAVE_SECONDS, 20 * (time.perf_counter() - now))
+            status = "finished"
+        except DivergedError:
+            status = "diverged"
+            raise
+        finally:
+            self.save(status)
+
+    def save(self, status: str) -> None:
+        state = self.state
+        policy = Policy.of(self._network, state["policy"], state["step"])
+        news = {"status": status, "steps": state["step"], "dropped": state["dropped"]}
+        self._summary |= news | {"verdict": state["verdict"]}
+        self._folder.save(state | {"watch": vars(self._watch)}, policy, self._summary)
+
+    def result(self) -> Training:
+        verdict, folder = self.state["verdict"], self._folder
+        before, after = (Score(**verdict[key]) if verdict else None for key in ("before", "after"))
+        return Training(
+            self.state["step"],
+            self._seconds_per_step,
+            folder.policy_path,
+            folder.path,
+            before,
+            after,
+            self.state["dropped"],
+            self._recoveries,
+        )
+
+    async def _begin(self, fleet: Fleet, roles: Roles) -> None:
+        await fleet.begin(roles)
+        await fleet.each("restore", {m: (saved,) for m, saved in self.state["members"].items()})
+
+    async def _advance(self, fleet: Fleet, roles: Roles) -> tuple[Stretch, dict[int, Any]]:
+        """The next stretch. If a process is lost, all go back to where the stretch began."""
+        step, episodic = self.state["step"], self._network.file.simulation.episodic
+        episode, within = divmod(step, self._episode_steps) if episodic else (0, step)
+        most = stretch_steps(self._network)
+        steps = min(most - within % most, self._summary["target_steps"] - step)
+        steps = min(steps, self._episode_steps - within) if episodic else steps
+        failures = 0
+        while True:
+            try:
+                if failures:
+                    await fleet.repair()
+                    await fleet.watched(self._begin(fleet, roles))
+                stretch = await run_stretch(fleet, step, steps, None if within else episode)
+                return stretch, await fleet.watched(
+                    fleet.each("snapshot", dict.fromkeys(roles, ()))
+                )
+            except HostLostError as error:
+                failures += 1
+                self._recoveries += 1
+                if failures > RECOVERIES:
+                    raise
+                log.warning("%s; going back to step %d", error, step)
+
+    def _take(self, stretch: Stretch, members: dict[int, Any]) -> None:
+        first, last = self.state["step"], self.state["step"] + len(stretch.costs)
+        steps = np.arange(first, last)
+        episodes = steps // self._episode_steps * self._network.file.simulation.episodic
+        with np.errstate(all="ignore"):
+            summary = [
+                steps,
+                episodes,
+                stretch.costs.sum(axis=1),
+                stretch.violated.any(axis=1),
+                stretch.td_errors,
+            ]
+        details = [
+            stretch.iterations,
+            stretch.residuals.max(axis=1),
+            stretch.states,
+            stretch.inputs,
+            stretch.costs,
+        ]
+        self._folder.add_steps(np.column_stack([*summary, *details]))
+        if fault := self._watch.fault(stretch, self.state["policy"]):
+            self.state = self.state | {"step": last, "policy": self._watch.good, "verdict": None}
+            raise DivergedError(
+                f"training diverged by step {last}: {fault}. "
+                f"The last good policy is in {self._folder.policy_path}"
+            )
+        agents = [members[index] for index in sorted(members) if index != PLANT]
+        self._folder.add_parameters(last, [agent["learner"]["parameters"] for agent in agents])
+        validates = self._summary["recipe"] == "robust"
+        self.state = {
+            "step": last,
+            "members": members,
+            "policy": [agent.pop("policy") for agent in agents],
+            "verdict": agents[0]["verdict"] if validates else self._watch.verdict(),
+            "dropped": self.state["dropped"] + int((~np.isfinite(stretch.td_errors)).sum()),
+        }

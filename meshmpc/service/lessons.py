@@ -1,0 +1,99 @@
+"""Learning online: the driver calls a lesson for each block of steps, and commits its result.
+
+The agents work the lesson out among themselves. The driver only sees to it that all keep the
+result or none does, which agents cannot settle alone over links that may lose messages.
+"""
+
+import asyncio
+import itertools
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from meshmpc.actors.fleet import HostLostError
+from meshmpc.actors.supervisor import Configuration, Supervisor
+from meshmpc.protocols.learning.robust import BLOCK
+from meshmpc.service.core import Service
+from meshmpc.storage.policy import Policy
+
+LESSON_SECONDS = 300.0  # a lesson may hold a rehearsal
+
+
+class Lessons:
+    def __init__(self, service: Service, supervisor: Supervisor) -> None:
+        self._service, self._supervisor = service, supervisor
+        self._agents, self._numbers = range(len(service.base.names)), itertools.count(1)
+        self._set_up_at: tuple[int, int] | None = None  # the events after which learners were made
+        self._next_step, self._restored = 0, False
+
+    async def run(self) -> None:
+        service, learning = self._service, False
+        while True:
+            await asyncio.sleep(min(0.1, service.options.period))
+            try:
+                if service.settings.mode == "learning" and not service.standing.paused:
+                    learning = True
+                    async with service.changing:
+                        await self._attend()
+                elif learning:
+                    self._set_up_at = None
+                    await self._supervisor.ask(
+                        "set_learner", dict.fromkeys(self._agents, (None, None)), 10
+                    )
+                    learning = False
+            except Exception as error:  # control does not depend on learning
+                logging.getLogger("meshmpc").warning("a lesson was dropped: %s", error)
+                self._set_up_at = None
+                await asyncio.sleep(1)
+
+    def _events(self) -> tuple[int, int]:
+        return self._supervisor.restarts, self._service.changes_asked
+
+    async def _attend(self) -> None:
+        service, supervisor = self._service, self._supervisor
+        if service.settings.mode != "learning" or {"starting", "restarting"} & {
+            *supervisor.states.values()
+        }:
+            return
+        if self._set_up_at != (events := self._events()):
+            briefs = supervisor.configuration.briefs
+            calls = {index: (briefs[index], service.learners.get(index)) for index in self._agents}
+            await supervisor.ask("set_learner", calls, 5 * supervisor.patience)
+            self._restored = bool(service.learners)  # their candidate may not be what is in use
+            self._set_up_at, self._next_step = events, service.standing.step + 1
+        if service.standing.step > self._next_step + BLOCK:
+            steps = range(self._next_step, self._next_step + BLOCK)
+            await self._commit(await self._lesson(steps), steps.stop)
+
+    async def _lesson(self, steps: range) -> list[dict[str, Any]]:
+        calls = dict.fromkeys(self._agents, (next(self._numbers), steps))
+        lesson = asyncio.ensure_future(self._supervisor.ask("learn", calls, LESSON_SECONDS))
+        try:
+            while not (await asyncio.wait([lesson], timeout=0.25))[0]:
+                if self._events() != self._set_up_at:
+                    raise HostLostError("an agent was restarted, or a change is waiting")
+        finally:
+            lesson.cancel()
+        return [lesson.result()[index] for index in self._agents]
+
+    async def _commit(self, results: list[dict[str, Any]], step: int) -> None:
+        service, now = self._service, self._supervisor.configuration
+        service.observer.metrics.learned(np.sum([each["td_shares"] for each in results], axis=0))
+        learners = {index: each["snapshot"] for index, each in enumerate(results)}
+        if not self._restored and not any(each["changed"] for each in results):
+            service.learners, self._next_step = learners, step
+            return
+        validated = Policy.of(service.scenario, [each["policy"] for each in results], step)
+        settings = replace(
+            service.settings, policy=validated.to_dict(), version=next(service.versions)
+        )
+        trying = [
+            replace(b, parameters=r["parameters"]) for b, r in zip(now.briefs, results, strict=True)
+        ]
+        configuration = Configuration(settings.version, trying, now.world)
+        self._next_step, self._restored = (
+            await service.switch(settings, configuration, learners),
+            False,
+        )
