@@ -15,7 +15,7 @@ from networks import random_network
 import meshmpc
 
 SEEDS = range(10)
-RANDOM_SEEDS = range(1000, 1020)  # no setting was chosen on these
+RANDOM_SEEDS = range(2000, 2020)  # no setting was chosen on these
 PARTS = ("identification", "margins", "q_learning", "rehearsal", "guards")
 
 

@@ -35,6 +35,7 @@ class Brief:
     recipe: PaperSettings | RobustSettings | None = None
     seed: int = 0
     episode_steps: int = 100
+    episodic: bool = False  # the plant goes back to its start after each episode
 
 
 class Agent:
@@ -150,6 +151,12 @@ def make_learner(brief: Brief, links: Links, adder: Adder) -> Learner | None:
     if isinstance(recipe, RobustSettings):
         understudy = Planner(problem, brief.place, links, brief.admm)
         return RobustLearner(
-            understudy, adder, brief.parameters, recipe, brief.seed, brief.episode_steps
+            understudy,
+            adder,
+            brief.parameters,
+            recipe,
+            brief.seed,
+            brief.episode_steps,
+            brief.episodic,
         )
     return None

@@ -119,6 +119,7 @@ def _roles(
         recipe=getattr(file.learning, summary["recipe"]),
         seed=seed,
         episode_steps=file.simulation.episode_steps,
+        episodic=file.simulation.episodic,
     )
     simulator = partial(Simulator, network.world, DrawnNoise(network.world, seed, TRAINING))
     agents = agent_roles(everyone, centralised=summary["centralised"])

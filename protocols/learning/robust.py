@@ -32,7 +32,7 @@ BLOCK = 10  # steps between the agents' looks at the network's cost
 LEAST_TRIAL = 100
 LONGEST_PAUSE = 32  # trials between rehearsals, once they find nothing
 DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
-RUNAWAY = 100.0  # times the cost of a trial's first block
+RUNAWAY = 5.0  # times the cost of a trial's first block
 _EXPLORING = 12  # random stream
 
 
@@ -49,11 +49,13 @@ class RobustLearner:
         settings: RobustSettings,
         seed: int,
         episode_steps: int,
+        episodic: bool,
     ) -> None:
         """`understudy` plans in rehearsals, so that the agent's own planner is not disturbed."""
         problem = self._problem = understudy.problem
         self._understudy, self._place, self._adder = understudy, understudy.place, adder
         self._settings, self._seed, self._trial = settings, seed, trial_length(episode_steps)
+        self._episodic = episodic
         self._space = ParameterSpace(problem)
         self._moves = Moves(self._space)
         self._identifier = Identifier(self._space, parameters)
@@ -97,7 +99,7 @@ class RobustLearner:
         total = await self._adder.total(np.append(block, changed and bool(self._identified)))
         self._totals.append(total[:-1].reshape(-1, 2))
         cost = _mean(self._totals[-1][:, 0])
-        if total[-1] > 0 or (not self._guard.recent and not self._spoilt and self._runs_away()):
+        if total[-1] > 0 or self._runs_away():
             self._explore_anew()
         if self._seen <= self._explore_until:
             self._current = self._identify()
@@ -141,11 +143,13 @@ class RobustLearner:
 
     def _runs_away(self) -> bool:
         """Whether the loop is too unstable to wait out a trial, with nothing to go back to."""
-        costs = np.array([_mean(block[:, 0]) for block in self._totals])
-        growing = len(costs) > 3 and (costs[-3:] > 3 * costs[-4:-1]).all()
-        return bool(
-            costs[-1] > RUNAWAY * costs[0] > 0 and (growing or self._totals[-1][:, 1].all())
-        )
+        if self._episodic or self._guard.recent or self._spoilt:
+            return False
+        costs, outside = np.vstack(self._totals).T
+        blocks = np.array([_mean(block[:, 0]) for block in self._totals])
+        growing = len(blocks) > 3 and (blocks[-3:] > 2 * blocks[-4:-1]).all()
+        escaping = outside[-BLOCK:].all() or (outside[-1] and (np.diff(costs[-5:]) > 0).all())
+        return bool((growing or escaping) and costs[-1] > RUNAWAY * _mean(costs[: BLOCK // 2]) > 0)
 
     def _explore_anew(self) -> None:
         """For the rest of this trial, and the next too if that rest is short."""
