@@ -11,6 +11,8 @@ from common import for_evaluation, in_parallel, mean_cost, reference, row, train
 
 import meshmpc
 
+ON_RAY = meshmpc.Runtime(actors=1)  # the numbers are the same with any count, and this is quickest
+
 
 def academic(seed: int) -> tuple[float, bool]:
     policy, diverged = trained("academic", recipe="paper", steps=5000, seed=seed)
@@ -26,7 +28,7 @@ def on_published_noise(**controller: object) -> tuple[float, float]:
 def power() -> None:
     row("controller", "median cost", "median violations")
     for seed in range(3):
-        policy, _ = trained("power", recipe="paper", episodes=100, seed=seed, runtime="ray")
+        policy, _ = trained("power", recipe="paper", episodes=100, seed=seed, runtime=ON_RAY)
         row(f"learned, seed {seed}", *on_published_noise(policy=policy))
 
 

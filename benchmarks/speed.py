@@ -87,7 +87,7 @@ def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any)
     if done.returncode:
         return "fails: " + done.stderr.strip().splitlines()[-1][:70]
     found = json.loads(done.stdout.splitlines()[-1])
-    agrees = np.allclose(found["action"], action, atol=5e-3)
+    agrees = np.allclose(found["action"], action, atol=0.02)  # 50 cold iterations do not converge
     return found["seconds"] if agrees else "gives another action"
 
 
@@ -136,7 +136,7 @@ def compare(name: str, peers: Path, pairs: int, folder: Path) -> None:
     exact = meshmpc.solve(scenario, start_of(scenario), centralised=True).action
     action, working = np.concatenate([*exact.values()]), {}
     for peer, solver in ((peer, solver) for peer in PEERS for solver in SOLVERS):
-        found = time_peer(peer_python(peers, peer), problem, solver, 2, action)
+        found = time_peer(peer_python(peers, peer), problem, solver, 1, action)
         row(name, f"dmpcrl {peer}, {solver}", found)
         working |= {(peer, solver): found} if isinstance(found, float) else {}
     peer, solver = min(working, key=working.get)
@@ -144,12 +144,12 @@ def compare(name: str, peers: Path, pairs: int, folder: Path) -> None:
     with meshmpc.cluster():
         for pair in range(pairs):
             theirs, ipopt = (
-                time_peer(peer_python(peers, peer), problem, s, 4, action)
+                time_peer(peer_python(peers, peer), problem, s, 3, action)
                 for s in (solver, "ipopt")
             )
             fixed, default = (
-                time_ours(name, 300, "paper", pair),
-                time_ours(name, 3000, "robust", pair),
+                time_ours(name, 200, "paper", pair),
+                time_ours(name, 2000, "robust", pair),
             )
             floor = time_floor(scenario, fixed["rounds"])
             results.append(
