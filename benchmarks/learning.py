@@ -96,12 +96,13 @@ def main(name: str) -> None:
         cases = [(seed, (1.3, 0.7)[seed % 2]) for seed in SEEDS]
         table(name, "ratio, B times, after the change, fresh run", drift, cases, SEEDS)
     else:
-        row("without", "network", "mean cost of 10 fresh episodes, seeds 0 and 1", "diverged")
-        for part in (None, *PARTS):
-            for network, steps in (("academic", 2000), ("power", 3000)):
-                cases = [(variant(network, part), seed, steps, 10) for seed in range(2)]
-                costs, diverged = zip(*in_parallel(fresh, cases), strict=True)
-                row(part or "nothing", network, ", ".join(f"{c:.4g}" for c in costs), sum(diverged))
+        row("without", "network", "mean cost of 10 fresh episodes, seed 0", "diverged")
+        runs = [
+            (part, *run) for part in (None, *PARTS) for run in (("academic", 2000), ("power", 3000))
+        ]
+        cases = [(variant(network, part), 0, steps, 10) for part, network, steps in runs]
+        for (part, network, _), result in zip(runs, in_parallel(fresh, cases), strict=True):
+            row(part or "nothing", network, *result)
 
 
 if __name__ == "__main__":

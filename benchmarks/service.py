@@ -2,10 +2,11 @@
 
 python benchmarks/service.py soak [MINUTES]   # both examples side by side, at 50 ms
 python benchmarks/service.py faults [COUNT]   # kill or freeze an agent, again and again
-python benchmarks/service.py latency          # from measurement to input
+python benchmarks/service.py latency [COUNTS] # from measurement to input
 """
 
 import contextlib
+import json
 import os
 import signal
 import sys
@@ -19,16 +20,18 @@ import psutil
 from common import machine, mean_cost, memory_mb, row, trained
 from processes import serving, wait_for
 
+import meshmpc
+
 PERIOD = 0.05
 
 
 @contextlib.contextmanager
-def service(name: str, folder: Path, period: float = PERIOD):
+def service(name: str, folder: Path):
     """A service with a trained policy, which records its steps in the folder."""
     policy = folder / f"{name}.json"
     if not policy.exists():
         trained(name)[0].write(policy)
-    options = "--period", period, "--record", folder / f"{name}.csv", "--state", folder / name
+    options = "--period", PERIOD, "--record", folder / f"{name}.csv", "--state", folder / name
     with serving(name, "--policy", policy, *options) as api:
         yield api
 
@@ -92,19 +95,20 @@ def faults(folder: Path, count: float = 50) -> None:
         )
 
 
-def latency(folder: Path) -> None:
-    for _ in range(3):
-        with service("academic", folder, 0.02) as api:
-            time.sleep(20)
-            assert api.ready()
-        times = 1000 * pd.read_csv(folder / "academic.csv").seconds[50:]
-        row(
-            "steps; median and 99th percentile, ms",
-            len(times),
-            times.median(),
-            times.quantile(0.99),
-        )
-        (folder / "academic.csv").unlink()
+def latency(folder: Path, *counts: float) -> None:
+    """With the scenario's own count of iterations, or with each of those given."""
+    data, policy = meshmpc.load("academic").to_dict(), folder / "policy.json"
+    trained("academic", steps=800)[0].write(policy)
+    converged = mean_cost("academic", policy, 2)
+    row("iterations", "cost / converged", "steps", "median, ms", "99th percentile, ms")
+    for turn, count in enumerate(counts or [meshmpc.load(data).file.deployment.iterations]):
+        file, record = folder / "scenario.json", folder / f"{turn}.csv"
+        file.write_text(json.dumps(data | {"deployment": {"iterations": int(count)}}))
+        with serving(file, "--policy", policy, "--period", 0.02, "--record", record):
+            time.sleep(15)
+        times = 1000 * pd.read_csv(record).seconds[50:]
+        ratio = mean_cost(file, policy, 2, mode="deployment") / converged
+        row(int(count), ratio, len(times), times.median(), times.quantile(0.99))
 
 
 if __name__ == "__main__":
