@@ -106,7 +106,8 @@ def parse_yaml(text: str) -> Any:
     anchors: dict[str, tuple[Any, int]] = {}
     try:
         for event in yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)):
-            line, anchor, before = f"line {event.start_mark.line + 1}", None, values
+            line = f"line {event.start_mark.line + 1}" if event.start_mark else ""
+            anchor, before = None, values
             if isinstance(event, yaml.CollectionStartEvent):
                 content: Any = [] if isinstance(event, yaml.SequenceStartEvent) else {}
                 stack.append(_Open(content, event.anchor, values))
