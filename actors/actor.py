@@ -2,7 +2,9 @@
 
 import asyncio
 import gc
+import logging
 import os
+from collections import deque
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -56,6 +58,15 @@ class Peer(Route):
             call.exception()  # a dead peer is the supervisor's business
 
 
+class _Backlog(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: deque[tuple[int, str]] = deque(maxlen=100)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.lines.append((record.levelno, record.getMessage()))
+
+
 class Actor:
     """`peers` is the one authority on whom this actor may talk to."""
 
@@ -66,7 +77,9 @@ class Actor:
         self.host = Host(self.board)
         self.peers: dict[int, Peer] = {}
         self.listener = Listener(self.board, self._adopt)
-        self.address = ""
+        self.address, self._log = "", _Backlog()
+        logging.getLogger("meshmpc").addHandler(self._log)
+        logging.getLogger("meshmpc").setLevel(logging.INFO)
 
     async def start(self) -> tuple[int, str]:
         """Returns the process's id and its node."""
@@ -101,8 +114,10 @@ class Actor:
         if peer := self._known(caller):
             self.board.receive(Decoder().feed(frame), peer)
 
-    async def call(self, method: str, *arguments: Any) -> Any:
-        return await getattr(self.host, method)(*arguments)
+    async def call(self, method: str, *arguments: Any) -> tuple[Any, list[tuple[int, str]]]:
+        """The result of a method of the host, and what has been logged since the last call."""
+        result, lines = await getattr(self.host, method)(*arguments), self._log.lines
+        return result, [lines.popleft() for _ in range(len(lines))]
 
     def _known(self, caller: Identity) -> Peer | None:
         """An actor that was replaced while it was cut off is a stranger when it comes back."""

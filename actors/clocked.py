@@ -39,6 +39,7 @@ class Clocked(PlantSide):
         super().__init__(links, world, make_plant)
         self._period, self._step, self._version, self._paused = period, 0, 0, False
         self._fallbacks = [Fallback(part.inputs) for part in world.parts]
+        self._in_touch = False
         self._next: tuple[int, World] | None = None
         self._ticks: deque[Tick] = deque(maxlen=10_000)
         self._task: asyncio.Task[None] | None = None
@@ -77,7 +78,8 @@ class Clocked(PlantSide):
         )
         until = clock() + RAMP_SECONDS - self._period
         while (
-            not np.array_equal(self.world.input_limits.clip(safe, self.applied), safe)
+            self._in_touch
+            and not np.array_equal(self.world.input_limits.clip(safe, self.applied), safe)
             and clock() < until
         ):
             await asyncio.sleep(self._period / 2)
@@ -129,6 +131,9 @@ class Clocked(PlantSide):
                 planless[agent] = not len(rest)
                 if len(rest):
                     wanted[place] = rest[0]
+        self._in_touch |= bool(np.isfinite(self.states).any())
+        if not self._in_touch:  # nothing has been sent yet, so the plant still has its first input
+            wanted = self.applied
         seconds = time.perf_counter() - began
         self.apply(wanted)
         missed = np.array([payload is None for payload in heard])

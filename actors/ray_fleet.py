@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 from collections.abc import Awaitable, Mapping, Sequence
 from typing import Any
 
@@ -65,7 +66,10 @@ class RayFleet(Fleet):
             await _kill(actor)
 
     async def call(self, host: int, method: str, *arguments: Any) -> Any:
-        return await self._remote(host, "call", method, *arguments)
+        result, lines = await self._remote(host, "call", method, *arguments)
+        for level, message in lines:
+            logging.getLogger("meshmpc").log(level, "%s", message)
+        return result
 
     async def replace(self, host: int) -> None:
         await _kill(self.actors[host])

@@ -18,7 +18,7 @@ class PlantSide:
 
     def __init__(self, links: Links, world: World, make_plant: Callable[[], Plant]) -> None:
         self.links, self.plant = links, make_plant()
-        self.applied = world.input_limits.safe
+        self.applied = world.input_limits.initial
         self.costs: Array = np.zeros(len(world.parts))
         self.violated: Mask = np.zeros(len(world.parts), dtype=bool)
         self.adopt(world)
@@ -61,7 +61,7 @@ class Stepper(PlantSide):
         """Returns the states, inputs, costs and violations, with one row for each step."""
         if new_episode is not None:
             self.plant.reset(new_episode)
-            self.applied = self.world.input_limits.safe
+            self.applied = self.world.input_limits.initial
         rows, everyone = [], range(len(self.world.parts))
         for _ in range(steps):
             self.announce()

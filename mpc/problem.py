@@ -72,6 +72,7 @@ class InputLimits:
     rate_lower: Array
     rate_upper: Array
     safe: Array
+    initial: Array  # before the first step; the rate limit counts from here
 
     def clip(self, wanted: Array, previous: Array) -> Array:
         """The nearest allowed input. Where the two kinds of limit conflict, the rate yields."""

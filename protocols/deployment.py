@@ -49,7 +49,7 @@ class Controller:
         self._brief, self._version, self._planner = brief, version, self._planner_for(brief)
         self._staged: dict[int, tuple[Brief, Planner]] = {}
         self._fallback = Fallback(brief.problem.inputs)
-        self._applied = brief.problem.inputs.safe
+        self._applied = brief.problem.inputs.initial
         # The stage vectors as last predicted, from the present step on.
         self._expected = np.full((brief.problem.horizon + 1, brief.problem.layout.size), np.nan)
         self._step, self._bytes_reported, self._report = -1, 0, Report()
@@ -125,7 +125,10 @@ class Controller:
         iterations = (self._brief.admm.iterations or 1) * (LEARNING_EFFORT if self._learning else 1)
         outcome = await run.until(links, iterations, patience, deadline)
         planner.targets = run.targets
-        self._send(planner.qp.trajectory())
+        trajectory = planner.qp.trajectory()
+        if trajectory is None and np.isfinite(known).all():  # else the cause is counted already
+            self._report.fallbacks["solver"] += 1
+        self._send(trajectory)
         self._report.solves.append(
             (time.perf_counter() - began, outcome.iterations, outcome.residual)
         )
@@ -170,9 +173,7 @@ class Controller:
 
     def _send(self, trajectory: Array | None) -> None:
         """Give the plant all planned inputs, so that it can go on if we fall silent."""
-        if trajectory is None:
-            self._report.fallbacks["solver"] += 1
-        else:
+        if trajectory is not None:
             self._fallback.remember(
                 self._step, trajectory[:-1, self._brief.problem.layout.u].copy()
             )

@@ -34,7 +34,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
         self._plant = Simulator(
             self._world, DrawnNoise(self._world, seed, EVALUATION), changing=False
         )
-        self._applied = self._world.input_limits.safe
+        self._applied = self._world.input_limits.initial
         return self._observation(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:

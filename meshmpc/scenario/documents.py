@@ -140,6 +140,8 @@ def parse_yaml(text: str) -> Any:
         if error.problem_mark is not None:
             row, column = error.problem_mark.line, error.problem_mark.column
             place = f"line {row + 1}, column {column + 1}"
+            if "cannot start any token" in str(error.problem):
+                hint = "; put text that starts with % or @ in quotes"
             if "\t" in "".join(text.split("\n")[row : row + 1]):
                 hint = "; indent with spaces, not tabs"
         raise InputError(place, f"is not valid YAML: {error.problem}{hint}") from None

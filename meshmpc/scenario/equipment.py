@@ -33,12 +33,10 @@ def site_of(scenario: Scenario, url: str | None, period: float) -> Site | None:
         )
     except InputError as error:
         raise error.within(scenario.source) from None
-    taken = set(filter(None, states + disturbances))
-    for point in filter(None, inputs):
+    taken = set(filter(None, disturbances))  # agents may share one, such as the weather
+    for point in filter(None, states + inputs):
         if point in taken:
-            raise InputError(
-                scenario.source, f"the input point {point!r} is used for another signal too"
-            )
+            raise InputError(scenario.source, f"the point {point!r} is used for another signal too")
         taken.add(point)
     max_age = section.max_age if section else None
     named = list(filter(None, states)), list(filter(None, inputs))

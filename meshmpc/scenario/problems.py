@@ -167,7 +167,10 @@ def _input_limits(given: schema.Limits, own: Signals, place: str) -> InputLimits
             raise InputError(f"{place}.rate", f"must allow {label(signal)} to stay as it is")
         if given.safe_input is not None and safe[index] != allowed[index]:
             raise InputError(f"{place}.safe_input", f"{label(signal)} is outside its limits")
-    return InputLimits(lower, upper, down, up, allowed)
+    initial = allowed
+    if given.initial_input is not None:
+        initial = own.vector("inputs", given.initial_input, f"{place}.initial_input")
+    return InputLimits(lower, upper, down, up, allowed, initial)
 
 
 def _riccati(transition: Array, layout: Layout, cost: Cost, discount: float, place: str) -> Array:

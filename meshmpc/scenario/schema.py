@@ -153,6 +153,8 @@ class Limits(Section):
     coupled: list[CoupledLimit] = Field(default=[], max_length=500)
     safe_input: Numbers = None
     """Applied when nothing better is known. Left out: the allowed input nearest to zero."""
+    initial_input: Numbers = None
+    """In force when control starts; the rate limit counts from it. Left out: the safe input."""
 
 
 class Schedule(Section):

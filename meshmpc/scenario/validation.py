@@ -6,7 +6,7 @@ import typing
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, RootModel, ValidationError
 
 from meshmpc.errors import InputError
 
@@ -47,7 +47,7 @@ def suggestion(word: str, choices: list[str]) -> str:
 def _keys(model: Any, path: list[Any]) -> list[str]:
     """The keys allowed at a path. Parts that are not fields are names or positions."""
     fields, skip = _fields(model), False
-    for part in path:
+    for part in ["root", *path] if issubclass(model, RootModel) else path:
         if skip or part not in fields:
             skip = False
             continue

@@ -24,6 +24,8 @@ class Observer:
         self.metrics, self._record = Metrics(scenario), record
         self.recent: deque[Tick] = deque(maxlen=RECENT)
         self.versions = [0] * len(scenario.names)
+        self.missing: list[str] = []  # the states without a value at the last step
+        self._states = [name.removeprefix("state.") for name in signal_columns(scenario, "states")]
         self.steps, self.late_steps, self.cost = 0, 0, 0.0
         if record:
             signals = [*signal_columns(scenario, "states"), *signal_columns(scenario, "inputs")]
@@ -32,6 +34,7 @@ class Observer:
     def ticks(self, ticks: Sequence[Tick]) -> None:
         self.metrics.ticks(ticks)
         self.recent.extend(ticks)
+        self._note_missing(ticks[-1])
         self.steps += len(ticks)
         self.late_steps += sum(bool(tick.missed.any()) for tick in ticks)
         self.cost += float(np.nansum([tick.costs for tick in ticks]))
@@ -53,6 +56,17 @@ class Observer:
 
     def restarted(self, member: int) -> None:
         (self.metrics.plant_restarts if member == PLANT else self.metrics.restarts[member]).inc()
+
+    def _note_missing(self, tick: Tick) -> None:
+        missing = [self._states[index] for index in np.flatnonzero(np.isnan(tick.states))]
+        log = logging.getLogger("meshmpc")
+        if missing and missing != self.missing:
+            log.warning(
+                "measurements are missing", extra={"signals": missing[:20], "step": tick.step}
+            )
+        elif self.missing and not missing:
+            log.info("all measurements are arriving", extra={"step": tick.step})
+        self.missing = missing
 
 
 def _open_record(path: Path, columns: list[str]) -> None:

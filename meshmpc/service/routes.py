@@ -17,6 +17,7 @@ from meshmpc import __version__
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.errors import InputError, RunError
 from meshmpc.scenario.documents import parse_json
+from meshmpc.scenario.doubts import setpoints_outside_limits
 from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.schema import Range, Section
 from meshmpc.scenario.validation import validated
@@ -57,6 +58,7 @@ class NewMode(Section):
 class Switched(BaseModel):
     version: int
     step: int
+    warnings: list[str]
 
 
 def make_app(service: Service, token: str | None) -> FastAPI:
@@ -117,6 +119,16 @@ def _reading(service: Service) -> APIRouter:
             raise HTTPException(404, "there is no such agent")
         return views.recent(service, agent)
 
+    @router.get("/v1/setpoints")
+    def setpoints() -> dict[str, Any]:
+        """Those in force, by agent."""
+        problems, found = service.scenario.problems, {}
+        for problem in problems:
+            values = (0.0 - problem.cost.errors[: len(problem.layout.own), -1]).tolist()
+            count = problem.layout.states
+            found[problem.name] = {"state": values[:count], "input": values[count:]}
+        return found
+
     @router.get("/v1/policy")
     def policy() -> dict[str, Any]:
         """The policy in force, as a policy file. While learning, the best that is validated."""
@@ -145,7 +157,8 @@ def _changing(service: Service) -> APIRouter:
         )
 
     async def change(edit: Callable[[Settings], Settings]) -> Switched:
-        return Switched(**await on_driver(lambda: service.change(edit)))
+        switched = await on_driver(lambda: service.change(edit))
+        return Switched(**switched, warnings=list(setpoints_outside_limits(service.scenario)))
 
     @router.put("/policy", openapi_extra=_takes(PolicyFile))
     async def load_policy(request: Request) -> Switched:

@@ -33,6 +33,7 @@ class Status(BaseModel):
     period: float
     version: int
     late_steps: int
+    missing: list[str]
     agents: dict[str, AgentStatus]
     plant: Process
 
@@ -52,6 +53,7 @@ def status(service: Service) -> Status:
         period=service.options.period,
         version=service.settings.version,
         late_steps=service.observer.late_steps,
+        missing=service.observer.missing,
         agents=agents,
         plant=Process(**processes[PLANT]),
     )

@@ -17,9 +17,10 @@ from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.scenario import numbers
-from meshmpc.scenario.documents import read_document
+from meshmpc.scenario.documents import parse_json
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.schema import Section
+from meshmpc.scenario.text import read_text
 from meshmpc.scenario.validation import validated
 from meshmpc.storage.atomic import write_text
 
@@ -71,7 +72,15 @@ class Policy:
     def read(cls, path: str | os.PathLike[str]) -> "Policy":
         """From a policy file, or from a run's folder."""
         file = Path(path, "policy.json") if Path(path).is_dir() else Path(path)
-        return cls.from_dict(read_document(file, MAX_BYTES), str(file))
+        try:
+            data = parse_json(read_text(file, MAX_BYTES))
+        except InputError as error:
+            if error.place.startswith(str(file)):
+                raise
+            raise InputError(error.place, f"{error.cause}; is it a policy file?").within(
+                file
+            ) from None
+        return cls.from_dict(data, str(file))
 
     @classmethod
     def from_dict(cls, data: Any, source: str = "policy") -> "Policy":

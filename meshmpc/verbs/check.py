@@ -16,6 +16,7 @@ from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.deployment import DEADLINE
 from meshmpc.protocols.topology import Place, Sharing
+from meshmpc.scenario.doubts import setpoints_outside_limits, starts_outside_limits
 from meshmpc.scenario.equipment import site_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
@@ -52,9 +53,7 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
     file, seconds = network.file, period_of(network, period)
     site_of(network, None, seconds)
     agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
-    warnings = [
-        warning for problem in network.problems for warning in _outside_limits(network, problem)
-    ]
+    warnings = [*setpoints_outside_limits(network), *starts_outside_limits(network)]
     if network.world.states[-1].stop <= MOST_STATES:
         model = _Model(network)
         warnings += [*model.unstabilisable(), *model.out_of_reach()]
@@ -78,18 +77,6 @@ def _agent(network: Scenario, problem: Problem, place: Place) -> AgentSummary:
         sum(parameters[name].size for name in problem.learned),
         qp.solver_name,
     )
-
-
-def _outside_limits(network: Scenario, problem: Problem) -> Iterator[str]:
-    n, layout = problem.layout.states, problem.layout
-    errors, weights = problem.cost.errors[:n], np.diag(problem.cost.Q)
-    for row, signal in enumerate(network.signals[problem.name].states):
-        wanted, low, high = 0.0 - errors[row, -1], problem.soft.lower[row], problem.soft.upper[row]
-        if weights[row] and not errors[row, layout.d].any() and not low <= wanted <= high:
-            yield (
-                f"agents.{problem.name}: the set-point of {label(signal)}, {wanted:g}, "
-                f"is outside its limits {low:g} to {high:g}"
-            )
 
 
 class _Model:
@@ -142,7 +129,7 @@ class _Model:
             upper = np.append(limits.upper / self._input_size + 1e-9, np.full(free.sum(), np.inf))
             miss = miss + matrix @ lsq_linear(matrix, -miss, (lower, upper), method="bvls").x
         if np.abs(miss).max() > 1e-3:
-            cause = "no allowed input holds the model there"
+            cause = "no allowed input holds the model there. Are its `b` and `time` right?"
             yield f"{self._worst(np.abs(miss))}: the set-points are out of reach; {cause}"
 
     def _worst(self, by_state: Array) -> str:

@@ -35,7 +35,10 @@ class Controller:
 
     def reset(self) -> None:
         """Go back to step 0 of the schedules, and forget the last plan and input."""
-        self._step, self._applied = 0, [problem.inputs.safe for problem in self._network.problems]
+        self._step, self._applied = (
+            0,
+            [problem.inputs.initial for problem in self._network.problems],
+        )
         self._run(self._fleet.begin(self._roles))
 
     def act(

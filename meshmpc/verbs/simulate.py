@@ -50,7 +50,7 @@ def simulate(
         raise InputError(network.source, "has no `equipment`; give a URL with --equipment")
     plant, tariff = Simulator(world, DrawnNoise(world, seed, EVALUATION)), Tariff(world)
     measured = [index for index, point in enumerate(site.disturbances) if point]
-    applied, cost, violations, unattended = world.input_limits.safe, 0.0, 0, 0
+    applied, cost, violations, unattended = world.input_limits.initial, 0.0, 0, 0
     link: Link = protocol_module(site).stand_in(site)
     due, publish_at = np.inf, 0.0
     with contextlib.closing(link), contextlib.suppress(KeyboardInterrupt):

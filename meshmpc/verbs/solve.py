@@ -65,7 +65,7 @@ def solve(
     """Solve to convergence: for V and the best action, or for Q if an action is given.
 
     `disturbance` is held over the horizon; by default it is the schedule's at step 0.
-    `previous_input` matters to rate limits; by default it is the safe input.
+    `previous_input` matters to rate limits; by default it is the initial input.
     """
     network = load(scenario)
     world, own = network.world, network.file.solver
@@ -81,7 +81,7 @@ def solve(
     windows = [world.known_disturbances(0)[:, place] for place in world.disturbances]
     if disturbance is not None:
         windows = by_agent(network.signals, "disturbances", disturbance, "disturbance")
-    previous = [problem.inputs.safe for problem in network.problems]
+    previous = [problem.inputs.initial for problem in network.problems]
     if previous_input is not None:
         previous = by_agent(network.signals, "inputs", previous_input, "previous_input")
     actions = [None] * len(states) if action is None else _allowed(network, action)

@@ -1,5 +1,6 @@
 """Real equipment behind the simulator's interface, whatever the protocol."""
 
+import logging
 import math
 import os
 import time
@@ -107,4 +108,6 @@ class Equipment:
             self._link.write(dict(zip(self._site.inputs, inputs.tolist(), strict=True)))
 
     def close(self) -> None:
+        if not self._in_touch:
+            logging.getLogger("meshmpc").warning("nothing was ever measured, so no input was sent")
         self._link.close()

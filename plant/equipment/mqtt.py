@@ -57,7 +57,7 @@ class MqttLink:
         client.on_connect, client.on_message = self._connected, self._received
         client.on_disconnect = lambda *_: log.info("disconnected from the broker")
         client.on_connect_fail = lambda *_: log.warning(
-            "the broker cannot be reached, or is not trusted"
+            "%s cannot be reached, or is not trusted", site.url
         )
         client.reconnect_delay_set(1, 2)
         client.connect_async(address.hostname or "", address.port or (8883 if secure else 1883), 5)
@@ -78,6 +78,7 @@ class MqttLink:
     def _connected(self, client: Client, _: Any, __: Any, reason: Any, ___: Any) -> None:
         if reason.is_failure:
             return log.warning("the broker refused the connection: %s", reason)
+        log.info("connected to the broker")
         if isinstance(plug := client.socket(), socket.socket):
             plug.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.subscribe([(topic, 0) for topic in dict.fromkeys(self._topics)])

@@ -79,6 +79,7 @@ class OpcUaLink(_Threaded):
             measured = [client.get_node(point) for point in site.measured]
             inputs = [client.get_node(point) for point in site.inputs]
             kinds = [await node.read_data_type_as_variant_type() for node in inputs]
+            log.info("connected to the OPC UA server")
             self._pending = {}
             while not self._closing or self._pending:
                 for point, found in zip(

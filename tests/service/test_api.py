@@ -48,6 +48,7 @@ def test_status_and_description(api):
             {"kind": "meshmpc-policy", "format": 1, "agents": {}},
             "another network",
         ),
+        ("PATCH", "/v1/setpoints", {"1": {"level": 1}}, "choose from state, input"),
         ("PATCH", "/v1/setpoints", {"9": {"state": [0, 0]}}, "is not an agent"),
         ("PATCH", "/v1/setpoints", {"1": {"state": [0, 0, 0]}}, "has 3 values"),
         ("PATCH", "/v1/setpoints", {"1": {"state": {"file": "x.csv"}}}, "cannot name a file"),
@@ -105,6 +106,11 @@ def test_changes_take_effect_and_outlive_a_restart(tmp_path, academic_run):
         }
         assert api.send("PATCH", "/v1/setpoints", {i: {"state": [0.6, 0]} for i in "123"})[0] == 200
         assert mean_state(api) > 0.2
+        assert api.get("/v1/setpoints")["2"] == {"state": [0.6, 0], "input": [0]}
+        assert (
+            "outside its limits"
+            in api.send("PATCH", "/v1/limits", {"3": {"state": {"upper": 0.5}}})[1]["warnings"][0]
+        )
         _, narrowed = api.send(
             "PATCH", "/v1/limits", {"1": {"input": {"lower": -0.5, "upper": 0.05}}}
         )

@@ -70,6 +70,8 @@ def test_control_matches_the_built_in_plant_and_resumes_after_an_outage(
                 assert found["cost"] == pytest.approx(expected, rel=0.02)
             expected = None  # after an outage the first inputs rest on a prediction
         assert found["violations"] < 20
+        assert "1.x1" in wait_for(lambda: api.status()["missing"])
+        assert "connected to the" in api.process.log()  # logged in the plant's actor
         assert processes == {name: agent["pid"] for name, agent in api.status()["agents"].items()}
 
 
@@ -208,7 +210,12 @@ def test_opc_ua_quality_age_and_types():
         ("http://127.0.0.1", None, "must start with mqtt"),
         ("mqtt://ann:secret@127.0.0.1", None, "must hold no credentials"),
         ("mqtt://127.0.0.1", {"states": ["a/#", "b"], "inputs": ["{agent}"]}, "without . or #"),
-        ("mqtt://127.0.0.1", {"states": ["a", "b"], "inputs": ["same"]}, "used for another signal"),
+        ("mqtt://127.0.0.1", {"states": ["{agent}a", "{agent}b"], "inputs": ["u"]}, "'u' is used"),
+        (
+            "mqtt://127.0.0.1",
+            {"states": ["{agent}a", "{agent}a"], "inputs": ["{agent}"]},
+            "'1a' is used",
+        ),
         ("opc.tcp://127.0.0.1:4840", {"states": ["a"]}, "has 1, but A gives 1 2 states"),
     ],
 )

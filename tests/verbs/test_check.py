@@ -46,3 +46,8 @@ def test_init_writes_a_scenario_that_works_and_overwrites_none(tmp_path):
     assert (file.parent / file.read_text().split("\n")[0].split("=")[1]).is_file()
     with pytest.raises(meshmpc.InputError, match="exists already"):
         meshmpc.init(file)
+
+
+def test_a_start_that_was_left_out_and_is_outside_the_limits():
+    cost = {"Q": 1, "R": 1, "violation": 1, "setpoint": {"state": 1}}
+    assert "plant.initial" in warnings(a={"cost": cost, "limits": {"state": {"lower": 0.5}}})

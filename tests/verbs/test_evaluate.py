@@ -70,3 +70,10 @@ def test_a_bad_noise_file_is_refused(tmp_path, text, message):
     (tmp_path / "noise.csv").write_text(text)
     with pytest.raises(meshmpc.InputError, match=message):
         evaluate("academic", noise=tmp_path / "noise.csv")
+
+
+def test_the_rate_limit_counts_from_the_initial_input():
+    limits = {"rate": {"lower": -1, "upper": 1}, "initial_input": 50}
+    agent = {"model": {"A": 0, "B": 1}, "cost": {"Q": 1, "R": 1}, "limits": limits}
+    found = evaluate({"horizon": 2, "agents": {"a": agent}, "simulation": {"episode_steps": 3}})
+    np.testing.assert_allclose(found.inputs[0].ravel(), [49, 48, 47])
