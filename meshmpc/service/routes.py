@@ -13,7 +13,6 @@ from fastapi.security import HTTPBearer
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 from pydantic import BaseModel, RootModel
 
-from meshmpc import __version__
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.errors import InputError, RunError
 from meshmpc.scenario.documents import parse_json
@@ -62,7 +61,7 @@ class Switched(BaseModel):
 
 
 def make_app(service: Service, token: str | None) -> FastAPI:
-    app = FastAPI(title="meshmpc", version=__version__, docs_url=None, redoc_url=None)
+    app = FastAPI(title="meshmpc", version="1", docs_url=None, redoc_url=None)
     app.add_middleware(Gate, token=token)
     app.include_router(_reading(service))
     app.include_router(_changing(service), dependencies=[Depends(HTTPBearer(auto_error=False))])
