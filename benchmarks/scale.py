@@ -1,6 +1,6 @@
 """Deployment steps on grids of like agents, on an embedded Ray, and against link delay.
 
-python benchmarks/scale.py grids | actors | delay
+python benchmarks/scale.py grids | short | actors | delay
 """
 
 import asyncio
@@ -32,11 +32,18 @@ from meshmpc.storage.policy import parameters_for
 ITERATIONS = meshmpc.load("academic").file.deployment.iterations
 
 
-def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float, ...]:
+def served(
+    rows: int, columns: int, period: float, *options: Any, count: int = ITERATIONS
+) -> tuple[float, ...]:
     """Seconds until ready; for a step; late steps; iterations; MB in all, and in the hosts."""
     with tempfile.TemporaryDirectory() as folder:
         file, record = Path(folder, "grid.yaml"), Path(folder, "steps.csv")
-        file.write_text(yaml.dump(like_agents(shape="grid", rows=rows, columns=columns)))
+        file.write_text(
+            yaml.dump(
+                like_agents(shape="grid", rows=rows, columns=columns)
+                | {"deployment": {"iterations": count}}
+            )
+        )
         began = time.monotonic()
         with serving(file, "--period", period, "--record", record, *options, ready=False) as api:
             wait_for(api.ready, 600)
@@ -71,6 +78,11 @@ def grids() -> None:
         )
         each = 1e6 * step / count / ITERATIONS, 1024 * (own - bare) / (count - 2)
         row(count, start, step, late, iterations, memory, *each, central)
+
+
+def short() -> None:
+    found = served(25, 40, 1, "--actors", 2, count=5)
+    row("1,000 agents, 5 iterations: start, s; step, s; late; iterations; MB", *found[:5])
 
 
 def actors() -> None:
@@ -115,4 +127,4 @@ def delay() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    {"grids": grids, "actors": actors, "delay": delay}[sys.argv[1]]()
+    {"grids": grids, "short": short, "actors": actors, "delay": delay}[sys.argv[1]]()

@@ -130,21 +130,30 @@ def time_floor(scenario: meshmpc.Scenario, rounds: float) -> float:
     return with_fleet(scenario, "ray", work)
 
 
-def compare(name: str, peers: Path, pairs: int, folder: Path) -> None:
+def problem_for(name: str, folder: Path) -> tuple[Path, Any]:
+    """The file that the peer reads, and the first action that it must find."""
     scenario, problem = meshmpc.load(name), folder / f"{name}.json"
     problem.write_text(for_the_peer(scenario))
     exact = meshmpc.solve(scenario, start_of(scenario), centralised=True).action
-    action, working = np.concatenate([*exact.values()]), {}
-    for peer, solver in ((peer, solver) for peer in PEERS for solver in SOLVERS):
+    return problem, np.concatenate([*exact.values()])
+
+
+def fastest(name: str, peers: Path, folder: Path, candidates: list[str]) -> tuple[str, str]:
+    (problem, action), working = problem_for(name, folder), {}
+    for peer, solver in ((peer, solver) for peer in candidates for solver in SOLVERS):
         found = time_peer(peer_python(peers, peer), problem, solver, 1, action)
         row(name, f"dmpcrl {peer}, {solver}", found)
         working |= {(peer, solver): found} if isinstance(found, float) else {}
-    peer, solver = min(working, key=working.get)
+    return min(working, key=working.get)
+
+
+def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver: str) -> None:
+    scenario, (problem, action) = meshmpc.load(name), problem_for(name, folder)
     results = []
     with meshmpc.cluster():
         for pair in range(pairs):
             theirs, ipopt = (
-                time_peer(peer_python(peers, peer), problem, s, 3, action)
+                time_peer(peer_python(peers, peer), problem, s, 2, action)
                 for s in (solver, "ipopt")
             )
             fixed, default = (
@@ -179,5 +188,8 @@ if __name__ == "__main__":
     given = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
+        candidates = list(PEERS)
         for example in ("academic", "power"):
-            compare(example, given.peers, given.pairs, Path(scratch))
+            best = fastest(example, given.peers, Path(scratch), candidates)
+            candidates = [best[0]]  # the release is chosen once, the solver for each example
+            compare(example, given.peers, given.pairs, Path(scratch), *best)
