@@ -8,7 +8,7 @@ import struct
 
 HEADER = struct.Struct("<IIIIIQ")
 MAX_PAYLOAD = 16 * 2**20
-LANES = NEIGHBOURS, WITH_PLANT, LEARNING = range(3)
+NEIGHBOURS, WITH_PLANT, LEARNING = range(3)  # the lanes
 PLANT = 2**32 - 1  # the plant's number, as sender or receiver
 
 Frame = tuple[

@@ -1,6 +1,6 @@
 """Who is told what: each agent gets its own brief, and only the plant gets the truth."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,6 +9,7 @@ from meshmpc.actors.fleet import Roles
 from meshmpc.actors.stepper import Stepper
 from meshmpc.central.planner import Centre
 from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.plant.world import Plant, World
@@ -18,6 +19,7 @@ from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place
 from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.signals import by_agent
 
 
 def briefs(
@@ -36,6 +38,14 @@ def agent_roles(everyone: Sequence[Brief], *, centralised: bool = False) -> Role
 
 def plant_role(world: World, make_plant: Callable[[], Plant]) -> Roles:
     return {PLANT: partial(Stepper, world=world, make_plant=make_plant)}
+
+
+def disturbances_at(network: Scenario, step: int, given: Mapping[str, Any] | None) -> list[Array]:
+    """What each agent is told of its disturbances: those given, or else its schedule's."""
+    if given is not None:
+        return by_agent(network.signals, "disturbances", given, "disturbance")
+    window = network.world.known_disturbances(step)
+    return [window[:, place] for place in network.world.disturbances]
 
 
 def at_least(least: int, **numbers: int | None) -> None:

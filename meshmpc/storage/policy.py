@@ -13,7 +13,7 @@ from pydantic import Field
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
-from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace
+from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace, initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.scenario import numbers
@@ -54,7 +54,7 @@ class Policy:
     def of(cls, scenario: Scenario, parameters: Sequence[Parameters], steps: int = 0) -> "Policy":
         agents = {}
         for problem, own in zip(scenario.problems, parameters, strict=True):
-            initial = ParameterSpace(problem).initial
+            initial = initial_parameters(problem)
             kept = [
                 n for n in own if n in problem.learned or not np.array_equal(own[n], initial[n])
             ]
@@ -72,14 +72,12 @@ class Policy:
     def read(cls, path: str | os.PathLike[str]) -> "Policy":
         """From a policy file, or from a run's folder."""
         file = Path(path, "policy.json") if Path(path).is_dir() else Path(path)
+        text = read_text(file, MAX_BYTES)
         try:
-            data = parse_json(read_text(file, MAX_BYTES))
+            data = parse_json(text)
         except InputError as error:
-            if error.place.startswith(str(file)):
-                raise
-            raise InputError(error.place, f"{error.cause}; is it a policy file?").within(
-                file
-            ) from None
+            cause = f"{error.cause}; is it a policy file?"
+            raise InputError(error.place, cause).within(file) from None
         return cls.from_dict(data, str(file))
 
     @classmethod
@@ -124,7 +122,7 @@ PolicyLike = Policy | str | os.PathLike[str] | None
 
 def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
     if policy is None:
-        return [ParameterSpace(problem).initial for problem in scenario.problems]
+        return [initial_parameters(problem) for problem in scenario.problems]
     return (policy if isinstance(policy, Policy) else Policy.read(policy)).parameters(scenario)
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.casting import admm_for, agent_roles, briefs
+from meshmpc.driver.casting import admm_for, agent_roles, briefs, disturbances_at
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.messages import Observation
 from meshmpc.scenario.loading import ScenarioLike, load
@@ -35,22 +35,17 @@ class Controller:
 
     def reset(self) -> None:
         """Go back to step 0 of the schedules, and forget the last plan and input."""
-        self._step, self._applied = (
-            0,
-            [problem.inputs.initial for problem in self._network.problems],
-        )
+        self._step = 0
+        self._applied = [problem.inputs.initial for problem in self._network.problems]
         self._run(self._fleet.begin(self._roles))
 
     def act(
         self, state: Mapping[str, Any], disturbance: Mapping[str, Any] | None = None
     ) -> dict[str, Array]:
         """Each agent's input. A given disturbance is held, in place of the schedule."""
-        network, world = self._network, self._network.world
+        network = self._network
         states = by_agent(network.signals, "states", state, "state")
-        window = world.known_disturbances(self._step)
-        windows = [window[:, place] for place in world.disturbances]
-        if disturbance is not None:
-            windows = by_agent(network.signals, "disturbances", disturbance, "disturbance")
+        windows = disturbances_at(network, self._step, disturbance)
         seen = [
             Observation(0, 0, False, *own)
             for own in zip(self._applied, states, windows, strict=True)

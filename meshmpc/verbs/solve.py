@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.casting import agent_roles, briefs
+from meshmpc.driver.casting import agent_roles, briefs, disturbances_at
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
@@ -68,7 +68,7 @@ def solve(
     `previous_input` matters to rate limits; by default it is the initial input.
     """
     network = load(scenario)
-    world, own = network.world, network.file.solver
+    own = network.file.solver
     tight = {
         "tolerance": min(own.tolerance, TOLERANCE),
         "max_iterations": max(own.max_iterations, MAX_ITERATIONS),
@@ -78,9 +78,7 @@ def solve(
         network.problems, network.places, parameters_for(network, policy), admm=settings
     )
     states = by_agent(network.signals, "states", state, "state")
-    windows = [world.known_disturbances(0)[:, place] for place in world.disturbances]
-    if disturbance is not None:
-        windows = by_agent(network.signals, "disturbances", disturbance, "disturbance")
+    windows = disturbances_at(network, 0, disturbance)
     previous = [problem.inputs.initial for problem in network.problems]
     if previous_input is not None:
         previous = by_agent(network.signals, "inputs", previous_input, "previous_input")
