@@ -96,6 +96,7 @@ class Problem:
     inputs: InputLimits
     learned: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
 
     @cached_property

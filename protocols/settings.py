@@ -61,3 +61,4 @@ class RobustSettings(Section):
     q_learning: bool = True
     rehearsal: bool = True
     guards: bool = True
+    terminal: bool = True

@@ -37,7 +37,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
                 raise InputError(where, f"{name} starts outside these bounds")
             low, high = bounds.get(name, (lower, upper))  # a group's bounds and its own both hold
             bounds[name] = np.maximum(lower, low), np.minimum(upper, high)
-    return replace(problem, learned=learned, bounds=bounds)
+    is_open = words is default or "terminal" in learned
+    return replace(problem, learned=learned, bounds=bounds, terminal_is_open=is_open)
 
 
 def named_blocks(word: str, blocks: Parameters, place: str) -> list[str]:

@@ -8,6 +8,7 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.margins import WIDEST
+from meshmpc.protocols.learning.terminal import cost_to_go
 
 SHIFTS = ("lower_shift", "upper_shift")
 MARGINS = "margins"  # travels with the blocks: the part of the shifts that the model's errors need
@@ -23,6 +24,8 @@ class Moves:
 
     def __init__(self, space: ParameterSpace) -> None:
         self._space, self._learned = space, space.problem.learned
+        if space.problem.terminal_is_open and "terminal" not in self._learned:
+            self._learned += ("terminal",)
         self._widest = WIDEST * (space.problem.soft.upper - space.problem.soft.lower)
 
     def between(self, start: Parameters, end: Parameters, share: float) -> Parameters:
@@ -52,6 +55,21 @@ class Moves:
         scale = np.sqrt(factors) * np.ones(len(parameters[block]))
         step = parameters[block] * (np.outer(scale, scale) - 1)
         return self._space.moved(parameters, [block], step.ravel())
+
+    def with_terminal(self, parameters: Parameters, multiple: float) -> Parameters:
+        """The described terminal weight plus a multiple of the cost to go, if it is learned."""
+        if "terminal" not in self._learned:
+            return parameters
+        added = multiple * cost_to_go(self._space.problem, parameters)
+        step = self._space.initial["terminal"] + added - parameters["terminal"]
+        return self._space.moved(parameters, ["terminal"], step.ravel())
+
+    def terminal_scaled(self, parameters: Parameters, factor: float) -> Parameters:
+        """That multiple times a factor. There is none between zero and about one."""
+        unit = np.diag(cost_to_go(self._space.problem, parameters))
+        added = np.diag(parameters["terminal"] - self._space.initial["terminal"])
+        multiple = factor * float(np.mean(added[unit > 0] / unit[unit > 0])) if unit.any() else 0.0
+        return self.with_terminal(parameters, multiple if multiple > 0.5 else float(factor > 1))
 
     def narrowed(self, parameters: Parameters) -> Parameters:
         narrower = np.maximum(self._tightening(parameters) / 1.3, parameters[MARGINS])

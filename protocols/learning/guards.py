@@ -28,8 +28,11 @@ class Guard:
     rechecking: bool = False  # the trial under way is of `policy` itself, after a return to it
     returns: int = 0
 
-    def alarmed(self, block_cost: float) -> bool:
-        return not self.rechecking and block_cost > ALARM * self.costliest
+    def alarmed(self, block_cost: float, spent: float) -> bool:
+        """Whether to end a trial at once. `spent` is its cost if the rest of it were free."""
+        if self.rechecking or not self.recent:
+            return False
+        return block_cost > ALARM * self.costliest or spent > self._bar(BEYOND_NOISE) > 0
 
     def accepts(self, score: Score, costliest: float, parameters: Parameters) -> bool:
         """Judge a trial. If it fails, the next must be of `policy`."""
@@ -87,11 +90,17 @@ class Guard:
     def _far_better(self, score: Score) -> bool:
         return score.cost < Score.pooled(self.recent).cost - BEYOND_NOISE * self._noise()
 
+    def _widened(self, deviations: float) -> float:
+        """The level that a trial is held against is uncertain too."""
+        return deviations * sqrt(1 + 1 / min(len(self.recent), POOLED))
+
+    def _bar(self, deviations: float) -> float:
+        return Score.pooled(self.recent[-POOLED:]).cost + self._widened(deviations) * self._noise()
+
     def _worse(self, score: Score, deviations: float) -> bool:
-        level = Score.pooled(self.recent[-POOLED:])
-        trials = min(len(self.recent), POOLED)
-        widened = deviations * sqrt(1 + 1 / trials)
-        if score.cost - level.cost > widened * self._noise():
+        if score.cost > self._bar(deviations):
             return True
+        level, trials = Score.pooled(self.recent[-POOLED:]), min(len(self.recent), POOLED)
         noise = hypot(level.violations_error * sqrt(trials), 2 / score.steps)
-        return score.violations - level.violations > widened * noise and not self._far_better(score)
+        more = score.violations - level.violations > self._widened(deviations) * noise
+        return more and not self._far_better(score)

@@ -25,6 +25,7 @@ from meshmpc.protocols.learning.margins import margins, pressure
 from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
+from meshmpc.protocols.learning.terminal import CAUTION
 from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.settings import RobustSettings
 
@@ -98,12 +99,11 @@ class RobustLearner:
         changed = self._identifier.add(np.array(self._scenes[-len(block) :])[:, :width])
         total = await self._adder.total(np.append(block, changed and bool(self._identified)))
         self._totals.append(total[:-1].reshape(-1, 2))
-        cost = _mean(self._totals[-1][:, 0])
         if total[-1] > 0 or self._runs_away():
             self._explore_anew()
         if self._seen <= self._explore_until:
-            self._current = self._identify()
-        elif self._settings.guards and not self._spoilt and self._guard.alarmed(cost):
+            self._current = self._for_exploring()
+        elif self._settings.guards and not self._spoilt and self._alarming():
             self._guard.give_up()
             self._current, self._spoilt = self._guard.policy, True
         if within == 0:
@@ -141,6 +141,10 @@ class RobustLearner:
             self._samples.append(np.concatenate([[step.error if step.plan else np.nan], slopes]))
         self._seen += 1
 
+    def _alarming(self) -> bool:
+        blocks = [_mean(block[:, 0]) for block in self._totals]
+        return self._guard.alarmed(blocks[-1], sum(blocks) * BLOCK / self._trial)
+
     def _runs_away(self) -> bool:
         """Whether the loop is too unstable to wait out a trial, with nothing to go back to."""
         if self._episodic or self._guard.recent or self._spoilt:
@@ -168,7 +172,7 @@ class RobustLearner:
                 self._current = guard.policy
             elif opening and self._settings.identification:
                 self._explore_until = self._seen + self._trial
-                self._current = self._identify()
+                self._current = self._for_exploring()
             else:
                 share = guard.trust if self._settings.guards else 1
                 self._current = self._moves.between(self._current, await self._propose(), share)
@@ -188,6 +192,8 @@ class RobustLearner:
             return proposal
         tries: list[Move] = []
         pressed = self._pressure > 0
+        if settings.terminal and settings.rehearsal:
+            tries += [partial(moves.terminal_scaled, factor=factor) for factor in (1 / 3, 3)]
         if settings.margins:
             tries += [partial(moves.widened, pressed=pressed, factor=factor) for factor in (2, 1.3)]
             tries.append(moves.narrowed)
@@ -218,6 +224,10 @@ class RobustLearner:
         )
         effect = (1 - problem.discount) * self._place.agents  # of every agent's offset on -δ
         return step * sizes, mean_error / effect if effect else 0.0
+
+    def _for_exploring(self) -> Parameters:
+        proposal = self._identify()
+        return self._moves.with_terminal(proposal, CAUTION) if self._settings.terminal else proposal
 
     def _identify(self) -> Parameters:
         """The present parameters with the best model, and the margins that its errors need."""

@@ -1,0 +1,32 @@
+"""A terminal weight from the agent's own model: what it would cost to go on past the horizon.
+
+Without one, a short horizon lets a slow unstable mode grow until the limited inputs can no longer
+hold it. A better model alone can make that worse, since it shows how to put off a violation.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.stages import transition
+
+CAUTION = 10.0  # times the cost to go, which knows nothing of limits and neighbours
+STAGES = 50  # past the horizon
+STEEPEST = 1e3  # times the cost of the first few stages; a mode that no input moves has no bound
+
+
+def cost_to_go(problem: Problem, parameters: Parameters) -> Array:
+    """The undiscounted Riccati recursion on the agent's A, B, Q and R."""
+    F, layout = transition(problem, parameters), problem.layout
+    A, B, Q, R = F[:, layout.x], F[:, layout.u], parameters["Q"], parameters["R"]
+    P, bound = Q, np.full(len(Q), np.inf)
+    for stage in range(1, STAGES):
+        gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        longer = Q + A.T @ P @ (A - B @ gain)
+        if not (np.diag(longer) <= bound).all():
+            break
+        P = (longer + longer.T) / 2
+        if stage == len(Q):  # by now every state that matters has shown in the cost
+            bound = STEEPEST * np.diag(P)
+    return P
