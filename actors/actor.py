@@ -4,6 +4,7 @@ import asyncio
 import gc
 import logging
 import os
+import socket
 from collections import deque
 from collections.abc import Mapping
 from functools import partial
@@ -13,13 +14,15 @@ import ray
 from ray.exceptions import RayError
 from threadpoolctl import threadpool_limits
 
+from meshmpc.actors.handshake import Invitation, Listener, dial
 from meshmpc.actors.hosts import Host
-from meshmpc.actors.streams import Invitation, Listener, Stream, dial
+from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
 from meshmpc.protocols.frames import Decoder
 
 CALLS_IN_FLIGHT = 64  # for each agent behind a handle; more are dropped, as the peer is not reading
 REDIAL_SECONDS = 0.5
+OBJECTS_IN_A_STEP = 50  # for each member
 
 Identity = tuple[int, int]  # a host's number, and how many actors have held it before
 
@@ -39,7 +42,7 @@ class Peer(Route):
         old, self.stream = self.stream, stream
         self.write = stream.write if stream else self._call
         if old:
-            old.transport.abort()
+            old.close()
         if stream:
             stream.closed.add_done_callback(
                 lambda _: self.use(None) if self.stream is stream else None
@@ -76,7 +79,7 @@ class Actor:
         self.board = Switchboard()
         self.host = Host(self.board)
         self.peers: dict[int, Peer] = {}
-        self.listener = Listener(self.board, self._adopt)
+        self.listener = Listener(self._adopt)
         self.address, self._log = "", _Backlog()
         logging.getLogger("meshmpc").addHandler(self._log)
         logging.getLogger("meshmpc").setLevel(logging.INFO)
@@ -85,7 +88,7 @@ class Actor:
         """Returns the process's id and its node."""
         self.address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
         if self.direct:
-            await self.listener.start(self.address)
+            self.listener.start(self.address)
         gc.freeze()  # a full collection of all that was imported would cost a deadline
         return os.getpid(), self.address
 
@@ -117,6 +120,8 @@ class Actor:
     async def call(self, method: str, *arguments: Any) -> tuple[Any, list[tuple[int, str]]]:
         """The result of a method of the host, and what has been logged since the last call."""
         result, lines = await getattr(self.host, method)(*arguments), self._log.lines
+        if method == "begin":  # or what all members keep for one round would set off collections
+            gc.set_threshold(700 + OBJECTS_IN_A_STEP * len(self.host.members))
         return result, [lines.popleft() for _ in range(len(lines))]
 
     def _known(self, caller: Identity) -> Peer | None:
@@ -124,16 +129,16 @@ class Actor:
         peer = self.peers.get(caller[0])
         return peer if peer and peer.incarnation == caller[1] else None
 
-    def _adopt(self, route: Route, stream: Stream) -> None:
+    def _adopt(self, route: Route, plug: socket.socket) -> None:
         assert isinstance(route, Peer)
-        route.use(stream)
+        route.use(Stream(plug, self.board, route))
 
     async def _dial(self, peer: Peer) -> None:
         try:
             async with asyncio.timeout(3):
                 invitation = await peer.handle.invite.remote(self.identity)
             if invitation:
-                peer.use(await dial(self.board, peer, invitation, self.address))
+                self._adopt(peer, await dial(invitation, self.address))
         except (OSError, RayError):
             pass  # handle calls carry the messages until a stream opens
 

@@ -1,6 +1,7 @@
 """The plant's side in deployment mode: it measures and applies on a clock, and waits for no one."""
 
 import asyncio
+import logging
 import time
 from collections import deque
 from collections.abc import Callable
@@ -39,7 +40,7 @@ class Clocked(PlantSide):
         super().__init__(links, world, make_plant)
         self._period, self._step, self._version, self._paused = period, 0, 0, False
         self._fallbacks = [Fallback(part.inputs) for part in world.parts]
-        self._in_touch = False
+        self._in_touch = False  # something has been measured since the service started
         self._next: tuple[int, World] | None = None
         self._ticks: deque[Tick] = deque(maxlen=10_000)
         self._task: asyncio.Task[None] | None = None
@@ -49,6 +50,7 @@ class Clocked(PlantSide):
     ) -> None:
         if saved:
             await self.restore(saved)
+            self._in_touch = saved.get("in_touch", False)
         self.plant.step = self._step = step
         self._version, self._paused = version, paused
         self._task = asyncio.create_task(self._run())
@@ -67,7 +69,7 @@ class Clocked(PlantSide):
             raise RuntimeError(f"the plant's loop has ended: {self._task.exception()!r}")
         ticks = list(self._ticks)
         self._ticks.clear()
-        return ticks, await self.snapshot()
+        return ticks, await self.snapshot() | {"in_touch": self._in_touch}
 
     async def stop(self) -> tuple[list[Tick], dict[str, Any]]:
         """End on the safe input: within the rate limits if there is time, else at once."""
@@ -86,7 +88,10 @@ class Clocked(PlantSide):
         if self._task:
             self._task.cancel()
         self._task, self.applied = None, safe
-        self.plant.apply(safe)
+        if self._in_touch:
+            self.plant.apply(safe)
+        else:
+            logging.getLogger("meshmpc").warning("nothing was ever measured, so no input was sent")
         return await self.report()
 
     async def close(self) -> None:
@@ -132,10 +137,12 @@ class Clocked(PlantSide):
                 if len(rest):
                     wanted[place] = rest[0]
         self._in_touch |= bool(np.isfinite(self.states).any())
-        if not self._in_touch:  # nothing has been sent yet, so the plant still has its first input
-            wanted = self.applied
         seconds = time.perf_counter() - began
-        self.apply(wanted)
+        if self._in_touch:
+            self.apply(wanted)
+        else:  # nothing is sent before the first measurement, so that starting up is no bump
+            self.plant.step += 1
+            self.charge()
         missed = np.array([payload is None for payload in heard])
         self._ticks.append(
             Tick(

@@ -26,7 +26,7 @@ class Host:
         """Stop what runs, and make each member anew from its role and the list of its peers."""
         await self.stop()
         self.board.enter(epoch)
-        self._links = []
+        self.board.alone, self._links = len(roles) == 1, []
         self.members = {own: role(self._wire(own, peers)) for own, (role, peers) in roles.items()}
 
     async def each(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
@@ -61,6 +61,8 @@ class Host:
             self.board.open(PlantLink, WITH_PLANT, own, [PLANT]),
             self.board.open(Links, LEARNING, own, peers),
         )
+        if self.board.alone:  # learning beside control must not hold up the event loop
+            wiring.neighbours.linger = wiring.plant.linger = self.board.lookout.linger
         self._links += vars(wiring).values()
         return wiring
 

@@ -10,7 +10,7 @@ from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.tariff import Tariff
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.messages import Bulletin
 
 
 class PlantSide:
@@ -25,20 +25,19 @@ class PlantSide:
 
     def adopt(self, world: World) -> None:
         self.world, self._tariff = world, Tariff(world)
-        self._places = list(zip(world.states, world.inputs, world.disturbances, strict=True))
+        self._bulletin = Bulletin(world.states, world.inputs, world.disturbances, world.horizon)
 
     def announce(self, version: int = 0) -> None:
-        self.states, self.disturbances = states, disturbances = self.plant.measure()
-        for peer, (x, u, d) in enumerate(self._places):
-            cost, violated = self.costs[peer], self.violated[peer]
-            seen = Observation(
-                version, cost, violated, self.applied[u], states[x], disturbances[:, d]
-            )
-            self.links.post(peer, seen.encode())
+        self.states, self.disturbances = self.plant.measure()
+        news = self.costs, self.violated, self.applied, self.states, self.disturbances
+        self.links.post_all(self._bulletin.encode(version, *news))
 
     def apply(self, inputs: Array) -> None:
         self.applied = self.world.input_limits.clip(inputs, self.applied)
         self.plant.apply(self.applied)
+        self.charge()
+
+    def charge(self) -> None:
         self.costs, self.violated = self._tariff.charge(
             self.states, self.applied, self.disturbances[0]
         )

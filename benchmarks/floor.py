@@ -10,7 +10,8 @@ from scipy import sparse
 
 import meshmpc
 from meshmpc.central.program import CentralQp
-from meshmpc.mpc.local import LocalQp, Outline, Question
+from meshmpc.mpc.local import LocalQp, Question
+from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.solvers import Backend
 from meshmpc.mpc.stages import Stages
@@ -27,8 +28,7 @@ def warm_solver(problem: Any, place: Any) -> Any:
     qp = LocalQp(Outline(problem, entries), Stages(problem, initial_parameters(problem)))
     known = np.zeros((problem.horizon + 1, problem.layout.size))
     known[0, 0], known[:, -1] = 0.05, 1
-    qp.penalise(np.ones(len(entries)))
-    qp.ask(Question(known, problem.inputs.safe))
+    qp.ask(Question(known, problem.inputs.safe), np.ones(len(entries)))
     model, linear = qp._solver._model, qp._linear
     return lambda keep=qp: (model.update(None, linear), model.solve())
 

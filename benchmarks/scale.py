@@ -102,7 +102,7 @@ def delay() -> None:
 
     def hold_back(actor: Any, seconds: float) -> None:
         for peer in actor.peers.values():
-            write, loop = partial(Stream.write, peer.stream), peer.stream.opened.get_loop()
+            write, loop = partial(Stream.write, peer.stream), peer.stream.closed.get_loop()
             peer.write = partial(loop.call_later, seconds, write) if seconds else write
 
     async def work(fleet: Any) -> None:

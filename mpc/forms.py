@@ -2,6 +2,7 @@
 
 Z is the stage vectors z(0)..z(N) end to end. `known` holds Z's given entries and zeros elsewhere.
 In both forms the first variables are the `free` entries of Z: inputs and copies of neighbours.
+The condensed form may have further ones, which each move several copies.
 """
 
 from typing import Any, Protocol
@@ -18,10 +19,12 @@ MAX_DENSE_GROWTH = 300.0
 
 
 class Form(Protocol):
-    variables: Indices  # the entry of Z that each variable is
+    variables: Indices  # the entry of Z that each of the first variables is
     basis: Any
-    hessian: Any  # of the stages' cost, in w
     equalities: Any  # rows on Z that must be zero
+
+    def hessian(self) -> Any:
+        """Of the stages' cost, in w."""
 
     def lift(self, known: Array) -> Array: ...
 
@@ -38,25 +41,37 @@ def _next_states(stages: Stages) -> Indices:
 class Condensed:
     """States are eliminated: small and dense, but inaccurate if the model grows fast."""
 
-    def __init__(self, stages: Stages, free: Indices) -> None:
+    def __init__(
+        self, stages: Stages, free: Indices, further: tuple[Indices, Array] | None = None
+    ) -> None:
+        """`further` gives some entries of Z, and a column on them for each further variable."""
         count, size, _ = stages.weights.shape
-        n = stages.problem.layout.states
-        response = np.eye(count * size).reshape(count, size, -1)
-        for k in range(1, count):
-            response[k, :n] += stages.transition @ response[k - 1]
-        self._response = response.reshape(count * size, -1)
+        n, self._weights = stages.problem.layout.states, stages.weights
         self._next_states = _next_states(stages)
-        self.variables = free
-        self.basis = self._response[:, free]
-        weighted = stages.weights @ self.basis.reshape(count, size, -1)
-        self.hessian = 2 * self.basis.T @ weighted.reshape(count * size, -1)
+        reach = np.zeros((count, n, count * size))  # of each entry of Z on each x(k)
+        reach[np.arange(1, count)[:, None], np.arange(n), self._next_states] = 1
+        for k in range(1, count):
+            if k > 1:
+                reach[k] += stages.transition[:, :n].dot(reach[k - 1])
+            reach[k, :, (k - 1) * size : k * size] = stages.transition
+        self._reach = reach[1:].reshape(-1, count * size)
+        entries, columns = further or (free[:0], np.zeros((0, 0)))
+        moves = np.zeros((count * size, len(free) + columns.shape[1]))
+        moves[free, np.arange(len(free))], moves[entries, len(free) :] = 1, columns
+        self.variables, self.basis = free, self.lift(moves)
         self.equalities = np.zeros((0, count * size))
 
+    def hessian(self) -> Array:
+        weighted = self._weights @ self.basis.reshape(*self._weights.shape[:2], -1)
+        return np.asarray(2 * self.basis.T @ weighted.reshape(self.basis.shape))
+
     def lift(self, known: Array) -> Array:
-        return self._response @ known
+        lifted = known.copy()
+        lifted[self._next_states.ravel()] = self._reach.dot(known)
+        return lifted
 
     def costates(self, gradient: Array, equality_multipliers: Array) -> Array:
-        return np.asarray((gradient @ self._response)[self._next_states])
+        return np.asarray(gradient[self._next_states.ravel()].dot(self._reach)[self._next_states])
 
 
 class Sparse:
@@ -68,10 +83,12 @@ class Sparse:
         entries = sparse.eye(count * size, format="csr")
         self.variables = np.concatenate([free, self._next_states.ravel()])
         self.basis = entries[self.variables].T.tocsr()
-        weights = sparse.block_diag([sparse.csr_matrix(weight) for weight in stages.weights])
-        self.hessian = 2 * self.basis.T @ weights @ self.basis
+        self._weights = sparse.block_diag([sparse.csr_matrix(weight) for weight in stages.weights])
         predictions = sparse.kron(sparse.eye(count - 1, count), stages.transition, format="csr")
         self.equalities = predictions - entries[self._next_states.ravel()]
+
+    def hessian(self) -> Any:
+        return 2 * self.basis.T @ self._weights @ self.basis
 
     def lift(self, known: Array) -> Array:
         return known
@@ -86,5 +103,6 @@ def suits_condensing(stages: Stages, free: Indices) -> bool:
         return False
     if not np.isfinite(stages.transition).all():
         return True  # the solve fails in either form
-    radius = np.abs(np.linalg.eigvals(stages.transition[:, stages.problem.layout.x])).max()
-    return bool(radius <= MAX_DENSE_GROWTH ** (1 / (count - 1)))
+    A, most = stages.transition[:, stages.problem.layout.x], MAX_DENSE_GROWTH ** (1 / (count - 1))
+    # A norm bounds the eigenvalues, and is far quicker to find.
+    return bool(np.abs(A).sum(axis=1).max() <= most or np.abs(np.linalg.eigvals(A)).max() <= most)

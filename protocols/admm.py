@@ -19,7 +19,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solvers import SolveError
 from meshmpc.protocols.links import Links
@@ -27,9 +27,11 @@ from meshmpc.protocols.penalty import Rebalancer
 from meshmpc.protocols.topology import Sharing
 
 # The shares of what was heard, of the target, and of the target before it.
-OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.5, 0.2, 0.3], [0.5, 0.5, 0]])[:, :, None]
+OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.6, 0.1, 0.3], [0.5, 0.5, 0]])[:, :, None]
 HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
 _NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
+
+Pinned = tuple[Indices, Array]  # shared entries that are to be held, and at what
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,6 @@ class Run:
         self.targets = self._before = self._shared = self._heard = self._sent = targets
         self._qp, self._question, self._sharing = qp, question, sharing
         self._shares = tuple(np.where(sharing.is_copy, HOLDER, OWNER))
-        self._cuts = [(8 * edge.start, 8 * edge.stop) for edge in sharing.edges]
         self._set_up(penalty)
 
     async def for_count(self, links: Links, iterations: int) -> Outcome:
@@ -72,12 +73,15 @@ class Run:
                         rebalancer.review(iteration, self.penalty, self._sent, self._heard)
                     )
                 iteration += 1
-                news = _NEWS.pack(worst, largest)
-                heard = await links.exchange([news + part for part in self._solve()])
-                for message in heard:
+                heard = b""
+                for message in await links.exchange(self._solve(_NEWS.pack(worst, largest))):
                     residual, size = _NEWS.unpack_from(message)
-                    worst, largest = max(worst, residual), max(largest, size)
-                self._update(b"".join([message[16:] for message in heard]))
+                    if residual > worst:
+                        worst = residual
+                    if size > largest:
+                        largest = size
+                    heard += message[16:]
+                self._update(heard)
                 if iteration == HALF_WAY_AFTER:
                     self._shares = tuple(np.full((3, len(self.targets)), HALF_WAY))
             if tallying and (worst <= tolerance or worst == inf or iteration >= most):
@@ -87,35 +91,35 @@ class Run:
         return Outcome(worst <= tolerance and not self._failed, iteration, worst)
 
     async def until(
-        self, links: Links, iterations: int, patience: float, deadline: float
+        self, links: Links, iterations: int, patience: float, deadline: float, pinned: Pinned | None
     ) -> Outcome:
         """Up to a count, but never past the deadline. A missing message moves no price."""
         clock, done = get_running_loop().time, 0
-        while done < iterations and (not done or clock() < deadline):
+        while done < iterations and ((now := clock()) < deadline or not done):
             done += 1
             sent = self._solve()
-            heard = await links.exchange_until(sent, min(clock() + patience, deadline))
-            parts = [
-                message
-                if message is not None and len(message) == len(own)
-                else self._unanswered(edge, peer in links.silent)
-                for peer, (message, own, edge) in enumerate(
-                    zip(heard, sent, self._sharing.edges, strict=True)
-                )
-            ]
-            self._update(b"".join(parts))
+            heard = await links.exchange_until(sent, min(now + patience, deadline))
+            for peer, message in enumerate(heard):
+                if message is None or len(message) != len(sent[peer]):
+                    heard[peer] = self._unanswered(self._sharing.edges[peer], peer in links.silent)
+            whole = b"".join(heard)  # type: ignore[arg-type]  # none is missing now
+            self._update(self._insisted(whole, *pinned) if pinned else whole)
         return Outcome(not self._failed, done, self._residual(self._size()))
 
     def _unanswered(self, edge: slice, gone: bool) -> bytes:
         """What a neighbour that is gone would say is that it accepts our plan."""
         return (self._shared if gone else self.targets)[edge].tobytes()
 
+    def _insisted(self, heard: bytes, places: Indices, values: Array) -> bytes:
+        """What an owner would say that will not move from these values at any price."""
+        answers = np.frombuffer(heard).copy()
+        answers[places] = 2 * values - self._sent[places]
+        return answers.tobytes()
+
     def _set_up(self, penalty: Array) -> None:
         self.penalty, self._failed = penalty, False
         try:
-            if self._qp.penalty is not penalty:
-                self._qp.penalise(penalty)
-            self._qp.ask(self._question)
+            self._qp.ask(self._question, penalty)
         except SolveError:
             self._fail()
 
@@ -123,7 +127,7 @@ class Run:
         self._failed = True
         self._qp.discard()
 
-    def _solve(self) -> list[bytes]:
+    def _solve(self, news: bytes = b"") -> list[bytes]:
         """Solve the local QP, and return the message for each neighbour."""
         shared = self.targets
         if not self._failed:
@@ -131,10 +135,12 @@ class Run:
                 shared = self._qp.respond(shared)
             except SolveError:
                 self._fail()
-        self._shared, self._sent = shared, shared + shared
-        self._sent -= self.targets
-        raw = self._sent.tobytes()
-        return [raw[start:stop] for start, stop in self._cuts]
+        sent = shared + shared
+        sent -= self.targets
+        self._shared, self._sent, raw, messages = shared, sent, sent.tobytes(), []
+        for cut in self._sharing.cuts:
+            messages.append(news + raw[cut])
+        return messages
 
     def _update(self, heard: bytes) -> None:
         of_heard, of_target, of_before = self._shares

@@ -8,13 +8,14 @@ import asyncio
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import Question
-from meshmpc.protocols.admm import Outcome
+from meshmpc.protocols.admm import Outcome, Pinned
 from meshmpc.protocols.agent import Brief
 from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.learning.online import OnlineLearning
@@ -90,11 +91,11 @@ class Controller:
         return planner
 
     async def _run(self) -> None:
-        due = None
+        due = inf
         with np.errstate(all="ignore"):
             while True:
-                arrival = await self._wiring.plant.newest(due and due + GRACE * self._period)
-                step, payload, start = arrival or (self._step + 1, b"", due or 0.0)
+                arrival = await self._wiring.plant.newest(due + GRACE * self._period)
+                step, payload, start = arrival or (self._step + 1, b"", due)
                 due = start + self._period
                 if step <= self._step:  # it came too late; only the clock is set by it
                     self._step = step
@@ -111,7 +112,7 @@ class Controller:
             self._switch(seen.version)
         planner, problem, links = self._planner, self._brief.problem, self._wiring.neighbours
         later = np.arange(problem.horizon + 1) + min(step - self._step, problem.horizon)
-        self._step, self._expected = step, self._expected[np.minimum(later, problem.horizon)]
+        self._step, self._expected = step, self._expected.take(later, 0, mode="clip")
         planner.shift()
         links.begin(step)
 
@@ -121,9 +122,9 @@ class Controller:
         greetings = await links.exchange_until(planner.greetings(state), start + patience)
         pinned = self._pinned(known, planner.hear(known, greetings))
         nudge = self._learning.nudge(step) if self._learning else None
-        run = planner.start(Question(known, self._applied, nudge=nudge, pinned=pinned))
+        run = planner.start(Question(known, self._applied, nudge=nudge))
         iterations = (self._brief.admm.iterations or 1) * (LEARNING_EFFORT if self._learning else 1)
-        outcome = await run.until(links, iterations, patience, deadline)
+        outcome = await run.until(links, iterations, patience, deadline, pinned)
         planner.targets = run.targets
         trajectory = planner.qp.trajectory()
         if trajectory is None and np.isfinite(known).all():  # else the cause is counted already
@@ -158,18 +159,20 @@ class Controller:
             known = np.where(finite, known, expected)
         return known
 
-    def _pinned(self, known: Array, absent: list[int]) -> tuple[Any, Array] | None:
+    def _pinned(self, known: Array, absent: list[int]) -> Pinned | None:
         """Hold the copies of absent neighbours at their last prediction."""
-        sharing, entries = self._planner.sharing, []
+        if not absent and isfinite(known[0].sum()):
+            return None
+        sharing = self._planner.sharing
+        held, lost = np.zeros(len(sharing.entries), dtype=bool), False
         for peer, (columns, edge) in enumerate(zip(sharing.borrowed, sharing.edges, strict=True)):
             if peer in absent or not np.isfinite(known[0, columns].sum()):
                 known[0, columns] = self._expected[0, columns]
-                entries.append(sharing.entries[edge][sharing.is_copy[edge]])
-        if not entries:
+                held[edge], lost = sharing.is_copy[edge], True
+        if not lost:
             return None
         self._report.fallbacks["neighbour"] += 1
-        held = np.concatenate(entries)
-        return held, self._expected.ravel()[held]
+        return np.flatnonzero(held), np.nan_to_num(self._expected.ravel()[sharing.entries[held]])
 
     def _send(self, trajectory: Array | None) -> None:
         """Give the plant all planned inputs, so that it can go on if we fall silent."""
@@ -181,8 +184,4 @@ class Controller:
         self._wiring.plant.post(0, self._fallback.rest(self._step).tobytes())
         self._applied = self._fallback.input(self._step, self._applied)
         if trajectory is not None:
-            borrowed = self._planner.sharing.borrowed
-            for neighbour, columns in zip(self._brief.place.neighbours, borrowed, strict=True):
-                last = neighbour.borrowed.last_stage
-                trajectory[last + 1 :, columns] = trajectory[last, columns]
-            self._expected = trajectory
+            self._expected = trajectory.ravel()[self._planner.sharing.held]

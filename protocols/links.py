@@ -5,9 +5,9 @@ reorder messages.
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence, Sized
 from dataclasses import dataclass
-from typing import cast
+from math import inf
 
 Send = Callable[[int, bytes], None]
 
@@ -23,10 +23,13 @@ class Links:
         self.tag = 0
         self.rounds = self.bytes_sent = 0
         self.silent: set[int] = set()  # peers that were given up on and not heard from since
-        self._everyone = range(len(sends))
+        # A carrier may offer to deliver on the spot for a moment, until nothing is missing or a time.
+        self.linger: Callable[[Sized, float], None] | None = None
+        self._everyone = frozenset(range(len(sends)))
         self._boxes: dict[int, list[bytes | None]] = {}
         self._missing: set[int] = set()
         self._waiter: asyncio.Future[None] | None = None
+        self._until = self._alarm = inf  # when the present wait ends, and when a timer is due
         self._loop = asyncio.get_running_loop()
 
     def begin(self, step: int) -> None:
@@ -47,62 +50,80 @@ class Links:
         box[peer] = payload
         if tag == self.tag and self._missing:
             self._missing.discard(peer)
-            if not self._missing:
+            if not self._missing and self._waiter:
                 self._wake()
 
     def post(self, peer: int, payload: bytes) -> None:
         self.bytes_sent += len(payload)
         self.sends[peer](self.tag, payload)
 
+    def post_all(self, payloads: Sequence[bytes]) -> None:
+        tag, sends = self.tag, self.sends
+        for peer, payload in enumerate(payloads):
+            self.bytes_sent += len(payload)
+            sends[peer](tag, payload)
+
     def answer(self, peer: int, payload: bytes) -> None:
         """Send within the round just gathered, to a peer that is waiting on the result."""
         self.bytes_sent += len(payload)
         self.sends[peer](self.tag - 1, payload)
 
-    async def exchange(self, payloads: Sequence[bytes]) -> list[bytes]:
+    def exchange(self, payloads: Sequence[bytes]) -> Awaitable[list[bytes]]:
         """One round: send each peer its payload, and await theirs."""
-        tag = self.tag
-        for send, payload in zip(self.sends, payloads, strict=True):
-            self.bytes_sent += len(payload)
-            send(tag, payload)
-        return cast("list[bytes]", await self.gather(self._everyone))
+        self.post_all(payloads)
+        return self.gather(self._everyone)  # type: ignore[return-value]  # all have been heard
 
-    async def exchange_until(self, payloads: Sequence[bytes], time: float) -> list[bytes | None]:
+    def exchange_until(
+        self, payloads: Sequence[bytes], time: float
+    ) -> Awaitable[list[bytes | None]]:
         """One round that ends by a time on the loop's clock. Silent peers are not waited for."""
-        for peer, payload in enumerate(payloads):
-            self.post(peer, payload)
-        return await self.gather([peer for peer in self._everyone if peer not in self.silent], time)
+        self.post_all(payloads)
+        return self.gather(self._everyone - self.silent if self.silent else self._everyone, time)
 
-    async def gather(self, peers: Sequence[int], time: float | None = None) -> list[bytes | None]:
+    async def gather(self, peers: Iterable[int], time: float = inf) -> list[bytes | None]:
         """End this round once `peers` have been heard. Returns each peer's payload, if any."""
         box = self._boxes.get(self.tag)
         if box is None:
             box = self._boxes[self.tag] = [None] * len(self.sends)
-        missing = {peer for peer in peers if box[peer] is None}
+            missing = set(peers)
+        else:
+            missing = {peer for peer in peers if box[peer] is None}
+        self._missing = missing
+        if missing and self.linger:
+            self.linger(missing, time)
         if missing:
-            self._missing = missing
-            if time is None:
-                self._waiter = self._loop.create_future()
-                await self._waiter
-            else:
-                await self._sleep(time)
-                self.silent |= missing
-                self._missing = set()
+            await self._sleep(time)
+        if missing:
+            self.silent |= missing
+            missing.clear()
         del self._boxes[self.tag]
         self.tag += 1
         self.rounds += 1
         return box
 
-    async def _sleep(self, time: float | None) -> None:
-        self._waiter = self._loop.create_future()
-        alarm = None if time is None else self._loop.call_at(time, self._wake)
-        await self._waiter
-        if alarm:
-            alarm.cancel()
+    def _sleep(self, time: float) -> "asyncio.Future[None]":
+        """Most waits end early, so a timer is left to run out, and serves the waits after it."""
+        self._waiter, self._until = self._loop.create_future(), time
+        self._set_alarm()
+        return self._waiter
+
+    def _set_alarm(self) -> None:
+        if self._until < self._alarm:
+            self._alarm = self._until
+            self._loop.call_at(self._alarm, self._ring, self._alarm)
+
+    def _ring(self, time: float) -> None:
+        if time == self._alarm:
+            self._alarm = inf
+        if self._until <= time:
+            self._wake()
+        elif self._waiter:
+            self._set_alarm()
 
     def _wake(self) -> None:
-        if self._waiter is not None and not self._waiter.done():
-            self._waiter.set_result(None)
+        waiter, self._waiter = self._waiter, None
+        if waiter and not waiter.done():
+            waiter.set_result(None)
 
 
 class PlantLink(Links):
@@ -120,7 +141,7 @@ class PlantLink(Links):
                 self._wake()
         super().deliver(peer, tag, payload)
 
-    async def newest(self, time: float | None) -> tuple[int, bytes, float] | None:
+    async def newest(self, time: float) -> tuple[int, bytes, float] | None:
         """The step, payload and arrival of a message not yet seen, if one comes by `time`."""
         if self._newest is None:
             await self._sleep(time)

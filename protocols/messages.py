@@ -1,10 +1,12 @@
 """What the plant tells an agent at each step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.problem import Problem
 
 
@@ -17,10 +19,6 @@ class Observation:
     state: Array
     disturbances: Array  # one row for each stage
 
-    def encode(self) -> bytes:
-        head = [self.version, self.cost, self.violated]
-        return np.concatenate([head, self.applied, self.state, self.disturbances.ravel()]).tobytes()
-
     @classmethod
     def decode(cls, payload: bytes, problem: Problem) -> "Observation":
         """Raises ValueError if the payload is not an observation for this agent."""
@@ -30,5 +28,45 @@ class Observation:
             raise ValueError("not an observation")
         disturbances = numbers[window:].reshape(problem.horizon + 1, layout.disturbances)
         version, cost, violated = numbers[:3].tolist()
-        measured = np.concatenate([numbers[state:window]] * problem.samples)
+        measured = numbers[state:window]
+        if problem.samples > 1:
+            measured = np.tile(measured, problem.samples)
         return cls(int(version), cost, violated > 0, numbers[3:state], measured, disturbances)
+
+
+class Bulletin:
+    """Encodes every agent's `Observation` at once, from the whole network's signals."""
+
+    def __init__(
+        self,
+        states: Sequence[slice],
+        inputs: Sequence[slice],
+        disturbances: Sequence[slice],
+        horizon: int,
+    ) -> None:
+        sizes = 1, len(states), len(states), inputs[-1].stop, states[-1].stop
+        positions = np.arange(sum(sizes) + (horizon + 1) * disturbances[-1].stop)
+        version, cost, violated, u, x, d = np.split(positions, np.cumsum(sizes))
+        d = d.reshape(horizon + 1, -1)
+        each = [
+            np.hstack([version, cost[i], violated[i], u[own_u], x[own_x], d[:, own_d].ravel()])
+            for i, (own_x, own_u, own_d) in enumerate(
+                zip(states, inputs, disturbances, strict=True)
+            )
+        ]
+        self._order = np.concatenate(each)
+        ends = accumulate((8 * len(own) for own in each), initial=0)
+        self._cuts = [slice(*pair) for pair in pairwise(ends)]
+
+    def encode(
+        self,
+        version: int,
+        costs: Array,
+        violated: Mask,
+        applied: Array,
+        states: Array,
+        ahead: Array,
+    ) -> list[bytes]:
+        whole = np.concatenate([[version], costs, violated, applied, states, ahead.ravel()])
+        raw = whole[self._order].tobytes()
+        return [raw[cut] for cut in self._cuts]

@@ -11,7 +11,7 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.local import LocalQp
 from meshmpc.mpc.scales import curvatures
 
-PATIENCE = 28  # iterations; most runs are over by then
+PATIENCE = 32  # iterations; most runs are over by then
 KEPT = 0.3  # the power of a run's rebalancing that carries over, as limits tend to go on binding
 
 
@@ -24,9 +24,9 @@ def offer(qp: LocalQp) -> Array:
 
 
 def agreed(own: Array, theirs: Array, is_copy: Mask) -> Array:
-    """Limits stiffen a cost beyond its curvature, hence the 3. Both numbers were measured."""
+    """Limits stiffen a cost beyond its curvature, hence the 1.5. Both numbers were measured."""
     owner, holder = np.where(is_copy, theirs, own), np.where(is_copy, own, theirs)
-    return np.asarray(3 * np.sqrt(owner * (holder + 1e-3 * owner)))
+    return np.asarray(1.5 * np.sqrt(owner * (holder + 1e-3 * owner)))
 
 
 class Rebalancer:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.local import LocalQp, Outline, Question
+from meshmpc.mpc.local import LocalQp, Question
+from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
@@ -130,7 +131,7 @@ class Planner:
         self.targets = run.targets
         return self.qp.trajectory()
 
-    async def as_action_value(self, answer: Answer, until: float | None = None) -> Answer:
+    async def as_action_value(self, answer: Answer, until: float = np.inf) -> Answer:
         """The same plan as a solution of Q(s, a) for its own first input.
 
         Only multipliers differ: those of the rows that the action settles become the chosen ones.

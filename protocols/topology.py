@@ -48,10 +48,14 @@ class Sharing:
         self.borrowed: list[Indices] = []  # for each neighbour, positions in one stage vector
         self.edges: list[slice] = []  # for each neighbour, its part of `entries`
         entries, later = [np.zeros(0, dtype=int)], [np.zeros(0, dtype=int)]
+        # For each entry of the trajectory, itself; but a copy that has ended is held at its last.
+        self.held = np.arange((problem.horizon + 1) * layout.size).reshape(-1, layout.size)
         start = 0
         for neighbour in place.neighbours:
             offset = layout.neighbours.get(neighbour.name, slice(0, 0)).start
             self.borrowed.append(offset + neighbour.borrowed.states)
+            last = neighbour.borrowed.last_stage
+            self.held[last + 1 :, self.borrowed[-1]] = self.held[last, self.borrowed[-1]]
             parts = [(neighbour.lent, 0), (neighbour.borrowed, offset)]
             first = start
             for loan, column in parts if place.index < neighbour.index else parts[::-1]:
@@ -63,4 +67,5 @@ class Sharing:
             self.edges.append(slice(first, start))
         self.entries: Indices = np.concatenate(entries)
         self.later: Indices = np.concatenate(later)  # the same entry one stage on
+        self.cuts = [slice(8 * edge.start, 8 * edge.stop) for edge in self.edges]  # in bytes
         self.is_copy = self.entries % layout.size >= layout.states

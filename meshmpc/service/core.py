@@ -148,6 +148,8 @@ class Service:
             return
         saved = read_checkpoint(self._file)
         self.settings, self.standing = Settings(**saved["settings"]), Standing(**saved["standing"])
+        if self.standing.snapshot:  # a new service waits for a measurement before it sends
+            self.standing.snapshot["in_touch"] = False
         if self.options.shadow:
             self.settings = replace(self.settings, mode="deployment")
         if saved["scenario"] != self.base.to_dict():

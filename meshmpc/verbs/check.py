@@ -9,7 +9,8 @@ from scipy.optimize import lsq_linear
 
 from meshmpc.driver.casting import period_of
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.local import LocalQp, Outline
+from meshmpc.mpc.local import LocalQp
+from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales

@@ -1,6 +1,5 @@
 """Real equipment behind the simulator's interface, whatever the protocol."""
 
-import logging
 import math
 import os
 import time
@@ -87,7 +86,7 @@ class Equipment:
         self, world: World, site: Site, connect: Callable[[Site], Link], shadow: bool
     ) -> None:
         self._world, self._site, self._shadow = world, site, shadow
-        self._link, self.step, self._in_touch = connect(site), 0, False
+        self._link, self.step = connect(site), 0
         self._measured = [index for index, point in enumerate(site.disturbances) if point]
 
     def reset(self, episode: int) -> None:
@@ -98,16 +97,12 @@ class Equipment:
         values, count = self._link.readings.get(self._site.measured), len(self._site.states)
         window = self._world.known_disturbances(self.step)
         window[:, self._measured] += values[count:] - window[0, self._measured]
-        self._in_touch |= bool(np.isfinite(values[:count]).any())
         return values[:count], window
 
     def apply(self, inputs: Array) -> None:
-        """Nothing is sent before the first measurement, so that starting up is no bump."""
         self.step += 1
-        if self._in_touch and not self._shadow:
+        if not self._shadow:
             self._link.write(dict(zip(self._site.inputs, inputs.tolist(), strict=True)))
 
     def close(self) -> None:
-        if not self._in_touch:
-            logging.getLogger("meshmpc").warning("nothing was ever measured, so no input was sent")
         self._link.close()

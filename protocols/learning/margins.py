@@ -11,11 +11,12 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
 
 WIDEST = 0.4  # of the gap between a row's two limits
+_SIDES = np.array([-1.0, 1.0])[:, None, None]
 
 
 def pressure(problem: Problem, multipliers: Array) -> Array:
     """For lower and upper limits: a plan's multipliers as a share of their prices."""
-    sides = np.array([np.maximum(-multipliers, 0), np.maximum(multipliers, 0)])
+    sides = np.maximum(_SIDES * multipliers, 0)
     return np.asarray(sides.sum(axis=1) / (problem.prices.sum(axis=0) + 1e-300))
 
 

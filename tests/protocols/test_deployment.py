@@ -137,3 +137,29 @@ def test_a_nan_measurement_is_replaced_by_the_prediction_and_counted(clean):
     assert [dict(report.fallbacks) for report in reports[:3]] == [{}, {"measurement": 12}, {}]
     # That state has no noise, so its prediction is right.
     np.testing.assert_allclose([t.inputs for t in ticks], [t.inputs for t in clean], atol=1e-6)
+
+
+@pytest.mark.parametrize("measured_before", [False, True])
+def test_a_restarted_plant_side_sends_the_safe_input_if_anything_was_ever_measured(measured_before):
+    scenario, sent = chain(), []
+
+    class Blind(Simulator):
+        def measure(self):
+            states, loads = super().measure()
+            return states * np.nan, loads
+
+        def apply(self, inputs):
+            sent.append(inputs)
+
+    async def work():
+        world, saved = scenario.world, None
+        for kind in (Simulator if measured_before else Blind, Blind):
+            plant = partial(kind, world, DrawnNoise(world, 0, EVALUATION))
+            side = Clocked(Network(scenario.places).plant, world, plant, 1.0)
+            await side.start(0, 1, True, saved)
+            await asyncio.sleep(2.95)
+            saved = (await side.report())[1]
+            await side.close()
+
+    run(work())
+    np.testing.assert_array_equal(np.reshape(sent, (-1, 6)), np.full((3 * measured_before, 6), 0.1))

@@ -8,6 +8,7 @@ from networks import random_network, random_state
 from scipy.linalg import solve_discrete_are
 
 import meshmpc
+from meshmpc.mpc import copies
 from meshmpc.paper.experiments import dual_errors
 
 
@@ -30,6 +31,23 @@ def test_v_q_and_duals_equal_the_centralised_ones(seed, general):
     action = {name: 0.5 * u + 0.05 for name, u in exact.action.items()}
     exact = meshmpc.solve(scenario, state, action, centralised=True)
     assert_same(meshmpc.solve(scenario, state, action, runtime="local"), exact, fields)
+
+
+@pytest.mark.parametrize("general", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_fewer_variables_for_the_copies_change_no_iterate(monkeypatch, seed, general):
+    scenario = meshmpc.load(random_network(seed, 16, general=general))
+    state, few = random_state(scenario, seed), meshmpc.AdmmSettings(iterations=4)
+    found, reduced, directions = [], [], copies.Copies.directions
+    monkeypatch.setattr(
+        copies.Copies, "directions", lambda *given: reduced.append(1) or directions(*given)
+    )
+    for least in (10**6, 1):
+        monkeypatch.setattr(copies, "WORTHWHILE", least)
+        found.append(meshmpc.solve(scenario, state, admm=few, runtime="local"))
+    assert reduced
+    fields = ("states", "inputs", "costates", "multipliers")
+    assert_same(replace(found[1], converged=True), found[0], fields, 1e-7)
 
 
 @pytest.mark.parametrize("backend", ["osqp", "clarabel"])

@@ -1,0 +1,112 @@
+"""Opening a stream: each side first sends a one-time secret, which was passed over a handle."""
+
+import asyncio
+import contextlib
+import hmac
+import logging
+import secrets
+import socket
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from meshmpc.actors.switchboard import Route
+
+SECRET_BYTES = 32
+HANDSHAKE_SECONDS = 3.0
+log = logging.getLogger("meshmpc")
+
+
+@dataclass(frozen=True)
+class Invitation:
+    host: str
+    port: int
+    local_name: str | None  # an abstract Unix socket, quicker where it can be reached
+    secret: bytes
+
+
+class Listener:
+    """Accepts those who were invited, once for each invitation, and hands on their sockets."""
+
+    def __init__(self, adopt: Callable[[Route, socket.socket], None]) -> None:
+        self._adopt = adopt
+        self._invited: dict[Route, bytes] = {}
+        self._tasks: set[asyncio.Task[None]] = set()  # the loop holds them only weakly
+
+    def start(self, host: str) -> None:
+        servers = [socket.create_server((host, 0), family=_family(host))]
+        self._host, self._port = host, servers[0].getsockname()[1]
+        self._name = f"\0meshmpc-{secrets.token_hex(8)}" if sys.platform == "linux" else None
+        if self._name:
+            servers.append(socket.create_server(self._name, family=socket.AF_UNIX))  # type: ignore[arg-type]
+        for server in servers:
+            server.setblocking(False)
+            self._tasks.add(asyncio.create_task(self._accept(server)))
+
+    def invite(self, route: Route) -> Invitation:
+        secret = self._invited[route] = secrets.token_bytes(SECRET_BYTES)
+        return Invitation(self._host, self._port, self._name, secret)
+
+    async def _accept(self, server: socket.socket) -> None:
+        with server:
+            while True:
+                try:
+                    plug, _ = await asyncio.get_running_loop().sock_accept(server)
+                except OSError:  # such as no descriptor being free
+                    await asyncio.sleep(0.1)
+                    continue
+                task = asyncio.create_task(self._admit(plug))
+                self._tasks.add(task)
+                task.add_done_callback(self._tasks.discard)
+
+    async def _admit(self, plug: socket.socket) -> None:
+        with contextlib.suppress(OSError), contextlib.ExitStack() as unless_adopted:
+            unless_adopted.enter_context(plug)
+            async with asyncio.timeout(HANDSHAKE_SECONDS):
+                secret = await _secret_from(plug)
+            for route, expected in self._invited.items():
+                if hmac.compare_digest(secret, expected):
+                    del self._invited[route]
+                    plug.sendall(secret)
+                    unless_adopted.pop_all()
+                    return self._adopt(route, plug)
+            log.warning("dropped a stream: it lacks the secret")
+
+
+async def dial(invitation: Invitation, own_host: str) -> socket.socket:
+    """Raises OSError if no stream opens."""
+    if invitation.local_name and invitation.host == own_host:
+        with contextlib.suppress(OSError):
+            return await _open(socket.AF_UNIX, invitation.local_name, invitation.secret)
+    address = invitation.host, invitation.port
+    return await _open(_family(invitation.host), address, invitation.secret)
+
+
+async def _open(family: socket.AddressFamily, address: Any, secret: bytes) -> socket.socket:
+    with contextlib.ExitStack() as unless_opened:
+        plug = unless_opened.enter_context(socket.socket(family))
+        plug.setblocking(False)
+        async with asyncio.timeout(HANDSHAKE_SECONDS):
+            await asyncio.get_running_loop().sock_connect(plug, address)
+            plug.sendall(secret)
+            if await _secret_from(plug) != secret:
+                raise ConnectionRefusedError("the peer did not accept the secret")
+        unless_opened.pop_all()
+    return plug
+
+
+async def _secret_from(plug: socket.socket) -> bytes:
+    """No more is read, since frames may follow at once."""
+    secret = b""
+    while len(secret) < SECRET_BYTES:
+        if not (
+            part := await asyncio.get_running_loop().sock_recv(plug, SECRET_BYTES - len(secret))
+        ):
+            raise ConnectionResetError("the peer hung up")
+        secret += part
+    return secret
+
+
+def _family(host: str) -> socket.AddressFamily:
+    return socket.AF_INET6 if ":" in host else socket.AF_INET

@@ -1,0 +1,50 @@
+"""Fewer variables for an agent with many neighbours.
+
+At each stage, the copies of its neighbours' states reach an agent's model, cost and limits through
+a few combinations only. The QP needs one variable for each of those. Whatever is orthogonal to
+them, in the penalty's norm, is idle: nothing pulls it off its target. So this is exact, and the
+QP does not grow with the number of neighbours.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.stages import Stages
+
+WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
+
+
+class Copies:
+    """The copies at stages 1..N-1. Those of the last stage, if any, stay variables."""
+
+    def __init__(self, places: Indices, entries: Indices, felt: Array) -> None:
+        self.places, self.entries = places, entries  # by stage: in the shared entries, and in Z
+        self._felt = felt  # the combinations, one row each
+
+    @classmethod
+    def if_worthwhile(cls, stages: Stages, shared: Indices) -> "Copies | None":
+        problem, layout = stages.problem, stages.problem.layout
+        order = np.argsort(shared, kind="stable")
+        stage, column = np.divmod(shared[order], layout.size)
+        inner = order[(column >= layout.states) & (stage < problem.horizon)]
+        if inner.size < WORTHWHILE:
+            return None
+        places = inner.reshape(problem.horizon - 1, -1)
+        felt = np.vstack([stages.transition, problem.cost.errors, problem.soft.rows])
+        felt = felt[:, shared[places[0]] % layout.size]
+        felt = felt[felt.any(axis=1)] if felt.any() else felt[:1]  # a solver needs a variable
+        saved = places.size - len(places) * len(felt)
+        return cls(places, shared[places], felt) if saved >= WORTHWHILE else None
+
+    def directions(self, penalty: Array) -> Array:
+        """For each variable, a column with how it moves `entries`. The rest is then `idle`."""
+        root = np.sqrt(penalty[self.places])[:, :, None]
+        basis = np.linalg.qr(self._felt.T / root).Q
+        moves, weighed = basis / root, (basis * root).transpose(0, 2, 1)
+        self._idle = np.eye(self.places.shape[1]) - moves @ weighed
+        by_stage = np.eye(len(moves))[:, None, :, None] * moves[:, :, None, :]
+        return np.asarray(by_stage.reshape(self.places.size, -1))
+
+    def idle(self, target: Array) -> Array:
+        """The part of the target that the copies take on, whatever the variables."""
+        return np.asarray(np.vecdot(self._idle, target[self.places][:, None]))
