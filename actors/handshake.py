@@ -39,7 +39,7 @@ class Listener:
         self._host, self._port = host, servers[0].getsockname()[1]
         self._name = f"\0meshmpc-{secrets.token_hex(8)}" if sys.platform == "linux" else None
         if self._name:
-            servers.append(socket.create_server(self._name, family=socket.AF_UNIX))  # type: ignore[arg-type]
+            servers.append(socket.create_server(self._name, family=socket.AF_UNIX))
         for server in servers:
             server.setblocking(False)
             self._tasks.add(asyncio.create_task(self._accept(server)))

@@ -16,7 +16,7 @@ import meshmpc
 
 SEEDS = range(10)
 RANDOM_SEEDS = range(2000, 2020)  # no setting was chosen on these
-PARTS = ("identification", "margins", "q_learning", "rehearsal", "guards")
+PARTS = ("identification", "terminal", "margins", "q_learning", "rehearsal", "guards")
 
 
 def variant(name: str, without: str | None = None, **simulation: Any) -> dict[str, Any]:
@@ -57,7 +57,11 @@ def random(seed: int) -> tuple[Any, ...]:
 
 
 def drift(seed: int, factor: float) -> tuple[Any, ...]:
-    """B changes at step 1,000. The cost is the plant's own, over steps 1,800 to 2,000."""
+    """B changes at step 1,000, and both runs end at 2,000.
+
+    The ratio is of the policies that they hand over, on fresh episodes of the changed plant; and
+    of what the plant charged over the last 200 steps, candidates on trial included.
+    """
     changing, changed = variant("academic"), variant("academic")
     B = (factor * np.array(changed["network"]["agent"]["plant"]["B"])).tolist()
     changing["network"]["agent"]["plant"]["changes"] = [{"step": 1000, "B": B}]
@@ -66,8 +70,9 @@ def drift(seed: int, factor: float) -> tuple[Any, ...]:
     for data in (changing, changed):
         with tempfile.TemporaryDirectory() as folder:
             meshmpc.train(data, folder, steps=2000, seed=seed, runtime="local")
-            costs.append(100 * pd.read_csv(f"{folder}/history.csv").cost[1800:].mean())
-    return costs[0] / costs[1], factor, *costs
+            charged = pd.read_csv(f"{folder}/history.csv").cost[1800:].mean()
+            costs.append([mean_cost(for_evaluation(changed), folder, seed=seed), charged])
+    return *np.divide(*costs).tolist(), factor, costs[0][0], costs[1][0]
 
 
 def table(title: str, columns: str, work: Any, cases: list[tuple[Any, ...]], seeds: Any) -> None:
@@ -94,7 +99,7 @@ def main(name: str) -> None:
         table(name, columns, random, [(seed,) for seed in RANDOM_SEEDS], RANDOM_SEEDS)
     elif name == "drift":
         cases = [(seed, (1.3, 0.7)[seed % 2]) for seed in SEEDS]
-        table(name, "ratio, B times, after the change, fresh run", drift, cases, SEEDS)
+        table(name, "policies, charged, B times, after the change, fresh run", drift, cases, SEEDS)
     else:
         row("without", "network", "mean cost of 10 fresh episodes, seed 0", "diverged")
         runs = [

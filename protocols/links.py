@@ -23,7 +23,7 @@ class Links:
         self.tag = 0
         self.rounds = self.bytes_sent = 0
         self.silent: set[int] = set()  # peers that were given up on and not heard from since
-        # A carrier may offer to deliver on the spot for a moment, until nothing is missing or a time.
+        # A carrier may deliver on the spot for a moment, given who is missing and a time limit.
         self.linger: Callable[[Sized, float], None] | None = None
         self._everyone = frozenset(range(len(sends)))
         self._boxes: dict[int, list[bytes | None]] = {}

@@ -1,22 +1,15 @@
 """Making the next parameters to try from what the last trial showed."""
 
-from collections.abc import Awaitable, Callable
-
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
-from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.margins import WIDEST
 from meshmpc.protocols.learning.terminal import cost_to_go
 
 SHIFTS = ("lower_shift", "upper_shift")
 MARGINS = "margins"  # travels with the blocks: the part of the shifts that the model's errors need
-KEPT, WORTHWHILE = 0.0005, 0.005  # gains in rehearsed cost: for one move, and for a whole search
-MOST_TRIES = 5  # in one direction
 _INWARD = np.array([[1], [-1]])
-
-Move = Callable[[Parameters], Parameters]
 
 
 class Moves:
@@ -84,25 +77,3 @@ class Moves:
         )
         names = [name for name in SHIFTS if name in self._learned]
         return self._space.moved(parameters, names, flatten(steps, names))
-
-
-async def search(
-    start: Parameters,
-    moves: list[Move],
-    adder: Adder,
-    cost_of: Callable[[Parameters], Awaitable[float]],
-) -> tuple[Parameters, bool]:
-    """All agents repeat each move while it lowers the cost. True if that was worthwhile."""
-    best, first = start, await cost_of(start)
-    lowest = first
-    for move in moves:
-        for _ in range(MOST_TRIES):
-            candidate = move(best)
-            differs = not all(np.allclose(candidate[n], best[n], rtol=1e-3, atol=0) for n in best)
-            if not (await adder.total(np.array([float(differs)])))[0]:
-                break
-            cost = await cost_of(candidate)
-            if not cost < (1 - KEPT) * lowest:
-                break
-            best, lowest = candidate, cost
-    return best, lowest < (1 - WORTHWHILE) * first

@@ -1,17 +1,29 @@
 """Judging each trial against those before it. All agents see the same scores, so they agree."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from math import hypot, sqrt
 from typing import Any
 
 import numpy as np
 
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
-from meshmpc.protocols.learning.score import Score
+from meshmpc.protocols.learning.score import Score, known_mean
 
 POOLED = 5  # trials
 BEYOND_NOISE = 3.0  # standard deviations
 ALARM = 10.0  # times the costliest block of any accepted trial; this ends a trial at once
+RUNAWAY = 5.0  # times the cost of a trial's first steps
+
+
+def runs_away(blocks: Sequence[Array]) -> bool:
+    """Whether the plant is escaping, from a trial's blocks of rows (cost, violations)."""
+    costs, outside = np.vstack(blocks).T
+    means, steps = np.array([known_mean(block[:, 0]) for block in blocks]), len(blocks[0])
+    growing = len(means) > 3 and (means[-3:] > 2 * means[-4:-1]).all()
+    escaping = outside[-steps:].all() or (outside[-1] and (np.diff(costs[-5:]) > 0).all())
+    return bool((growing or escaping) and costs[-1] > RUNAWAY * known_mean(costs[:5]) > 0)
 
 
 @dataclass

@@ -6,7 +6,7 @@ trial tries one fixed candidate, and the guard either accepts it or goes back. W
 that its plant has changed, all explore again.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from functools import partial
 from typing import Any
 
@@ -17,13 +17,14 @@ from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import gradient
 from meshmpc.protocols.consensus import Adder
-from meshmpc.protocols.learning.candidates import MARGINS, Move, Moves, search
+from meshmpc.protocols.learning.candidates import MARGINS, Moves
 from meshmpc.protocols.learning.experience import Transition
-from meshmpc.protocols.learning.guards import Guard
+from meshmpc.protocols.learning.guards import Guard, runs_away
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins, pressure
 from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
-from meshmpc.protocols.learning.score import Score
+from meshmpc.protocols.learning.score import Score, known_mean
+from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
 from meshmpc.protocols.learning.terminal import CAUTION
 from meshmpc.protocols.planner import Planner
@@ -31,9 +32,7 @@ from meshmpc.protocols.settings import RobustSettings
 
 BLOCK = 10  # steps between the agents' looks at the network's cost
 LEAST_TRIAL = 100
-LONGEST_PAUSE = 32  # trials between rehearsals, once they find nothing
 DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
-RUNAWAY = 5.0  # times the cost of a trial's first block
 _EXPLORING = 12  # random stream
 
 
@@ -67,7 +66,7 @@ class RobustLearner:
         self._guard = Guard(self._current, self._current)
         self._seen = 0  # steps
         self._explore_until = 0
-        self._pause = self._waited = 0  # trials between rehearsals, and since the last
+        self._pace = Pace()
         self._spoilt = False  # the trial under way is not of one fixed candidate
         self._block: list[Array] = []  # rows of (cost, violated)
         self._scenes: list[Array] = []  # for this trial
@@ -118,7 +117,7 @@ class RobustLearner:
             "parameters": self._current,
             "identifier": self._identifier.snapshot(),
             "guard": asdict(self._guard),
-            "clock": [self._seen, self._explore_until, self._spoilt, self._pause, self._waited],
+            "clock": [self._seen, self._explore_until, self._spoilt, *astuple(self._pace)],
             "lists": [*map(np.array, (self._block, self._scenes, self._samples)), [*self._totals]],
             "pressure": self._pressure,
         }
@@ -127,7 +126,8 @@ class RobustLearner:
         self._current, self._pressure = saved["parameters"], saved["pressure"]
         self._identifier.restore(saved["identifier"])
         self._guard = Guard.restored(saved["guard"])
-        self._seen, self._explore_until, self._spoilt, self._pause, self._waited = saved["clock"]
+        self._seen, self._explore_until, self._spoilt, *pace = saved["clock"]
+        self._pace = Pace(*pace)
         self._block, self._scenes, self._samples, self._totals = map(list, saved["lists"])
 
     def _note(self, step: Transition) -> None:
@@ -136,37 +136,33 @@ class RobustLearner:
         if step.plan:
             self._pressure = self._pressure + pressure(self._problem, step.plan.multipliers)
         stride = -(-self._trial // MOST_SAMPLES)
-        if self._settings.q_learning and self._waited >= self._pause and self._seen % stride == 0:
+        if self._settings.q_learning and self._pace.due and self._seen % stride == 0:
             slopes = flatten(gradient(step.plan) if step.plan else self._current, self._fitted)
             self._samples.append(np.concatenate([[step.error if step.plan else np.nan], slopes]))
         self._seen += 1
 
     def _alarming(self) -> bool:
-        blocks = [_mean(block[:, 0]) for block in self._totals]
+        blocks = [known_mean(block[:, 0]) for block in self._totals]
         return self._guard.alarmed(blocks[-1], sum(blocks) * BLOCK / self._trial)
 
     def _runs_away(self) -> bool:
         """Whether the loop is too unstable to wait out a trial, with nothing to go back to."""
         if self._episodic or self._guard.recent or self._spoilt:
             return False
-        costs, outside = np.vstack(self._totals).T
-        blocks = np.array([_mean(block[:, 0]) for block in self._totals])
-        growing = len(blocks) > 3 and (blocks[-3:] > 2 * blocks[-4:-1]).all()
-        escaping = outside[-BLOCK:].all() or (outside[-1] and (np.diff(costs[-5:]) > 0).all())
-        return bool((growing or escaping) and costs[-1] > RUNAWAY * _mean(costs[: BLOCK // 2]) > 0)
+        return runs_away(self._totals)
 
     def _explore_anew(self) -> None:
         """For the rest of this trial, and the next too if that rest is short."""
         self._guard.first = self._guard.first or self._score()
         self._guard.forget()
         self._spoilt, self._guard.trust, self._guard.rechecking = True, 1.0, False
-        self._pause = 0
+        self._pace = Pace()
         self._explore_until = self._trial * -(-(self._seen + LEAST_TRIAL // 2) // self._trial)
 
     async def _end_trial(self) -> None:
         guard, score = self._guard, None if self._spoilt else self._score()
         if score is not None:
-            costliest = max(_mean(block[:, 0]) for block in self._totals)
+            costliest = max(known_mean(block[:, 0]) for block in self._totals)
             opening = guard.first is None
             if not guard.accepts(score, costliest, self._current) and self._settings.guards:
                 self._current = guard.policy
@@ -187,32 +183,37 @@ class RobustLearner:
     async def _propose(self) -> Parameters:
         """The refitted model, and of the other moves those that do better in rehearsal."""
         proposal, settings, moves = self._identify(), self._settings, self._moves
-        if self._waited < self._pause:
-            self._waited += 1
+        if not self._pace.due:
+            self._pace.waited += 1
             return proposal
-        tries: list[Move] = []
-        pressed = self._pressure > 0
-        if settings.terminal and settings.rehearsal:
-            tries += [partial(moves.terminal_scaled, factor=factor) for factor in (1 / 3, 3)]
-        if settings.margins:
-            tries += [partial(moves.widened, pressed=pressed, factor=factor) for factor in (2, 1.3)]
-            tries.append(moves.narrowed)
-        if settings.rehearsal:
-            stiffer = np.where(pressed.any(axis=0), 2.0, 1.0)[: self._problem.layout.states]
-            weights = ("Q", stiffer), ("R", np.array(2.0)), ("R", np.array(0.5))
-            tries += [partial(moves.reweighed, block=b, factors=factors) for b, factors in weights]
+        axes = self._axes()
         if settings.q_learning:
             step, offset = await self._q_step()
             if "offset" in self._problem.learned:
                 proposal = self._space.moved(proposal, ["offset"], np.array([offset]))
-            tries.append(partial(moves.stepped, names=self._fitted, step=step))
+            axes.append([partial(moves.stepped, names=self._fitted, step=step)])
         if not settings.rehearsal:
-            return tries[-1](proposal) if settings.q_learning else proposal
+            return axes[-1][0](proposal) if settings.q_learning else proposal
         model = proposal | self._identifier.refit()
         rehearsal = Rehearsal(self._understudy, self._adder, np.array(self._scenes), model)
-        proposal, improved = await search(proposal, tries, self._adder, rehearsal.cost)
-        self._pause, self._waited = 0 if improved else min(2 * self._pause or 1, LONGEST_PAUSE), 0
-        return proposal
+        found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
+        self._pace.searched(gain)
+        return moves.between(proposal, found, self._pace.share)
+
+    def _axes(self) -> list[list[Move]]:
+        """The moves to rehearse. Those of one axis undo each other."""
+        moves, pressed = self._moves, self._pressure > 0
+        axes: list[list[Move]] = []
+        if self._settings.terminal:
+            axes.append([partial(moves.terminal_scaled, factor=factor) for factor in (1 / 3, 3)])
+        if self._settings.margins:
+            if not self._pace.searches:
+                axes.append([partial(moves.widened, pressed=pressed, factor=2)])
+            axes.append([partial(moves.widened, pressed=pressed, factor=1.3), moves.narrowed])
+        stiffer = np.where(pressed.any(axis=0), 2.0, 1.0)[: self._problem.layout.states]
+        axes.append([partial(moves.reweighed, block="Q", factors=stiffer)])
+        axes.append([partial(moves.reweighed, block="R", factors=np.array(f)) for f in (2, 0.5)])
+        return axes
 
     async def _q_step(self) -> tuple[Array, float]:
         """The step for the fitted blocks, and the one that lets the offset take up the mean δ."""
@@ -246,9 +247,3 @@ class RobustLearner:
 
 def _blocks(parameters: Parameters) -> Parameters:
     return {name: block for name, block in parameters.items() if name != MARGINS}
-
-
-def _mean(costs: Array) -> float:
-    """Of the steps whose cost is known."""
-    known = costs[np.isfinite(costs)]
-    return float(known.mean()) if known.size else 0.0

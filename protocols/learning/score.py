@@ -44,3 +44,9 @@ def _mean(values: Array) -> tuple[float, float]:
     if len(means) < 2:
         return float(values.mean()), float(abs(values.mean()))
     return float(values.mean()), sqrt(np.mean(np.diff(means) ** 2) / 2 / len(means))
+
+
+def known_mean(costs: Array) -> float:
+    """Of the steps whose cost is known."""
+    known = costs[np.isfinite(costs)]
+    return float(known.mean()) if known.size else 0.0
