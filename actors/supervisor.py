@@ -15,6 +15,7 @@ from meshmpc.protocols.deployment import Controller, Report
 from meshmpc.protocols.frames import PLANT
 
 POLL_SECONDS = 0.25
+LULL = 0.25  # of the period, after the measurement
 log = logging.getLogger("meshmpc")
 
 
@@ -60,6 +61,7 @@ class Supervisor:
         self.patience = min(max(2.0, 3 * period), 10.0)  # with a host that does not answer
         self._joining = asyncio.Lock()  # a host does not rejoin in the middle of a switch
         self._clock = asyncio.get_running_loop().time
+        self._started_at = 0.0  # the plant's clock; it runs on this node
 
     async def run(self) -> None:
         """Until cancelled. It then leaves the plant on the safe input."""
@@ -126,6 +128,7 @@ class Supervisor:
         arguments = step, self.configuration.version, standing.paused, standing.snapshot
         await self.ask("start", {PLANT: arguments}, 5 * self.patience)
         standing.step, standing.heard_at = step, self._clock()
+        self._started_at = standing.heard_at
 
     async def _stop_plant(self) -> None:
         try:
@@ -138,7 +141,7 @@ class Supervisor:
         members = self.fleet.groups[host]
         pace = POLL_SECONDS * max(1, len(self.fleet.groups) / 8)
         while True:
-            await asyncio.sleep(pace)
+            await asyncio.sleep(self._until_lull(pace))
             try:
                 if self.states[members[0]] == "restarting":
                     raise HostLostError("it missed an instruction")
@@ -154,6 +157,12 @@ class Supervisor:
                     self._witness.report(member, report)
                     if report.step >= 0 and self.states[member] == "starting":
                         self.states[member] = "running"
+
+    def _until_lull(self, least: float) -> float:
+        """A call holds a host up for a millisecond, so at short periods it comes between steps."""
+        if self._period > least:
+            return least
+        return least + (self._started_at + LULL * self._period - self._clock() - least) % self._period
 
     def _hear_plant(self, ticks: Sequence[Tick], snapshot: dict[str, Any]) -> None:
         self.standing.snapshot = snapshot

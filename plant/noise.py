@@ -9,6 +9,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.plant.world import World
 
 TRAINING, EVALUATION, SAMPLING = range(3)  # streams that share no draw
+_AT_ONCE = 25  # steps; seeding is several times quicker while its code is in the cache
 
 
 class Noise(Protocol):
@@ -41,10 +42,18 @@ class DrawnNoise:
             loads = [2 * i + 1 for layout in layouts for i in range(layout.disturbances)]
             self._draw_of = np.array(states + loads)
         self._draws = int(self._draw_of.max()) + 1
+        self._drawn_for: tuple[int, int] | None = None
 
     def at(self, episode: int, step: int) -> Array:
-        draws = np.random.default_rng([*self._key, episode, step]).random(self._draws)
-        return self._lower + self._width * draws[self._draw_of]
+        first = step - step % _AT_ONCE
+        if self._drawn_for != (episode, first):
+            draws = [
+                np.random.default_rng([*self._key, episode, each]).random(self._draws)
+                for each in range(first, first + _AT_ONCE)
+            ]
+            self._drawn = self._lower + self._width * np.array(draws)[:, self._draw_of]
+            self._drawn_for = episode, first
+        return np.asarray(self._drawn[step - first])
 
 
 class RecordedNoise:

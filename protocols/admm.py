@@ -15,7 +15,7 @@ fixed point, behaves like taking turns, and needs about half the iterations.
 import struct
 from asyncio import get_running_loop
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import inf, log, sqrt
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from meshmpc.protocols.topology import Sharing
 # The shares of what was heard, of the target, and of the target before it.
 OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.6, 0.1, 0.3], [0.5, 0.5, 0]])[:, :, None]
 HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
+QUICKEST = 0.5  # the factor by which an iteration can be expected to shrink the residual, at best
 _NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
 
 Pinned = tuple[Indices, Array]  # shared entries that are to be held, and at what
@@ -62,33 +63,34 @@ class Run:
     ) -> Outcome:
         """Stop, all in the same iteration, once the network's worst residual is small.
 
-        Each message carries the worst that its sender has heard of. After `depth` iterations all
-        have heard the same, so that is when they decide, and start the next tally.
+        To find that out, each message carries the worst that its sender has heard of. After
+        `depth` iterations all have heard the same. While that is far too large, no one asks again.
         """
-        worst, largest, tallying, iteration = 0.0, 0.0, False, 0
+        done, unasked, worst, largest = 0, 1, 0.0, 0.0
         while True:
-            for _ in range(max(depth, 1) if tallying else 1):
+            asking = range(done + unasked, done + unasked + max(depth, 1))
+            for iteration in range(done, asking.stop):
+                if iteration == asking.start:
+                    size = self._size()  # one at rest goes by a thousandth of the largest
+                    worst, largest = self._residual(size + 1e-6 * largest), size
                 if rebalancer and iteration >= rebalancer.due:
                     self._rescale(
                         rebalancer.review(iteration, self.penalty, self._sent, self._heard)
                     )
-                iteration += 1
-                heard = b""
-                for message in await links.exchange(self._solve(_NEWS.pack(worst, largest))):
-                    residual, size = _NEWS.unpack_from(message)
-                    if residual > worst:
-                        worst = residual
-                    if size > largest:
-                        largest = size
-                    heard += message[16:]
-                self._update(heard)
                 if iteration == HALF_WAY_AFTER:
                     self._shares = tuple(np.full((3, len(self.targets)), HALF_WAY))
-            if tallying and (worst <= tolerance or worst == inf or iteration >= most):
-                break
-            size = self._size()  # an agent at rest goes by a thousandth of the network's largest
-            worst, largest, tallying = self._residual(size + 1e-6 * largest), size, True
-        return Outcome(worst <= tolerance and not self._failed, iteration, worst)
+                if iteration < asking.start:
+                    self._update(b"".join(await links.exchange(self._solve())))
+                    continue
+                heard = await links.exchange(self._solve(_NEWS.pack(worst, largest)))
+                for residual, size in map(_NEWS.unpack_from, heard):
+                    worst, largest = max(worst, residual), max(largest, size)
+                self._update(b"".join([message[_NEWS.size :] for message in heard]))
+            done = asking.stop
+            if worst <= tolerance or worst == inf or done >= most:
+                return Outcome(worst <= tolerance and not self._failed, done, worst)
+            needed = min(int((log(tolerance) - log(worst)) / log(QUICKEST)), most - done)
+            unasked = max(0, needed - len(asking))
 
     async def until(
         self, links: Links, iterations: int, patience: float, deadline: float, pinned: Pinned | None

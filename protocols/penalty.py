@@ -11,7 +11,7 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.local import LocalQp
 from meshmpc.mpc.scales import curvatures
 
-PATIENCE = 32  # iterations; most runs are over by then
+PATIENCE = 40  # iterations; most runs are over by then
 KEPT = 0.3  # the power of a run's rebalancing that carries over, as limits tend to go on binding
 
 

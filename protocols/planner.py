@@ -1,7 +1,7 @@
 """One agent's side of evaluating V and Q: the paper's Algorithm 1, with warm starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -154,4 +154,4 @@ class Planner:
             pull[neighbours[peer].lent.states] += np.frombuffer(heard[peer] or b"")
         costates = plan.costates.copy()
         costates[0] += pull[problem.layout.x]
-        return Answer(replace(plan, costates=costates, multipliers=multipliers), answer.outcome)
+        return Answer(Plan(plan.stages, plan.trajectory, costates, multipliers), answer.outcome)

@@ -1,0 +1,56 @@
+"""Errors at the default tolerance against the centralised solve, over a stretch of training.
+
+python benchmarks/accuracy.py [STEPS]
+"""
+
+import sys
+import tempfile
+from typing import Any
+
+import numpy as np
+from common import row
+
+import meshmpc
+from meshmpc.central.planner import Centre
+from meshmpc.mpc.parameters import flatten
+from meshmpc.mpc.sensitivity import gradient
+from meshmpc.protocols.planner import Planner
+
+EVERY = 7  # solves between two that are checked
+
+
+def errors(name: str, steps: int) -> tuple[float, ...]:
+    """The largest error of any action, and of any gradient of Q as a share of its largest entry.
+
+    The agents solve as they do in training, warm starts and all. Beside them the same question goes
+    to one centralised solver.
+    """
+    centre, solve, found = Centre(), Planner.solve, {}
+
+    async def checked(self: Planner, question: Any) -> Any:
+        answer = await solve(self, question)
+        self.solves = getattr(self, "solves", 0) + 1
+        if self.solves % EVERY == 0:
+            exact = await centre.ask(self.place, self.qp.stages, question)
+            plans = [(await self.as_action_value(each)).plan for each in (answer, exact)]
+            actions = [plan.trajectory[0, self.problem.layout.u] for plan in plans]
+            slopes = [flatten(gradient(plan), self.problem.learned) for plan in plans]
+            sizes = np.subtract(*actions), np.subtract(*slopes), slopes[1]
+            found.setdefault(self.solves, []).append([np.abs(size).max() for size in sizes])
+        return answer
+
+    Planner.solve = checked
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            meshmpc.train(name, folder, steps=steps, runtime="local")
+    finally:
+        Planner.solve = solve
+    action, slope, size = np.max(list(found.values()), axis=1).T
+    relative = slope / np.maximum(size, 1e-300)
+    return len(action), *np.percentile(action, [50, 99, 100]), *np.percentile(relative, [50, 99, 100])
+
+
+if __name__ == "__main__":
+    row("", "solves", "action: median", "99%", "most", "gradient: median", "99%", "most")
+    for example in ("academic", "power"):
+        row(example, *errors(example, int(sys.argv[1]) if sys.argv[1:] else 2000))
