@@ -27,7 +27,13 @@ class Host:
         await self.stop()
         self.board.enter(epoch)
         self.board.alone, self._links = len(roles) == 1, []
-        self.members = {own: role(self._wire(own, peers)) for own, (role, peers) in roles.items()}
+        # Members that are no neighbours of each other get their measurements first. The two groups
+        # then leapfrog, and each member does two iterations while its data are in the cache.
+        first: set[int] = set()
+        for own, (role, peers) in roles.items():
+            if first.isdisjoint(peers):
+                first.add(own)
+            self.members[own] = role(self._wire(own, peers, last=own not in first))
 
     async def each(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         tasks = [self._start(own, method, given) for own, given in arguments.items()]
@@ -53,12 +59,12 @@ class Host:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    def _wire(self, own: int, peers: Sequence[int]) -> Wiring | Links:
+    def _wire(self, own: int, peers: Sequence[int], *, last: bool) -> Wiring | Links:
         if own == PLANT:
             return self.board.open(Links, WITH_PLANT, own, peers)
         wiring = Wiring(
             self.board.open(Links, NEIGHBOURS, own, peers),
-            self.board.open(PlantLink, WITH_PLANT, own, [PLANT]),
+            self.board.open(PlantLink, WITH_PLANT, own, [PLANT], last=last),
             self.board.open(Links, LEARNING, own, peers),
         )
         if self.board.alone:  # learning beside control must not hold up the event loop

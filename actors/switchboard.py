@@ -1,8 +1,9 @@
 """One process's links: each message goes to a local agent, or on the route to a remote one."""
 
+from asyncio import get_running_loop
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from meshmpc.actors.lookout import Lookout
 from meshmpc.protocols.frames import HEADER, Frame, FrameError
@@ -32,11 +33,19 @@ class Switchboard:
         if epoch != self.epoch:
             self.epoch, self._inboxes, self._outboxes = epoch, {}, {}
 
-    def open(self, kind: type[Kind], lane: int, own: int, peers: Sequence[int]) -> Kind:
-        """Members of one process are joined to each other's inboxes as soon as both are open."""
+    def open(
+        self, kind: type[Kind], lane: int, own: int, peers: Sequence[int], *, last: bool = False
+    ) -> Kind:
+        """Members of one process are joined to each other's inboxes as soon as both are open.
+
+        With `last`, a message waits until the others that came with it have been delivered.
+        """
         links = kind([self._sender(lane, own, peer) for peer in peers])
         for slot, peer in enumerate(peers):
-            inbox = self._inboxes[lane, peer, own] = partial(links.deliver, slot)
+            inbox: Any = partial(links.deliver, slot)
+            if last:
+                inbox = partial(get_running_loop().call_soon, inbox)
+            self._inboxes[lane, peer, own] = inbox
             if peer not in self.routes:
                 self._outboxes[lane, own, peer] = links.sends, slot
                 if theirs := self._outboxes.get((lane, peer, own)):

@@ -47,7 +47,11 @@ def errors(name: str, steps: int) -> tuple[float, ...]:
         Planner.solve = solve
     action, slope, size = np.max(list(found.values()), axis=1).T
     relative = slope / np.maximum(size, 1e-300)
-    return len(action), *np.percentile(action, [50, 99, 100]), *np.percentile(relative, [50, 99, 100])
+    return (
+        len(action),
+        *np.percentile(action, [50, 99, 100]),
+        *np.percentile(relative, [50, 99, 100]),
+    )
 
 
 if __name__ == "__main__":

@@ -33,6 +33,7 @@ PEERS = {
     "newest-on-old": f"dmpcrl mpcrl==1.1.4.post2 csnlp==1.5.6.post1 {OLD}",
 }
 SOLVERS = ("qrqp", "osqp", "ipopt")
+LONG, EARLY = 20_000, 2000  # steps of a default run, and of its start, where rehearsals are many
 
 
 def peer_python(folder: Path, name: str) -> Path:
@@ -93,13 +94,14 @@ def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any)
 
 def time_ours(name: str, steps: int, recipe: str, seed: int) -> dict[str, float]:
     """Seconds, rounds and bytes for a step, and ADMM iterations for a solve."""
-    traffic, run_stretch = {}, training.run_stretch
+    found, run_stretch, times = {}, training.run_stretch, {}
 
     async def counting(fleet: Any, *rest: Any) -> Any:
+        times[rest[0]] = time.perf_counter()
         stretch = await run_stretch(fleet, *rest)
         if rest[0] + rest[1] == steps:
             counts = [await fleet.call(host, "traffic") for host in range(len(fleet.groups) - 1)]
-            traffic.update(rounds=counts[0][0] / steps, bytes=sum(c[1] for c in counts) / steps)
+            found.update(rounds=counts[0][0] / steps, bytes=sum(c[1] for c in counts) / steps)
         return stretch
 
     training.run_stretch = counting
@@ -107,7 +109,9 @@ def time_ours(name: str, steps: int, recipe: str, seed: int) -> dict[str, float]
         run = meshmpc.train(name, folder, steps=steps, recipe=recipe, seed=seed)
         iterations = pd.read_csv(f"{folder}/history.csv").iterations.mean()
     training.run_stretch = run_stretch
-    return {"seconds": run.seconds_per_step, "iterations": iterations, **traffic}
+    if EARLY in times:
+        found["early seconds"] = (times[EARLY] - times[0]) / EARLY
+    return {"seconds": run.seconds_per_step, "iterations": iterations, **found}
 
 
 def time_floor(scenario: meshmpc.Scenario, rounds: float) -> float:
@@ -152,15 +156,12 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
     results = []
     with meshmpc.cluster():
         for pair in range(pairs):
-            theirs, ipopt = (
-                time_peer(peer_python(peers, peer), problem, s, 2, action)
-                for s in (solver, "ipopt")
-            )
-            fixed, default = (
-                time_ours(name, 200, "paper", pair),
-                time_ours(name, 2000, "robust", pair),
-            )
+            timed = partial(time_peer, peer_python(peers, peer), problem, action=action)
+            ipopt, theirs = timed("ipopt", 2), timed(solver, 4)
+            fixed = time_ours(name, 200, "paper", pair)
             floor = time_floor(scenario, fixed["rounds"])
+            before, default = timed(solver, 4), time_ours(name, LONG, "robust", pair)
+            around = (before + timed(solver, 4)) / 2  # the machine's pace drifts over a long run
             results.append(
                 {
                     f"peer ({peer}, {solver}), s": theirs,
@@ -170,7 +171,8 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
                     "floor, s": floor,
                     "fixed counts / floor": fixed["seconds"] / floor,
                     "fastest peer / fixed counts": theirs / fixed["seconds"],
-                    "fastest peer / default": theirs / default["seconds"],
+                    "fastest peer / default": around / default["seconds"],
+                    "fastest peer / default, early": before / default["early seconds"],
                     "ipopt peer / fixed counts": ipopt / fixed["seconds"],
                     "ipopt peer / default": ipopt / default["seconds"],
                     "one warm local solve, s": local_solve_seconds(scenario),

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from in_memory import run
+from scipy.linalg import solve_discrete_are
 
 import meshmpc
 from meshmpc.mpc.parameters import ParameterSpace
@@ -10,6 +12,8 @@ from meshmpc.protocols.learning.guards import Guard
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins
 from meshmpc.protocols.learning.score import Score
+from meshmpc.protocols.learning.search import Pace, search
+from meshmpc.protocols.learning.terminal import STEEPEST, cost_to_go
 
 
 def identifier(name, agent):
@@ -62,6 +66,49 @@ def test_a_margin_is_the_newsvendors_quantile(pressure, margin):
     np.testing.assert_allclose(found, [[margin, 0]] * 2, atol=1e-12)
 
 
+def lone_cost_to_go(A, B):
+    alone = meshmpc.agent((np.array(A), np.array(B)), cost={"Q": [1, 2], "R": 0.5})
+    problem = meshmpc.network({"a": alone}, horizon=3).problems[0]
+    return cost_to_go(problem, ParameterSpace(problem).initial)
+
+
+def test_the_cost_to_go_is_riccatis():
+    A, B = np.array([[1.1, 0.4], [0, 0.9]]), np.array([[0], [0.7]])
+    exact = solve_discrete_are(A, B, np.diag([1, 2]), [[0.5]])
+    np.testing.assert_allclose(lone_cost_to_go(A, B), exact, rtol=1e-9)
+
+
+def test_the_cost_to_go_of_a_mode_that_no_input_moves_is_bounded():
+    P = lone_cost_to_go([[2, 0], [0, 0.5]], [[0], [1.0]])
+    assert 21 < P[0, 0] <= STEEPEST * 21  # three stages cost 1 + 4 + 16
+
+
+def test_a_search_follows_a_move_that_gains_and_leaves_out_its_opposite():
+    class Alone:
+        async def total(self, own):
+            return own
+
+    tried = []
+
+    async def cost_of(parameters):
+        tried.append(parameters["p"])
+        return 1 + (parameters["p"] - 3) ** 2
+
+    axis = [lambda now: {"p": now["p"] + 1}, lambda now: {"p": now["p"] - 1}]
+    assert run(search({"p": 1}, [axis], Alone(), cost_of)) == ({"p": 3}, 0.8)
+    assert tried == [1, 2, 3, 4]
+
+
+def test_searches_thin_out_even_if_each_fits_some_noise():
+    pace = Pace()
+    for _ in range(200):
+        if pace.due:
+            pace.searched(0.05)
+        else:
+            pace.waited += 1
+    assert 6 < pace.searches < 16
+
+
 def judged(*trials):
     """A guard after these (cost, violations), with each trial's number as its parameters."""
     guard = Guard(-1, -1)
@@ -77,6 +124,12 @@ def test_the_guard_goes_back_when_cost_or_violations_rise(bad):
     guard, accepted = judged(*STEADY, bad)
     assert accepted == [True] * 5 + [False]
     assert (guard.policy, guard.trust) == (4, 0.5)
+
+
+def test_a_trial_ends_once_it_has_cost_too_much_to_pass():
+    guard, _ = judged(*STEADY)
+    assert not guard.alarmed(2, spent=1.05)
+    assert guard.alarmed(2, spent=1.3)
 
 
 def test_the_policy_is_not_merely_the_last():

@@ -186,6 +186,31 @@ def test_robust_learning_does_not_depend_on_the_unit_of_cost(tmp_path):
     assert found[0] == pytest.approx(found[1], rel=1e-3)
 
 
+def test_the_terminal_weight_holds_a_network_that_escapes_without_it(tmp_path):
+    """Its horizon is too short to show an unstable mode outgrowing the inputs."""
+    data = random_network(118, 6, model_error=0.2)
+    with pytest.raises(meshmpc.DivergedError):
+        train(data | {"learning": {"robust": {"terminal": False}}}, tmp_path / "without", steps=500)
+    train(data, tmp_path / "with", steps=300)
+    assert table(tmp_path / "with").cost[200:].mean() < 1
+
+
+@pytest.mark.parametrize(
+    ("learning", "recipe", "moves"),
+    [
+        ({}, "robust", True),
+        ({"learn": ["b", "terminal"]}, "robust", True),
+        ({"learn": ["b"]}, "robust", False),
+        ({}, "paper", False),
+    ],
+)
+def test_the_terminal_weight_moves_only_where_it_may(tmp_path, learning, recipe, moves):
+    data = random_network(5, 2, model_error=0.2) | {"learning": learning}
+    train(data, tmp_path, steps=110, recipe=recipe)
+    in_use = read_checkpoint(tmp_path / "checkpoint.bin")["members"][0]["learner"]["parameters"]
+    assert in_use["terminal"].any() == moves
+
+
 def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypatch):
     async def harmful(self):
         return self._current | {"f": np.array([0, 0, 5.0])}

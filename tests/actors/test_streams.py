@@ -1,0 +1,97 @@
+"""Streams over a pair of sockets, in one event loop."""
+
+import asyncio
+import socket
+from math import inf
+
+import pytest
+import uvloop
+
+from meshmpc.actors import lookout, streams
+from meshmpc.actors.streams import Stream
+from meshmpc.actors.switchboard import Route, Switchboard
+from meshmpc.protocols.frames import NEIGHBOURS
+from meshmpc.protocols.links import Links
+
+
+def end(plug, own, alone):
+    board, route = Switchboard(), Route({1 - own})
+    plug.setblocking(False)
+    stream = Stream(plug, board, route)
+    board.alone, board.routes[1 - own], route.write = alone, route, stream.write
+    return board.open(Links, NEIGHBOURS, own, [1 - own]), board.lookout, stream
+
+
+def pair(alone=True):
+    return [end(plug, own, alone) for own, plug in enumerate(socket.socketpair())]
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_frames_larger_than_the_sockets_buffer_arrive_whole_and_in_order(alone):
+    payloads = [bytes([size % 251]) * size for size in (3, 3_000_000, 0, 500_000, 7)]
+
+    async def work():
+        (sender, *_), (receiver, *_) = pair(alone)
+        for step, payload in enumerate(payloads):
+            sender.sends[0](step, payload)
+        return [(await receiver.gather([0]))[0] for _ in payloads]
+
+    assert uvloop.run(work()) == payloads
+
+
+def test_a_peer_that_stops_reading_is_dropped(monkeypatch, caplog):
+    monkeypatch.setattr(streams, "MOST_UNSENT", 10**6)
+
+    async def work():
+        ours, deaf = socket.socketpair()
+        links, _, stream = end(ours, 0, True)
+        with deaf:
+            for _ in range(30):
+                links.post(0, bytes(10**5))
+            await stream.closed
+
+    uvloop.run(work())
+    assert "stopped reading" in caplog.text
+
+
+def test_a_hang_up_closes_the_other_end_and_writing_then_does_no_harm():
+    async def work():
+        (_, _, ours), (links, _, theirs) = pair()
+        ours.close()
+        await asyncio.wait_for(theirs.closed, 10)
+        links.post(0, b"late")
+        return theirs._unsent
+
+    assert uvloop.run(work()) == b""
+
+
+def test_a_lookout_delivers_without_the_event_loop_until_it_has_held_that_too_long(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(lookout, "perf_counter", lambda: now[0])
+
+    async def work():
+        (sender, *_), (receiver, watching, _) = pair()
+        receiver.linger, passes = watching.linger, []
+        asyncio.get_running_loop().call_soon(passes.append, "the loop ran")
+        for step in range(3):
+            now[0] = 0.6 * step * lookout.LONGEST_HOLD
+            sender.sends[0](step, b"%d" % step)
+            passes += await receiver.gather([0])
+        return passes
+
+    assert uvloop.run(work()) == [b"0", b"1", "the loop ran", b"2"]
+
+
+def test_a_lookout_gives_up_looking_where_nothing_comes(monkeypatch):
+    looks = []
+    monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks) * lookout.LONGEST_LOOK)
+
+    async def work():
+        ends = pair()
+        for _ in range(3000):
+            ends[0][1].linger({0}, inf)
+            await asyncio.sleep(0)
+
+    uvloop.run(work())
+    assert len(looks) == 3
