@@ -152,7 +152,12 @@ class RobustLearner:
         return runs_away(self._totals)
 
     def _explore_anew(self) -> None:
-        """For the rest of this trial, and the next too if that rest is short."""
+        """For the rest of this trial, and the next too if that rest is short.
+
+        The candidate on trial is dropped: it may be what drove the plant where the model fails.
+        """
+        if self._settings.guards and self._seen > self._explore_until:
+            self._current = self._guard.policy
         self._guard.first = self._guard.first or self._score()
         self._guard.forget()
         self._spoilt, self._guard.trust, self._guard.rechecking = True, 1.0, False

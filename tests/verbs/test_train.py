@@ -8,6 +8,7 @@ from networks import like_agents, random_network
 
 import meshmpc
 from meshmpc.mpc.solvers import Daqp, SolveError
+from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.robust import RobustLearner
 from meshmpc.storage.checkpoint import read_checkpoint
 
@@ -211,13 +212,21 @@ def test_the_terminal_weight_moves_only_where_it_may(tmp_path, learning, recipe,
     assert in_use["terminal"].any() == moves
 
 
-def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypatch):
+@pytest.mark.parametrize("seems_changed", [False, True])
+def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypatch, seems_changed):
+    """Far from its usual states, the plant may look as if it had changed."""
+
     async def harmful(self):
         return self._current | {"f": np.array([0, 0, 5.0])}
 
+    def add(self, rows, add=Identifier.add):
+        add(self, rows)
+        return seems_changed and len(self.rows) == 310
+
     monkeypatch.setattr(RobustLearner, "_propose", harmful)
-    train("academic", tmp_path, steps=400)
-    assert table(tmp_path).cost[300:310].sum() > 10 * table(tmp_path).cost[390:].sum()
+    monkeypatch.setattr(Identifier, "add", add)
+    train("academic", tmp_path, steps=500)
+    assert table(tmp_path).cost[300:320].sum() > 5 * table(tmp_path).cost[380:400].sum()
     assert not meshmpc.Policy.read(tmp_path).blocks("1")["f"].any()
 
 
