@@ -1,11 +1,15 @@
 """Making the next parameters to try from what the last trial showed."""
 
+from functools import partial
+
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.protocols.learning.margins import WIDEST
-from meshmpc.protocols.learning.terminal import cost_to_go
+from meshmpc.protocols.learning.search import Move
+from meshmpc.protocols.learning.terminal import GAINS_NEEDED, cost_to_go
+from meshmpc.protocols.settings import RobustSettings
 
 SHIFTS = ("lower_shift", "upper_shift")
 MARGINS = "margins"  # travels with the blocks: the part of the shifts that the model's errors need
@@ -20,6 +24,22 @@ class Moves:
         if space.problem.terminal_is_open and "terminal" not in self._learned:
             self._learned += ("terminal",)
         self._widest = WIDEST * (space.problem.soft.upper - space.problem.soft.lower)
+
+    def axes(self, settings: RobustSettings, pressed: Mask, *, first: bool) -> list[list[Move]]:
+        """The moves to rehearse. Those of one axis undo each other."""
+        axes = []
+        if settings.terminal:
+            scaled = self.terminal_scaled
+            axes.append([Move(partial(scaled, factor=f), gain) for f, gain in GAINS_NEEDED.items()])
+        if settings.margins:
+            if first:
+                axes.append([Move(partial(self.widened, pressed=pressed, factor=2))])
+            wider = Move(partial(self.widened, pressed=pressed, factor=1.3))
+            axes.append([wider, Move(self.narrowed)])
+        stiffer = np.where(pressed.any(axis=0), 2.0, 1.0)[: self._space.problem.layout.states]
+        for block, factors in (("Q", [stiffer]), ("R", [np.array(2.0), np.array(0.5)])):
+            axes.append([Move(partial(self.reweighed, block=block, factors=f)) for f in factors])
+        return axes
 
     def between(self, start: Parameters, end: Parameters, share: float) -> Parameters:
         step = share * (flatten(end, self._learned) - flatten(start, self._learned))

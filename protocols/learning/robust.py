@@ -191,34 +191,19 @@ class RobustLearner:
         if not self._pace.due:
             self._pace.waited += 1
             return proposal
-        axes = self._axes()
+        axes = self._moves.axes(settings, self._pressure > 0, first=not self._pace.searches)
         if settings.q_learning:
             step, offset = await self._q_step()
             if "offset" in self._problem.learned:
                 proposal = self._space.moved(proposal, ["offset"], np.array([offset]))
-            axes.append([partial(moves.stepped, names=self._fitted, step=step)])
+            axes.append([Move(partial(moves.stepped, names=self._fitted, step=step))])
         if not settings.rehearsal:
-            return axes[-1][0](proposal) if settings.q_learning else proposal
+            return axes[-1][0].make(proposal) if settings.q_learning else proposal
         model = proposal | self._identifier.refit()
         rehearsal = Rehearsal(self._understudy, self._adder, np.array(self._scenes), model)
         found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
         self._pace.searched(gain)
         return moves.between(proposal, found, self._pace.share)
-
-    def _axes(self) -> list[list[Move]]:
-        """The moves to rehearse. Those of one axis undo each other."""
-        moves, pressed = self._moves, self._pressure > 0
-        axes: list[list[Move]] = []
-        if self._settings.terminal:
-            axes.append([partial(moves.terminal_scaled, factor=factor) for factor in (1 / 3, 3)])
-        if self._settings.margins:
-            if not self._pace.searches:
-                axes.append([partial(moves.widened, pressed=pressed, factor=2)])
-            axes.append([partial(moves.widened, pressed=pressed, factor=1.3), moves.narrowed])
-        stiffer = np.where(pressed.any(axis=0), 2.0, 1.0)[: self._problem.layout.states]
-        axes.append([partial(moves.reweighed, block="Q", factors=stiffer)])
-        axes.append([partial(moves.reweighed, block="R", factors=np.array(f)) for f in (2, 0.5)])
-        return axes
 
     async def _q_step(self) -> tuple[Array, float]:
         """The step for the fitted blocks, and the one that lets the offset take up the mean δ."""

@@ -13,7 +13,11 @@ MOST_TRIES = 5  # in one direction
 LONGEST_PAUSE = 32  # trials
 TRUSTED, LEAST_SHARE = 3, 0.3  # searches whose result is taken whole; and of any later one
 
-Move = Callable[[Parameters], Parameters]
+
+@dataclass(frozen=True)
+class Move:
+    make: Callable[[Parameters], Parameters]
+    least_gain: float = KEPT
 
 
 async def search(
@@ -32,12 +36,12 @@ async def search(
         before = lowest
         for move in moves:
             for _ in range(MOST_TRIES):
-                candidate = move(best)
+                candidate = move.make(best)
                 same = all(np.allclose(candidate[n], best[n], rtol=1e-3, atol=0) for n in best)
                 if not (await adder.total(np.array([float(not same)])))[0]:
                     break
                 cost = await cost_of(candidate)
-                if not cost < lowest - KEPT * abs(lowest):
+                if not cost < lowest - move.least_gain * abs(lowest):
                     break
                 best, lowest = candidate, cost
             if lowest < before:

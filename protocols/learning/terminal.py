@@ -12,6 +12,9 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 
 CAUTION = 10.0  # times the cost to go, which knows nothing of limits and neighbours
+# The weight is there for rare excursions, and the replay of a calm trial holds none. So a factor on
+# it must gain this share of the cost, and far more to lower it than to raise it.
+GAINS_NEEDED = {1 / 3: 0.15, 3.0: 0.03}
 STAGES = 50  # past the horizon
 STEEPEST = 1e3  # times the cost of the first few stages; a mode that no input moves has no bound
 

@@ -12,7 +12,7 @@ from meshmpc.protocols.learning.guards import Guard
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins
 from meshmpc.protocols.learning.score import Score
-from meshmpc.protocols.learning.search import Pace, search
+from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.terminal import STEEPEST, cost_to_go
 
 
@@ -94,9 +94,11 @@ def test_a_search_follows_a_move_that_gains_and_leaves_out_its_opposite():
         tried.append(parameters["p"])
         return 1 + (parameters["p"] - 3) ** 2
 
-    axis = [lambda now: {"p": now["p"] + 1}, lambda now: {"p": now["p"] - 1}]
+    axis = [Move(lambda now: {"p": now["p"] + 1}), Move(lambda now: {"p": now["p"] - 1})]
     assert run(search({"p": 1}, [axis], Alone(), cost_of)) == ({"p": 3}, 0.8)
     assert tried == [1, 2, 3, 4]
+    choosy = [[Move(axis[0].make, least_gain=0.55)]]
+    assert run(search({"p": 1}, choosy, Alone(), cost_of)) == ({"p": 2}, 0.6)
 
 
 def test_searches_thin_out_even_if_each_fits_some_noise():
