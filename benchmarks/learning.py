@@ -5,6 +5,7 @@ python benchmarks/learning.py [academic] [separate] [power] [random] [drift] [pa
 
 import sys
 import tempfile
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,20 +16,28 @@ from networks import random_network
 import meshmpc
 
 SEEDS = range(10)
-RANDOM_SEEDS = range(2000, 2020)  # no setting was chosen on these
+RANDOM_SEEDS = range(3000, 3020)  # no setting was chosen on these
+PART_NETWORKS = {"academic": 2000, "power": 3000, "unstable": 1000}  # with their steps
 PARTS = ("identification", "terminal", "margins", "q_learning", "rehearsal", "guards")
 
 
-def variant(name: str, without: str | None = None, **simulation: Any) -> dict[str, Any]:
+def variant(name: str, **simulation: Any) -> dict[str, Any]:
     data = meshmpc.load(name).to_dict()
     data["simulation"] |= simulation
-    data["learning"]["robust"] = {without: False} if without else {}
     return data
 
 
 def fresh(data: dict[str, Any], seed: int, steps: int, episodes: int = 20) -> tuple[Any, ...]:
     policy, diverged = trained(data, steps=steps, seed=seed)
     return mean_cost(for_evaluation(data), policy, episodes, seed=seed), diverged
+
+
+def without(part: str | None, name: str, seed: int) -> str:
+    """`unstable` is a random network that nominal MPC cannot hold, even with the true model."""
+    data = random_network(118, 6, model_error=0.2) if name == "unstable" else variant(name)
+    data["learning"] = data.get("learning", {}) | {"robust": {part: False} if part else {}}
+    cost, diverged = fresh(data, seed, PART_NETWORKS[name], 10)
+    return "diverged" if diverged else f"{cost:.3g}"
 
 
 def power(seed: int) -> tuple[Any, ...]:
@@ -101,13 +110,11 @@ def main(name: str) -> None:
         cases = [(seed, (1.3, 0.7)[seed % 2]) for seed in SEEDS]
         table(name, "policies, charged, B times, after the change, fresh run", drift, cases, SEEDS)
     else:
-        row("without", "network", "mean cost of 10 fresh episodes, seed 0", "diverged")
-        runs = [
-            (part, *run) for part in (None, *PARTS) for run in (("academic", 2000), ("power", 3000))
-        ]
-        cases = [(variant(network, part), 0, steps, 10) for part, network, steps in runs]
-        for (part, network, _), result in zip(runs, in_parallel(fresh, cases), strict=True):
-            row(part or "nothing", network, *result)
+        row("without", *PART_NETWORKS, "(mean cost of 10 fresh episodes, seeds 0 to 2)")
+        cases = [(p, n, s) for p in (None, *PARTS) for n in PART_NETWORKS for s in range(3)]
+        results = in_parallel(without, cases)
+        for part in ("nothing", *PARTS):
+            row(part, *(", ".join(islice(results, 3)) for _ in PART_NETWORKS))
 
 
 if __name__ == "__main__":
