@@ -33,7 +33,8 @@ PEERS = {
     "newest-on-old": f"dmpcrl mpcrl==1.1.4.post2 csnlp==1.5.6.post1 {OLD}",
 }
 SOLVERS = ("qrqp", "osqp", "ipopt")
-LONG, EARLY = 20_000, 2000  # steps of a default run, and of its start, where rehearsals are many
+STEPS = {"paper": 2000, "robust": 20_000}
+EARLY = 0.1  # of a run; it is slower, with exploring and rehearsals, so it is also given apart
 
 
 def peer_python(folder: Path, name: str) -> Path:
@@ -92,9 +93,9 @@ def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any)
     return found["seconds"] if agrees else "gives another action"
 
 
-def time_ours(name: str, steps: int, recipe: str, seed: int) -> dict[str, float]:
+def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
     """Seconds, rounds and bytes for a step, and ADMM iterations for a solve."""
-    found, run_stretch, times = {}, training.run_stretch, {}
+    found, run_stretch, times, steps = {}, training.run_stretch, {}, STEPS[recipe]
 
     async def counting(fleet: Any, *rest: Any) -> Any:
         times[rest[0]] = time.perf_counter()
@@ -109,8 +110,8 @@ def time_ours(name: str, steps: int, recipe: str, seed: int) -> dict[str, float]
         run = meshmpc.train(name, folder, steps=steps, recipe=recipe, seed=seed)
         iterations = pd.read_csv(f"{folder}/history.csv").iterations.mean()
     training.run_stretch = run_stretch
-    if EARLY in times:
-        found["early seconds"] = (times[EARLY] - times[0]) / EARLY
+    early = round(EARLY * steps)
+    found["early seconds"] = (times[early] - times[0]) / early
     return {"seconds": run.seconds_per_step, "iterations": iterations, **found}
 
 
@@ -125,11 +126,11 @@ def time_floor(scenario: meshmpc.Scenario, rounds: float) -> float:
             {place.index: partial(Floor, problem=p, place=place) for p, place in roles}
         )
         calls = dict.fromkeys(
-            range(len(scenario.names)), (round(200 * rounds), round(200 * solves))
+            range(len(scenario.names)), (round(1000 * rounds), round(1000 * solves))
         )
         began = time.perf_counter()
         await fleet.each("run", calls)
-        return (time.perf_counter() - began) / 200
+        return (time.perf_counter() - began) / 1000
 
     return with_fleet(scenario, "ray", work)
 
@@ -157,11 +158,12 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
     with meshmpc.cluster():
         for pair in range(pairs):
             timed = partial(time_peer, peer_python(peers, peer), problem, action=action)
-            ipopt, theirs = timed("ipopt", 2), timed(solver, 4)
-            fixed = time_ours(name, 200, "paper", pair)
+            # The machine's pace drifts, so the peer is timed before and after each of our runs.
+            ipopt, first = timed("ipopt", 2), timed(solver, 4)
+            fixed = time_ours(name, "paper", pair)
             floor = time_floor(scenario, fixed["rounds"])
-            before, default = timed(solver, 4), time_ours(name, LONG, "robust", pair)
-            around = (before + timed(solver, 4)) / 2  # the machine's pace drifts over a long run
+            second, default = timed(solver, 4), time_ours(name, "robust", pair)
+            theirs, around = (first + second) / 2, (second + timed(solver, 4)) / 2
             results.append(
                 {
                     f"peer ({peer}, {solver}), s": theirs,
@@ -171,8 +173,9 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
                     "floor, s": floor,
                     "fixed counts / floor": fixed["seconds"] / floor,
                     "fastest peer / fixed counts": theirs / fixed["seconds"],
+                    "fastest peer / fixed counts, early": first / fixed["early seconds"],
                     "fastest peer / default": around / default["seconds"],
-                    "fastest peer / default, early": before / default["early seconds"],
+                    "fastest peer / default, early": second / default["early seconds"],
                     "ipopt peer / fixed counts": ipopt / fixed["seconds"],
                     "ipopt peer / default": ipopt / default["seconds"],
                     "one warm local solve, s": local_solve_seconds(scenario),

@@ -1,6 +1,7 @@
 """A plan, and the gradient of its value: the Lagrangian's partial derivatives."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Plan:
     costates: Array  # one row for each of the stages 0..N-1
     multipliers: Array  # one row for each of the stages 0..N
 
-    @property
+    @cached_property
     def value(self) -> float:
         return self.stages.value(self.trajectory)
 

@@ -90,7 +90,8 @@ class Agent:
             outcome = answer.outcome
             row[1:] = outcome.iterations, outcome.residual, not (outcome.solved and answer.plan)
             if learner:  # the plan that is acted on is also the solution of Q(s, a)
-                taken = await planner.as_action_value(answer)
+                taken = (await planner.as_action_value(answer)).plan
+                action_value = answer.value if taken else np.nan
             stage, foreseen = question.known[0].copy(), question.known[:, problem.layout.d]
             stage[problem.layout.u] = action
 
@@ -101,9 +102,9 @@ class Agent:
                 greedy = answer
                 if question.nudge is not None:
                     greedy = await planner.solve(replace(question, nudge=None))
-                row[0] = error = seen.cost + problem.discount * greedy.value - taken.value
+                row[0] = error = seen.cost + problem.discount * greedy.value - action_value
                 transition = Transition(
-                    step, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken.plan
+                    step, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken
                 )
                 if await learner.learn(transition):
                     # Acting on the old plan would put Q just off its kink, on the side to which
