@@ -22,7 +22,8 @@ from processes import serving, wait_for
 
 import meshmpc
 from meshmpc.actors.streams import Stream
-from meshmpc.driver.casting import admm_for, agent_roles, briefs, plant_role
+from meshmpc.driver.arguments import admm_for
+from meshmpc.driver.casting import agent_roles, briefs, plant_role
 from meshmpc.driver.runtime import with_fleet
 from meshmpc.driver.stretch import run_stretch
 from meshmpc.plant.noise import EVALUATION, DrawnNoise

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from meshmpc.driver.casting import at_least
+from meshmpc.driver.arguments import at_least
 from meshmpc.errors import InputError
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sampling import over_samples

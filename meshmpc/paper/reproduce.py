@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.driver.arguments import at_least
 from meshmpc.driver.baselines import Baseline
-from meshmpc.driver.casting import at_least
 from meshmpc.driver.progress import progress_bar
 from meshmpc.errors import InputError
 from meshmpc.paper import experiments

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from meshmpc.actors.supervisor import Configuration
-from meshmpc.driver.casting import admm_for, briefs
+from meshmpc.driver.arguments import admm_for
+from meshmpc.driver.casting import briefs
 from meshmpc.errors import InputError
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from meshmpc.driver.casting import period_of
+from meshmpc.driver.arguments import period_of
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp
 from meshmpc.mpc.outline import Outline

@@ -7,7 +7,8 @@ from typing import Any, Literal, Self
 import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.casting import admm_for, agent_roles, briefs, disturbances_at
+from meshmpc.driver.arguments import admm_for, disturbances_at
+from meshmpc.driver.casting import agent_roles, briefs
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.messages import Observation
 from meshmpc.scenario.loading import ScenarioLike, load

@@ -10,8 +10,9 @@ from typing import Literal
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
+from meshmpc.driver.arguments import admm_for, at_least
 from meshmpc.driver.baselines import Baseline
-from meshmpc.driver.casting import admm_for, agent_roles, at_least, briefs, plant_role
+from meshmpc.driver.casting import agent_roles, briefs, plant_role
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps

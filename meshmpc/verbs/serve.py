@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.casting import at_least, period_of
+from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError
 from meshmpc.plant.noise import EVALUATION, DrawnNoise

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meshmpc.driver.casting import at_least, period_of
+from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.errors import InputError
 from meshmpc.plant.equipment.link import Link
 from meshmpc.plant.noise import EVALUATION, DrawnNoise

@@ -4,34 +4,21 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.casting import agent_roles, briefs, disturbances_at
+from meshmpc.driver.arguments import disturbances_at
+from meshmpc.driver.casting import agent_roles, briefs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.scales import typical_scales
-from meshmpc.mpc.sensitivity import Plan, gradient, limit_width
+from meshmpc.mpc.sensitivity import Plan, gradient
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
 from meshmpc.storage.policy import PolicyLike, parameters_for
+from meshmpc.verbs.limits import LimitReached, limits_reached
 
 TOLERANCE = 1e-10
 MAX_ITERATIONS = 20_000
-
-
-@dataclass(frozen=True)
-class LimitReached:
-    """A limit that the prediction touches or, if it is soft, goes past."""
-
-    agent: str
-    signal: str
-    side: str  # lower or upper
-    limit: float
-    active: list[int]  # stages
-    violated: list[int]
 
 
 @dataclass(frozen=True)
@@ -103,7 +90,7 @@ def solve(
         iterations=answers[0].outcome.iterations,
         states={name: plan.trajectory[:, layouts[name].x] for name, plan in plans.items()},
         inputs=inputs,
-        limits=[found for plan in plans.values() for found in _limits_reached(network, plan)],
+        limits=[found for plan in plans.values() for found in limits_reached(network, plan)],
         costates={name: plan.costates for name, plan in plans.items()},
         multipliers={name: plan.multipliers for name, plan in plans.items()},
         gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
@@ -126,54 +113,3 @@ def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
 def _learned_gradient(plan: Plan) -> dict[str, Array]:
     blocks = gradient(plan)
     return {name: blocks[name] for name in plan.stages.problem.learned}
-
-
-def _limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
-    stages, problem = plan.stages, plan.stages.problem
-    signals, scales = network.signals[problem.name], typical_scales(problem)
-    coupled = network.agents[problem.name].limits.coupled
-    names = [
-        *map(label, signals.states),
-        *(c.name or f"coupled[{i}]" for i, c in enumerate(coupled)),
-    ]
-    soft = np.where(problem.prices > 0, plan.trajectory @ problem.soft.rows.T, np.nan)
-    inputs, limits = plan.trajectory[:-1, problem.layout.u], problem.inputs
-    rates = np.diff(inputs, axis=0, prepend=np.nan)
-    rows = [
-        *zip(
-            names,
-            soft.T,
-            stages.lower,
-            stages.upper,
-            limit_width(problem, plan.trajectory, scales.state).max(axis=0),
-            strict=True,
-        ),
-        *zip(
-            map(label, signals.inputs),
-            inputs.T,
-            limits.lower,
-            limits.upper,
-            1e-6 * scales.input,
-            strict=True,
-        ),
-        *zip(
-            (f"rate of {label(s)}" for s in signals.inputs),
-            rates.T,
-            limits.rate_lower,
-            limits.rate_upper,
-            1e-6 * scales.input,
-            strict=True,
-        ),
-    ]
-    found = []
-    for name, values, lower, upper, width in rows:
-        for side, limit, excess in (
-            ("lower", lower, lower - values),
-            ("upper", upper, values - upper),
-        ):
-            active, violated = (
-                np.flatnonzero(at).tolist() for at in (abs(excess) <= width, excess > width)
-            )
-            if active or violated:
-                found.append(LimitReached(problem.name, name, side, float(limit), active, violated))
-    return found

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from meshmpc.actors.fleet import Roles
-from meshmpc.driver.casting import agent_roles, at_least, briefs, plant_role
+from meshmpc.driver.arguments import at_least
+from meshmpc.driver.casting import agent_roles, briefs, plant_role
 from meshmpc.driver.metrics import exporting
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.training import Training, TrainingRun

@@ -10,7 +10,8 @@ from networks import like_agents
 
 import meshmpc
 from meshmpc.actors.clocked import Clocked
-from meshmpc.driver.casting import admm_for, briefs
+from meshmpc.driver.arguments import admm_for
+from meshmpc.driver.casting import briefs
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.deployment import Controller

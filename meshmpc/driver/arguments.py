@@ -1,0 +1,45 @@
+"""Arguments that several verbs share: their checks, and their defaults from the scenario."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.settings import AdmmSettings
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.signals import by_agent
+
+
+def disturbances_at(network: Scenario, step: int, given: Mapping[str, Any] | None) -> list[Array]:
+    """What each agent is told of its disturbances: those given, or else its schedule's."""
+    if given is not None:
+        return by_agent(network.signals, "disturbances", given, "disturbance")
+    window = network.world.known_disturbances(step)
+    return [window[:, place] for place in network.world.disturbances]
+
+
+def at_least(least: int, **numbers: int | None) -> None:
+    for name, number in numbers.items():
+        if number is not None and not (isinstance(number, int) and least <= number < 2**63):
+            raise InputError(name, f"must be a whole number from {least} up, not {number!r}")
+
+
+def period_of(network: Scenario, given: float | None) -> float:
+    """Seconds between steps in deployment: as given, else the scenario's, else its dt, else 1."""
+    file = network.file
+    period = (file.deployment.period or file.dt or 1.0) if given is None else given
+    if not 0.001 <= period <= 86_400:
+        raise InputError("period", f"must be from 0.001 to 86,400 seconds, not {period}")
+    return period
+
+
+def admm_for(network: Scenario, mode: str) -> AdmmSettings:
+    if mode not in ("training", "deployment"):
+        raise InputError("mode", f"must be training or deployment, not {mode!r}")
+    file = network.file
+    return (
+        file.solver
+        if mode == "training"
+        else replace(file.solver, iterations=file.deployment.iterations)
+    )

@@ -1,0 +1,73 @@
+"""Which limits a plan reaches, in the scenario's own names."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.sensitivity import Plan, limit_width
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.signals import label
+
+
+@dataclass(frozen=True)
+class LimitReached:
+    """A limit that the prediction touches or, if it is soft, goes past."""
+
+    agent: str
+    signal: str
+    side: str  # lower or upper
+    limit: float
+    active: list[int]  # stages
+    violated: list[int]
+
+
+def limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
+    stages, problem = plan.stages, plan.stages.problem
+    signals, scales = network.signals[problem.name], typical_scales(problem)
+    coupled = network.agents[problem.name].limits.coupled
+    names = [
+        *map(label, signals.states),
+        *(c.name or f"coupled[{i}]" for i, c in enumerate(coupled)),
+    ]
+    soft = np.where(problem.prices > 0, plan.trajectory @ problem.soft.rows.T, np.nan)
+    inputs, limits = plan.trajectory[:-1, problem.layout.u], problem.inputs
+    rates = np.diff(inputs, axis=0, prepend=np.nan)
+    rows = [
+        *zip(
+            names,
+            soft.T,
+            stages.lower,
+            stages.upper,
+            limit_width(problem, plan.trajectory, scales.state).max(axis=0),
+            strict=True,
+        ),
+        *zip(
+            map(label, signals.inputs),
+            inputs.T,
+            limits.lower,
+            limits.upper,
+            1e-6 * scales.input,
+            strict=True,
+        ),
+        *zip(
+            (f"rate of {label(s)}" for s in signals.inputs),
+            rates.T,
+            limits.rate_lower,
+            limits.rate_upper,
+            1e-6 * scales.input,
+            strict=True,
+        ),
+    ]
+    found = []
+    for name, values, lower, upper, width in rows:
+        for side, limit, excess in (
+            ("lower", lower, lower - values),
+            ("upper", upper, values - upper),
+        ):
+            active, violated = (
+                np.flatnonzero(at).tolist() for at in (abs(excess) <= width, excess > width)
+            )
+            if active or violated:
+                found.append(LimitReached(problem.name, name, side, float(limit), active, violated))
+    return found
