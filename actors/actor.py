@@ -120,7 +120,7 @@ class Actor:
     async def call(self, method: str, *arguments: Any) -> tuple[Any, list[tuple[int, str]]]:
         """The result of a method of the host, and what has been logged since the last call."""
         result, lines = await getattr(self.host, method)(*arguments), self._log.lines
-        if method == "begin":  # or what all members keep for one round would set off collections
+        if method == "begin":  # what many members keep over a round is no reason to collect
             gc.set_threshold(700 + OBJECTS_IN_A_STEP * len(self.host.members))
         return result, [lines.popleft() for _ in range(len(lines))]
 

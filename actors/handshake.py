@@ -98,11 +98,9 @@ async def _open(family: socket.AddressFamily, address: Any, secret: bytes) -> so
 
 async def _secret_from(plug: socket.socket) -> bytes:
     """No more is read, since frames may follow at once."""
-    secret = b""
+    loop, secret = asyncio.get_running_loop(), b""
     while len(secret) < SECRET_BYTES:
-        if not (
-            part := await asyncio.get_running_loop().sock_recv(plug, SECRET_BYTES - len(secret))
-        ):
+        if not (part := await loop.sock_recv(plug, SECRET_BYTES - len(secret))):
             raise ConnectionResetError("the peer hung up")
         secret += part
     return secret

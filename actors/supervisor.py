@@ -162,9 +162,8 @@ class Supervisor:
         """A call holds a host up for a millisecond, so at short periods it comes between steps."""
         if self._period > least:
             return least
-        return (
-            least + (self._started_at + LULL * self._period - self._clock() - least) % self._period
-        )
+        lull = self._started_at + LULL * self._period
+        return least + (lull - self._clock() - least) % self._period
 
     def _hear_plant(self, ticks: Sequence[Tick], snapshot: dict[str, Any]) -> None:
         self.standing.snapshot = snapshot

@@ -51,8 +51,8 @@ class LocalQp:
         slope = self.stages.cost_gradient(base.reshape(question.known.shape))
         if question.nudge is not None:
             slope[0, problem.layout.u] += question.nudge
-        self._linear = self._form.basis.T.dot(slope.ravel()) * (self._size / self.cost_scale)
-        self._linear += self._pull.dot(self._shared_base)
+        slope = slope.ravel() + np.bincount(outline.shared, penalty * self._shared_base, base.size)
+        self._linear[:] = self._form.basis.T.dot(slope) * (self._size / self.cost_scale)
 
         bounds, variables, limits = self._bounds.copy(), len(self._size), problem.inputs
         bounds[:, variables:] -= self._rows.dot(base)
@@ -65,15 +65,13 @@ class LocalQp:
         bounds /= self._units
         self._solver.set_bounds(bounds[0], bounds[1])
 
-    def respond(self, target: Array) -> Array:
-        """Solve, and return the shared entries of the solution."""
+    def respond(self, target: Array, shared: Array) -> None:
+        """Solve for a target that ends in a 1, and write the solution's entries into `shared`."""
         self._target = target
-        self._solution = self._solver.solve(self._linear - self._pull.dot(target))
-        shared: Array = self._read.dot(self._solution)
-        shared += self._shared_base
+        self._solution = self._solver.solve(self._pull.dot(target))
+        np.add(self._read.dot(self._solution), self._shared_base, shared)
         if self._copies:
             shared[self._copies.places] += self._copies.idle(target)
-        return shared
 
     def discard(self) -> None:
         """Drop the solver and its solution. A failure can spoil a solver for good."""
@@ -102,7 +100,7 @@ class LocalQp:
         multipliers = np.zeros(outline.soft.shape)
         multipliers[outline.soft] = by_row[:soft]
         slope = stages.cost_gradient(trajectory) + multipliers.dot(stages.problem.soft.rows)
-        pull = self._penalty * (trajectory.ravel()[outline.shared] - self._target)
+        pull = self._penalty * (trajectory.ravel()[outline.shared] - self._target[:-1])
         slope = slope.ravel() + np.bincount(outline.shared, pull, slope.size)
         costates = self._form.costates(slope, by_row[outline.rows.shape[0] :])
         return Plan(stages, trajectory, costates, multipliers)
@@ -120,7 +118,8 @@ class LocalQp:
         self._size = size = 1 / np.sqrt(np.maximum(hessian.diagonal(), least))
         if not np.isfinite(size).all() or not size.all():
             raise SolveError("the model, the cost or the penalty is not finite")
-        self._pull, self._read = _scaled(pull, size, None), _scaled(read, None, size)
+        self._pull, self._linear = _with_column(_scaled(pull, -size, None))
+        self._read = _scaled(read, None, size)
         hessian = _scaled(hessian, size, size)
         if outline.spare and len(size) == 1:
             hessian = np.eye(1)
@@ -170,6 +169,16 @@ def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
         return matrix if columns is None else matrix * columns
     matrix = matrix if rows is None else matrix.multiply(rows[:, None])
     return sparse.csr_matrix(matrix if columns is None else matrix.multiply(columns))
+
+
+def _with_column(matrix: Any) -> tuple[Any, Array]:
+    """The matrix with one more column, and a view through which to write that column."""
+    column = np.ones((matrix.shape[0], 1))
+    if isinstance(matrix, np.ndarray):
+        wider = np.hstack([matrix, column])
+        return wider, wider[:, -1]
+    by_column = sparse.hstack([matrix, column], format="csc")
+    return by_column, by_column.data[-len(column) :]
 
 
 def _row_lengths(matrix: Any) -> Array:

@@ -22,12 +22,11 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solvers import SolveError
+from meshmpc.protocols.iterate import HALF_WAY, Iterate
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.penalty import Rebalancer
 from meshmpc.protocols.topology import Sharing
 
-# The shares of what was heard, of the target, and of the target before it.
-OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.6, 0.1, 0.3], [0.5, 0.5, 0]])[:, :, None]
 HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
 QUICKEST = 0.5  # the factor by which an iteration can be expected to shrink the residual, at best
 _NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
@@ -43,19 +42,22 @@ class Outcome:
 
 
 class Run:
-    """One agent's side of one ADMM run. `targets` is the warm start, and later the next one."""
+    """One agent's side of one ADMM run, from the targets that `iterate` was started with."""
 
     def __init__(
-        self, qp: LocalQp, question: Question, sharing: Sharing, penalty: Array, targets: Array
+        self, qp: LocalQp, question: Question, sharing: Sharing, penalty: Array, iterate: Iterate
     ) -> None:
-        self.targets = self._before = self._shared = self._heard = self._sent = targets
-        self._qp, self._question, self._sharing = qp, question, sharing
-        self._shares = tuple(np.where(sharing.is_copy, HOLDER, OWNER))
+        self._qp, self._question, self._sharing, self._now = qp, question, sharing, iterate
         self._set_up(penalty)
+
+    @property
+    def targets(self) -> Array:
+        """The next run's warm start."""
+        return self._now.targets.copy()
 
     async def for_count(self, links: Links, iterations: int) -> Outcome:
         for _ in range(iterations):
-            self._update(b"".join(await links.exchange(self._solve())))
+            self._now.hear(b"".join(await links.exchange(self._solve())))
         return Outcome(not self._failed, iterations, self._residual(self._size()))
 
     async def to_tolerance(
@@ -75,17 +77,17 @@ class Run:
                     worst, largest = self._residual(size + 1e-6 * largest), size
                 if rebalancer and iteration >= rebalancer.due:
                     self._rescale(
-                        rebalancer.review(iteration, self.penalty, self._sent, self._heard)
+                        rebalancer.review(iteration, self.penalty, self._now.sent, self._now.heard)
                     )
                 if iteration == HALF_WAY_AFTER:
-                    self._shares = tuple(np.full((3, len(self.targets)), HALF_WAY))
+                    self._now.relax(HALF_WAY)
                 if iteration < asking.start:
-                    self._update(b"".join(await links.exchange(self._solve())))
+                    self._now.hear(b"".join(await links.exchange(self._solve())))
                     continue
                 heard = await links.exchange(self._solve(_NEWS.pack(worst, largest)))
                 for residual, size in map(_NEWS.unpack_from, heard):
                     worst, largest = max(worst, residual), max(largest, size)
-                self._update(b"".join([message[_NEWS.size :] for message in heard]))
+                self._now.hear(b"".join([message[_NEWS.size :] for message in heard]))
             done = asking.stop
             if worst <= tolerance or worst == inf or done >= most:
                 return Outcome(worst <= tolerance and not self._failed, done, worst)
@@ -97,25 +99,25 @@ class Run:
     ) -> Outcome:
         """Up to a count, but never past the deadline. A missing message moves no price."""
         clock, done = get_running_loop().time, 0
-        while done < iterations and ((now := clock()) < deadline or not done):
+        while done < iterations and ((time := clock()) < deadline or not done):
             done += 1
             sent = self._solve()
-            heard = await links.exchange_until(sent, min(now + patience, deadline))
+            heard = await links.exchange_until(sent, min(time + patience, deadline))
             for peer, message in enumerate(heard):
                 if message is None or len(message) != len(sent[peer]):
                     heard[peer] = self._unanswered(self._sharing.edges[peer], peer in links.silent)
             whole = b"".join(heard)  # type: ignore[arg-type]  # none is missing now
-            self._update(self._insisted(whole, *pinned) if pinned else whole)
+            self._now.hear(self._insisted(whole, *pinned) if pinned else whole)
         return Outcome(not self._failed, done, self._residual(self._size()))
 
     def _unanswered(self, edge: slice, gone: bool) -> bytes:
         """What a neighbour that is gone would say is that it accepts our plan."""
-        return (self._shared if gone else self.targets)[edge].tobytes()
+        return (self._now.shared if gone else self._now.targets)[edge].tobytes()
 
     def _insisted(self, heard: bytes, places: Indices, values: Array) -> bytes:
         """What an owner would say that will not move from these values at any price."""
         answers = np.frombuffer(heard).copy()
-        answers[places] = 2 * values - self._sent[places]
+        answers[places] = 2 * values - self._now.sent[places]
         return answers.tobytes()
 
     def _set_up(self, penalty: Array) -> None:
@@ -131,34 +133,26 @@ class Run:
 
     def _solve(self, news: bytes = b"") -> list[bytes]:
         """Solve the local QP, and return the message for each neighbour."""
-        shared = self.targets
+        now = self._now
         if not self._failed:
             try:
-                shared = self._qp.respond(shared)
+                self._qp.respond(now.closed, now.shared)
             except SolveError:
                 self._fail()
-        sent = shared + shared
-        sent -= self.targets
-        self._shared, self._sent, raw, messages = shared, sent, sent.tobytes(), []
+        if self._failed:
+            now.shared[:] = now.targets
+        raw, messages = now.reflect(), []
         for cut in self._sharing.cuts:
             messages.append(news + raw[cut])
         return messages
 
-    def _update(self, heard: bytes) -> None:
-        of_heard, of_target, of_before = self._shares
-        self._heard = np.frombuffer(heard)
-        targets = of_heard * self._heard
-        targets += of_target * self.targets
-        targets += of_before * self._before
-        self._before, self.targets = self.targets, targets
-
     def _size(self) -> float:
         """The squared size of the shared entries, and a little of their prices."""
-        weighted = (self.penalty * self._shared).dot(self._shared)
-        return float(weighted + 1e-6 * (self.penalty * self._before).dot(self._before))
+        shared, before, penalty = self._now.shared, self._now.before, self.penalty
+        return float((penalty * shared).dot(shared) + 1e-6 * (penalty * before).dot(before))
 
     def _residual(self, size: float) -> float:
-        change = self._heard - self._before
+        change = self._now.heard - self._now.before
         squared = float((self.penalty * change).dot(change))
         if self._failed or not squared < inf:
             return inf
@@ -172,6 +166,6 @@ class Run:
     def restate(self, penalty: Array) -> None:
         """Write the targets for another penalty, keeping the consensus and its prices."""
         if penalty is not self.penalty:
-            middle, ratio = (self._sent + self._heard) / 2, self.penalty / penalty
-            self.targets = middle + (self.targets - middle) * ratio
-            self._before = middle + (self._before - middle) * ratio
+            middle, ratio = (self._now.sent + self._now.heard) / 2, self.penalty / penalty
+            for targets in (self._now.targets, self._now.before):
+                targets[:] = middle + (targets - middle) * ratio

@@ -14,6 +14,7 @@ from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols import penalty
 from meshmpc.protocols.admm import Outcome, Run
+from meshmpc.protocols.iterate import Iterate
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place, Sharing
@@ -42,6 +43,7 @@ class Planner:
         self.factors: Array = np.ones(len(self.targets))  # on the penalty, from rebalancing
         self._offers = [b""] * len(place.neighbours)
         self._their_offers = list(self._offers)
+        self._iterate = Iterate(self.sharing.is_copy)
         self._settled = settled_by_action(problem)
 
     def use(self, parameters: Parameters) -> None:
@@ -98,7 +100,8 @@ class Planner:
         return absent
 
     def start(self, question: Question) -> Run:
-        return Run(self.qp, question, self.sharing, self._penalty, self.targets)
+        self._iterate.start(self.targets)
+        return Run(self.qp, question, self.sharing, self._penalty, self._iterate)
 
     async def solve(self, question: Question) -> Answer:
         """V, or Q if the question has an action. Only V moves the warm start."""

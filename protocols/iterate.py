@@ -1,0 +1,68 @@
+"""ADMM's numbers at one agent: a table with a column for each shared entry.
+
+A NumPy call takes longer than the arithmetic on so few numbers. So both halves of an iteration are
+weighted sums of the table's rows, written in place.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Mask
+
+# The shares of what was heard, of the target, and of the target before it.
+OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.6, 0.1, 0.3], [0.5, 0.5, 0]])[:, :, None]
+_SUM = np.ones(3)
+
+
+class Iterate:
+    """Rows 1 and 2 take turns as the target and the one before it. Both end in a 1."""
+
+    def __init__(self, is_copy: Mask) -> None:
+        self._bytes = bytearray(4 * 8 * (len(is_copy) + 1))
+        self._table = np.frombuffer(self._bytes).reshape(4, -1)
+        self._table[1:3, -1] = 1
+        self._mixed, self._sent = self._table[:3], np.zeros(len(is_copy) + 1)
+        self.heard, self.shared = self._table[0, :-1], self._table[3, :-1]
+        self.sent, self._size = self._sent[:-1], 8 * len(is_copy)
+        self._unequal: Array = np.asarray(np.where(is_copy, HOLDER, OWNER))
+        self._turn, self._other = _Turn(self._table, 1), _Turn(self._table, 2)
+        self.closed = self._turn.row  # the targets with their 1
+
+    @property
+    def targets(self) -> Array:
+        return self._turn.row[:-1]
+
+    @property
+    def before(self) -> Array:
+        return self._other.row[:-1]
+
+    def start(self, targets: Array) -> None:
+        if self._turn.index != 1:  # so that rounding does not depend on earlier runs
+            self._turn, self._other = self._other, self._turn
+        self._table[:, :-1], self.closed = targets, self._turn.row
+        self.relax(self._unequal)
+
+    def relax(self, shares: Array) -> None:
+        for turn in (self._turn, self._other):
+            turn.shares[turn.order, :-1] = shares
+
+    def reflect(self) -> bytes:
+        """``sent = 2 shared - targets``."""
+        self._turn.mirror.dot(self._table, self._sent)
+        return self._sent.tobytes()
+
+    def hear(self, message: bytes) -> None:
+        """Move the targets toward what the neighbours sent."""
+        self._bytes[: self._size] = message
+        turn, self._turn = self._turn, self._other
+        self._other, self.closed = turn, self._turn.row
+        _SUM.dot(turn.shares * self._mixed, self.closed)
+
+
+class _Turn:
+    """The weights on the table's rows while the target is in one of them."""
+
+    def __init__(self, table: Array, index: int) -> None:
+        self.index, self.order = index, np.array([0, index, 3 - index])
+        self.row: Array = table[index]
+        self.mirror, self.shares = np.array([0, 0, 0, 2.0]), np.zeros((3, table.shape[1]))
+        self.mirror[index], self.shares[index, -1] = -1, 1
