@@ -26,7 +26,7 @@ class Host:
         """Stop what runs, and make each member anew from its role and the list of its peers."""
         await self.stop()
         self.board.enter(epoch)
-        self.board.alone, self._links = len(roles) == 1, []
+        self.board.members, self._links = len(roles), []
         # Members that are no neighbours of each other get their measurements first. The two groups
         # then leapfrog, and each member does two iterations while its data are in the cache.
         first: set[int] = set()
@@ -67,7 +67,7 @@ class Host:
             self.board.open(PlantLink, WITH_PLANT, own, [PLANT], last=last),
             self.board.open(Links, LEARNING, own, peers),
         )
-        if self.board.alone:  # learning beside control must not hold up the event loop
+        if self.board.members == 1:  # learning beside control must not hold up the event loop
             wiring.neighbours.linger = wiring.plant.linger = self.board.lookout.linger
         self._links += vars(wiring).values()
         return wiring

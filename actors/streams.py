@@ -5,8 +5,9 @@ import logging
 import socket
 
 from meshmpc.actors.switchboard import Route, Switchboard
-from meshmpc.protocols.frames import MAX_PAYLOAD, Decoder, FrameError
+from meshmpc.protocols.frames import MAX_PAYLOAD, PLANT, Decoder, FrameError
 
+FEW = 32  # frames in a round
 MOST_UNSENT = 4 * MAX_PAYLOAD
 UNACKNOWLEDGED_MILLISECONDS = 3000  # then it is dead; TCP's own back-off would outlast a partition
 log = logging.getLogger("meshmpc")
@@ -18,7 +19,7 @@ class Stream:
     def __init__(self, plug: socket.socket, board: Switchboard, route: Route) -> None:
         self._plug, self._descriptor = plug, plug.fileno()
         self._board, self._route, self._decoder = board, route, Decoder()
-        self._unsent, self._to_one = bytearray(), len(route.members) == 1
+        self._unsent, self._to_plant = bytearray(), PLANT in route.members
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[None] = self._loop.create_future()
         if plug.family != socket.AF_UNIX:
@@ -30,9 +31,9 @@ class Stream:
         board.lookout.watch(self._descriptor, self._read)
 
     def write(self, frame: bytes) -> None:
-        """At once between two lone members. The frames of many leave together, in one call."""
+        """At once, so that the peer can get on. But the frames of many leave in one call."""
         if not self._unsent:
-            if self._to_one and self._board.alone:
+            if (self._board.members if self._to_plant else len(self._route.members)) <= FEW:
                 frame = frame[self._send(frame) :]
             if not frame or self.closed.done():
                 return

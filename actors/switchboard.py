@@ -24,7 +24,7 @@ class Switchboard:
     def __init__(self) -> None:
         self.epoch = 0  # rises whenever agents start anew; frames of other epochs are dropped
         self.routes: dict[int, Route] = {}  # by agent; those not listed are in this process
-        self.alone = False  # this process holds one member only
+        self.members = 0  # how many this process holds
         self.lookout = Lookout()
         self._inboxes: dict[tuple[int, int, int], Send] = {}  # by lane, sender and receiver
         self._outboxes: dict[tuple[int, int, int], tuple[list[Send], int]] = {}

@@ -1,9 +1,10 @@
 """Deployment steps on grids of like agents, on an embedded Ray, and against link delay.
 
-python benchmarks/scale.py grids | short | actors | delay
+python benchmarks/scale.py grids | actors | delay
 """
 
 import asyncio
+import copy
 import sys
 import tempfile
 import time
@@ -15,12 +16,13 @@ import numpy as np
 import pandas as pd
 import psutil
 import yaml
-from common import machine, memory_mb, row
+from common import in_parallel, machine, memory_mb, row
 from floor import centralised_osqp
 from networks import like_agents
 from processes import serving, wait_for
 
 import meshmpc
+from meshmpc.actors.fleet import LocalFleet
 from meshmpc.actors.streams import Stream
 from meshmpc.driver.arguments import admm_for
 from meshmpc.driver.casting import agent_roles, briefs, plant_role
@@ -28,78 +30,77 @@ from meshmpc.driver.runtime import with_fleet
 from meshmpc.driver.stretch import run_stretch
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
+from meshmpc.protocols.messages import Observation
 from meshmpc.storage.policy import parameters_for
 
 ITERATIONS = meshmpc.load("academic").file.deployment.iterations
 
 
-def served(
-    rows: int, columns: int, period: float, *options: Any, count: int = ITERATIONS
-) -> tuple[float, ...]:
-    """Seconds until ready; for a step; late steps; iterations; MB in all, and in the hosts."""
+def deployment_briefs(scenario: meshmpc.Scenario) -> list[Any]:
+    parameters, admm = parameters_for(scenario, None), admm_for(scenario, "deployment")
+    return briefs(scenario.problems, scenario.places, parameters, admm=admm)
+
+
+def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float, ...]:
+    """Seconds until ready; for a step; late steps; iterations; MB in all."""
     with tempfile.TemporaryDirectory() as folder:
         file, record = Path(folder, "grid.yaml"), Path(folder, "steps.csv")
-        file.write_text(
-            yaml.dump(
-                like_agents(shape="grid", rows=rows, columns=columns)
-                | {"deployment": {"iterations": count}}
-            )
-        )
+        file.write_text(yaml.dump(like_agents(shape="grid", rows=rows, columns=columns)))
         began = time.monotonic()
         with serving(file, "--period", period, "--record", record, *options, ready=False) as api:
             wait_for(api.ready, 600)
             start = time.monotonic() - began
             time.sleep(max(3, 12 * period))
-            hosts = {agent["pid"] for agent in api.status()["agents"].values()}
             memory = memory_mb(psutil.Process(api.process.pid))
-            own = sum(psutil.Process(pid).memory_full_info().uss for pid in hosts) / 2**20
             iterations = api.metric("admm_iterations_sum") / api.metric("admm_iterations_count")
         steps = pd.read_csv(record)[3:]
-    return start, steps.seconds.median(), int((steps.late > 0).sum()), iterations, memory, own
+    return start, steps.seconds.median(), int((steps.late > 0).sum()), iterations, memory
+
+
+def footprint(rows: int, columns: int) -> float:
+    """Kilobytes for an agent that has planned, from 1,000 of them in a process of their own.
+
+    What ten agents add to an actor is lost in the noise, so a small grid is made many times over.
+    """
+    scenario = meshmpc.load(like_agents(shape="grid", rows=rows, columns=columns))
+    roles = agent_roles(deployment_briefs(scenario))
+    seen = Observation(0, 0, False, np.zeros(1), np.array([0, 0.15]), np.zeros((11, 0)))
+
+    async def filled(copies: int) -> float:
+        fleets = [LocalFleet(scenario.places) for _ in range(copies)]
+        for fleet in fleets:
+            await fleet.begin(copy.deepcopy(roles))
+            await fleet.each("act", dict.fromkeys(range(rows * columns), (0, seen)))
+        kept.append(fleets)
+        return psutil.Process().memory_full_info().uss / 1024
+
+    kept: list[Any] = []
+    before = asyncio.run(filled(1))
+    return (asyncio.run(filled(1000 // (rows * columns))) - before) / 1000
 
 
 def grids() -> None:
-    bare = served(1, 2, 0.1, "--actors", 2)[-1]
-    row(
-        "agents",
-        "start, s",
-        "step, s",
-        "late",
-        "iterations",
-        "MB",
-        "µs / agent / iteration",
-        "kB / added agent",
-        "OSQP step, s",
-    )
-    for rows, columns, period in ((2, 5, 0.1), (10, 10, 0.3), (25, 40, 2)):
-        count = rows * columns
-        start, step, late, iterations, memory, own = served(rows, columns, period, "--actors", 2)
-        central = centralised_osqp(
-            meshmpc.load(like_agents(shape="grid", rows=rows, columns=columns)), 4
-        )
-        each = 1e6 * step / count / ITERATIONS, 1024 * (own - bare) / (count - 2)
-        row(count, start, step, late, iterations, memory, *each, central)
-
-
-def short() -> None:
-    found = served(25, 40, 1, "--actors", 2, count=5)
-    row("1,000 agents, 5 iterations: start, s; step, s; late; iterations; MB", *found[:5])
+    columns = "agents, start in s, step in s, late, iterations, MB, µs / agent / iteration"
+    row(*columns.split(", "), "kB / agent", "OSQP step in s")
+    for *shape, period in ((2, 5, 0.1), (10, 10, 0.3), (25, 40, 1)):
+        count = shape[0] * shape[1]
+        runs = [served(*shape, period, "--actors", 2) for _ in range(3)]
+        start, step, late, iterations, memory = np.median(runs, axis=0).tolist()
+        (own,) = in_parallel(footprint, [shape])
+        grid = meshmpc.load(like_agents(shape="grid", rows=shape[0], columns=shape[1]))
+        each = 1e6 * step / count / iterations
+        row(count, start, step, late, iterations, memory, each, own, centralised_osqp(grid, 4))
 
 
 def actors() -> None:
-    row("50 agents as 50 actors: start, s; step, s; late; iterations; MB", *served(5, 10, 1)[:5])
+    row("50 agents as 50 actors: start, s; step, s; late; iterations; MB", *served(5, 10, 1))
 
 
 def delay() -> None:
     """Every frame on every stream is held back, with a timer of a millisecond's grain."""
     scenario = meshmpc.load("academic")
     simulator = partial(Simulator, scenario.world, DrawnNoise(scenario.world, 0, EVALUATION))
-    everyone = briefs(
-        scenario.problems,
-        scenario.places,
-        parameters_for(scenario, None),
-        admm=admm_for(scenario, "deployment"),
-    )
+    everyone = deployment_briefs(scenario)
 
     def hold_back(actor: Any, seconds: float) -> None:
         for peer in actor.peers.values():
@@ -128,4 +129,4 @@ def delay() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    {"grids": grids, "short": short, "actors": actors, "delay": delay}[sys.argv[1]]()
+    {"grids": grids, "actors": actors, "delay": delay}[sys.argv[1]]()

@@ -58,7 +58,7 @@ class Run:
     async def for_count(self, links: Links, iterations: int) -> Outcome:
         for _ in range(iterations):
             self._now.hear(b"".join(await links.exchange(self._solve())))
-        return Outcome(not self._failed, iterations, self._residual(self._size()))
+        return self.outcome(iterations)
 
     async def to_tolerance(
         self, links: Links, tolerance: float, most: int, depth: int, rebalancer: Rebalancer | None
@@ -96,8 +96,11 @@ class Run:
 
     async def until(
         self, links: Links, iterations: int, patience: float, deadline: float, pinned: Pinned | None
-    ) -> Outcome:
-        """Up to a count, but never past the deadline. A missing message moves no price."""
+    ) -> int:
+        """Up to a count, but never past the deadline. A missing message moves no price.
+
+        Returns the iterations that were made.
+        """
         clock, done = get_running_loop().time, 0
         while done < iterations and ((time := clock()) < deadline or not done):
             done += 1
@@ -108,7 +111,10 @@ class Run:
                     heard[peer] = self._unanswered(self._sharing.edges[peer], peer in links.silent)
             whole = b"".join(heard)  # type: ignore[arg-type]  # none is missing now
             self._now.hear(self._insisted(whole, *pinned) if pinned else whole)
-        return Outcome(not self._failed, done, self._residual(self._size()))
+        return done
+
+    def outcome(self, iterations: int) -> Outcome:
+        return Outcome(not self._failed, iterations, self._residual(self._size()))
 
     def _unanswered(self, edge: slice, gone: bool) -> bytes:
         """What a neighbour that is gone would say is that it accepts our plan."""

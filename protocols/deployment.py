@@ -27,7 +27,7 @@ from meshmpc.protocols.planner import Answer, Planner
 GRACE = 0.3  # after which a measurement is missing
 PATIENCE = 0.35  # with one message; longer than GRACE, as the neighbour may be waiting that out
 DEADLINE = 0.7
-LEARNING_EFFORT = 4  # times the iterations, since gradients need accurate multipliers
+LEARNING_ITERATIONS = 60  # at least, since gradients need accurate multipliers
 ACCURATE = 1e-4  # the residual below which a plan is learned from
 
 
@@ -123,13 +123,15 @@ class Controller:
         pinned = self._pinned(known, planner.hear(known, greetings))
         nudge = self._learning.nudge(step) if self._learning else None
         run = planner.start(Question(known, self._applied, nudge=nudge))
-        iterations = (self._brief.admm.iterations or 1) * (LEARNING_EFFORT if self._learning else 1)
-        outcome = await run.until(links, iterations, patience, deadline, pinned)
-        planner.targets = run.targets
+        iterations = self._brief.admm.iterations or 1
+        if self._learning:
+            iterations = max(4 * iterations, LEARNING_ITERATIONS)
+        done = await run.until(links, iterations, patience, deadline, pinned)
         trajectory = planner.qp.trajectory()
         if trajectory is None and np.isfinite(known).all():  # else the cause is counted already
             self._report.fallbacks["solver"] += 1
         self._send(trajectory)
+        planner.targets, outcome = run.targets, run.outcome(done)
         self._report.solves.append(
             (time.perf_counter() - began, outcome.iterations, outcome.residual)
         )

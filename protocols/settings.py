@@ -29,7 +29,7 @@ class AdmmSettings(Section):
 class DeploymentSettings(Section):
     """Short ADMM runs against a deadline."""
 
-    iterations: Count = 15
+    iterations: Count = 10
     period: Annotated[float, Interval(ge=0.001, le=86_400)] | None = None  # seconds; else dt
 
 

@@ -14,24 +14,24 @@ from meshmpc.protocols.frames import NEIGHBOURS
 from meshmpc.protocols.links import Links
 
 
-def end(plug, own, alone):
-    board, route = Switchboard(), Route({1 - own})
+def end(plug, own, members):
+    board, route = Switchboard(), Route(range(1 - own, 1 - own + members))
     plug.setblocking(False)
     stream = Stream(plug, board, route)
-    board.alone, board.routes[1 - own], route.write = alone, route, stream.write
+    board.routes[1 - own], route.write = route, stream.write
     return board.open(Links, NEIGHBOURS, own, [1 - own]), board.lookout, stream
 
 
-def pair(alone=True):
-    return [end(plug, own, alone) for own, plug in enumerate(socket.socketpair())]
+def pair(members=1):
+    return [end(plug, own, members) for own, plug in enumerate(socket.socketpair())]
 
 
-@pytest.mark.parametrize("alone", [False, True])
-def test_frames_larger_than_the_sockets_buffer_arrive_whole_and_in_order(alone):
+@pytest.mark.parametrize("members", [1, 100])
+def test_frames_larger_than_the_sockets_buffer_arrive_whole_and_in_order(members):
     payloads = [bytes([size % 251]) * size for size in (3, 3_000_000, 0, 500_000, 7)]
 
     async def work():
-        (sender, *_), (receiver, *_) = pair(alone)
+        (sender, *_), (receiver, *_) = pair(members)
         for step, payload in enumerate(payloads):
             sender.sends[0](step, payload)
         return [(await receiver.gather([0]))[0] for _ in payloads]
@@ -44,7 +44,7 @@ def test_a_peer_that_stops_reading_is_dropped(monkeypatch, caplog):
 
     async def work():
         ours, deaf = socket.socketpair()
-        links, _, stream = end(ours, 0, True)
+        links, _, stream = end(ours, 0, 1)
         with deaf:
             for _ in range(30):
                 links.post(0, bytes(10**5))
