@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from statistics import median
 from typing import Any, Protocol
 
 from meshmpc.actors.clocked import RAMP_SECONDS, Clocked, Tick
@@ -15,7 +16,6 @@ from meshmpc.protocols.deployment import Controller, Report
 from meshmpc.protocols.frames import PLANT
 
 POLL_SECONDS = 0.25
-LULL = 0.25  # of the period, after the measurement
 log = logging.getLogger("meshmpc")
 
 
@@ -61,7 +61,7 @@ class Supervisor:
         self.patience = min(max(2.0, 3 * period), 10.0)  # with a host that does not answer
         self._joining = asyncio.Lock()  # a host does not rejoin in the middle of a switch
         self._clock = asyncio.get_running_loop().time
-        self._started_at = 0.0  # the plant's clock; it runs on this node
+        self._started_at = self._busy = 0.0  # when a step began, and how long they take
 
     async def run(self) -> None:
         """Until cancelled. It then leaves the plant on the safe input."""
@@ -139,7 +139,7 @@ class Supervisor:
 
     async def _watch(self, host: int) -> None:
         members = self.fleet.groups[host]
-        pace = POLL_SECONDS * max(1, len(self.fleet.groups) / 8)
+        pace = POLL_SECONDS * max(1, len(self.fleet.groups) / 8, len(self.states) / 250)
         while True:
             await asyncio.sleep(self._until_lull(pace))
             try:
@@ -159,17 +159,17 @@ class Supervisor:
                         self.states[member] = "running"
 
     def _until_lull(self, least: float) -> float:
-        """A call holds a host up for a millisecond, so at short periods it comes between steps."""
-        if self._period > least:
-            return least
-        lull = self._started_at + LULL * self._period
-        return least + (lull - self._clock() - least) % self._period
+        """A call holds a host up, so it waits for the end of a step if that is near."""
+        lull = self._started_at + min(1.5 * self._busy + 0.001, 0.75 * self._period)
+        further = (lull - self._clock() - least) % self._period
+        return least + further if further <= least else least
 
     def _hear_plant(self, ticks: Sequence[Tick], snapshot: dict[str, Any]) -> None:
         self.standing.snapshot = snapshot
         if not ticks:
             return
         self.standing.step, self.standing.heard_at = ticks[-1].step + 1, self._clock()
+        self._busy = median(tick.seconds for tick in ticks)
         if self.states[PLANT] == "starting":
             self.states[PLANT] = "running"
         for agent, missed in enumerate(ticks[-1].missed):
