@@ -3,6 +3,7 @@
 python benchmarks/service.py soak [MINUTES]   # both examples side by side, at 50 ms
 python benchmarks/service.py faults [COUNT]   # kill or freeze an agent, again and again
 python benchmarks/service.py latency [COUNTS] # from measurement to input
+python benchmarks/service.py counts           # what few iterations cost in control
 """
 
 import contextlib
@@ -111,8 +112,21 @@ def latency(folder: Path, *counts: float) -> None:
         row(int(count), ratio, len(times), times.median(), times.quantile(0.99))
 
 
+def counts(folder: Path) -> None:
+    row("example", "policy", "cost / converged at 5 iterations", "10", "15", "30")
+    for name in ("academic", "power", "platoon", "building"):
+        data = meshmpc.load(name).to_dict()
+        for policy in (None, trained(name, steps=800)[0]):
+            short = [
+                mean_cost(data | {"deployment": {"iterations": n}}, policy, 2, mode="deployment")
+                for n in (5, 10, 15, 30)
+            ]
+            ratios = np.divide(short, mean_cost(data, policy, 2)).tolist()
+            row(name, "trained" if policy else "untrained", *ratios)
+
+
 if __name__ == "__main__":
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
-        work = {"soak": soak, "faults": faults, "latency": latency}[sys.argv[1]]
+        work = {"soak": soak, "faults": faults, "latency": latency, "counts": counts}[sys.argv[1]]
         work(Path(scratch), *map(float, sys.argv[2:]))
