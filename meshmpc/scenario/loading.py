@@ -23,6 +23,7 @@ from meshmpc.scenario.validation import suggestion, validated
 
 LEAST_DISCOUNT = 1e-30  # of the last stage
 BUILT_IN = Path(str(resources.files("meshmpc.scenario") / "builtin"))
+SOLVING = ("solver", "deployment")  # the sections that say how to solve, and not what
 
 
 class Scenario:

@@ -12,7 +12,7 @@ from meshmpc.actors.fleet import Fleet
 from meshmpc.actors.supervisor import Configuration, Standing, Supervisor
 from meshmpc.errors import InputError, RunError
 from meshmpc.plant.world import Plant
-from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.loading import SOLVING, Scenario
 from meshmpc.service.observer import Observer
 from meshmpc.service.settings import Settings
 from meshmpc.storage.checkpoint import has_checkpoint, read_checkpoint, write_checkpoint
@@ -152,7 +152,8 @@ class Service:
             self.standing.snapshot["in_touch"] = False
         if self.options.shadow:
             self.settings = replace(self.settings, mode="deployment")
-        if saved["scenario"] != self.base.to_dict():
+        whatever = dict.fromkeys(SOLVING)
+        if saved["scenario"] | whatever != self.base.to_dict() | whatever:
             self.standing.snapshot = None
         elif self._given in (None, saved["given_policy"]):
             self.learners = saved["learners"]

@@ -19,7 +19,7 @@ from meshmpc.plant.noise import TRAINING, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.protocols.learning.robust import trial_length
-from meshmpc.scenario.loading import Scenario, ScenarioLike, load
+from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.storage.run import RunFolder, read_summary
@@ -63,9 +63,10 @@ def train(
     given = {"recipe": recipe, "seed": seed, "centralised": centralised or None}
     summary: dict[str, Any] = {"recipe": "robust", "seed": 0, "centralised": False, "steps": 0}
     summary["target_steps"] = TRIALS[simulation.episodic] * trial_length(simulation.episode_steps)
-    folder = RunFolder(Path(out) if out is not None else _unused_folder(network), network)
+    path = Path(out) if out is not None else _unused_folder(network)
     if resume:
-        summary = _resumable(folder.path, network, given)
+        summary, network = _resumable(path, given), _as_stored(path, network)
+    folder = RunFolder(path, network)
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
     with owning(folder.path):
@@ -88,11 +89,21 @@ def _unused_folder(network: Scenario) -> Path:
     return next(p for n in range(1, 10**6) if not (p := Path("runs", f"{stem}-{n}")).exists())
 
 
-def _resumable(path: Path, network: Scenario, given: dict[str, Any]) -> dict[str, Any]:
-    summary = read_summary(path)
-    if load(path / "scenario.yaml").to_dict() != network.to_dict():
+def _as_stored(path: Path, network: Scenario) -> Scenario:
+    """The run's own scenario. It keeps the solver's defaults of the release that began it."""
+    stored, given = load(path / "scenario.yaml"), network.to_dict()
+    then = stored.to_dict()
+    for section in SOLVING:
+        if section in then:
+            given[section] = then[section] | given.get(section, {})
+    if given != then:
         cause = f"is not the scenario of the run; resume with {path / 'scenario.yaml'}"
         raise InputError(network.source, cause)
+    return stored
+
+
+def _resumable(path: Path, given: dict[str, Any]) -> dict[str, Any]:
+    summary = read_summary(path)
     if summary.get("status") == "diverged":
         raise InputError(path, "this run diverged; start a new one from its policy with --policy")
     for key, value in given.items():

@@ -94,6 +94,18 @@ def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path, name, recipe, steps):
         assert (tmp_path / "parts" / file).read_text() == (tmp_path / "whole" / file).read_text()
 
 
+def test_a_run_begun_under_other_defaults_is_resumed_under_those(tmp_path):
+    data = meshmpc.load("academic").to_dict()
+    then = {"solver": {"tolerance": 1e-6}, "deployment": {"iterations": 15}}
+    train(data | then, tmp_path / "whole", steps=200)
+    train(data | then, tmp_path / "parts", steps=100)
+    with pytest.raises(meshmpc.InputError, match="not the scenario of the run"):
+        train(data | {"solver": {"tolerance": 1e-3}}, tmp_path / "parts", steps=200, resume=True)
+    train("academic", tmp_path / "parts", steps=200, resume=True)
+    for file in ("scenario.yaml", "history.csv"):
+        assert (tmp_path / "parts" / file).read_text() == (tmp_path / "whole" / file).read_text()
+
+
 def test_a_torn_checkpoint_gives_way_to_the_one_before(tmp_path):
     train("academic", tmp_path, steps=100)
     train("academic", tmp_path, steps=200, resume=True)
