@@ -37,8 +37,10 @@ class Lookout:
 
     def linger(self, missing: Sized, until: float) -> None:
         """Deliver what comes until nothing is `missing`, or sleeping is the better way to wait."""
-        if self._credit < 0 or not self._readers:
-            self._credit += self._credit < 0
+        if self._credit < 0:
+            self._credit += 1
+            return
+        if not self._readers:
             return
         if until < inf and until - asyncio.get_running_loop().time() < 2 * LONGEST_LOOK:
             return

@@ -16,7 +16,7 @@ class Outline:
 
     def __init__(self, problem: Problem, shared: Indices) -> None:
         layout, horizon, limits = problem.layout, problem.horizon, problem.inputs
-        self.problem, self.shared, self.scales = problem, shared, typical_scales(problem)
+        self.shared, self.scales = shared, typical_scales(problem)
         entries = np.arange((horizon + 1) * layout.size).reshape(horizon + 1, -1)
         inputs = entries[:-1, layout.u]
         copies = shared[shared % layout.size >= layout.states]

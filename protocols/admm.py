@@ -55,10 +55,9 @@ class Run:
         """The next run's warm start."""
         return self._now.targets.copy()
 
-    async def for_count(self, links: Links, iterations: int) -> Outcome:
+    async def for_count(self, links: Links, iterations: int) -> None:
         for _ in range(iterations):
             self._now.hear(b"".join(await links.exchange(self._solve())))
-        return self.outcome(iterations)
 
     async def to_tolerance(
         self, links: Links, tolerance: float, most: int, depth: int, rebalancer: Rebalancer | None

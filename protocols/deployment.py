@@ -27,7 +27,8 @@ from meshmpc.protocols.planner import Answer, Planner
 GRACE = 0.3  # after which a measurement is missing
 PATIENCE = 0.35  # with one message; longer than GRACE, as the neighbour may be waiting that out
 DEADLINE = 0.7
-LEARNING_ITERATIONS = 60  # at least, since gradients need accurate multipliers
+# Gradients need accurate multipliers, so learning multiplies the iterations, to a least count.
+LEARNING_EFFORT, LEARNING_ITERATIONS = 4, 60
 ACCURATE = 1e-4  # the residual below which a plan is learned from
 
 
@@ -125,7 +126,7 @@ class Controller:
         run = planner.start(Question(known, self._applied, nudge=nudge))
         iterations = self._brief.admm.iterations or 1
         if self._learning:
-            iterations = max(4 * iterations, LEARNING_ITERATIONS)
+            iterations = max(LEARNING_EFFORT * iterations, LEARNING_ITERATIONS)
         done = await run.until(links, iterations, patience, deadline, pinned)
         trajectory = planner.qp.trajectory()
         if trajectory is None and np.isfinite(known).all():  # else the cause is counted already

@@ -107,7 +107,8 @@ class Planner:
         """V, or Q if the question has an action. Only V moves the warm start."""
         run, settings = self.start(question), self.settings
         if settings.iterations is not None:
-            outcome = await run.for_count(self.links, settings.iterations)
+            await run.for_count(self.links, settings.iterations)
+            outcome = run.outcome(settings.iterations)
         else:
             rebalancer = penalty.Rebalancer(self._agreed, self.sharing.edges)
             outcome = await run.to_tolerance(

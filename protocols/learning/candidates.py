@@ -73,20 +73,26 @@ class Moves:
         """The described terminal weight plus a multiple of the cost to go, if it is learned."""
         if "terminal" not in self._learned:
             return parameters
-        added = multiple * cost_to_go(self._space.problem, parameters)
-        step = self._space.initial["terminal"] + added - parameters["terminal"]
-        return self._space.moved(parameters, ["terminal"], step.ravel())
+        return self._with_added(parameters, multiple * cost_to_go(self._space.problem, parameters))
 
     def terminal_scaled(self, parameters: Parameters, factor: float) -> Parameters:
         """That multiple times a factor. There is none between zero and about one."""
-        unit = np.diag(cost_to_go(self._space.problem, parameters))
+        if "terminal" not in self._learned:
+            return parameters
+        to_go = cost_to_go(self._space.problem, parameters)
+        unit = np.diag(to_go)
         added = np.diag(parameters["terminal"] - self._space.initial["terminal"])
         multiple = factor * float(np.mean(added[unit > 0] / unit[unit > 0])) if unit.any() else 0.0
-        return self.with_terminal(parameters, multiple if multiple > 0.5 else float(factor > 1))
+        multiple = multiple if multiple > 0.5 else float(factor > 1)
+        return self._with_added(parameters, multiple * to_go)
 
     def narrowed(self, parameters: Parameters) -> Parameters:
         narrower = np.maximum(self._tightening(parameters) / 1.3, parameters[MARGINS])
         return self._tightened(parameters, narrower)
+
+    def _with_added(self, parameters: Parameters, added: Array) -> Parameters:
+        step = self._space.initial["terminal"] + added - parameters["terminal"]
+        return self._space.moved(parameters, ["terminal"], step.ravel())
 
     def _tightening(self, parameters: Parameters) -> Array:
         return np.array([parameters[SHIFTS[0]], -parameters[SHIFTS[1]]])

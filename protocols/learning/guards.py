@@ -9,7 +9,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
-from meshmpc.protocols.learning.score import Score, known_mean
+from meshmpc.protocols.learning.score import Score, block_costs, known_mean
 
 POOLED = 5  # trials
 BEYOND_NOISE = 3.0  # standard deviations
@@ -20,7 +20,7 @@ RUNAWAY = 5.0  # times the cost of a trial's first steps
 def runs_away(blocks: Sequence[Array]) -> bool:
     """Whether the plant is escaping, from a trial's blocks of rows (cost, violations)."""
     costs, outside = np.vstack(blocks).T
-    means, steps = np.array([known_mean(block[:, 0]) for block in blocks]), len(blocks[0])
+    means, steps = np.array(block_costs(blocks)), len(blocks[0])
     growing = len(means) > 3 and (means[-3:] > 2 * means[-4:-1]).all()
     escaping = outside[-steps:].all() or (outside[-1] and (np.diff(costs[-5:]) > 0).all())
     return bool((growing or escaping) and costs[-1] > RUNAWAY * known_mean(costs[:5]) > 0)

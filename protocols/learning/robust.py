@@ -23,7 +23,7 @@ from meshmpc.protocols.learning.guards import Guard, runs_away
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins, pressure
 from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
-from meshmpc.protocols.learning.score import Score, known_mean
+from meshmpc.protocols.learning.score import Score, block_costs
 from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
 from meshmpc.protocols.learning.terminal import CAUTION
@@ -142,7 +142,7 @@ class RobustLearner:
         self._seen += 1
 
     def _alarming(self) -> bool:
-        blocks = [known_mean(block[:, 0]) for block in self._totals]
+        blocks = block_costs(self._totals)
         return self._guard.alarmed(blocks[-1], sum(blocks) * BLOCK / self._trial)
 
     def _runs_away(self) -> bool:
@@ -167,7 +167,7 @@ class RobustLearner:
     async def _end_trial(self) -> None:
         guard, score = self._guard, None if self._spoilt else self._score()
         if score is not None:
-            costliest = max(known_mean(block[:, 0]) for block in self._totals)
+            costliest = max(block_costs(self._totals))
             opening = guard.first is None
             if not guard.accepts(score, costliest, self._current) and self._settings.guards:
                 self._current = guard.policy

@@ -50,3 +50,8 @@ def known_mean(costs: Array) -> float:
     """Of the steps whose cost is known."""
     known = costs[np.isfinite(costs)]
     return float(known.mean()) if known.size else 0.0
+
+
+def block_costs(blocks: Sequence[Array]) -> list[float]:
+    """The mean cost of each block of rows (cost, violations)."""
+    return [known_mean(block[:, 0]) for block in blocks]
