@@ -229,7 +229,7 @@ def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypat
     """Far from its usual states, the plant may look as if it had changed."""
 
     async def harmful(self):
-        return self._current | {"f": np.array([0, 0, 5.0])}
+        return self._current | {"f": np.array([0, 0, 10.0])}
 
     def add(self, rows, add=Identifier.add):
         add(self, rows)
@@ -238,6 +238,7 @@ def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypat
     monkeypatch.setattr(RobustLearner, "_propose", harmful)
     monkeypatch.setattr(Identifier, "add", add)
     train("academic", tmp_path, steps=500)
+    assert table(tmp_path).cost[300:310].sum() > 10 * table(tmp_path).cost[390:400].sum()
     assert table(tmp_path).cost[300:320].sum() > 5 * table(tmp_path).cost[380:400].sum()
     assert not meshmpc.Policy.read(tmp_path).blocks("1")["f"].any()
 
