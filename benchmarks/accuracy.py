@@ -16,8 +16,6 @@ from meshmpc.mpc.parameters import flatten
 from meshmpc.mpc.sensitivity import gradient
 from meshmpc.protocols.planner import Planner
 
-EVERY = 7  # solves between two that are checked
-
 
 def errors(name: str, steps: int) -> tuple[float, ...]:
     """The largest error of any action, and of any gradient of Q as a share of its largest entry.
@@ -30,13 +28,12 @@ def errors(name: str, steps: int) -> tuple[float, ...]:
     async def checked(self: Planner, question: Any) -> Any:
         answer = await solve(self, question)
         self.solves = getattr(self, "solves", 0) + 1
-        if self.solves % EVERY == 0:
-            exact = await centre.ask(self.place, self.qp.stages, question)
-            plans = [(await self.as_action_value(each)).plan for each in (answer, exact)]
-            actions = [plan.trajectory[0, self.problem.layout.u] for plan in plans]
-            slopes = [flatten(gradient(plan), self.problem.learned) for plan in plans]
-            sizes = np.subtract(*actions), np.subtract(*slopes), slopes[1]
-            found.setdefault(self.solves, []).append([np.abs(size).max() for size in sizes])
+        exact = await centre.ask(self.place, self.qp.stages, question)
+        plans = [await self.as_action_value(each.plan()) for each in (answer, exact)]
+        actions = [plan.trajectory[0, self.problem.layout.u] for plan in plans]
+        slopes = [flatten(gradient(plan), self.problem.learned) for plan in plans]
+        sizes = np.subtract(*actions), np.subtract(*slopes), slopes[1]
+        found.setdefault(self.solves, []).append([np.abs(size).max() for size in sizes])
         return answer
 
     Planner.solve = checked

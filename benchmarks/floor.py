@@ -29,7 +29,7 @@ def warm_solver(problem: Any, place: Any) -> Any:
     known = np.zeros((problem.horizon + 1, problem.layout.size))
     known[0, 0], known[:, -1] = 0.05, 1
     qp.ask(Question(known, problem.inputs.safe), np.ones(len(entries)))
-    model, linear = qp._solver._model, qp._linear.copy()
+    model, linear = qp._scaled.solver._model, qp._scaled.linear.copy()
     return lambda keep=qp: (model.update(None, linear), model.solve())
 
 

@@ -12,7 +12,7 @@ OPEN = np.array([[-np.inf], [np.inf]])  # a lower and an upper side
 
 
 class Outline:
-    """Which entries of Z are free, with their bounds, and the rows on Z."""
+    """Which entries of Z are given, which are free, with their bounds, and the rows on Z."""
 
     def __init__(self, problem: Problem, shared: Indices) -> None:
         layout, horizon, limits = problem.layout, problem.horizon, problem.inputs
@@ -25,9 +25,16 @@ class Outline:
         self.spare = not self.free.size
         if self.spare:  # a solver needs a variable, and one that is fixed at zero changes nothing
             self.free, self.bounds = entries[-1, -1:], np.zeros((2, 1))
+        self.next_states = entries[1:, layout.x].copy()
+
+        # The last given number is a 1, which is placed at the end of every stage vector.
+        measured = np.append(entries[0, : layout.u.start], entries[:, layout.d])
+        self.given = np.append(measured, entries[0, -1])
+        self.placed = np.append(measured, entries[:, -1])
+        self.placed_from = np.arange(len(self.placed)).clip(max=len(measured))
 
         self.soft: Mask = problem.prices > 0
-        self.soft_count = int(self.soft.sum())
+        self.soft_rows = self.soft.nonzero()[1]  # of the problem, for each of the first `rows`
         self.settled = np.flatnonzero(settled_by_action(problem)[self.soft])
         soft = sparse.kron(sparse.eye(horizon + 1), problem.soft.rows, format="csr")
         rated = np.isfinite(limits.rate_lower) | np.isfinite(limits.rate_upper)
@@ -40,5 +47,6 @@ class Outline:
         typical = np.full(entries.shape, np.inf)
         typical[:, layout.x], typical[:, layout.u] = self.scales.state, self.scales.input
         typical[:, -1] = 1
-        self.typical = typical.ravel()
-        self.rounding = 1e-10 * np.nan_to_num(self.typical, posinf=0)
+        discounts = problem.discount ** np.arange(horizon + 1)
+        self.least_curvatures = (discounts[:, None] / typical**2).ravel()  # in typical costs
+        self.rounding = 1e-10 * np.nan_to_num(typical.ravel(), posinf=0)

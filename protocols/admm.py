@@ -14,8 +14,8 @@ fixed point, behaves like taking turns, and needs about half the iterations.
 
 import struct
 from asyncio import get_running_loop
-from dataclasses import dataclass
 from math import inf, log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,16 +29,21 @@ from meshmpc.protocols.topology import Sharing
 
 HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
 QUICKEST = 0.5  # the factor by which an iteration can be expected to shrink the residual, at best
+AT_REST = 1e-6  # an agent at rest goes by this share of the network's largest squared size
 _NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
 
 Pinned = tuple[Indices, Array]  # shared entries that are to be held, and at what
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     solved: bool  # the last local solve succeeded, and a tolerance that was asked for was met
     iterations: int
     residual: float  # relative, in the penalty's norm
+
+
+def relative(change: float, size: float) -> float:
+    """From their squares."""
+    return sqrt(change / size) if change < inf and size < inf else inf
 
 
 class Run:
@@ -48,6 +53,7 @@ class Run:
         self, qp: LocalQp, question: Question, sharing: Sharing, penalty: Array, iterate: Iterate
     ) -> None:
         self._qp, self._question, self._sharing, self._now = qp, question, sharing, iterate
+        self._least = 1e-30 * qp.outline.scales.cost  # the size of nothing
         self._set_up(penalty)
 
     @property
@@ -72,8 +78,8 @@ class Run:
             asking = range(done + unasked, done + unasked + max(depth, 1))
             for iteration in range(done, asking.stop):
                 if iteration == asking.start:
-                    size = self._size()  # one at rest goes by a thousandth of the largest
-                    worst, largest = self._residual(size + 1e-6 * largest), size
+                    size = self._size()
+                    worst, largest = relative(self._change(), size + AT_REST * largest), size
                 if rebalancer and iteration >= rebalancer.due:
                     self._rescale(
                         rebalancer.review(iteration, self.penalty, self._now.sent, self._now.heard)
@@ -113,7 +119,7 @@ class Run:
         return done
 
     def outcome(self, iterations: int) -> Outcome:
-        return Outcome(not self._failed, iterations, self._residual(self._size()))
+        return Outcome(not self._failed, iterations, relative(self._change(), self._size()))
 
     def _unanswered(self, edge: slice, gone: bool) -> bytes:
         """What a neighbour that is gone would say is that it accepts our plan."""
@@ -127,6 +133,7 @@ class Run:
 
     def _set_up(self, penalty: Array) -> None:
         self.penalty, self._failed = penalty, False
+        self._for_values = self._for_targets = penalty  # the weights of the norm
         try:
             self._qp.ask(self._question, penalty)
         except SolveError:
@@ -153,24 +160,24 @@ class Run:
 
     def _size(self) -> float:
         """The squared size of the shared entries, and a little of their prices."""
-        shared, before, penalty = self._now.shared, self._now.before, self.penalty
-        return float((penalty * shared).dot(shared) + 1e-6 * (penalty * before).dot(before))
+        shared, before = self._now.shared, self._now.before
+        values, prices = self._for_values * shared, self._for_targets * before
+        size = float(values.dot(shared) + 1e-6 * prices.dot(before)) + self._least
+        return size if size < inf else inf  # NaN too, which `max` would pass on or not
 
-    def _residual(self, size: float) -> float:
+    def _change(self) -> float:
+        """The squared size of the last iteration's change; infinite after a failure."""
         change = self._now.heard - self._now.before
-        squared = float((self.penalty * change).dot(change))
-        if self._failed or not squared < inf:
-            return inf
-        return sqrt(squared / (size + 1e-30 * self._qp.cost_scale))
+        squared = float((self._for_targets * change).dot(change))
+        return squared if squared < inf and not self._failed else inf
 
     def _rescale(self, penalty: Array | None) -> None:
         if penalty is not None and not self._failed:
-            self.restate(penalty)
+            for targets in (self._now.targets, self._now.before):
+                targets[:] = self.restated(targets, penalty)
             self._set_up(penalty)
 
-    def restate(self, penalty: Array) -> None:
-        """Write the targets for another penalty, keeping the consensus and its prices."""
-        if penalty is not self.penalty:
-            middle, ratio = (self._now.sent + self._now.heard) / 2, self.penalty / penalty
-            for targets in (self._now.targets, self._now.before):
-                targets[:] = middle + (targets - middle) * ratio
+    def restated(self, targets: Array, penalty: Array) -> Array:
+        """Targets for another penalty that keep the consensus and its prices."""
+        middle = (self._now.sent + self._now.heard) / 2
+        return np.asarray(middle + (targets - middle) * (self.penalty / penalty))

@@ -1,8 +1,8 @@
 """An agent in training mode: it keeps in step with its neighbours and the plant."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.sensitivity import Plan
+from meshmpc.protocols.admm import Outcome
 from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
 from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.learning.experience import Learner, Transition
@@ -38,6 +40,16 @@ class Brief:
     episodic: bool = False  # the plant goes back to its start after each episode
 
 
+class _Taken(NamedTuple):
+    """A step that waits to be learned from."""
+
+    step: int
+    known: Array
+    answer: Answer  # the plan that is acted on is also the solution of Q(s, a)
+    seen: Observation  # after the step
+    greedy: Answer  # for V(s')
+
+
 class Agent:
     def __init__(
         self,
@@ -56,13 +68,14 @@ class Agent:
 
     async def solve(
         self, state: Array, disturbances: Array, previous_input: Array, action: Array | None
-    ) -> tuple[Answer, float]:
+    ) -> tuple[Plan | None, Outcome, float]:
         """This agent's share of V(s) or Q(s, a), and the network's total."""
         self._planner.use(self._brief.parameters)
         known = await self._planner.observe(state, disturbances)
         answer = await self._planner.solve(Question(known, previous_input, action))
-        own = answer.plan.value if answer.plan else np.nan
-        return answer, float((await self._adder.total(np.array([own])))[0])
+        plan = answer.plan()
+        total = await self._adder.total(np.array([plan.value if plan else np.nan]))
+        return plan, answer.outcome, float(total[0])
 
     async def act(self, step: int, seen: Observation) -> Array:
         """The input for one step, where the caller plays the plant."""
@@ -82,43 +95,39 @@ class Agent:
         if new_episode:
             planner.targets = np.zeros(len(planner.targets))
         self._fallback = Fallback(problem.inputs)
-        record = np.full((steps, len(RECORD)), np.nan)
+        outcomes, errors, waiting, last = [], [], [], first + steps - 1
         question, answer = await self._decide(first, await self._observation())
-        for step, row in enumerate(record, first):
-            action = self._input(step, answer, question.previous_input)
-            self._plant.answer(0, action.tobytes())
-            outcome = answer.outcome
-            row[1:] = outcome.iterations, outcome.residual, not (outcome.solved and answer.plan)
-            if learner:  # the plan that is acted on is also the solution of Q(s, a)
-                taken = (await planner.as_action_value(answer)).plan
-                action_value = answer.value if taken else np.nan
-            stage, foreseen = question.known[0].copy(), question.known[:, problem.layout.d]
-            stage[problem.layout.u] = action
-
+        for step in range(first, last + 1):
+            self._plant.answer(0, self._input(step, answer, question.previous_input).tobytes())
+            outcomes.append(answer.outcome)
+            known, taken = question.known, answer
             planner.shift()
             seen = await self._observation()
             question, answer = await self._decide(step + 1, seen)
-            if learner:
-                greedy = answer
-                if question.nudge is not None:
-                    greedy = await planner.solve(replace(question, nudge=None))
-                row[0] = error = seen.cost + problem.discount * greedy.value - action_value
-                transition = Transition(
-                    step, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken
-                )
-                if await learner.learn(transition):
+            if not learner:
+                continue
+            greedy = answer
+            if question.nudge is not None:
+                greedy = await planner.solve(question._replace(nudge=None))
+            waiting.append(_Taken(step, known, taken, seen, greedy))
+            if step == min(learner.next_update(waiting[0].step), last):
+                changed = False
+                for transition in await self._transitions(waiting):
+                    errors.append(transition.error)
+                    changed |= await learner.learn(transition)
+                waiting = []
+                if changed:
                     # Acting on the old plan would put Q just off its kink, on the side to which
                     # the update moved it. That bias makes the published recipe diverge.
                     planner.use(learner.parameters)
-                    if step + 1 < first + steps:
+                    if step < last:
                         answer = await planner.solve(question)
-        return record
+        solved, iterations, residuals = np.array(outcomes).T
+        return np.column_stack([errors or [np.nan] * steps, iterations, residuals, 1 - solved])
 
     async def snapshot(self) -> dict[str, Any]:
         assert self._learner
-        return {
-            "targets": self._planner.targets,
-            "factors": self._planner.factors,
+        return self._planner.snapshot() | {
             "learner": self._learner.snapshot(),
             "policy": self._learner.policy,
             "verdict": self._learner.verdict(),
@@ -126,8 +135,27 @@ class Agent:
 
     async def restore(self, saved: dict[str, Any]) -> None:
         assert self._learner
-        self._planner.targets, self._planner.factors = saved["targets"], saved["factors"]
+        self._planner.restore(saved)
         self._learner.restore(saved["learner"])
+
+    async def _transitions(self, waiting: list[_Taken]) -> list[Transition]:
+        """Several at a time, as this code is four times quicker while it is in the cache."""
+        layout, discount = self._brief.problem.layout, self._brief.problem.discount
+        transitions, latest, plan = [], None, None
+        for step, known, answer, seen, greedy in waiting:
+            plan = plan if answer is latest else answer.plan()
+            taken = await self._planner.as_action_value(plan)
+            action_value = answer.value(plan) if taken else np.nan
+            latest, plan = greedy, greedy.plan()
+            error = seen.cost + discount * greedy.value(plan) - action_value
+            stage, foreseen = known[0].copy(), known[:, layout.d]
+            stage[layout.u] = seen.applied
+            transitions.append(
+                Transition(
+                    step, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken
+                )
+            )
+        return transitions
 
     async def _observation(self) -> Observation:
         (payload,) = await self._plant.gather([0])
@@ -140,8 +168,8 @@ class Agent:
         return question, await self._planner.solve(question)
 
     def _input(self, step: int, answer: Answer, previous: Array) -> Array:
-        if answer.plan:
-            self._fallback.remember(step, answer.plan.trajectory[:-1, self._brief.problem.layout.u])
+        if answer.inputs is not None:
+            self._fallback.remember(step, answer.inputs)
         return self._fallback.input(step, previous)
 
 

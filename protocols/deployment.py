@@ -15,13 +15,13 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import Question
-from meshmpc.protocols.admm import Outcome, Pinned
+from meshmpc.protocols.admm import Pinned
 from meshmpc.protocols.agent import Brief
 from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.learning.online import OnlineLearning
 from meshmpc.protocols.links import Wiring
 from meshmpc.protocols.messages import Observation
-from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.planner import Planner
 
 # Shares of the period, counted from the measurement.
 GRACE = 0.3  # after which a measurement is missing
@@ -128,10 +128,12 @@ class Controller:
         if self._learning:
             iterations = max(LEARNING_EFFORT * iterations, LEARNING_ITERATIONS)
         done = await run.until(links, iterations, patience, deadline, pinned)
-        trajectory = planner.qp.trajectory()
-        if trajectory is None and np.isfinite(known).all():  # else the cause is counted already
+        found = planner.qp.solution()
+        self._send(found.inputs() if found else None)
+        if found and (trajectory := found.trajectory()) is not None:
+            self._expected = trajectory.take(planner.sharing.held)
+        elif np.isfinite(known).all():  # else the cause is counted already
             self._report.fallbacks["solver"] += 1
-        self._send(trajectory)
         planner.targets, outcome = run.targets, run.outcome(done)
         self._report.solves.append(
             (time.perf_counter() - began, outcome.iterations, outcome.residual)
@@ -139,10 +141,8 @@ class Controller:
 
         if learning := self._learning:
             sound = not pinned and outcome.iterations == iterations and outcome.residual < ACCURATE
-            answer = Answer(
-                planner.qp.plan(), Outcome(sound and nudge is None, 0, outcome.residual)
-            )
-            learning.note(step, seen, known, await planner.as_action_value(answer, deadline))
+            plan = await planner.as_action_value(found.plan() if found else None, deadline)
+            learning.note(step, seen, known, plan, sound and nudge is None)
 
     def _switch(self, version: int) -> None:
         self._brief, planner = self._staged.pop(version)
@@ -177,14 +177,10 @@ class Controller:
         self._report.fallbacks["neighbour"] += 1
         return np.flatnonzero(held), np.nan_to_num(self._expected.ravel()[sharing.entries[held]])
 
-    def _send(self, trajectory: Array | None) -> None:
+    def _send(self, inputs: Array | None) -> None:
         """Give the plant all planned inputs, so that it can go on if we fall silent."""
-        if trajectory is not None:
-            self._fallback.remember(
-                self._step, trajectory[:-1, self._brief.problem.layout.u].copy()
-            )
+        if inputs is not None:
+            self._fallback.remember(self._step, inputs)
         self._wiring.plant.begin(self._step)
         self._wiring.plant.post(0, self._fallback.rest(self._step).tobytes())
         self._applied = self._fallback.input(self._step, self._applied)
-        if trajectory is not None:
-            self._expected = trajectory.ravel()[self._planner.sharing.held]

@@ -10,7 +10,7 @@ from meshmpc.mpc.arrays import Array, Mask
 
 # The shares of what was heard, of the target, and of the target before it.
 OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.6, 0.1, 0.3], [0.5, 0.5, 0]])[:, :, None]
-_SUM = np.ones(3)
+_SUM, _SUM_OF_ALL = np.ones(3), np.ones(4)
 
 
 class Iterate:
@@ -26,22 +26,26 @@ class Iterate:
         self._unequal: Array = np.asarray(np.where(is_copy, HOLDER, OWNER))
         self._turn, self._other = _Turn(self._table, 1), _Turn(self._table, 2)
         self.closed = self._turn.row  # the targets with their 1
+        self._entries = self._table[:, :-1]
+        self.relax(self._unequal)
 
     @property
     def targets(self) -> Array:
-        return self._turn.row[:-1]
+        return self._turn.entries
 
     @property
     def before(self) -> Array:
-        return self._other.row[:-1]
+        return self._other.entries
 
     def start(self, targets: Array) -> None:
         if self._turn.index != 1:  # so that rounding does not depend on earlier runs
             self._turn, self._other = self._other, self._turn
-        self._table[:, :-1], self.closed = targets, self._turn.row
-        self.relax(self._unequal)
+        self._entries[:], self.closed = targets, self._turn.row
+        if self._shares is not self._unequal:
+            self.relax(self._unequal)
 
     def relax(self, shares: Array) -> None:
+        self._shares = shares
         for turn in (self._turn, self._other):
             turn.shares[turn.order, :-1] = shares
 
@@ -58,11 +62,32 @@ class Iterate:
         _SUM.dot(turn.shares * self._mixed, self.closed)
 
 
+class TwoSidedIterate(Iterate):
+    """For an edge whose ends have different penalties. What is heard becomes the target."""
+
+    def weigh(self, ratio: Array) -> None:
+        """Set each entry's own penalty over the neighbour's."""
+        for turn in (self._turn, self._other):
+            turn.mirror = np.zeros(self._table.shape)
+            turn.mirror[turn.index, :-1], turn.mirror[3, :-1] = -ratio, 1 + ratio
+
+    def reflect(self) -> bytes:
+        """``sent = shared + ratio (shared - targets)``."""
+        _SUM_OF_ALL.dot(self._turn.mirror * self._table, self._sent)
+        return self._sent.tobytes()
+
+    def hear(self, message: bytes) -> None:
+        self._turn, self._other = self._other, self._turn
+        self.closed, start = self._turn.row, self._turn.index * (self._size + 8)
+        self._bytes[start : start + self._size] = self._bytes[: self._size] = message
+
+
 class _Turn:
     """The weights on the table's rows while the target is in one of them."""
 
     def __init__(self, table: Array, index: int) -> None:
         self.index, self.order = index, np.array([0, index, 3 - index])
         self.row: Array = table[index]
+        self.entries: Array = self.row[:-1]
         self.mirror, self.shares = np.array([0, 0, 0, 2.0]), np.zeros((3, table.shape[1]))
         self.mirror[index], self.shares[index, -1] = -1, 1

@@ -1,8 +1,8 @@
 """What the plant tells an agent at each step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.problem import Problem
 
 
-@dataclass(frozen=True)
-class Observation:
+class Observation(NamedTuple):
     version: int  # of the configuration in force; this is how all agents switch at one step
     cost: float  # charged to this agent for the step before
     violated: bool  # whether it was outside a limit at the step before

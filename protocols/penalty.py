@@ -1,8 +1,8 @@
 """The ADMM penalty, one for each shared entry, chosen by the two ends of its edge.
 
-ADMM is fastest when the penalty lies between the curvatures of the two agents' costs in that
-entry. So each end offers its curvature, and both take the same geometric mean. The result
-changes with units exactly as the costs do.
+Each end offers the curvature of its cost in that entry. An end that takes the other's curvature as
+its penalty foresees how the other will yield, which is fastest. Where both must take the same, the
+best is the geometric mean. Either way the penalty changes with units exactly as the costs do.
 """
 
 import numpy as np
@@ -17,16 +17,22 @@ KEPT = 0.3  # the power of a run's rebalancing that carries over, as limits tend
 
 def offer(qp: LocalQp) -> Array:
     """Positive for the agent's own states; for a copy it may be zero."""
-    stages, outline = qp.stages, qp.outline
-    discounts = np.repeat(stages.discounts, stages.problem.layout.size)
-    least = 0.1 * outline.scales.cost * discounts / outline.typical**2
-    return np.asarray(np.maximum(curvatures(stages).ravel(), least)[outline.shared])
+    least = 0.1 * qp.outline.scales.cost * qp.outline.least_curvatures
+    return np.asarray(np.maximum(curvatures(qp.stages).ravel(), least)[qp.outline.shared])
+
+
+def two_sided(own: Array, theirs: Array, is_copy: Mask) -> tuple[Array, Array]:
+    """This end's penalty and the neighbour's. The factors were measured.
+
+    A state is harder to move than its cost says, since inputs must move it and limits may bind.
+    """
+    owner, holder = np.where(is_copy, theirs, own), np.where(is_copy, own, theirs)
+    on_state, on_copy = 0.6 * (holder + 1e-3 * owner), 3.75 * owner
+    return np.where(is_copy, on_copy, on_state), np.where(is_copy, on_state, on_copy)
 
 
 def agreed(own: Array, theirs: Array, is_copy: Mask) -> Array:
-    """Limits stiffen a cost beyond its curvature, hence the 1.5. Both numbers were measured."""
-    owner, holder = np.where(is_copy, theirs, own), np.where(is_copy, own, theirs)
-    return np.asarray(1.5 * np.sqrt(owner * (holder + 1e-3 * owner)))
+    return np.asarray(np.sqrt(np.multiply(*two_sided(own, theirs, is_copy))))
 
 
 class Rebalancer:

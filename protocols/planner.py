@@ -1,7 +1,8 @@
 """One agent's side of evaluating V and Q: the paper's Algorithm 1, with warm starts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,17 +19,19 @@ from meshmpc.protocols.iterate import Iterate
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place, Sharing
+from meshmpc.protocols.two_sided import Outlook, TwoSided, TwoSidedRun
 
 
-@dataclass(frozen=True)
-class Answer:
-    plan: Plan | None  # None if the local solve failed
+class Answer(NamedTuple):
+    """The inputs are wanted at once. The whole plan is worked out on request."""
+
     outcome: Outcome
+    inputs: Array | None = None  # None, like the plan, if the local solve failed
+    plan: Callable[[], Plan | None] = lambda: None
 
-    @property
-    def value(self) -> float:
+    def value(self, plan: Plan | None) -> float:
         """The agent's term, or NaN if it may not be learned from."""
-        return self.plan.value if self.plan and self.outcome.solved else np.nan
+        return plan.value if plan and self.outcome.solved else np.nan
 
 
 class Planner:
@@ -40,10 +43,11 @@ class Planner:
         self.outline = Outline(problem, self.sharing.entries)
         self.targets: Array = np.zeros(len(self.sharing.entries))  # the warm start
         self._penalty = self._agreed = np.full(len(self.targets), settings.penalty or 1.0)
-        self.factors: Array = np.ones(len(self.targets))  # on the penalty, from rebalancing
+        self._factors: Array = np.ones(len(self.targets))  # on the penalty, from rebalancing
         self._offers = [b""] * len(place.neighbours)
         self._their_offers = list(self._offers)
-        self._iterate = Iterate(self.sharing.is_copy)
+        self._iterate, self._outlook = Iterate(self.sharing.is_copy), Outlook()
+        self._two_sided: TwoSided | None = None
         self._settled = settled_by_action(problem)
 
     def use(self, parameters: Parameters) -> None:
@@ -95,7 +99,10 @@ class Planner:
                 if offer:
                     theirs[edge] = np.frombuffer(offer)
             self._agreed = penalty.agreed(self._offer, theirs, self.sharing.is_copy)
-            self._penalty = self._agreed * self.factors
+            self._penalty = self._agreed * self._factors
+            if self.settings.iterations is None:
+                sides = penalty.two_sided(self._offer, theirs, self.sharing.is_copy)
+                self._two_sided = TwoSided(*sides, self.sharing)
             self._offer_is_new = False
         return absent
 
@@ -105,27 +112,19 @@ class Planner:
 
     async def solve(self, question: Question) -> Answer:
         """V, or Q if the question has an action. Only V moves the warm start."""
-        run, settings = self.start(question), self.settings
-        if settings.iterations is not None:
-            await run.for_count(self.links, settings.iterations)
-            outcome = run.outcome(settings.iterations)
+        count = self.settings.iterations
+        if count is None:
+            targets, outcome = await self._converge(question)
         else:
-            rebalancer = penalty.Rebalancer(self._agreed, self.sharing.edges)
-            outcome = await run.to_tolerance(
-                self.links,
-                settings.tolerance,
-                settings.max_iterations,
-                self.place.depth,
-                None if settings.penalty else rebalancer,
-            )
-        answer = Answer(self.qp.plan(), outcome)
+            run = self.start(question)
+            await run.for_count(self.links, count)
+            targets, outcome = run.targets, run.outcome(count)
+        found = self.qp.solution()
+        answer = Answer(outcome, found.inputs(), found.plan) if found else Answer(outcome)
         if question.action is not None:
-            return await self.as_action_value(answer)
-        if run.penalty is not self._penalty and outcome.solved:
-            self.factors = self.factors * (run.penalty / self._penalty) ** penalty.KEPT
-            self._penalty = self._agreed * self.factors
-        run.restate(self._penalty)
-        self.targets = run.targets
+            plan = await self.as_action_value(answer.plan())
+            return answer._replace(plan=lambda: plan)
+        self.targets = targets
         return answer
 
     async def trajectory(self, question: Question, iterations: int) -> Array | None:
@@ -133,15 +132,16 @@ class Planner:
         run = self.start(question)
         await run.for_count(self.links, iterations)
         self.targets = run.targets
-        return self.qp.trajectory()
+        found = self.qp.solution()
+        return found.trajectory() if found else None
 
-    async def as_action_value(self, answer: Answer, until: float = np.inf) -> Answer:
+    async def as_action_value(self, plan: Plan | None, until: float = np.inf) -> Plan | None:
         """The same plan as a solution of Q(s, a) for its own first input.
 
         Only multipliers differ: those of the rows that the action settles become the chosen ones.
         The first costates make up for that, a neighbour's too where a limit involves its states.
         """
-        problem, plan, neighbours = self.problem, answer.plan, self.place.neighbours
+        problem, neighbours = self.problem, self.place.neighbours
         pull = np.zeros(problem.layout.size)
         if plan:
             chosen = chosen_multipliers(plan.stages, plan.trajectory, self.outline.scales.state)
@@ -153,9 +153,44 @@ class Planner:
                 self.links.post(peer, pull[self.sharing.borrowed[peer]].tobytes())
         heard = await self.links.gather(lenders, until)
         if plan is None or any(heard[peer] is None for peer in lenders):
-            return Answer(None, answer.outcome)
+            return None
         for peer in lenders:
             pull[neighbours[peer].lent.states] += np.frombuffer(heard[peer] or b"")
         costates = plan.costates.copy()
         costates[0] += pull[problem.layout.x]
-        return Answer(Plan(plan.stages, plan.trajectory, costates, multipliers), answer.outcome)
+        return Plan(plan.stages, plan.trajectory, costates, multipliers)
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "targets": self.targets,
+            "factors": self._factors,
+            "outlook": astuple(self._outlook),
+        }
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.targets, self._factors = saved["targets"], saved["factors"]
+        self._outlook = Outlook(*saved.get("outlook", ()))
+
+    async def _converge(self, question: Question) -> tuple[Array, Outcome]:
+        """With two-sided penalties while they work, else by plain ADMM. Returns the targets."""
+        tolerance, most = self.settings.tolerance, self.settings.max_iterations
+        depth, tried, targets = self.place.depth, 0, self.targets
+        if self._two_sided and self._outlook.is_due():
+            self._two_sided.iterate.start(targets)
+            quick = TwoSidedRun(self.qp, question, self.sharing, self._two_sided)
+            stands, outcome = await quick.attempt(self.links, tolerance, most, depth, self._outlook)
+            if stands:
+                return quick.targets, outcome
+            tried, targets = outcome.iterations, np.zeros(len(targets))
+        self._iterate.start(targets)
+        run = Run(self.qp, question, self.sharing, self._penalty, self._iterate)
+        edges = self.sharing.edges
+        rebalancer = None if self.settings.penalty else penalty.Rebalancer(self._agreed, edges)
+        outcome = await run.to_tolerance(self.links, tolerance, most - tried, depth, rebalancer)
+        targets = run.targets
+        if run.penalty is not self._penalty and question.action is None:
+            if outcome.solved:
+                self._factors = self._factors * (run.penalty / self._penalty) ** penalty.KEPT
+                self._penalty = self._agreed * self._factors
+            targets = run.restated(targets, self._penalty)
+        return targets, outcome._replace(iterations=tried + outcome.iterations)

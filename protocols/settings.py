@@ -18,7 +18,7 @@ class Section:
 class AdmmSettings(Section):
     """ADMM runs to `tolerance`, or for exactly `iterations` if that is given."""
 
-    tolerance: Positive = 3e-6
+    tolerance: Positive = 1e-6
     max_iterations: Count = 5000
     iterations: Count | None = None
     penalty: Positive | None = None  # one fixed ρ, in place of the automatic choice

@@ -5,6 +5,7 @@ import asyncio
 from meshmpc.central.program import CentralQp
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solvers import SolveError
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.admm import Outcome
@@ -37,14 +38,17 @@ class Centre:
             if everyone != self._stages:
                 self._stages, self._program = everyone, CentralQp(everyone)
             try:
-                answers = [
-                    Answer(plan, Outcome(True, 0, 0)) for plan in self._program.solve(questions)
-                ]
+                answers = [*map(_answer, self._program.solve(questions))]
             except SolveError:
-                answers = [Answer(None, Outcome(False, 0, float("inf")))] * place.agents
+                answers = [Answer(Outcome(False, 0, float("inf")))] * place.agents
             for future, result in zip(waiting, answers, strict=True):
                 future.set_result(result)
         return await answer
+
+
+def _answer(plan: Plan) -> Answer:
+    inputs = plan.trajectory[:-1, plan.stages.problem.layout.u]
+    return Answer(Outcome(True, 0, 0), inputs, lambda: plan)
 
 
 class _CentralPlanner(Planner):

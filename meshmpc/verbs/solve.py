@@ -77,17 +77,17 @@ def solve(
         return await fleet.watched(fleet.each("solve", arguments))
 
     results = with_fleet(network, "local" if centralised else runtime, work)
-    answers = [results[index][0] for index in range(len(states))]
-    plans: dict[str, Plan] = {n: a.plan for n, a in zip(network.names, answers, strict=True)}
+    found, outcomes, totals = zip(*(results[index] for index in range(len(states))), strict=True)
+    plans: dict[str, Plan] = dict(zip(network.names, found, strict=True))
     if failed := [name for name, plan in plans.items() if plan is None]:
         raise RunError(f"the solver failed for agent {failed[0]}; check the size of its numbers")
     layouts = {problem.name: problem.layout for problem in network.problems}
     inputs = {name: plan.trajectory[:-1, layouts[name].u] for name, plan in plans.items()}
     return Solution(
-        value=results[0][1],
+        value=totals[0],
         action={name: planned[0] for name, planned in inputs.items() if planned.size},
-        converged=all(answer.outcome.solved for answer in answers),
-        iterations=answers[0].outcome.iterations,
+        converged=all(outcome.solved for outcome in outcomes),
+        iterations=outcomes[0].iterations,
         states={name: plan.trajectory[:, layouts[name].x] for name, plan in plans.items()},
         inputs=inputs,
         limits=[found for plan in plans.values() for found in limits_reached(network, plan)],

@@ -1,15 +1,13 @@
 """What an agent learns from, and what every recipe offers the agent's loop."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.sensitivity import Plan
 
 
-@dataclass(frozen=True)
-class Transition:
+class Transition(NamedTuple):
     """One agent's view of one step."""
 
     step: int
@@ -33,6 +31,9 @@ class Learner(Protocol):
 
     def nudge(self, step: int) -> Array | None:
         """Exploration: a linear cost on the first input. All agents explore at the same steps."""
+
+    def next_update(self, step: int) -> int:
+        """The first step, from this one on, whose lesson may change the parameters or `nudge`."""
 
     async def learn(self, transition: Transition) -> bool:
         """Take in a step, with the neighbours if an update is due. True if parameters changed."""

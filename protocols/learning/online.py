@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.agent import Brief, make_learner
 from meshmpc.protocols.consensus import TreeSum
 from meshmpc.protocols.learning.experience import Transition
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
-from meshmpc.protocols.planner import Answer
 
 KEPT = 500  # steps that wait for a lesson
 
@@ -29,32 +29,27 @@ class OnlineLearning:
         self._links, self._problem, self._learner = links, brief.problem, learner
         self.nudge = learner.nudge
         self._noted: dict[int, Transition] = {}
-        self._last: tuple[int, Array, Answer] | None = None
+        self._last: tuple[int, Array, Plan | None, float] | None = None
         self._lesson: asyncio.Task[Any] | None = None
 
-    def note(self, step: int, seen: Observation | None, known: Array, answer: Answer) -> None:
+    def note(
+        self, step: int, seen: Observation | None, known: Array, plan: Plan | None, sound: bool
+    ) -> None:
+        """`plan` is of Q(s, a). It is learned from only if it is `sound`."""
+        value = plan.value if plan and sound else np.nan
         layout, last = self._problem.layout, self._last
         measured = seen is not None and np.isfinite(seen.state).all()
-        self._last = (step, known, answer) if measured else None
+        self._last = (step, known, plan, value) if measured else None
         if seen is None or last is None or last[0] != step - 1:
             return
-        _, before, taken = last
-        stage = before[0].copy()
+        _, before, taken, action_value = last
+        stage, foreseen = before[0].copy(), before[:, layout.d]
         stage[layout.u] = seen.applied
         # The plant's side may have fallen back, and then the plan is not of what happened.
-        followed = taken.plan and np.allclose(taken.plan.trajectory[0], stage, rtol=1e-6, atol=1e-9)
-        error = (
-            seen.cost + self._problem.discount * answer.value - taken.value if followed else np.nan
-        )
+        followed = taken and np.allclose(taken.trajectory[0], stage, rtol=1e-6, atol=1e-9)
+        error = seen.cost + self._problem.discount * value - action_value if followed else np.nan
         self._noted[step - 1] = Transition(
-            step - 1,
-            stage,
-            before[:, layout.d],
-            seen.state,
-            seen.cost,
-            seen.violated,
-            error,
-            taken.plan,
+            step - 1, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken
         )
         if len(self._noted) > KEPT:
             del self._noted[next(iter(self._noted))]

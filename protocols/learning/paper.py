@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.draws import Draws
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import gradient
@@ -31,7 +32,9 @@ class PaperLearner:
         seed: int,
     ) -> None:
         self.parameters = parameters
-        self._problem, self._index, self._adder = problem, index, adder
+        self._problem, self._adder = problem, adder
+        self._whether = Draws([seed, _WHETHER], 1)
+        self._exploring = Draws([seed, _EXPLORING, index], problem.layout.inputs)
         self._settings, self._seed, self._space = settings, seed, ParameterSpace(problem)
         self._fresh: list[Array] = []  # rows of (own share of δ, gradient) since the last update
         self._memory: deque[Array] = deque(maxlen=settings.memory)  # rows of δ · gradient
@@ -47,10 +50,12 @@ class PaperLearner:
         chance = settings.exploration * settings.exploration_decay ** (
             step // settings.update_every
         )
-        if chance < 1e-9 or np.random.default_rng([self._seed, _WHETHER, step]).random() >= chance:
+        if chance < 1e-9 or self._whether.at(step)[0] >= chance:
             return None
-        random = np.random.default_rng([self._seed, _EXPLORING, self._index, step])
-        return settings.exploration_size * random.uniform(-1, 1, self._problem.layout.inputs)
+        return settings.exploration_size * (2 * self._exploring.at(step) - 1)
+
+    def next_update(self, step: int) -> int:
+        return step + -(step + 1) % self._settings.update_every
 
     async def learn(self, transition: Transition) -> bool:
         settings, learned = self._settings, self._problem.learned

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.draws import Draws
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import gradient
@@ -54,7 +55,8 @@ class RobustLearner:
         """`understudy` plans in rehearsals, so that the agent's own planner is not disturbed."""
         problem = self._problem = understudy.problem
         self._understudy, self._place, self._adder = understudy, understudy.place, adder
-        self._settings, self._seed, self._trial = settings, seed, trial_length(episode_steps)
+        self._settings, self._trial = settings, trial_length(episode_steps)
+        self._exploring = Draws([seed, _EXPLORING, self._place.index], problem.layout.inputs)
         self._episodic = episodic
         self._space = ParameterSpace(problem)
         self._moves = Moves(self._space)
@@ -85,8 +87,11 @@ class RobustLearner:
     def nudge(self, step: int) -> Array | None:
         if self._seen >= self._explore_until:
             return None
-        random = np.random.default_rng([self._seed, _EXPLORING, self._place.index, step])
-        return self._dither * random.uniform(-1, 1, len(self._dither))
+        return np.asarray(self._dither * (2 * self._exploring.at(step) - 1))
+
+    def next_update(self, step: int) -> int:
+        within = self._seen % self._trial
+        return step + min(BLOCK - within % BLOCK, self._trial - within) - 1
 
     async def learn(self, transition: Transition) -> bool:
         self._note(transition)

@@ -153,16 +153,26 @@ def test_a_missed_tolerance_never_reaches_an_update(tmp_path):
     assert (before == after).all()
 
 
-@pytest.mark.parametrize("counts", [{}, {"iterations": 30, "consensus_rounds": 50}], ids=str)
-def test_all_agents_drop_a_transition_when_one_solve_fails(tmp_path, monkeypatch, counts):
+def fail_calls(monkeypatch, numbers):
     calls, solve = iter(range(10**6)), Daqp.solve
 
-    def failing_once(self, linear):
-        if next(calls) == 400:
+    def failing(self, linear):
+        if next(calls) in numbers:
             raise SolveError("scripted")
         return solve(self, linear)
 
-    monkeypatch.setattr(Daqp, "solve", failing_once)
+    monkeypatch.setattr(Daqp, "solve", failing)
+
+
+def test_a_run_to_a_tolerance_starts_anew_after_a_failure(tmp_path, monkeypatch):
+    fail_calls(monkeypatch, [3])
+    assert train("academic", tmp_path, steps=10).dropped == 0
+    assert table(tmp_path).iterations[0] > 2 * table(tmp_path).iterations[9]
+
+
+@pytest.mark.parametrize("counts", [{}, {"iterations": 30, "consensus_rounds": 50}], ids=str)
+def test_all_agents_drop_a_transition_when_one_solve_fails(tmp_path, monkeypatch, counts):
+    fail_calls(monkeypatch, [400] if counts else range(200, 204))  # three agents, and a new start
     data = meshmpc.load("academic").to_dict() | {"learning": {"paper": counts | {"exploration": 0}}}
     dropped = train(data, tmp_path, steps=10, recipe="paper").dropped
     members = read_checkpoint(tmp_path / "checkpoint.bin")["members"]

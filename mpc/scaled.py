@@ -1,0 +1,124 @@
+"""The local QP for one penalty, as a solver sees it: variables, rows and cost all about one.
+
+With w the solver's variables, the trajectory is ``Z = span @ (w, given)``. So all that a question
+changes is linear in what is given, and one product poses it.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.copies import Copies
+from meshmpc.mpc.forms import Condensed, Form, Sparse
+from meshmpc.mpc.outline import OPEN, Outline
+from meshmpc.mpc.solvers import Program, SolveError, make_solver
+from meshmpc.mpc.stages import Stages
+
+
+class ScaledQp:
+    """The solver's linear term is ``pull @ (target, 1)``, and `linear` is that last column.
+
+    `units` has the size of each variable, then of each row that the variables move.
+    """
+
+    def __init__(self, outline: Outline, stages: Stages, penalty: Array, solver: str) -> None:
+        self.outline, self.stages, self.penalty = outline, stages, penalty
+        dense = solver == "daqp"
+        self.copies = Copies.if_worthwhile(stages, outline.shared) if dense else None
+        self.form = form = self._condensed() if dense else Sparse(stages, outline)
+        self.count: int = form.span.shape[1] - len(outline.given)  # of variables
+        count, cost, read = self.count, outline.scales.cost, form.span[outline.shared]
+        pull = _scaled(read[:, :count], penalty / cost, None).T
+        hessian = form.hessian()[:count] / cost + pull @ read
+        size = self._sizes(hessian.diagonal())
+        self.pull, self.linear = _with_column(_scaled(pull, -size, None))
+        self.read = _scaled(read[:, :count], None, size)
+
+        rows, sides, prices, rounding = self._limits(dense)
+        rows = rows @ form.span
+        moved = _scaled(rows[:, :count], None, size)
+        lengths = _row_lengths(moved)
+        # A row that the variables move by no more than rounding is a constant.
+        self.moving = moving = (lengths > rounding).nonzero()[0]
+        self.row_count, lengths = len(prices), lengths[moving]
+        self.units = np.concatenate([size, lengths])
+        self._bounds = np.concatenate([OPEN.repeat(count, 1), sides.take(moving, 1)], 1)
+        self._bounds[:, : outline.bounds.shape[1]] = outline.bounds
+        self._bounds /= self.units
+
+        hessian, rows = _scaled(hessian, size, None), _scaled(rows[moving], 1 / lengths, None)
+        parts = read[:, count:], hessian[:, count:], rows[:, count:]
+        self._posing = np.concatenate(parts) if dense else sparse.vstack(parts, format="csr")
+        program = Program(
+            np.eye(1) if outline.spare and count == 1 else _scaled(hessian[:, :count], None, size),
+            _scaled(rows[:, :count], None, size),
+            prices[moving] * lengths / cost,
+        )
+        self.solver = make_solver(solver, program)
+
+    def posed(self, given: Array) -> tuple[Array, Array, Array]:
+        """With the variables at zero: the shared entries, the cost's slope, and the two bounds."""
+        numbers, shared, count = self._posing.dot(given), len(self.penalty), self.count
+        bounds = self._bounds.copy()
+        bounds[:, count:] -= numbers[shared + count :]
+        return numbers[:shared], numbers[shared : shared + count], bounds
+
+    @property
+    def settled(self) -> Indices:
+        """The places in the bounds of the rows that no variable moves once the action is given."""
+        return self.count + np.flatnonzero(np.isin(self.moving, self.outline.settled))
+
+    def _condensed(self) -> Form:
+        copies = self.copies
+        further = (copies.entries.ravel(), copies.directions(self.penalty)) if copies else None
+        return Condensed(self.stages, self.outline, further)
+
+    def _sizes(self, curvatures: Array) -> Array:
+        least, entries = np.zeros(len(curvatures)), self.form.variables
+        least[: len(entries)] = self.outline.least_curvatures[entries]
+        size: Array = np.maximum(curvatures, least) ** -0.5
+        if not np.isfinite(np.log(size).sum()):
+            raise SolveError("the model, the cost or the penalty is not finite")
+        return size
+
+    def _limits(self, dense: bool) -> tuple[Any, Array, Array, Array]:
+        """The rows on Z: soft limits, rate limits and equalities.
+
+        With them come their two sides, their prices, and how far rounding may move each.
+        """
+        outline, stages, equalities = self.outline, self.stages, self.form.equalities
+        soft = np.array([stages.lower, stages.upper]).take(outline.soft_rows, 1)
+        sides = np.concatenate([soft, outline.rate_sides, np.zeros((2, equalities.shape[0]))], 1)
+        prices = np.full(sides.shape[1], np.inf)
+        prices[: len(outline.soft_rows)] = stages.problem.prices[outline.soft]
+        if dense:
+            rows = outline.rows.toarray()
+        else:
+            rows = sparse.vstack([outline.rows, equalities], format="csr")
+        return rows, sides, prices, abs(rows) @ outline.rounding
+
+
+def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
+    """``diag(rows) @ matrix @ diag(columns)``, for a dense or a sparse matrix."""
+    if isinstance(matrix, np.ndarray):
+        matrix = matrix if rows is None else rows[:, None] * matrix
+        return matrix if columns is None else matrix * columns
+    matrix = matrix if rows is None else matrix.multiply(rows[:, None])
+    return sparse.csr_matrix(matrix if columns is None else matrix.multiply(columns))
+
+
+def _with_column(matrix: Any) -> tuple[Any, Array]:
+    """The matrix with one more column, and a view through which to write that column."""
+    column = np.ones((matrix.shape[0], 1))
+    if isinstance(matrix, np.ndarray):
+        wider = np.concatenate([matrix, column], 1)
+        return wider, wider[:, -1]
+    by_column = sparse.hstack([matrix, column], format="csc")
+    return by_column, by_column.data[-len(column) :]
+
+
+def _row_lengths(matrix: Any) -> Array:
+    squares = matrix * matrix if isinstance(matrix, np.ndarray) else matrix.multiply(matrix)
+    return np.asarray(np.sqrt(squares.sum(axis=1))).ravel()
