@@ -118,15 +118,16 @@ class Clocked(PlantSide):
             self.adopt(world)
             for fallback, part in zip(self._fallbacks, world.parts, strict=True):
                 fallback.limits = part.inputs
-        began, step, count = time.perf_counter(), self._step, len(self._fallbacks)
+        step, count = self._step, len(self._fallbacks)
+        wanted, planless = self.world.input_limits.safe.copy(), np.zeros(count, dtype=bool)
         heard: list[bytes | None] = [None] * count
         self.links.begin(step)
+        began = time.perf_counter()
         if clock() < deadline:
             self.announce(self._version)
             heard = await self.links.gather(range(count), deadline)
         else:  # this process itself was held up
             self.states, self.disturbances = self.plant.measure()
-        wanted, planless = self.world.input_limits.safe.copy(), np.zeros(count, dtype=bool)
         for agent, (payload, place) in enumerate(zip(heard, self.world.inputs, strict=True)):
             fallback, width = self._fallbacks[agent], place.stop - place.start
             if payload and width and len(payload) % (8 * width) == 0:
@@ -136,7 +137,7 @@ class Clocked(PlantSide):
                 planless[agent] = not len(rest)
                 if len(rest):
                     wanted[place] = rest[0]
-        self._in_touch |= bool(np.isfinite(self.states).any())
+        self._in_touch = self._in_touch or bool(np.isfinite(self.states).any())
         seconds = time.perf_counter() - began
         if self._in_touch:
             self.apply(wanted)

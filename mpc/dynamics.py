@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import expm, expm_frechet
@@ -10,7 +11,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import Expression
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dynamics:
     """``x+ = M z``, or ``dx/dt = M z`` when `hold` gives the sampling time.
 
@@ -32,22 +33,31 @@ class Dynamics:
 
     def discrete(self, changes: Mapping[str, float] | None = None) -> Array:
         """F in ``x+ = F z``. In continuous time all of z but the own state is held."""
-        matrix = self.matrix(changes)
-        if self.hold is None:
-            return matrix
-        return np.asarray(expm(_square(matrix) * self.hold)[: len(matrix)])
+        if self.hold is None and not self.formulas:
+            return self.numbers.copy()
+        return _discrete(self, *(changes or {}).items()).copy()
 
     def derivatives(self, changes: Mapping[str, float], names: Sequence[str]) -> Array:
         """dF/dp for each named parameter p, taken through the matrix exponential."""
         quantities = {**self.physical, **changes}
         slopes = np.zeros((len(names), *self.numbers.shape))
+        matrix = self.matrix(changes) if names else self.numbers
         for slope, name in zip(slopes, names, strict=True):
             for place, formula in self.formulas.items():
-                slope[place] = formula.derivative(quantities, name)
+                if name in formula.text:
+                    slope[place] = formula.derivative(quantities, name)
             if self.hold is not None:
-                at, along = _square(self.matrix(changes)) * self.hold, _square(slope) * self.hold
+                at, along = _square(matrix) * self.hold, _square(slope) * self.hold
                 slope[:] = expm_frechet(at, along, compute_expm=False)[: len(slope)]
         return slopes
+
+
+@lru_cache(maxsize=32)  # a learner asks for the same few models again and again
+def _discrete(model: Dynamics, *changes: tuple[str, float]) -> Array:
+    matrix = model.matrix(dict(changes))
+    if model.hold is None:
+        return matrix
+    return np.asarray(expm(_square(matrix) * model.hold)[: len(matrix)])
 
 
 def _square(matrix: Array) -> Array:

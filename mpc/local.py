@@ -5,12 +5,11 @@
 over its inputs and its copies of neighbours' states. Between iterations only `target` changes.
 """
 
-from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.outline import OPEN, Outline
 from meshmpc.mpc.scaled import ScaledQp
@@ -41,7 +40,7 @@ class LocalQp:
         """Set the state, the penalty of each shared entry, and all else that a run keeps fixed."""
         outline, problem = self.outline, self.stages.problem
         self._given = given = question.known.take(outline.given)
-        if not isfinite(given.dot(given)):
+        if not finite(given):
             raise SolveError("a state or a disturbance is not finite")
         if penalty is not self._penalty:
             self._scaled = ScaledQp(outline, self.stages, penalty, self.solver_name)
@@ -53,7 +52,7 @@ class LocalQp:
         if question.action is not None:
             bounds[:, first] = question.action / scaled.units[first]
             bounds[:, scaled.settled] = OPEN
-        elif outline.rated:
+        elif problem.inputs.rated:
             allowed = problem.inputs.clip(outline.bounds[:, first], question.previous_input)
             bounds[:, first] = allowed / scaled.units[first]
         scaled.linear[:] = linear

@@ -42,7 +42,6 @@ class Outline:
         rates = eye[inputs[1:, rated].ravel()] - eye[inputs[:-1, rated].ravel()]
         self.rows = sparse.vstack([soft[self.soft.ravel()], rates], format="csr")
         self.rate_sides = np.tile([limits.rate_lower[rated], limits.rate_upper[rated]], horizon - 1)
-        self.rated = bool(rated.any())
 
         typical = np.full(entries.shape, np.inf)
         typical[:, layout.x], typical[:, layout.u] = self.scales.state, self.scales.input

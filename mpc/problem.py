@@ -74,12 +74,16 @@ class InputLimits:
     safe: Array
     initial: Array  # before the first step; the rate limit counts from here
 
+    @cached_property
+    def rated(self) -> bool:
+        return bool(np.isfinite([self.rate_lower, self.rate_upper]).any())
+
     def clip(self, wanted: Array, previous: Array) -> Array:
         """The nearest allowed input. Where the two kinds of limit conflict, the rate yields."""
-        within_rate = np.minimum(
-            np.maximum(wanted, previous + self.rate_lower), previous + self.rate_upper
-        )
-        return np.minimum(np.maximum(within_rate, self.lower), self.upper)
+        if self.rated:
+            lowest, highest = previous + self.rate_lower, previous + self.rate_upper
+            wanted = np.minimum(np.maximum(wanted, lowest), highest)
+        return np.minimum(np.maximum(wanted, self.lower), self.upper)
 
 
 @dataclass(frozen=True)

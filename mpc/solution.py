@@ -1,11 +1,10 @@
 """What a solver found, and its reading as inputs, a trajectory or a whole plan."""
 
-from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers
 
@@ -32,7 +31,7 @@ class Solution(NamedTuple):
         flat: Array = qp.form.span.dot(moves)
         if qp.copies:
             flat[qp.copies.entries] += qp.copies.idle(self.target)
-        return flat.reshape(qp.stages.weights.shape[:2]) if isfinite(flat.dot(flat)) else None
+        return flat.reshape(qp.stages.weights.shape[:2]) if finite(flat) else None
 
     def plan(self) -> Plan | None:
         """The same with its multipliers."""

@@ -1,5 +1,6 @@
 """The simulated plant. In continuous time the whole network is integrated exactly."""
 
+from bisect import bisect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +14,17 @@ from meshmpc.plant.noise import Noise
 from meshmpc.plant.world import World, stacked
 
 MAX_DENSE = 300
+AHEAD = 25  # steps for which the schedules are looked up at once
+_ONE = np.ones(1)
 
 
 class Simulator:
     def __init__(self, world: World, noise: Noise, *, changing: bool = True) -> None:
         """Without `changing`, the plant stays as it is at step 0."""
         self._world, self._noise = world, noise
-        self._changes = sorted({step for part in world.parts for step in part.dynamics if changing})
-        self._era = -1
+        changes = {step for part in world.parts for step in part.dynamics if changing}
+        self._changes, self._era = sorted({0, *changes}), -1
+        self._looked_up = range(0)
         self.age = 0  # steps since the run began, over all episodes
         self.reset(0)
 
@@ -29,15 +33,15 @@ class Simulator:
         self.states = np.concatenate([part.initial for part in self._world.parts])
 
     def measure(self) -> tuple[Array, Array]:
-        return self.states, self._world.known_disturbances(self.step)
+        return self.states, self._window(self.step)
 
     def apply(self, inputs: Array) -> None:
-        era = max((step for step in self._changes if step <= self.age), default=0)
+        era = self._changes[bisect(self._changes, self.age) - 1]
         if era != self._era:
             self._era, self._advance = era, _stepper(self._world, era)
         noise, n = self._noise.at(self.episode, self.step), len(self.states)
-        loads = self._world.known_disturbances(self.step + self._world.disturbance_lead)[0]
-        signals = np.concatenate([self.states, inputs, loads + noise[n:], [1.0]])
+        loads = self._window(self.step + self._world.disturbance_lead)[0]
+        signals = np.concatenate([self.states, inputs, loads + noise[n:], _ONE])
         with np.errstate(all="ignore"):
             self.states = self._advance(signals) + noise[:n]
         self.step += 1
@@ -52,6 +56,14 @@ class Simulator:
     def restore(self, saved: dict[str, Any]) -> None:
         self.episode, self.step, self.age = saved["episode"], saved["step"], saved["age"]
         self.states = np.array(saved["states"])
+
+    def _window(self, step: int) -> Array:
+        if step not in self._looked_up:
+            count = AHEAD + self._world.disturbance_lead
+            self._looked_up = range(self.step, self.step + count)
+            self._windows = self._world.windows(self.step, count)
+        window: Array = self._windows[step - self._looked_up.start]
+        return window
 
 
 def _stepper(world: World, age: int) -> Callable[[Array], Array]:

@@ -1,7 +1,7 @@
 """The description of the true network, and the interface of anything that can be controlled."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, Protocol
@@ -43,9 +43,9 @@ class Schedule:
         within = steps % self.repeat if self.repeat else steps
         return self.values[self.steps.searchsorted(within, side="right") - 1]
 
-    def window(self, step: int, stages: int) -> Array:
-        """What the agent is told at a step."""
-        return self.at(step + self.forecast * np.arange(stages))
+    def windows(self, steps: Indices, stages: int) -> Array:
+        """What the agent is told at each of these steps."""
+        return self.at(steps[:, None] + self.forecast * np.arange(stages))
 
 
 @dataclass(frozen=True)
@@ -86,8 +86,8 @@ class World:
 
     @cached_property
     def input_limits(self) -> InputLimits:
-        fields = zip(*(vars(part.inputs).values() for part in self.parts), strict=True)
-        return InputLimits(*map(np.concatenate, fields))
+        each = ([getattr(part.inputs, f.name) for part in self.parts] for f in fields(InputLimits))
+        return InputLimits(*map(np.concatenate, each))
 
     @cached_property
     def stage_vectors(self) -> Indices:
@@ -104,11 +104,16 @@ class World:
         return np.array(positions)
 
     def known_disturbances(self, step: int) -> Array:
-        window = np.empty((self.horizon + 1, self.disturbances[-1].stop))
+        return np.asarray(self.windows(step, 1)[0])
+
+    def windows(self, first: int, count: int) -> Array:
+        """The known disturbances by stage, for each of some steps."""
+        steps = np.arange(first, first + count)
+        windows = np.empty((count, self.horizon + 1, self.disturbances[-1].stop))
         for part, place in zip(self.parts, self.disturbances, strict=True):
             if part.layout.disturbances:
-                window[:, place] = part.schedule.window(step, len(window))
-        return window
+                windows[..., place] = part.schedule.windows(steps, self.horizon + 1)
+        return windows
 
 
 def stacked(blocks: Sequence[Array]) -> Any:

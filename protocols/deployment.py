@@ -8,12 +8,12 @@ import asyncio
 import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
-from math import inf, isfinite
+from math import inf
 from typing import Any
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import Question
 from meshmpc.protocols.admm import Pinned
 from meshmpc.protocols.agent import Brief
@@ -27,6 +27,7 @@ from meshmpc.protocols.planner import Planner
 GRACE = 0.3  # after which a measurement is missing
 PATIENCE = 0.35  # with one message; longer than GRACE, as the neighbour may be waiting that out
 DEADLINE = 0.7
+LULL = 0.05  # after an input, before work that can wait; others on this core send theirs meanwhile
 # Gradients need accurate multipliers, so learning multiplies the iterations, to a least count.
 LEARNING_EFFORT, LEARNING_ITERATIONS = 4, 60
 ACCURATE = 1e-4  # the residual below which a plan is learned from
@@ -52,7 +53,7 @@ class Controller:
         self._staged: dict[int, tuple[Brief, Planner]] = {}
         self._fallback = Fallback(brief.problem.inputs)
         self._applied = brief.problem.inputs.initial
-        # The stage vectors as last predicted, from the present step on.
+        # The stage vectors as last predicted, from the coming step on.
         self._expected = np.full((brief.problem.horizon + 1, brief.problem.layout.size), np.nan)
         self._step, self._bytes_reported, self._report = -1, 0, Report()
         self._learning: OnlineLearning | None = None
@@ -112,9 +113,9 @@ class Controller:
         if seen and seen.version in self._staged:
             self._switch(seen.version)
         planner, problem, links = self._planner, self._brief.problem, self._wiring.neighbours
-        later = np.arange(problem.horizon + 1) + min(step - self._step, problem.horizon)
-        self._step, self._expected = step, self._expected.take(later, 0, mode="clip")
-        planner.shift()
+        if step > self._step + 1:
+            self._move_on(step - self._step - 1)
+        self._step = step
         links.begin(step)
 
         known = self._measured(seen)
@@ -130,19 +131,27 @@ class Controller:
         done = await run.until(links, iterations, patience, deadline, pinned)
         found = planner.qp.solution()
         self._send(found.inputs() if found else None)
+        seconds = time.perf_counter() - began
+
+        await asyncio.sleep(LULL * self._period)
+        self._applied = self._fallback.input(step, self._applied)
         if found and (trajectory := found.trajectory()) is not None:
             self._expected = trajectory.take(planner.sharing.held)
-        elif np.isfinite(known).all():  # else the cause is counted already
+        elif finite(known):  # else the cause is counted already
             self._report.fallbacks["solver"] += 1
         planner.targets, outcome = run.targets, run.outcome(done)
-        self._report.solves.append(
-            (time.perf_counter() - began, outcome.iterations, outcome.residual)
-        )
-
+        self._report.solves.append((seconds, outcome.iterations, outcome.residual))
+        planner.shift()
+        self._move_on(1)
         if learning := self._learning:
             sound = not pinned and outcome.iterations == iterations and outcome.residual < ACCURATE
-            plan = await planner.as_action_value(found.plan() if found else None, deadline)
+            until = deadline + LULL * self._period
+            plan = await planner.as_action_value(found.plan() if found else None, until)
             learning.note(step, seen, known, plan, sound and nudge is None)
+
+    def _move_on(self, steps: int) -> None:
+        later = np.arange(len(self._expected)) + min(steps, len(self._expected))
+        self._expected = self._expected.take(later, 0, mode="clip")
 
     def _switch(self, version: int) -> None:
         self._brief, planner = self._staged.pop(version)
@@ -155,16 +164,16 @@ class Controller:
         if seen is None:
             self._report.fallbacks["measurement"] += 1
             return self._planner.known(expected[0, layout.x], expected[:, layout.d])
-        self._applied = np.where(np.isfinite(seen.applied), seen.applied, self._applied)
+        self._applied = _known_or(seen.applied, self._applied)
         known = self._planner.known(seen.state, seen.disturbances)
-        if not (finite := np.isfinite(known)).all():
-            self._report.fallbacks["measurement"] += 1
-            known = np.where(finite, known, expected)
-        return known
+        if finite(known):
+            return known
+        self._report.fallbacks["measurement"] += 1
+        return _known_or(known, expected)
 
     def _pinned(self, known: Array, absent: list[int]) -> Pinned | None:
         """Hold the copies of absent neighbours at their last prediction."""
-        if not absent and isfinite(known[0].sum()):
+        if not absent and finite(known):
             return None
         sharing = self._planner.sharing
         held, lost = np.zeros(len(sharing.entries), dtype=bool), False
@@ -183,4 +192,7 @@ class Controller:
             self._fallback.remember(self._step, inputs)
         self._wiring.plant.begin(self._step)
         self._wiring.plant.post(0, self._fallback.rest(self._step).tobytes())
-        self._applied = self._fallback.input(self._step, self._applied)
+
+
+def _known_or(numbers: Array, others: Array) -> Array:
+    return numbers if finite(numbers) else np.where(np.isfinite(numbers), numbers, others)

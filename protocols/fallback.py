@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.problem import InputLimits
 
 
@@ -16,7 +16,7 @@ class Fallback:
 
     def remember(self, step: int, inputs: Array) -> bool:
         """Keep a plan with one row for each stage, unless it is not finite."""
-        if sound := bool(np.isfinite(inputs).all()):
+        if sound := finite(inputs):
             self._inputs, self._made_at = inputs, step
         return sound
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import Parameters
@@ -49,6 +49,8 @@ class Planner:
         self._iterate, self._outlook = Iterate(self.sharing.is_copy), Outlook()
         self._two_sided: TwoSided | None = None
         self._settled = settled_by_action(problem)
+        self._blank = np.zeros((problem.horizon + 1, problem.layout.size))
+        self._blank[:, -1] = 1
 
     def use(self, parameters: Parameters) -> None:
         """Plan with these from now on. The solver starts afresh."""
@@ -59,8 +61,8 @@ class Planner:
 
     def shift(self) -> None:
         """Move the warm start on by one step."""
-        self.targets = self.targets[self.sharing.later]
-        if not np.isfinite(self.targets).all():
+        self.targets = self.targets.take(self.sharing.later)
+        if not finite(self.targets):
             self.targets = np.zeros(len(self.targets))
 
     async def observe(self, state: Array, disturbances: Array) -> Array:
@@ -70,15 +72,16 @@ class Planner:
         return known
 
     def known(self, state: Array, disturbances: Array) -> Array:
-        layout = self.problem.layout
-        known = np.zeros((self.problem.horizon + 1, layout.size))
-        known[0, layout.x], known[:, layout.d], known[:, -1] = state, disturbances, 1
+        known, layout = self._blank.copy(), self.problem.layout
+        known[0, layout.x] = state
+        if layout.disturbances:
+            known[:, layout.d] = disturbances
         return known
 
     def greetings(self, state: Array) -> list[bytes]:
         """For each neighbour, the states that it needs and our offer for the penalty."""
         return [
-            state[neighbour.lent.states].tobytes() + offer
+            state.take(neighbour.lent.states).tobytes() + offer
             for neighbour, offer in zip(self.place.neighbours, self._offers, strict=True)
         ]
 
@@ -91,7 +94,7 @@ class Planner:
             if message is None or len(message) != 8 * len(columns) + len(self._offers[peer]):
                 absent.append(peer)
             else:
-                known[0, columns] = np.frombuffer(message, count=len(columns))
+                known.put(columns, np.frombuffer(message, float, len(columns)))
                 self._their_offers[peer] = message[8 * len(columns) :]
         if self.settings.penalty is None and (self._offer_is_new or self._their_offers != before):
             theirs = np.where(self._offer > 0, self._offer, 1.0)  # for those not heard from yet
