@@ -10,6 +10,8 @@ from meshmpc.actors.switchboard import Switchboard
 from meshmpc.protocols.frames import LEARNING, NEIGHBOURS, PLANT, WITH_PLANT
 from meshmpc.protocols.links import Links, PlantLink, Wiring
 
+ALERT = 16  # members; for more, waking up is a small part of a round
+
 
 class Host:
     """Gives each of its members their links, and runs their methods side by side."""
@@ -67,8 +69,10 @@ class Host:
             self.board.open(PlantLink, WITH_PLANT, own, [PLANT], last=last),
             self.board.open(Links, LEARNING, own, peers),
         )
-        if self.board.members == 1:  # learning beside control must not hold up the event loop
-            wiring.neighbours.linger = wiring.plant.linger = self.board.lookout.linger
+        if self.board.members <= ALERT:  # learning beside control must not hold up the event loop
+            lookout, alone = self.board.lookout, self.board.members == 1
+            linger = lookout.linger if alone else lookout.stay_awake
+            wiring.neighbours.linger = wiring.plant.linger = linger
         self._links += vars(wiring).values()
         return wiring
 

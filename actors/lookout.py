@@ -2,7 +2,8 @@
 
 A neighbour on the same machine answers within microseconds, and putting a process to sleep and
 waking it takes several times that. So an agent that has a process to itself first reads its
-streams directly, and offers its core to others between looks.
+streams directly, and a few that share one keep its event loop turning. Either way the core is
+offered to others between looks.
 """
 
 import asyncio
@@ -12,8 +13,7 @@ from collections.abc import Callable, Sized
 from math import inf
 from time import perf_counter
 
-LONGEST_LOOK = 1e-3  # seconds; then the agent sleeps after all
-LONGEST_HOLD = 10e-3  # of the event loop, which has Ray's calls to serve
+LONGEST_HOLD = 10e-3  # seconds, of the event loop, which has Ray's calls to serve
 
 # Looking does harm where neighbours are far away, or other work takes the core that is offered.
 # It goes on only while it has credit. Each wait that is slept through earns one.
@@ -26,6 +26,7 @@ class Lookout:
         self._readers: dict[int, Callable[[], None]] = {}
         self._credit = 0
         self._held_since: float | None = None
+        self._awaited: tuple[Sized, float] | None = None  # while the loop is kept turning
 
     def watch(self, descriptor: int, read: Callable[[], None]) -> None:
         self._readers[descriptor] = read
@@ -35,14 +36,11 @@ class Lookout:
         del self._readers[descriptor]
         self._poller.unregister(descriptor)
 
-    def linger(self, missing: Sized, until: float) -> None:
+    def linger(self, missing: Sized, until: float, longest: float) -> None:
         """Deliver what comes until nothing is `missing`, or sleeping is the better way to wait."""
-        if self._credit < 0:
-            self._credit += 1
+        if not self._pays():
             return
-        if not self._readers:
-            return
-        if until < inf and until - asyncio.get_running_loop().time() < 2 * LONGEST_LOOK:
+        if until < inf and until - asyncio.get_running_loop().time() < 2 * longest:
             return
         now = began = perf_counter()
         if self._held_since is None:
@@ -50,7 +48,7 @@ class Lookout:
             asyncio.get_running_loop().call_soon(self._released)
         elif now - self._held_since > LONGEST_HOLD:
             return
-        while now - began < LONGEST_LOOK:
+        while now - began < longest:
             for descriptor, _ in self._poller.poll(0):
                 self._readers[descriptor]()
             if not missing:
@@ -60,6 +58,29 @@ class Lookout:
             os.sched_yield()
             now = perf_counter()
         self._credit += SLOW
+
+    def stay_awake(self, missing: Sized, until: float, longest: float) -> None:
+        """Keep the event loop turning for as long, so that other agents run meanwhile."""
+        if self._pays():
+            if not self._awaited:
+                asyncio.get_running_loop().call_soon(self._turn)
+            self._awaited = missing, perf_counter() + longest
+
+    def _pays(self) -> bool:
+        if self._credit < 0:
+            self._credit += 1
+            return False
+        return bool(self._readers)
+
+    def _turn(self) -> None:
+        assert self._awaited
+        missing, end = self._awaited
+        if missing and perf_counter() < end:
+            os.sched_yield()
+            asyncio.get_running_loop().call_soon(self._turn)
+        else:
+            self._credit = min(self._credit + (SLOW if missing else QUICK), MOST_CREDIT)
+            self._awaited = None
 
     def _released(self) -> None:
         self._held_since = None

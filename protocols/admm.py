@@ -118,6 +118,10 @@ class Run:
             self._now.hear(self._insisted(whole, *pinned) if pinned else whole)
         return done
 
+    def alone(self) -> None:
+        """One iteration that sends nothing."""
+        self._now.hear(b"".join(self._solve()))
+
     def outcome(self, iterations: int) -> Outcome:
         return Outcome(not self._failed, iterations, relative(self._change(), self._size()))
 

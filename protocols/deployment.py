@@ -28,6 +28,8 @@ GRACE = 0.3  # after which a measurement is missing
 PATIENCE = 0.35  # with one message; longer than GRACE, as the neighbour may be waiting that out
 DEADLINE = 0.7
 LULL = 0.05  # after an input, before work that can wait; others on this core send theirs meanwhile
+# Seconds. Caches go cold in a long rest, so an agent gets ready just before a measurement is due.
+EARLY, SHORTEST_REST = 0.002, 0.01
 # Gradients need accurate multipliers, so learning multiplies the iterations, to a least count.
 LEARNING_EFFORT, LEARNING_ITERATIONS = 4, 60
 ACCURATE = 1e-4  # the residual below which a plan is learned from
@@ -96,7 +98,7 @@ class Controller:
         due = inf
         with np.errstate(all="ignore"):
             while True:
-                arrival = await self._wiring.plant.newest(due + GRACE * self._period)
+                arrival = await self._measurement(due)
                 step, payload, start = arrival or (self._step + 1, b"", due)
                 due = start + self._period
                 if step <= self._step:  # it came too late; only the clock is set by it
@@ -107,6 +109,15 @@ class Controller:
                 except ValueError:
                     seen = None
                 await self._control(step, seen, start)
+
+    async def _measurement(self, due: float) -> tuple[int, bytes, float] | None:
+        plant, latest = self._wiring.plant, due + GRACE * self._period
+        if not plant.linger or self._period < SHORTEST_REST:
+            return await plant.newest(latest)
+        if arrival := await plant.newest(due - EARLY):
+            return arrival
+        self._planner.prepare(Question(self._expected, self._applied))
+        return await plant.newest(latest, 1.5 * EARLY)
 
     async def _control(self, step: int, seen: Observation | None, start: float) -> None:
         began = time.perf_counter()

@@ -13,6 +13,7 @@ Send = Callable[[int, bytes], None]
 
 ROUND_BITS = 24  # a message's tag is (step << ROUND_BITS) + round
 MAX_OPEN_ROUNDS = 128
+LINGER = 1e-3  # seconds for which a carrier may look for a message before the agent sleeps
 
 
 class Links:
@@ -23,8 +24,8 @@ class Links:
         self.tag = 0
         self.rounds = self.bytes_sent = 0
         self.silent: set[int] = set()  # peers that were given up on and not heard from since
-        # A carrier may deliver on the spot for a moment, given who is missing and a time limit.
-        self.linger: Callable[[Sized, float], None] | None = None
+        # A carrier may look out for who is missing: up to a time, and for so many seconds at most.
+        self.linger: Callable[[Sized, float, float], None] | None = None
         self._everyone = frozenset(range(len(sends)))
         self._boxes: dict[int, list[bytes | None]] = {}
         self._missing: set[int] = set()
@@ -90,7 +91,7 @@ class Links:
             missing = {peer for peer in peers if box[peer] is None}
         self._missing = missing
         if missing and self.linger:
-            self.linger(missing, time)
+            self.linger(missing, time, LINGER)
         if missing:
             await self._sleep(time)
         if missing:
@@ -133,16 +134,24 @@ class PlantLink(Links):
         super().__init__(sends)
         self._newest: tuple[int, bytes, float] | None = None
         self._newest_tag = -1
+        self._awaited: set[int] = set()
 
     def deliver(self, peer: int, tag: int, payload: bytes) -> None:
         if tag > self._newest_tag:
             self._newest_tag, self._newest = tag, (tag >> ROUND_BITS, payload, self._loop.time())
+            self._awaited.clear()
             if not self._missing:
                 self._wake()
         super().deliver(peer, tag, payload)
 
-    async def newest(self, time: float) -> tuple[int, bytes, float] | None:
-        """The step, payload and arrival of a message not yet seen, if one comes by `time`."""
+    async def newest(self, time: float, within: float = 0) -> tuple[int, bytes, float] | None:
+        """The step, payload and arrival of a message not yet seen, if one comes by `time`.
+
+        `within` says that it is expected in so many seconds, which is worth staying awake for.
+        """
+        if self._newest is None and within and self.linger:
+            self._awaited.add(0)
+            self.linger(self._awaited, time, within)
         if self._newest is None:
             await self._sleep(time)
         newest, self._newest = self._newest, None

@@ -113,6 +113,14 @@ class Planner:
         self._iterate.start(self.targets)
         return Run(self.qp, question, self.sharing, self._penalty, self._iterate)
 
+    def prepare(self, guess: Question) -> None:
+        """A dry run, so that the solver knows the likely limits and all code is in the cache."""
+        if self.qp.solver_name == "daqp" and finite(guess.known):  # other solvers take too long
+            self.greetings(self.known(guess.known[0, self.problem.layout.x], np.zeros(1))[0])
+            self.start(guess).alone()
+            if found := self.qp.solution():
+                found.inputs()
+
     async def solve(self, question: Question) -> Answer:
         """V, or Q if the question has an action. Only V moves the warm start."""
         count = self.settings.iterations

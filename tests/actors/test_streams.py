@@ -11,7 +11,7 @@ from meshmpc.actors import lookout, streams
 from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
 from meshmpc.protocols.frames import NEIGHBOURS
-from meshmpc.protocols.links import Links
+from meshmpc.protocols.links import LINGER, Links
 
 
 def end(plug, own, members):
@@ -85,12 +85,12 @@ def test_a_lookout_delivers_without_the_event_loop_until_it_has_held_that_too_lo
 def test_a_lookout_gives_up_looking_where_nothing_comes(monkeypatch):
     looks = []
     monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
-    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks) * lookout.LONGEST_LOOK)
+    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks) * LINGER)
 
     async def work():
         ends = pair()
         for _ in range(3000):
-            ends[0][1].linger({0}, inf)
+            ends[0][1].linger({0}, inf, LINGER)
             await asyncio.sleep(0)
 
     uvloop.run(work())
