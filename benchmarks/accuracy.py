@@ -29,7 +29,7 @@ def errors(name: str, steps: int) -> tuple[float, ...]:
         answer = await solve(self, question)
         self.solves = getattr(self, "solves", 0) + 1
         exact = await centre.ask(self.place, self.qp.stages, question)
-        plans = [await self.as_action_value(each.plan()) for each in (answer, exact)]
+        plans = [*await self.as_action_values(self.plans([answer, exact]))]
         actions = [plan.trajectory[0, self.problem.layout.u] for plan in plans]
         slopes = [flatten(gradient(plan), self.problem.learned) for plan in plans]
         sizes = np.subtract(*actions), np.subtract(*slopes), slopes[1]

@@ -9,6 +9,7 @@ QP does not grow with the number of neighbours.
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.stages import Stages
 
 WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
@@ -22,19 +23,16 @@ class Copies:
         self._felt = felt  # the combinations, one row each
 
     @classmethod
-    def if_worthwhile(cls, stages: Stages, shared: Indices) -> "Copies | None":
-        problem, layout = stages.problem, stages.problem.layout
-        order = np.argsort(shared, kind="stable")
-        stage, column = np.divmod(shared[order], layout.size)
-        inner = order[(column >= layout.states) & (stage < problem.horizon)]
-        if inner.size < WORTHWHILE:
+    def if_worthwhile(cls, stages: Stages, outline: Outline) -> "Copies | None":
+        problem, places = stages.problem, outline.inner_copies
+        if places.size < WORTHWHILE:
             return None
-        places = inner.reshape(problem.horizon - 1, -1)
-        felt = np.vstack([stages.transition, problem.cost.errors, problem.soft.rows])
-        felt = felt[:, shared[places[0]] % layout.size]
-        felt = felt[felt.any(axis=1)] if felt.any() else felt[:1]  # a solver needs a variable
+        felt = np.concatenate([stages.transition, problem.cost.errors, problem.soft.rows])
+        felt = felt.take(outline.shared.take(places[0]) % problem.layout.size, 1)
+        used = felt.any(axis=1)
+        felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable
         saved = places.size - len(places) * len(felt)
-        return cls(places, shared[places], felt) if saved >= WORTHWHILE else None
+        return cls(places, outline.shared[places], felt) if saved >= WORTHWHILE else None
 
     def directions(self, penalty: Array) -> Array:
         """For each variable, a column with how it moves `entries`. The rest is then `idle`."""
@@ -47,4 +45,4 @@ class Copies:
 
     def idle(self, target: Array) -> Array:
         """The part of the target that the copies take on, whatever the variables."""
-        return np.asarray(np.vecdot(self._idle, target[self.places][:, None]))
+        return np.asarray(np.vecdot(self._idle, target.take(self.places, -1)[..., None, :]))

@@ -27,8 +27,8 @@ class Form(Protocol):
     def hessian(self) -> Any:
         """Of the stages' cost, in (w, given)."""
 
-    def costates(self, gradient: Array, equality_multipliers: Array) -> Array:
-        """The cost of adding one unit to each x(k+1), from the Lagrangian's gradient in Z."""
+    def costates(self, gradients: Array, equality_multipliers: Array) -> Array:
+        """The cost of adding one unit to each x(k+1), from rows of the Lagrangian's slope in Z."""
 
 
 class Condensed:
@@ -65,9 +65,9 @@ class Condensed:
         weighted = self._weights @ self.span.reshape(*self._weights.shape[:2], -1)
         return np.asarray(2 * self.span.T.dot(weighted.reshape(self.span.shape)))
 
-    def costates(self, gradient: Array, equality_multipliers: Array) -> Array:
-        felt: Array = gradient.take(self._next_states.ravel()).dot(self._reach)
-        return felt.take(self._next_states)
+    def costates(self, gradients: Array, equality_multipliers: Array) -> Array:
+        felt: Array = gradients.take(self._next_states.ravel(), 1).dot(self._reach)
+        return felt.take(self._next_states, 1)
 
 
 class Sparse:
@@ -87,8 +87,8 @@ class Sparse:
     def hessian(self) -> Any:
         return sparse.csr_matrix(2 * self.span.T @ self._weights @ self.span)
 
-    def costates(self, gradient: Array, equality_multipliers: Array) -> Array:
-        return equality_multipliers.reshape(self._next_states.shape)
+    def costates(self, gradients: Array, equality_multipliers: Array) -> Array:
+        return equality_multipliers.reshape(-1, *self._next_states.shape)
 
 
 def suits_condensing(stages: Stages, free: Indices) -> bool:

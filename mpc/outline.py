@@ -1,9 +1,11 @@
 """The shape of an agent's QP, which no value of its parameters changes."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Indices, Mask
+from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import settled_by_action
@@ -25,6 +27,11 @@ class Outline:
         self.spare = not self.free.size
         if self.spare:  # a solver needs a variable, and one that is fixed at zero changes nothing
             self.free, self.bounds = entries[-1, -1:], np.zeros((2, 1))
+        order = np.argsort(shared, kind="stable")
+        stage, column = np.divmod(shared[order], layout.size)
+        # The places among the shared entries of the copies at stages 1..N-1, by stage.
+        inner = order[(column >= layout.states) & (stage < horizon)]
+        self.inner_copies = inner.reshape(max(1, horizon - 1), -1)
         self.next_states = entries[1:, layout.x].copy()
 
         # The last given number is a 1, which is placed at the end of every stage vector.
@@ -49,3 +56,7 @@ class Outline:
         discounts = problem.discount ** np.arange(horizon + 1)
         self.least_curvatures = (discounts[:, None] / typical**2).ravel()  # in typical costs
         self.rounding = 1e-10 * np.nan_to_num(typical.ravel(), posinf=0)
+
+    @cached_property
+    def dense_rows(self) -> Array:
+        return np.asarray(self.rows.toarray())

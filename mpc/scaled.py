@@ -26,7 +26,7 @@ class ScaledQp:
     def __init__(self, outline: Outline, stages: Stages, penalty: Array, solver: str) -> None:
         self.outline, self.stages, self.penalty = outline, stages, penalty
         dense = solver == "daqp"
-        self.copies = Copies.if_worthwhile(stages, outline.shared) if dense else None
+        self.copies = Copies.if_worthwhile(stages, outline) if dense else None
         self.form = form = self._condensed() if dense else Sparse(stages, outline)
         self.count: int = form.span.shape[1] - len(outline.given)  # of variables
         count, cost, read = self.count, outline.scales.cost, form.span[outline.shared]
@@ -94,7 +94,7 @@ class ScaledQp:
         prices = np.full(sides.shape[1], np.inf)
         prices[: len(outline.soft_rows)] = stages.problem.prices[outline.soft]
         if dense:
-            rows = outline.rows.toarray()
+            rows = outline.dense_rows
         else:
             rows = sparse.vstack([outline.rows, equalities], format="csr")
         return rows, sides, prices, abs(rows) @ outline.rounding

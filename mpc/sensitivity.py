@@ -1,7 +1,7 @@
 """A plan, and the gradient of its value: the Lagrangian's partial derivatives."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +16,7 @@ KINK_WIDTH = 1e-5  # of a row's typical size; wide enough to hold ADMM's own err
 
 @dataclass(frozen=True)
 class Plan:
-    """One agent's share of a solution.
+    """One agent's share of a solution; or a stack of them, along a first axis.
 
     The Lagrangian is ``cost + Σ costates[k]' (F z(k) - x(k+1)) + Σ multipliers[k]' rows z(k)``,
     so a soft row's multiplier is positive at its upper limit and negative at its lower.
@@ -27,8 +27,23 @@ class Plan:
     costates: Array  # one row for each of the stages 0..N-1
     multipliers: Array  # one row for each of the stages 0..N
 
-    @cached_property
-    def value(self) -> float:
+    @classmethod
+    def unknown(cls, stages: Stages) -> "Plan":
+        """What a failed solve leaves: all NaN."""
+        problem = stages.problem
+        shapes = stages.weights.shape[:2], (problem.horizon, problem.layout.states)
+        return cls(stages, *(np.full(shape, np.nan) for shape in (*shapes, problem.prices.shape)))
+
+    @classmethod
+    def joined(cls, stacks: Sequence["Plan"]) -> "Plan":
+        arrays = zip(*((p.trajectory, p.costates, p.multipliers) for p in stacks), strict=True)
+        return cls(stacks[0].stages, *map(np.concatenate, arrays))
+
+    def __getitem__(self, at: int | slice | None) -> "Plan":
+        return Plan(self.stages, self.trajectory[at], self.costates[at], self.multipliers[at])
+
+    @property
+    def value(self) -> Array:
         return self.stages.value(self.trajectory)
 
 
@@ -65,22 +80,30 @@ def gradient(plan: Plan) -> Parameters:
     """The derivative of the network's value in each block of this agent's parameters."""
     stages, problem = plan.stages, plan.stages.problem
     layout, n, m = problem.layout, problem.layout.states, problem.layout.inputs
-    running, start = plan.trajectory[:-1], plan.trajectory[0, layout.x]
-    in_transition = plan.costates.T @ running
+    running, start = plan.trajectory[..., :-1, :], plan.trajectory[..., 0, layout.x]
+    in_transition = plan.costates.mT @ running
     errors = plan.trajectory @ problem.cost.errors.T
-    products = (errors[:-1].T * stages.discounts[:-1]) @ errors[:-1]
-    blocks = {name: in_transition[:, place] for name, place in model_columns(layout).items()}
+    on_the_way, last = errors[..., :-1, :], errors[..., -1, :n]
+    products = (on_the_way.mT * stages.discounts[:-1]) @ on_the_way
+    blocks = {name: in_transition[..., place] for name, place in model_columns(layout).items()}
     for name, slope in stages.physical_slopes.items():
-        blocks[PHYSICAL + name] = np.asarray(np.vdot(slope, in_transition))
+        blocks[PHYSICAL + name] = np.asarray((slope * in_transition).sum(axis=(-2, -1)))
     return blocks | {
-        "Q": products[:n, :n],
-        "R": products[n : n + m, n : n + m],
-        "weights": products.diagonal()[n + m :],
-        "terminal": stages.discounts[-1] * errors[-1, :n, None] * errors[-1, :n],
-        "f": running.sum(axis=0)[layout.own],
-        "offset": np.ones(()),
+        "Q": products[..., :n, :n],
+        "R": products[..., n : n + m, n : n + m],
+        "weights": products.diagonal(0, -2, -1)[..., n + m :],
+        "terminal": stages.discounts[-1] * last[..., None] * last[..., None, :],
+        "f": running.sum(axis=-2).take(layout.own, -1),
+        "offset": np.ones(start.shape[:-1]),
         "initial_linear": start,
-        "initial_quadratic": start[:, None] * start,
-        "lower_shift": -np.minimum(plan.multipliers, 0).sum(axis=0),
-        "upper_shift": -np.maximum(plan.multipliers, 0).sum(axis=0),
+        "initial_quadratic": start[..., None] * start[..., None, :],
+        "lower_shift": -np.minimum(plan.multipliers, 0).sum(axis=-2),
+        "upper_shift": -np.maximum(plan.multipliers, 0).sum(axis=-2),
     }
+
+
+def gradient_rows(plans: Plan, names: Iterable[str]) -> Array:
+    """For a stack of plans: one row each, with the named blocks flattened."""
+    blocks, count = gradient(plans), len(plans.trajectory)
+    rows = [blocks[name].reshape(count, -1) for name in names]
+    return np.concatenate([np.zeros((count, 0)), *rows], 1)

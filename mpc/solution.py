@@ -1,12 +1,15 @@
 """What a solver found, and its reading as inputs, a trajectory or a whole plan."""
 
+from collections.abc import Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, finite
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers
+from meshmpc.mpc.stages import Stages
 
 
 class Solution(NamedTuple):
@@ -24,30 +27,48 @@ class Solution(NamedTuple):
         count = problem.horizon * problem.layout.inputs
         return (self.qp.units[:count] * self.variables[:count]).reshape(problem.horizon, -1)
 
-    def trajectory(self) -> Array | None:
-        """The stage vectors, if they are finite."""
-        qp = self.qp
-        moves = np.concatenate([qp.units[: qp.count] * self.variables, self.given])
-        flat: Array = qp.form.span.dot(moves)
-        if qp.copies:
-            flat[qp.copies.entries] += qp.copies.idle(self.target)
-        return flat.reshape(qp.stages.weights.shape[:2]) if finite(flat) else None
+    def trajectory(self) -> Array:
+        """The stage vectors."""
+        return _trajectories(self.qp, self.given, self.target, self.variables)
 
-    def plan(self) -> Plan | None:
-        """The same with its multipliers."""
-        qp, outline, stages = self.qp, self.qp.outline, self.qp.stages
-        trajectory = self.trajectory()
-        if trajectory is None:
-            return None
-        soft, by_row = len(outline.soft_rows), np.zeros(qp.row_count)
-        if len(qp.moving) < len(by_row):
-            chosen = chosen_multipliers(stages, trajectory, outline.scales.state)
-            by_row[:soft] = chosen[outline.soft]
-        by_row[qp.moving] = (self.multipliers * outline.scales.cost / qp.units)[qp.count :]
-        multipliers = np.zeros(outline.soft.shape)
-        multipliers[outline.soft] = by_row[:soft]
-        slope = stages.cost_gradient(trajectory) + multipliers.dot(stages.problem.soft.rows)
-        pull = qp.penalty * (trajectory.take(outline.shared) - self.target)
-        slope = slope.ravel() + np.bincount(outline.shared, pull, slope.size)
-        costates = qp.form.costates(slope, by_row[outline.rows.shape[0] :])
-        return Plan(stages, trajectory, costates, multipliers)
+
+def plans(stages: Stages, found: Sequence[Solution | Plan | None]) -> Plan:
+    """One stack of plans, with NaN where a solve failed. Many cost little more than one."""
+    parts = []
+    for qp, group in groupby(found, lambda each: each.qp if isinstance(each, Solution) else None):
+        if qp:
+            _, *columns = zip(*group, strict=True)
+            parts.append(_plans(qp, *map(np.array, columns)))
+        else:
+            parts += [
+                (one if isinstance(one, Plan) else Plan.unknown(stages))[None] for one in group
+            ]
+    return parts[0] if len(parts) == 1 else Plan.joined(parts)
+
+
+def _trajectories(qp: ScaledQp, given: Array, target: Array, variables: Array) -> Array:
+    moves = np.concatenate([qp.units[: qp.count] * variables, given], -1)
+    flat: Array = qp.form.span.dot(moves.T).T
+    if qp.copies:
+        flat[..., qp.copies.entries] += qp.copies.idle(target)
+    return flat.reshape(*given.shape[:-1], *qp.stages.weights.shape[:2])
+
+
+def _plans(qp: ScaledQp, given: Array, targets: Array, variables: Array, solved: Array) -> Plan:
+    """Every array has one row for each solution."""
+    outline, stages, count = qp.outline, qp.stages, len(given)
+    trajectories = _trajectories(qp, given, targets, variables)
+    soft, by_row = len(outline.soft_rows), np.zeros((count, qp.row_count))
+    if len(qp.moving) < qp.row_count:
+        chosen = chosen_multipliers(stages, trajectories, outline.scales.state)
+        by_row[:, :soft] = chosen[:, outline.soft]
+    by_row[:, qp.moving] = (solved * (outline.scales.cost / qp.units))[:, qp.count :]
+    multipliers = np.zeros((count, *outline.soft.shape))
+    multipliers[:, outline.soft] = by_row[:, :soft]
+
+    slopes = stages.cost_gradient(trajectories) + multipliers @ stages.problem.soft.rows
+    shared = outline.shared + slopes[0].size * np.arange(count)[:, None]
+    pulls = qp.penalty * (trajectories.take(shared) - targets)
+    slopes = slopes.ravel() + np.bincount(shared.ravel(), pulls.ravel(), slopes.size)
+    costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, outline.rows.shape[0] :])
+    return Plan(stages, trajectories, costates, multipliers)

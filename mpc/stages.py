@@ -33,14 +33,14 @@ class Stages:
         self.weights = (weights + weights.transpose(0, 2, 1)) / 2
 
     def cost_gradient(self, trajectory: Array) -> Array:
-        return np.asarray(2 * (self.weights @ trajectory[:, :, None])[:, :, 0])
+        return np.asarray(2 * (self.weights @ trajectory[..., None])[..., 0])
 
-    def value(self, trajectory: Array) -> float:
-        """The agent's term of the network's cost along a trajectory of stage vectors."""
+    def value(self, trajectory: Array) -> Array:
+        """The agent's term of the network's cost along a trajectory, or along each of a stack."""
         rows = trajectory @ self.problem.soft.rows.T
         excess = np.maximum(0, np.maximum(self.lower - rows, rows - self.upper))
-        quadratic = np.vdot(trajectory, self.cost_gradient(trajectory)) / 2
-        return float(quadratic + np.vdot(self.problem.prices, excess))
+        by_stage = np.vecdot(trajectory, self.cost_gradient(trajectory)) / 2
+        return np.asarray((by_stage + np.vecdot(self.problem.prices, excess)).sum(axis=-1))
 
     @cached_property
     def physical_slopes(self) -> dict[str, Array]:

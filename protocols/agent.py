@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
@@ -14,7 +14,7 @@ from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.admm import Outcome
 from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
 from meshmpc.protocols.fallback import Fallback
-from meshmpc.protocols.learning.experience import Learner, Transition
+from meshmpc.protocols.learning.experience import Learner, Transitions
 from meshmpc.protocols.learning.paper import PaperLearner
 from meshmpc.protocols.learning.robust import RobustLearner
 from meshmpc.protocols.links import Links, Wiring
@@ -73,9 +73,11 @@ class Agent:
         self._planner.use(self._brief.parameters)
         known = await self._planner.observe(state, disturbances)
         answer = await self._planner.solve(Question(known, previous_input, action))
-        plan = answer.plan()
-        total = await self._adder.total(np.array([plan.value if plan else np.nan]))
-        return plan, answer.outcome, float(total[0])
+        plans = self._planner.plans([answer])
+        if action is not None:
+            plans = await self._planner.as_action_values(plans)
+        total = await self._adder.total(plans.value)
+        return plans[0] if finite(plans.trajectory) else None, answer.outcome, float(total[0])
 
     async def act(self, step: int, seen: Observation) -> Array:
         """The input for one step, where the caller plays the plant."""
@@ -95,7 +97,8 @@ class Agent:
         if new_episode:
             planner.targets = np.zeros(len(planner.targets))
         self._fallback = Fallback(problem.inputs)
-        outcomes, errors, waiting, last = [], [], [], first + steps - 1
+        outcomes, errors, last = [], [], first + steps - 1
+        waiting: list[_Taken] = []
         question, answer = await self._decide(first, await self._observation())
         for step in range(first, last + 1):
             self._plant.answer(0, self._input(step, answer, question.previous_input).tobytes())
@@ -111,12 +114,9 @@ class Agent:
                 greedy = await planner.solve(question._replace(nudge=None))
             waiting.append(_Taken(step, known, taken, seen, greedy))
             if step == min(learner.next_update(waiting[0].step), last):
-                changed = False
-                for transition in await self._transitions(waiting):
-                    errors.append(transition.error)
-                    changed |= await learner.learn(transition)
-                waiting = []
-                if changed:
+                transitions, waiting = await self._transitions(waiting), []
+                errors += transitions.errors.tolist()
+                if await learner.learn(transitions):
                     # Acting on the old plan would put Q just off its kink, on the side to which
                     # the update moved it. That bias makes the published recipe diverge.
                     planner.use(learner.parameters)
@@ -138,24 +138,25 @@ class Agent:
         self._planner.restore(saved)
         self._learner.restore(saved["learner"])
 
-    async def _transitions(self, waiting: list[_Taken]) -> list[Transition]:
-        """Several at a time, as this code is four times quicker while it is in the cache."""
-        layout, discount = self._brief.problem.layout, self._brief.problem.discount
-        transitions, latest, plan = [], None, None
-        for step, known, answer, seen, greedy in waiting:
-            plan = plan if answer is latest else answer.plan()
-            taken = await self._planner.as_action_value(plan)
-            action_value = answer.value(plan) if taken else np.nan
-            latest, plan = greedy, greedy.plan()
-            error = seen.cost + discount * greedy.value(plan) - action_value
-            stage, foreseen = known[0].copy(), known[:, layout.d]
-            stage[layout.u] = seen.applied
-            transitions.append(
-                Transition(
-                    step, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken
-                )
-            )
-        return transitions
+    async def _transitions(self, waiting: list[_Taken]) -> Transitions:
+        problem, count = self._brief.problem, len(waiting)
+        steps, known, taken, seen, greedy = zip(*waiting, strict=True)
+        _, costs, violated, applied, states, _ = map(np.array, zip(*seen, strict=True))
+        plans = self._planner.plans(taken + greedy)
+        values = np.where([answer.outcome.solved for answer in taken + greedy], plans.value, np.nan)
+        errors = costs + problem.discount * values[count:] - values[:count]
+        stages = np.array(known)
+        stages[:, 0, problem.layout.u] = applied
+        return Transitions(
+            steps[0],
+            stages[:, 0],
+            stages[..., problem.layout.d],
+            states,
+            costs,
+            violated,
+            errors,
+            await self._planner.as_action_values(plans[:count]),
+        )
 
     async def _observation(self) -> Observation:
         (payload,) = await self._plant.gather([0])

@@ -28,11 +28,11 @@ class AverageConsensus:
         self._weights = np.array([1 - sum(weights), *weights])
 
     async def total(self, own: Array) -> Array:
-        shape, peers = (len(self._weights), len(own)), len(self._weights) - 1
-        estimate = (float(self._agents) * own).tobytes()
+        estimate, peers = (float(self._agents) * own).tobytes(), len(self._weights) - 1
+        raw = bytearray(len(self._weights) * len(estimate))
+        estimates = np.frombuffer(raw).reshape(len(self._weights), -1)
         for _ in range(self._rounds):
-            heard = await self._links.exchange([estimate] * peers)
-            estimates = np.frombuffer(estimate + b"".join(heard)).reshape(shape)
+            raw[:] = estimate + b"".join(await self._links.exchange([estimate] * peers))
             estimate = self._weights.dot(estimates).tobytes()
         return np.frombuffer(estimate).copy()
 

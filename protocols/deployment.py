@@ -15,6 +15,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import Question
+from meshmpc.mpc.solution import plans
 from meshmpc.protocols.admm import Pinned
 from meshmpc.protocols.agent import Brief
 from meshmpc.protocols.fallback import Fallback
@@ -146,7 +147,7 @@ class Controller:
 
         await asyncio.sleep(LULL * self._period)
         self._applied = self._fallback.input(step, self._applied)
-        if found and (trajectory := found.trajectory()) is not None:
+        if found and finite(trajectory := found.trajectory()):
             self._expected = trajectory.take(planner.sharing.held)
         elif finite(known):  # else the cause is counted already
             self._report.fallbacks["solver"] += 1
@@ -157,7 +158,7 @@ class Controller:
         if learning := self._learning:
             sound = not pinned and outcome.iterations == iterations and outcome.residual < ACCURATE
             until = deadline + LULL * self._period
-            plan = await planner.as_action_value(found.plan() if found else None, until)
+            plan = await planner.as_action_values(plans(planner.qp.stages, [found]), until)
             learning.note(step, seen, known, plan, sound and nudge is None)
 
     def _move_on(self, steps: int) -> None:

@@ -1,6 +1,6 @@
 """One agent's side of evaluating V and Q: the paper's Algorithm 1, with warm starts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import astuple
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
+from meshmpc.mpc.solution import Solution, plans
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols import penalty
 from meshmpc.protocols.admm import Outcome, Run
@@ -23,15 +24,11 @@ from meshmpc.protocols.two_sided import Outlook, TwoSided, TwoSidedRun
 
 
 class Answer(NamedTuple):
-    """The inputs are wanted at once. The whole plan is worked out on request."""
+    """The inputs are wanted at once. `Planner.plans` works out the rest when there is time."""
 
     outcome: Outcome
-    inputs: Array | None = None  # None, like the plan, if the local solve failed
-    plan: Callable[[], Plan | None] = lambda: None
-
-    def value(self, plan: Plan | None) -> float:
-        """The agent's term, or NaN if it may not be learned from."""
-        return plan.value if plan and self.outcome.solved else np.nan
+    inputs: Array | None = None  # None, like the solution, if the local solve failed
+    solution: Solution | Plan | None = None
 
 
 class Planner:
@@ -130,13 +127,10 @@ class Planner:
             run = self.start(question)
             await run.for_count(self.links, count)
             targets, outcome = run.targets, run.outcome(count)
+        if question.action is None:
+            self.targets = targets
         found = self.qp.solution()
-        answer = Answer(outcome, found.inputs(), found.plan) if found else Answer(outcome)
-        if question.action is not None:
-            plan = await self.as_action_value(answer.plan())
-            return answer._replace(plan=lambda: plan)
-        self.targets = targets
-        return answer
+        return Answer(outcome, found.inputs(), found) if found else Answer(outcome)
 
     async def trajectory(self, question: Question, iterations: int) -> Array | None:
         """The stage vectors after a short run, without multipliers."""
@@ -146,30 +140,34 @@ class Planner:
         found = self.qp.solution()
         return found.trajectory() if found else None
 
-    async def as_action_value(self, plan: Plan | None, until: float = np.inf) -> Plan | None:
-        """The same plan as a solution of Q(s, a) for its own first input.
+    def plans(self, answers: Sequence[Answer]) -> Plan:
+        """A stack of them, for answers under the present parameters."""
+        return plans(self.qp.stages, [answer.solution for answer in answers])
+
+    async def as_action_values(self, found: Plan, until: float = np.inf) -> Plan:
+        """The same stack of plans as solutions of Q(s, a), each for its own first input.
 
         Only multipliers differ: those of the rows that the action settles become the chosen ones.
         The first costates make up for that, a neighbour's too where a limit involves its states.
         """
         problem, neighbours = self.problem, self.place.neighbours
-        pull = np.zeros(problem.layout.size)
-        if plan:
-            chosen = chosen_multipliers(plan.stages, plan.trajectory, self.outline.scales.state)
-            multipliers = np.where(self._settled, chosen, plan.multipliers)
-            pull = (multipliers[1] - plan.multipliers[1]) @ problem.soft.rows
+        chosen = chosen_multipliers(found.stages, found.trajectory, self.outline.scales.state)
+        multipliers = np.where(self._settled, chosen, found.multipliers)
+        pull = (multipliers - found.multipliers)[:, 1] @ problem.soft.rows
         lenders = [i for i, n in enumerate(neighbours) if n.lent.last_stage == problem.horizon]
         for peer, neighbour in enumerate(neighbours):
             if neighbour.borrowed.last_stage == problem.horizon:
-                self.links.post(peer, pull[self.sharing.borrowed[peer]].tobytes())
+                self.links.post(peer, pull[:, self.sharing.borrowed[peer]].tobytes())
         heard = await self.links.gather(lenders, until)
-        if plan is None or any(heard[peer] is None for peer in lenders):
-            return None
         for peer in lenders:
-            pull[neighbours[peer].lent.states] += np.frombuffer(heard[peer] or b"")
-        costates = plan.costates.copy()
-        costates[0] += pull[problem.layout.x]
-        return Plan(plan.stages, plan.trajectory, costates, multipliers)
+            states, message = neighbours[peer].lent.states, heard[peer] or b""
+            if len(message) == 8 * len(pull) * len(states):
+                pull[:, states] += np.frombuffer(message).reshape(len(pull), -1)
+            else:  # in deployment it may be lost, or be from a neighbour that is still iterating
+                pull[:, states] = np.nan
+        costates = found.costates.copy()
+        costates[:, 0] += pull[:, problem.layout.x]
+        return Plan(found.stages, found.trajectory, costates, multipliers)
 
     def snapshot(self) -> dict[str, Any]:
         return {

@@ -48,7 +48,7 @@ class Centre:
 
 def _answer(plan: Plan) -> Answer:
     inputs = plan.trajectory[:-1, plan.stages.problem.layout.u]
-    return Answer(Outcome(True, 0, 0), inputs, lambda: plan)
+    return Answer(Outcome(True, 0, 0), inputs, plan)
 
 
 class _CentralPlanner(Planner):

@@ -7,17 +7,17 @@ from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.sensitivity import Plan
 
 
-class Transition(NamedTuple):
-    """One agent's view of one step."""
+class Transitions(NamedTuple):
+    """One agent's view of some steps in a row. Every array has one row for each; NaN if unknown."""
 
-    step: int
-    stage: Array  # z: its state and input, its neighbours' states and its disturbances
-    disturbances: Array  # as foreseen, one row for each stage
-    next_state: Array
-    cost: float
-    violated: bool
-    error: float  # its share of the TD error, L + γ V(s') - Q(s, a); NaN if a solve failed
-    plan: Plan | None  # of Q(s, a)
+    first: int  # step
+    stages: Array  # z: its state and input, its neighbours' states and its disturbances
+    disturbances: Array  # as foreseen, by stage
+    next_states: Array
+    costs: Array
+    violated: Array
+    errors: Array  # its share of the TD error, L + γ V(s') - Q(s, a)
+    plans: Plan | None  # of Q(s, a)
 
 
 class Learner(Protocol):
@@ -35,8 +35,8 @@ class Learner(Protocol):
     def next_update(self, step: int) -> int:
         """The first step, from this one on, whose lesson may change the parameters or `nudge`."""
 
-    async def learn(self, transition: Transition) -> bool:
-        """Take in a step, with the neighbours if an update is due. True if parameters changed."""
+    async def learn(self, steps: Transitions) -> bool:
+        """Take in steps, none of them past `next_update`. True if the parameters changed."""
 
     def verdict(self) -> dict[str, Any] | None:
         """The scores of the first policy and of `policy`, if the recipe keeps any."""

@@ -15,8 +15,8 @@ _SIDES = np.array([-1.0, 1.0])[:, None, None]
 
 
 def pressure(problem: Problem, multipliers: Array) -> Array:
-    """For lower and upper limits: a plan's multipliers as a share of their prices."""
-    sides = np.maximum(_SIDES * multipliers, 0)
+    """For lower and upper limits: plans' multipliers as a share of their prices, summed."""
+    sides = np.fmax(_SIDES * multipliers.reshape(-1, len(problem.soft.rows)), 0)  # NaN counts as 0
     return np.asarray(sides.sum(axis=1) / (problem.prices.sum(axis=0) + 1e-300))
 
 

@@ -13,7 +13,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.agent import Brief, make_learner
 from meshmpc.protocols.consensus import TreeSum
-from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
 
@@ -28,29 +28,29 @@ class OnlineLearning:
             learner.restore(saved)
         self._links, self._problem, self._learner = links, brief.problem, learner
         self.nudge = learner.nudge
-        self._noted: dict[int, Transition] = {}
-        self._last: tuple[int, Array, Plan | None, float] | None = None
+        self._noted: dict[int, Transitions] = {}
+        self._last: tuple[int, Array, Plan, Array] | None = None
         self._lesson: asyncio.Task[Any] | None = None
 
     def note(
-        self, step: int, seen: Observation | None, known: Array, plan: Plan | None, sound: bool
+        self, step: int, seen: Observation | None, known: Array, plan: Plan, sound: bool
     ) -> None:
-        """`plan` is of Q(s, a). It is learned from only if it is `sound`."""
-        value = plan.value if plan and sound else np.nan
+        """`plan` is a stack of one, for Q(s, a). It is learned from only if it is `sound`."""
         layout, last = self._problem.layout, self._last
+        value = plan.value if sound else np.array([np.nan])
         measured = seen is not None and np.isfinite(seen.state).all()
         self._last = (step, known, plan, value) if measured else None
         if seen is None or last is None or last[0] != step - 1:
             return
         _, before, taken, action_value = last
-        stage, foreseen = before[0].copy(), before[:, layout.d]
+        stage = before[0].copy()
         stage[layout.u] = seen.applied
+        error = seen.cost + self._problem.discount * value - action_value
         # The plant's side may have fallen back, and then the plan is not of what happened.
-        followed = taken and np.allclose(taken.trajectory[0], stage, rtol=1e-6, atol=1e-9)
-        error = seen.cost + self._problem.discount * value - action_value if followed else np.nan
-        self._noted[step - 1] = Transition(
-            step - 1, stage, foreseen, seen.state, seen.cost, seen.violated, error, taken
-        )
+        if not np.allclose(taken.trajectory[0, 0], stage, rtol=1e-6, atol=1e-9):
+            error[:] = np.nan
+        facts = stage, before[:, layout.d], seen.state, seen.cost, seen.violated
+        self._noted[step - 1] = _transition(step - 1, facts, error, taken)
         if len(self._noted) > KEPT:
             del self._noted[next(iter(self._noted))]
 
@@ -65,15 +65,20 @@ class OnlineLearning:
             "parameters": self._learner.parameters,
             "policy": self._learner.policy,
             "snapshot": self._learner.snapshot(),
-            "td_shares": np.array([transition.error for transition in transitions]),
+            "td_shares": np.array([transition.errors[0] for transition in transitions]),
         }
 
     def cancel(self) -> None:
         if self._lesson:
             self._lesson.cancel()
 
-    def _blank(self, step: int) -> Transition:
+    def _blank(self, step: int) -> Transitions:
         layout = self._problem.layout
         shapes = layout.size, (self._problem.horizon + 1, layout.disturbances), layout.states
-        stage, foreseen, following = (np.full(shape, np.nan) for shape in shapes)
-        return Transition(step, stage, foreseen, following, np.nan, False, np.nan, None)
+        facts = *(np.full(shape, np.nan) for shape in shapes), np.nan, False
+        return _transition(step, facts, np.array([np.nan]), None)
+
+
+def _transition(step: int, facts: tuple[Any, ...], error: Array, plan: Plan | None) -> Transitions:
+    stage, foreseen, following, cost, violated = (np.array([each], float) for each in facts)
+    return Transitions(step, stage, foreseen, following, cost, violated, error, plan)

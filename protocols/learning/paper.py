@@ -13,9 +13,9 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.draws import Draws
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten
 from meshmpc.mpc.problem import Problem
-from meshmpc.mpc.sensitivity import gradient
+from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
-from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.settings import PaperSettings
 
 _WHETHER, _EXPLORING, _SAMPLING = 9, 10, 11  # random streams
@@ -57,15 +57,15 @@ class PaperLearner:
     def next_update(self, step: int) -> int:
         return step + -(step + 1) % self._settings.update_every
 
-    async def learn(self, transition: Transition) -> bool:
+    async def learn(self, steps: Transitions) -> bool:
         settings, learned = self._settings, self._problem.learned
-        row = np.full(1 + len(self._factors), np.nan)
-        if transition.plan:
-            slope = flatten(gradient(transition.plan), learned)
-            if np.isfinite(slope).all():
-                row[0], row[1:] = transition.error, slope
-        self._fresh.append(row)
-        if (transition.step + 1) % settings.update_every:
+        rows = np.full((len(steps.errors), 1 + len(self._factors)), np.nan)
+        if steps.plans:
+            rows[:, 0], rows[:, 1:] = steps.errors, gradient_rows(steps.plans, learned)
+        rows[~np.isfinite(rows).all(axis=1)] = np.nan
+        self._fresh.extend(rows)
+        last = steps.first + len(rows) - 1
+        if last != self.next_update(last):
             return False
 
         fresh, self._fresh = np.array(self._fresh), []
@@ -74,11 +74,11 @@ class PaperLearner:
         if not np.isfinite(errors).any():
             return False
         older = max(0, len(self._memory) - settings.newest)
-        random = np.random.default_rng([self._seed, _SAMPLING, transition.step])
+        random = np.random.default_rng([self._seed, _SAMPLING, last])
         drawn = random.permutation(older)[: settings.sample - settings.newest].tolist()
         sample = [self._memory[i] for i in [*drawn, *range(older, len(self._memory))]]
-        rate = settings.rate * settings.rate_decay ** (transition.step // settings.update_every)
-        step = rate * self._factors * np.mean(sample, axis=0)
+        rate = settings.rate * settings.rate_decay ** (last // settings.update_every)
+        step = rate * self._factors * np.array(sample).sum(axis=0) / len(sample)
         self.parameters = self._space.moved(self.parameters, learned, step)
         return True
 

@@ -14,15 +14,16 @@ from meshmpc.mpc.local import Question
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.consensus import Adder
-from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.planner import Planner
 
 ITERATIONS = 10  # of ADMM; only the first input is used
 
 
-def scene(step: Transition) -> Array:
-    """What is kept of a step: z, the next state, and the disturbances that the agent foresaw."""
-    return np.concatenate([step.stage, step.next_state, step.disturbances.ravel()])
+def scenes(steps: Transitions) -> Array:
+    """What is kept of each step: z, the next state, and the disturbances that the agent foresaw."""
+    foreseen = steps.disturbances.reshape(len(steps.stages), -1)
+    return np.concatenate([steps.stages, steps.next_states, foreseen], 1)
 
 
 class Rehearsal:

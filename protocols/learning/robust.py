@@ -16,14 +16,14 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.draws import Draws
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.mpc.scales import typical_scales
-from meshmpc.mpc.sensitivity import gradient
+from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.candidates import MARGINS, Moves
-from meshmpc.protocols.learning.experience import Transition
+from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.learning.guards import Guard, runs_away
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins, pressure
-from meshmpc.protocols.learning.rehearsal import Rehearsal, scene
+from meshmpc.protocols.learning.rehearsal import Rehearsal, scenes
 from meshmpc.protocols.learning.score import Score, block_costs
 from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
@@ -93,13 +93,13 @@ class RobustLearner:
         within = self._seen % self._trial
         return step + min(BLOCK - within % BLOCK, self._trial - within) - 1
 
-    async def learn(self, transition: Transition) -> bool:
-        self._note(transition)
+    async def learn(self, steps: Transitions) -> bool:
+        self._note(steps)
         within = self._seen % self._trial
         if within % BLOCK:
             return False
         before, block, self._block = self._current, np.array(self._block), []
-        width = len(transition.stage) + len(transition.next_state)
+        width = steps.stages.shape[1] + steps.next_states.shape[1]
         changed = self._identifier.add(np.array(self._scenes[-len(block) :])[:, :width])
         total = await self._adder.total(np.append(block, changed and bool(self._identified)))
         self._totals.append(total[:-1].reshape(-1, 2))
@@ -135,16 +135,18 @@ class RobustLearner:
         self._pace = Pace(*pace)
         self._block, self._scenes, self._samples, self._totals = map(list, saved["lists"])
 
-    def _note(self, step: Transition) -> None:
-        self._block.append(np.array([step.cost, step.violated]))
-        self._scenes.append(scene(step))
-        if step.plan:
-            self._pressure = self._pressure + pressure(self._problem, step.plan.multipliers)
-        stride = -(-self._trial // MOST_SAMPLES)
-        if self._settings.q_learning and self._pace.due and self._seen % stride == 0:
-            slopes = flatten(gradient(step.plan) if step.plan else self._current, self._fitted)
-            self._samples.append(np.concatenate([[step.error if step.plan else np.nan], slopes]))
-        self._seen += 1
+    def _note(self, steps: Transitions) -> None:
+        count, stride = len(steps.costs), -(-self._trial // MOST_SAMPLES)
+        self._block.extend(np.array([steps.costs, steps.violated]).T)
+        self._scenes.extend(scenes(steps))
+        if steps.plans:
+            self._pressure = self._pressure + pressure(self._problem, steps.plans.multipliers)
+        if self._settings.q_learning and self._pace.due:
+            rows = np.full((count, 1 + flatten(self._current, self._fitted).size), np.nan)
+            if steps.plans:
+                rows[:, 0], rows[:, 1:] = steps.errors, gradient_rows(steps.plans, self._fitted)
+            self._samples.extend(rows[-self._seen % stride :: stride])
+        self._seen += count
 
     def _alarming(self) -> bool:
         blocks = block_costs(self._totals)
