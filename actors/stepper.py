@@ -56,8 +56,8 @@ class PlantSide:
 
 
 class Stepper(PlantSide):
-    async def run(self, steps: int, new_episode: int | None) -> dict[str, Array]:
-        """Returns the states, inputs, costs and violations, with one row for each step."""
+    async def run(self, steps: int, new_episode: int | None) -> tuple[list[Array], dict[str, Any]]:
+        """Returns the states, inputs, costs and violations, by step; and a snapshot."""
         if new_episode is not None:
             self.plant.reset(new_episode)
             self.applied = self.world.input_limits.initial
@@ -69,5 +69,4 @@ class Stepper(PlantSide):
             rows.append((self.states, self.applied, self.costs, self.violated))
         self.announce()
         await self.links.gather([])
-        columns = map(np.array, zip(*rows, strict=True))
-        return dict(zip(("states", "inputs", "costs", "violated"), columns, strict=True))
+        return [*map(np.array, zip(*rows, strict=True))], await self.snapshot()

@@ -59,7 +59,7 @@ class SoftLimits:
     violation: Array
 
     def excess(self, z: Array) -> Array:
-        values = self.rows @ z
+        values = z @ self.rows.T
         return np.maximum(0, np.maximum(self.lower - values, values - self.upper))
 
 

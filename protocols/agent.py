@@ -87,10 +87,11 @@ class Agent:
         self._planner.shift()
         return self._input(step, answer, seen.applied)
 
-    async def run(self, first: int, steps: int, new_episode: bool) -> Array:
+    async def run(self, first: int, steps: int, new_episode: bool) -> tuple[Array, dict[str, Any]]:
         """Control the plant for some steps, and learn if there is a recipe.
 
-        Nothing but a snapshot carries over from the call before, so a resumed run repeats exactly.
+        Returns the record and a snapshot. Nothing else carries over to the next call, so a resumed
+        run repeats exactly.
         """
         planner, learner, problem = self._planner, self._learner, self._brief.problem
         planner.use(learner.parameters if learner else self._brief.parameters)
@@ -123,20 +124,17 @@ class Agent:
                     if step < last:
                         answer = await planner.solve(question)
         solved, iterations, residuals = np.array(outcomes).T
-        return np.column_stack([errors or [np.nan] * steps, iterations, residuals, 1 - solved])
-
-    async def snapshot(self) -> dict[str, Any]:
-        assert self._learner
-        return self._planner.snapshot() | {
-            "learner": self._learner.snapshot(),
-            "policy": self._learner.policy,
-            "verdict": self._learner.verdict(),
-        }
+        record = np.column_stack([errors or [np.nan] * steps, iterations, residuals, 1 - solved])
+        return record, self._snapshot(learner) if learner else {}
 
     async def restore(self, saved: dict[str, Any]) -> None:
         assert self._learner
         self._planner.restore(saved)
         self._learner.restore(saved["learner"])
+
+    def _snapshot(self, learner: Learner) -> dict[str, Any]:
+        news = {"policy": learner.policy, "verdict": learner.verdict()}
+        return self._planner.snapshot() | {"learner": learner.snapshot()} | news
 
     async def _transitions(self, waiting: list[_Taken]) -> Transitions:
         problem, count = self._brief.problem, len(waiting)

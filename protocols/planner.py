@@ -132,13 +132,13 @@ class Planner:
         found = self.qp.solution()
         return Answer(outcome, found.inputs(), found) if found else Answer(outcome)
 
-    async def trajectory(self, question: Question, iterations: int) -> Array | None:
-        """The stage vectors after a short run, without multipliers."""
+    async def first_input(self, question: Question, iterations: int) -> Array | None:
+        """After a short run, whose residual no one asks for."""
         run = self.start(question)
         await run.for_count(self.links, iterations)
         self.targets = run.targets
         found = self.qp.solution()
-        return found.trajectory() if found else None
+        return found.inputs()[0] if found else None
 
     def plans(self, answers: Sequence[Answer]) -> Plan:
         """A stack of them, for answers under the present parameters."""

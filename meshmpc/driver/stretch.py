@@ -36,24 +36,19 @@ def stretch_steps(scenario: Scenario) -> int:
     return 100 if agents <= 20 else 20 if agents <= 200 else 5
 
 
-async def run_stretch(fleet: Fleet, first: int, steps: int, new_episode: int | None) -> Stretch:
+async def run_stretch(
+    fleet: Fleet, first: int, steps: int, new_episode: int | None
+) -> tuple[Stretch, dict[int, Any]]:
+    """The record, and each member's snapshot at the end of it."""
     agents = fleet.peers[PLANT]
     calls: dict[int, tuple[Any, ...]] = dict.fromkeys(
         agents, (first, steps, new_episode is not None)
     )
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
-    plant = results[PLANT]
-    shares, iterations, residuals, unsolved = np.array([results[i] for i in agents]).transpose(
-        2, 0, 1
-    )
+    states, inputs, costs, violated = results[PLANT][0]
+    records = np.array([results[agent][0] for agent in agents])
+    shares, iterations, residuals, unsolved = records.transpose(2, 0, 1)
     with np.errstate(all="ignore"):
-        return Stretch(
-            plant["states"],
-            plant["inputs"],
-            plant["costs"],
-            plant["violated"],
-            shares.sum(axis=0),
-            iterations.max(axis=0),
-            residuals.T,
-            unsolved.max(axis=0),
-        )
+        solving = shares.sum(axis=0), iterations.max(axis=0), residuals.T, unsolved.max(axis=0)
+    snapshots = {member: snapshot for member, (_, snapshot) in results.items()}
+    return Stretch(states, inputs, costs, violated, *solving), snapshots

@@ -129,10 +129,7 @@ class TrainingRun:
                 if failures:
                     await fleet.repair()
                     await fleet.watched(self._begin(fleet, roles))
-                stretch = await run_stretch(fleet, step, steps, None if within else episode)
-                return stretch, await fleet.watched(
-                    fleet.each("snapshot", dict.fromkeys(roles, ()))
-                )
+                return await run_stretch(fleet, step, steps, None if within else episode)
             except HostLostError as error:
                 failures += 1
                 self._recoveries += 1

@@ -89,7 +89,8 @@ def evaluate(
                 parts = []
                 for first in range(0, length, most):
                     steps = min(most, length - first)
-                    parts.append(await run_stretch(fleet, first, steps, None if first else episode))
+                    part, _ = await run_stretch(fleet, first, steps, None if first else episode)
+                    parts.append(part)
                     bar.update(steps)
                 done.append(Stretch.joined(parts))
                 bar.set_postfix(episode=episode + 1, cost=done[-1].costs.sum(), refresh=False)

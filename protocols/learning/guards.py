@@ -82,6 +82,12 @@ class Guard:
             return None
         return {"before": asdict(self.first), "after": asdict(Score.pooled(self.recent[-POOLED:]))}
 
+    def snapshot(self) -> dict[str, Any]:
+        """The parameters are never changed in place, so they need no copy."""
+        scores = {"first": self.first, "lowest": self.lowest}
+        plain = {key: score and vars(score) for key, score in scores.items()}
+        return vars(self) | plain | {"recent": [vars(score) for score in self.recent]}
+
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Guard":
         guard = cls(**saved)

@@ -49,16 +49,23 @@ class Rehearsal:
         planner, problem = self._planner, self._planner.problem
         planner.use(parameters)
         planner.targets = np.zeros(len(planner.targets))
-        state, applied, total = np.zeros(problem.layout.states), self._first_input, 0.0
+        state, applied, replay = np.zeros(problem.layout.states), self._first_input, []
         for recorded, jumps, foreseen, error in zip(
             self._states, self._jumps, self._foreseen, self._errors, strict=True
         ):
             known = await planner.observe(recorded if jumps else state, foreseen)
-            trajectory = await planner.trajectory(Question(known, applied), ITERATIONS)
+            found = await planner.first_input(Question(known, applied), ITERATIONS)
             planner.shift()
-            await asyncio.sleep(0)  # online, control shares this event loop
-            z = known[0] if trajectory is None else trajectory[0]
-            total += np.nan if trajectory is None else float(z @ self._charge @ z)
-            total += float(problem.soft.violation @ problem.soft.excess(z))
-            state, applied = self._model @ z + error, z[problem.layout.u]
+            if not planner.links.linger:
+                await asyncio.sleep(0)  # online, control shares this event loop
+            z = known[0]
+            if found is None:
+                z[:] = np.nan
+            else:
+                z[problem.layout.u] = applied = found
+            replay.append(z)
+            state = self._model.dot(z) + error
+        stages = np.array(replay)
+        total = np.vdot(stages @ self._charge, stages)
+        total += (problem.soft.excess(stages) @ problem.soft.violation).sum()
         return float((await self._adder.total(np.array([total])))[0])

@@ -6,7 +6,7 @@ trial tries one fixed candidate, and the guard either accepts it or goes back. W
 that its plant has changed, all explore again.
 """
 
-from dataclasses import asdict, astuple
+from dataclasses import astuple
 from functools import partial
 from typing import Any
 
@@ -121,7 +121,7 @@ class RobustLearner:
         return {
             "parameters": self._current,
             "identifier": self._identifier.snapshot(),
-            "guard": asdict(self._guard),
+            "guard": self._guard.snapshot(),
             "clock": [self._seen, self._explore_until, self._spoilt, *astuple(self._pace)],
             "lists": [*map(np.array, (self._block, self._scenes, self._samples)), [*self._totals]],
             "pressure": self._pressure,
