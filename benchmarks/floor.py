@@ -1,6 +1,7 @@
 """What our step times are held against: bare solver calls and rounds, and a centralised MPC."""
 
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ray import cloudpickle
 from scipy import sparse
 
 import meshmpc
+from meshmpc.actors.ray_fleet import RayFleet
 from meshmpc.central.program import CentralQp
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.outline import Outline
@@ -43,6 +45,34 @@ class Floor:
             if done < solves:
                 self._solve()
             await self._links.exchange(nothing)
+
+
+class FloorFleet:
+    """Actors of their own, so that the floor can be timed between the stretches of a run."""
+
+    def __init__(self, scenario: meshmpc.Scenario) -> None:
+        self._scenario, self._agents = scenario, range(len(scenario.names))
+        self._fleet = RayFleet(scenario.places, [[i] for i in self._agents], {}, direct=True)
+        self.close = self._fleet.close
+
+    async def start(self) -> None:
+        roles = zip(self._scenario.problems, self._scenario.places, strict=True)
+        await self._fleet.start()
+        await self._fleet.begin({at.index: partial(Floor, problem=p, place=at) for p, at in roles})
+
+    async def seconds(self, steps: int, rounds: int) -> float:
+        """For what the agents counted as `rounds` in some steps, less the driver's call.
+
+        One of each step's rounds sends nothing in the examples, and is left out. There is a solver
+        call in all others but those for the measurement, the greeting and consensus.
+        """
+        paper, times = self._scenario.file.learning.paper, []
+        solves = rounds - 3 * steps - paper.consensus_rounds * steps // paper.update_every
+        for counts in ((0, 0), (rounds - steps, solves)):
+            began = time.perf_counter()
+            await self._fleet.each("run", dict.fromkeys(self._agents, counts))
+            times.append(time.perf_counter() - began)
+        return times[1] - times[0]
 
 
 def local_solve_seconds(scenario: meshmpc.Scenario) -> float:

@@ -19,11 +19,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import machine, row
-from floor import Floor, centralised_osqp, local_solve_seconds
+from floor import FloorFleet, centralised_osqp, local_solve_seconds
 
 import meshmpc
 from meshmpc.driver import training
-from meshmpc.driver.runtime import with_fleet
 from meshmpc.mpc.parameters import initial_parameters
 
 OLD = "casadi==3.6.3 numpy==1.25.2 scipy==1.11.2 gymnasium==0.29.1"
@@ -94,15 +93,29 @@ def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any)
 
 
 def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
-    """Seconds, rounds and bytes for a step, and ADMM iterations for a solve."""
-    found, run_stretch, times, steps = {}, training.run_stretch, {}, STEPS[recipe]
+    """Seconds, rounds and bytes for a step, and ADMM iterations for a solve.
 
-    async def counting(fleet: Any, *rest: Any) -> Any:
-        times[rest[0]] = time.perf_counter()
-        stretch = await run_stretch(fleet, *rest)
-        if rest[0] + rest[1] == steps:
+    With fixed counts, the floor is timed after each stretch while our own clock is stopped.
+    """
+    run_stretch, steps, times = training.run_stretch, STEPS[recipe], {}
+    floor, found, stopped = None, {"rounds": 0, "floor seconds": 0.0}, 0.0
+
+    async def counting(fleet: Any, first: int, count: int, episode: Any) -> Any:
+        nonlocal floor, stopped
+        times[first], last = time.perf_counter() - stopped, first + count == steps
+        stretch = await run_stretch(fleet, first, count, episode)
+        paused, before = time.perf_counter(), found["rounds"]
+        if recipe == "paper" or last:
             counts = [await fleet.call(host, "traffic") for host in range(len(fleet.groups) - 1)]
-            found.update(rounds=counts[0][0] / steps, bytes=sum(c[1] for c in counts) / steps)
+            found.update(rounds=counts[0][0], bytes=sum(each[1] for each in counts))
+        if recipe == "paper":
+            if floor is None:
+                floor = FloorFleet(meshmpc.load(name))
+                await floor.start()
+            found["floor seconds"] += await floor.seconds(count, found["rounds"] - before)
+            if last:
+                await floor.close()
+        stopped += time.perf_counter() - paused
         return stretch
 
     training.run_stretch = counting
@@ -111,28 +124,12 @@ def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
         iterations = pd.read_csv(f"{folder}/history.csv").iterations.mean()
     training.run_stretch = run_stretch
     early = round(EARLY * steps)
-    found["early seconds"] = (times[early] - times[0]) / early
-    return {"seconds": run.seconds_per_step, "iterations": iterations, **found}
-
-
-def time_floor(scenario: meshmpc.Scenario, rounds: float) -> float:
-    """The same rounds, empty, and a warm solver call in each that is not consensus or greeting."""
-    paper = scenario.file.learning.paper
-    solves = rounds - paper.consensus_rounds / paper.update_every - 2
-
-    async def work(fleet: Any) -> float:
-        roles = zip(scenario.problems, scenario.places, strict=True)
-        await fleet.begin(
-            {place.index: partial(Floor, problem=p, place=place) for p, place in roles}
-        )
-        calls = dict.fromkeys(
-            range(len(scenario.names)), (round(1000 * rounds), round(1000 * solves))
-        )
-        began = time.perf_counter()
-        await fleet.each("run", calls)
-        return (time.perf_counter() - began) / 1000
-
-    return with_fleet(scenario, "ray", work)
+    return {
+        "seconds": run.seconds_per_step - stopped / steps,
+        "early seconds": (times[early] - times[0]) / early,
+        "iterations": iterations,
+        **{key: total / steps for key, total in found.items() if total},
+    }
 
 
 def problem_for(name: str, folder: Path) -> tuple[Path, Any]:
@@ -161,7 +158,6 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
             # The machine's pace drifts, so the peer is timed before and after each of our runs.
             ipopt, first = timed("ipopt", 2), timed(solver, 4)
             fixed = time_ours(name, "paper", pair)
-            floor = time_floor(scenario, fixed["rounds"])
             second, default = timed(solver, 4), time_ours(name, "robust", pair)
             theirs, around = (first + second) / 2, (second + timed(solver, 4)) / 2
             results.append(
@@ -170,8 +166,7 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
                     "peer (ipopt), s": ipopt,
                     **{f"fixed counts, {key}": value for key, value in fixed.items()},
                     **{f"default, {key}": value for key, value in default.items()},
-                    "floor, s": floor,
-                    "fixed counts / floor": fixed["seconds"] / floor,
+                    "fixed counts / floor": fixed["seconds"] / fixed["floor seconds"],
                     "fastest peer / fixed counts": theirs / fixed["seconds"],
                     "fastest peer / fixed counts, early": first / fixed["early seconds"],
                     "fastest peer / default": around / default["seconds"],

@@ -7,8 +7,6 @@ over its inputs and its copies of neighbours' states. Between iterations only `t
 
 from typing import NamedTuple
 
-import numpy as np
-
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.outline import OPEN, Outline
@@ -36,8 +34,8 @@ class LocalQp:
         self.outline, self.stages, self.solver_name = outline, stages, solver
         self._penalty: Array | None = None  # for which the solver is set up
 
-    def ask(self, question: Question, penalty: Array) -> None:
-        """Set the state, the penalty of each shared entry, and all else that a run keeps fixed."""
+    def ask(self, question: Question, penalty: Array) -> Array:
+        """Set all that a run keeps fixed. Returns the shared entries with the variables at zero."""
         outline, problem = self.outline, self.stages.problem
         self._given = given = question.known.take(outline.given)
         if not finite(given):
@@ -46,7 +44,7 @@ class LocalQp:
             self._scaled = ScaledQp(outline, self.stages, penalty, self.solver_name)
             self._penalty = penalty
         scaled, first = self._scaled, slice(problem.layout.inputs)
-        self._shared_base, linear, bounds = scaled.posed(given)
+        base, linear, bounds = scaled.posed(given)
         if question.nudge is not None:
             linear[first] += question.nudge * scaled.units[first] / outline.scales.cost
         if question.action is not None:
@@ -57,14 +55,18 @@ class LocalQp:
             bounds[:, first] = allowed / scaled.units[first]
         scaled.linear[:] = linear
         scaled.solver.set_bounds(bounds[0], bounds[1])
+        return base
 
-    def respond(self, target: Array, shared: Array) -> None:
-        """Solve for a target that ends in a 1, and write the solution's entries into `shared`."""
+    def respond(self, target: Array, moved: Array) -> None:
+        """Solve for a target that ends in a 1, and write how that moves the shared entries."""
         scaled, self._target = self._scaled, target
         self._variables = variables = scaled.solver.solve(scaled.pull.dot(target))
-        np.add(scaled.read.dot(variables), self._shared_base, shared)
+        if scaled.dense:
+            scaled.read.dot(variables, moved)
+        else:
+            moved[:] = scaled.read.dot(variables)
         if scaled.copies:
-            shared[scaled.copies.places] += scaled.copies.idle(target)
+            moved[scaled.copies.places] += scaled.copies.idle(target)
 
     def discard(self) -> None:
         """Drop the solver and its solution. A failure can spoil a solver for good."""

@@ -25,7 +25,7 @@ class ScaledQp:
 
     def __init__(self, outline: Outline, stages: Stages, penalty: Array, solver: str) -> None:
         self.outline, self.stages, self.penalty = outline, stages, penalty
-        dense = solver == "daqp"
+        self.dense = dense = solver == "daqp"
         self.copies = Copies.if_worthwhile(stages, outline) if dense else None
         self.form = form = self._condensed() if dense else Sparse(stages, outline)
         self.count: int = form.span.shape[1] - len(outline.given)  # of variables
@@ -36,7 +36,7 @@ class ScaledQp:
         self.pull, self.linear = _with_column(_scaled(pull, -size, None))
         self.read = _scaled(read[:, :count], None, size)
 
-        rows, sides, prices, rounding = self._limits(dense)
+        rows, sides, prices, rounding = self._limits()
         rows = rows @ form.span
         moved = _scaled(rows[:, :count], None, size)
         lengths = _row_lengths(moved)
@@ -83,7 +83,7 @@ class ScaledQp:
             raise SolveError("the model, the cost or the penalty is not finite")
         return size
 
-    def _limits(self, dense: bool) -> tuple[Any, Array, Array, Array]:
+    def _limits(self) -> tuple[Any, Array, Array, Array]:
         """The rows on Z: soft limits, rate limits and equalities.
 
         With them come their two sides, their prices, and how far rounding may move each.
@@ -93,7 +93,7 @@ class ScaledQp:
         sides = np.concatenate([soft, outline.rate_sides, np.zeros((2, equalities.shape[0]))], 1)
         prices = np.full(sides.shape[1], np.inf)
         prices[: len(outline.soft_rows)] = stages.problem.prices[outline.soft]
-        if dense:
+        if self.dense:
             rows = outline.dense_rows
         else:
             rows = sparse.vstack([outline.rows, equalities], format="csr")

@@ -56,7 +56,7 @@ class Daqp:
         open_side = np.full(len(prices), np.inf)
         # DAQP keeps pointers to these, and needs them contiguous and writable.
         self._matrices = np.array(program.hessian, order="C"), np.array(program.rows, order="C")
-        self._model, self._prices, self._size = daqp.Model(), prices, size
+        self._model, self._size, self._prices = daqp.Model(), size, (-prices, prices)
         sense = (self._SOFT * soft).astype(np.int32)
         hessian, rows = self._matrices
         flag, _ = self._model.setup(hessian, np.zeros(size), rows, open_side, -open_side, sense)
@@ -88,8 +88,8 @@ class Daqp:
         return solution if cancelled else self.solve(linear)
 
     def multipliers(self) -> Array:
-        found = self._info["lam"]
-        return np.asarray(np.maximum(np.minimum(found, self._prices), -self._prices))
+        least, most = self._prices
+        return np.asarray(np.maximum(np.minimum(self._info["lam"], most), least))
 
 
 class _WithSlacks:

@@ -139,7 +139,7 @@ class Run:
         self.penalty, self._failed = penalty, False
         self._for_values = self._for_targets = penalty  # the weights of the norm
         try:
-            self._qp.ask(self._question, penalty)
+            self._now.base[:] = self._qp.ask(self._question, penalty)
         except SolveError:
             self._fail()
 
@@ -152,15 +152,12 @@ class Run:
         now = self._now
         if not self._failed:
             try:
-                self._qp.respond(now.closed, now.shared)
+                self._qp.respond(now.closed, now.moved)
+                return now.reflect(news)
             except SolveError:
                 self._fail()
-        if self._failed:
-            now.shared[:] = now.targets
-        raw, messages = now.reflect(), []
-        for cut in self._sharing.cuts:
-            messages.append(news + raw[cut])
-        return messages
+        now.base[:], now.moved[:] = now.targets, 0
+        return now.reflect(news)
 
     def _size(self) -> float:
         """The squared size of the shared entries, and a little of their prices."""

@@ -43,7 +43,7 @@ class Planner:
         self._factors: Array = np.ones(len(self.targets))  # on the penalty, from rebalancing
         self._offers = [b""] * len(place.neighbours)
         self._their_offers = list(self._offers)
-        self._iterate, self._outlook = Iterate(self.sharing.is_copy), Outlook()
+        self._iterate, self._outlook = Iterate(self.sharing), Outlook()
         self._two_sided: TwoSided | None = None
         self._settled = settled_by_action(problem)
         self._blank = np.zeros((problem.horizon + 1, problem.layout.size))

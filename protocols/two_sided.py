@@ -54,8 +54,7 @@ class TwoSided:
     """An agent's two-sided penalty, and the table for its runs."""
 
     def __init__(self, own: Array, theirs: Array, sharing: Sharing) -> None:
-        self.penalty, self.iterate = own, TwoSidedIterate(sharing.is_copy)
-        self.iterate.weigh(own / theirs)
+        self.penalty, self.iterate = own, TwoSidedIterate(sharing, own / theirs)
         # The stiffer end's target is the value and the softer end's the price. These weights put
         # both in the norm of plain ADMM, so that a tolerance means the same.
         self.mean = np.sqrt(own * theirs)
