@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.draws import Draws
 from meshmpc.plant.world import World
 
 TRAINING, EVALUATION, SAMPLING = range(3)  # streams that share no draw
+_AT_ONCE = 25  # steps; seeding is several times quicker while its code is in the cache
 
 
 class Noise(Protocol):
@@ -29,7 +29,7 @@ def noise_range(world: World) -> tuple[Array, Array]:
 
 
 class DrawnNoise:
-    """Uniform. A draw depends on the seed, the episode and the step alone."""
+    """Uniform. A draw depends on the seed and its step alone, so there is no state to save."""
 
     def __init__(self, world: World, seed: int, stream: int) -> None:
         self._key = [seed, stream]
@@ -41,13 +41,19 @@ class DrawnNoise:
             states = [2 * i for layout in layouts for i in range(layout.states)]
             loads = [2 * i + 1 for layout in layouts for i in range(layout.disturbances)]
             self._draw_of = np.array(states + loads)
-        self._episode: int | None = None
+        self._draws = int(self._draw_of.max()) + 1
+        self._drawn_for: tuple[int, int] | None = None
 
     def at(self, episode: int, step: int) -> Array:
-        if episode != self._episode:
-            self._episode = episode
-            self._draws = Draws([*self._key, episode], int(self._draw_of.max()) + 1)
-        return self._lower + self._width * self._draws.at(step).take(self._draw_of)
+        first = step - step % _AT_ONCE
+        if self._drawn_for != (episode, first):
+            draws = [
+                np.random.default_rng([*self._key, episode, each]).random(self._draws)
+                for each in range(first, first + _AT_ONCE)
+            ]
+            self._drawn = self._lower + self._width * np.array(draws)[:, self._draw_of]
+            self._drawn_for = episode, first
+        return np.asarray(self._drawn[step - first])
 
 
 class RecordedNoise:

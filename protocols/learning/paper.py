@@ -5,20 +5,21 @@ updates together are the centralised one. A draw depends only on the seed and th
 """
 
 from collections import deque
+from random import Random
 from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.draws import Draws
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.draws import Draws
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.settings import PaperSettings
 
-_WHETHER, _EXPLORING, _SAMPLING = 9, 10, 11  # random streams
+_WHETHER, _EXPLORING = 9, 10  # random streams
 
 
 class PaperLearner:
@@ -74,8 +75,8 @@ class PaperLearner:
         if not np.isfinite(errors).any():
             return False
         older = max(0, len(self._memory) - settings.newest)
-        random = np.random.default_rng([self._seed, _SAMPLING, last])
-        drawn = random.permutation(older)[: settings.sample - settings.newest].tolist()
+        count = min(older, max(0, settings.sample - settings.newest))
+        drawn = Random(self._seed * 2**64 + last).sample(range(older), count)
         sample = [self._memory[i] for i in [*drawn, *range(older, len(self._memory))]]
         rate = settings.rate * settings.rate_decay ** (last // settings.update_every)
         step = rate * self._factors * np.array(sample).sum(axis=0) / len(sample)

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.draws import Draws
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.candidates import MARGINS, Moves
+from meshmpc.protocols.learning.draws import Draws
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.learning.guards import Guard, runs_away
 from meshmpc.protocols.learning.identification import Identifier
