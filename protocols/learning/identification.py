@@ -25,6 +25,7 @@ MEMORY = 3000  # steps over which old data fade
 KEPT = 600  # steps that are kept whole, for residuals
 CHANGED = 0.4  # the plant has changed if a fresh fit leaves less than this share of the error
 EXACT = 1e-3  # errors below this share of a state's spread count as none
+SETTLED = 1e-3  # a fit ends once a step changes no error's variance by more than this share
 
 
 class Identifier:
@@ -97,7 +98,7 @@ class Identifier:
         """Of each state's prediction error."""
         n = self._problem.layout.states
         error = np.hstack([-transition(self._problem, parameters), np.eye(n)])
-        squares, means = np.diag(moments)[-n:] / count, moments[-n - 1, -n:] / count
+        squares, means = moments.diagonal()[-n:] / count, moments[-n - 1, -n:] / count
         least = EXACT**2 * np.maximum(squares - means**2, 1e-6 * squares) + 1e-300
         return np.asarray(np.maximum(((error @ moments) * error).sum(axis=1) / count, least))
 
@@ -105,23 +106,29 @@ class Identifier:
         self, guess: Parameters, prior: Parameters, moments: Array, count: float
     ) -> Parameters:
         """Gauss-Newton, with each state's errors weighed by their variance."""
+        variances = self._variances(guess, moments, count)
         for _ in range(3):
             try:
-                step = self._step(guess, prior, moments, count)
+                step = self._step(guess, prior, moments, count, variances)
                 better = self._space.moved(guess, self.names, step)
-                if np.isfinite(transition(self._problem, better)).all():
-                    guess = better
+                before, variances = variances, self._variances(better, moments, count)
             except (ExpressionError, np.linalg.LinAlgError):
+                break
+            if not np.isfinite(variances).all():
+                break
+            guess = better
+            if (np.abs(variances - before) < SETTLED * before).all():
                 break
         return guess
 
-    def _step(self, guess: Parameters, prior: Parameters, moments: Array, count: float) -> Array:
+    def _step(
+        self, guess: Parameters, prior: Parameters, moments: Array, count: float, variances: Array
+    ) -> Array:
         """Each row of F is a regression of its own. Physical parameters tie the rows together, so
         the rows' entries are eliminated first and the physical parameters solved for last."""
         problem, size, columns = self._problem, self._problem.layout.size, self._columns
         zz, F = moments[:size, :size], transition(problem, guess)
         unexplained = moments[size:, :size] - F @ zz
-        variances = self._variances(guess, moments, count)
         typical = np.sqrt(np.diag(moments) / count) + 1e-100
         names = [name.removeprefix(PHYSICAL) for name in self._physical]
         slopes = problem.model.derivatives(physical_values(guess), names)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import sqrt
+from math import isfinite, sqrt
 
 import numpy as np
 
@@ -48,8 +48,8 @@ def _mean(values: Array) -> tuple[float, float]:
 
 def known_mean(costs: Array) -> float:
     """Of the steps whose cost is known."""
-    known = costs[np.isfinite(costs)]
-    return float(known.mean()) if known.size else 0.0
+    known = [cost for cost in costs.tolist() if isfinite(cost)]
+    return sum(known) / len(known) if known else 0.0
 
 
 def block_costs(blocks: Sequence[Array]) -> list[float]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.parameters import Parameters, flatten
 from meshmpc.protocols.consensus import Adder
 
 KEPT, WORTHWHILE = 0.0005, 0.005  # gains in rehearsed cost: for one move, and for a first search
@@ -37,7 +37,7 @@ async def search(
         for move in moves:
             for _ in range(MOST_TRIES):
                 candidate = move.make(best)
-                same = all(np.allclose(candidate[n], best[n], rtol=1e-3, atol=0) for n in best)
+                same = np.allclose(flatten(candidate, best), flatten(best, best), 1e-3, atol=0)
                 if not (await adder.total(np.array([float(not same)])))[0]:
                     break
                 cost = await cost_of(candidate)

@@ -88,17 +88,17 @@ def test_a_search_follows_a_move_that_gains_and_leaves_out_its_opposite():
         async def total(self, own):
             return own
 
-    tried = []
+    start, tried = {"p": np.array(1)}, []
 
     async def cost_of(parameters):
         tried.append(parameters["p"])
         return 1 + (parameters["p"] - 3) ** 2
 
     axis = [Move(lambda now: {"p": now["p"] + 1}), Move(lambda now: {"p": now["p"] - 1})]
-    assert run(search({"p": 1}, [axis], Alone(), cost_of)) == ({"p": 3}, 0.8)
+    assert run(search(start, [axis], Alone(), cost_of)) == ({"p": 3}, 0.8)
     assert tried == [1, 2, 3, 4]
     choosy = [[Move(axis[0].make, least_gain=0.55)]]
-    assert run(search({"p": 1}, choosy, Alone(), cost_of)) == ({"p": 2}, 0.6)
+    assert run(search(start, choosy, Alone(), cost_of)) == ({"p": 2}, 0.6)
 
 
 def test_searches_thin_out_even_if_each_fits_some_noise():
