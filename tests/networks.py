@@ -92,3 +92,13 @@ def like_agents(horizon=10, **shape):
         agent["plant"]["coupling"] = {"neighbour": [[0, 0], [0, -0.05]]}
     agent["model"]["coupling"] = agent["plant"]["coupling"]
     return data | {"network": shape | {"agent": agent}, "learning": {}}
+
+
+def star():
+    """The agents of a hub that fifteen spokes without inputs depend on."""
+    hub = {
+        "model": {"A": 0.9, "B": 1, "coupling": dict.fromkeys(map(str, range(15)), 0.2)},
+        "cost": {"Q": 1, "R": 1},
+    }
+    spoke = {"model": {"A": 1.05, "coupling": {"hub": 0.3}}, "cost": {"Q": 1}}
+    return {"hub": hub} | dict.fromkeys(map(str, range(15)), spoke)

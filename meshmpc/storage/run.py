@@ -1,4 +1,4 @@
-"""A run's folder. docs/files.md describes each file."""
+"""A run's folder. docs/commands.md describes each file."""
 
 import csv
 import io

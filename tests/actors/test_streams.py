@@ -11,7 +11,7 @@ from meshmpc.actors import lookout, streams
 from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
 from meshmpc.protocols.frames import NEIGHBOURS
-from meshmpc.protocols.links import LINGER, Links
+from meshmpc.protocols.links import LINGER, ROUND_BITS, Links, PlantLink
 
 
 def end(plug, own, members):
@@ -95,3 +95,39 @@ def test_a_lookout_gives_up_looking_where_nothing_comes(monkeypatch):
 
     uvloop.run(work())
     assert len(looks) == 3
+
+
+@pytest.mark.parametrize(("comes_after", "looks_taken"), [(3, 3), (inf, 10)])
+def test_staying_awake_lets_others_run_and_ends_with_the_wait(
+    monkeypatch, comes_after, looks_taken
+):
+    looks, missing = [], {0}
+    monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks))
+
+    async def work():
+        ends = pair()
+        ends[0][1].stay_awake(missing, inf, 10)
+        for _ in range(50):
+            await asyncio.sleep(0)
+            if len(looks) >= comes_after:
+                missing.clear()
+
+    uvloop.run(work())
+    assert len(looks) == looks_taken
+
+
+def test_a_measurement_that_is_expected_is_looked_out_for():
+    async def work():
+        link, waits = PlantLink([print]), []
+
+        def linger(missing, until, longest):
+            waits.append((set(missing), longest))
+            link.deliver(0, 7 << ROUND_BITS, b"states")
+            waits.append(set(missing))
+
+        link.linger = linger
+        assert await link.newest(asyncio.get_running_loop().time()) is None
+        return (await link.newest(inf, within=0.003))[:2], waits
+
+    assert uvloop.run(work()) == ((7, b"states"), [({0}, 0.003), set()])

@@ -14,6 +14,7 @@ from meshmpc.driver.arguments import admm_for
 from meshmpc.driver.casting import briefs
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
+from meshmpc.protocols.admm import Run
 from meshmpc.protocols.deployment import Controller
 from meshmpc.protocols.frames import PLANT
 from meshmpc.storage.policy import parameters_for
@@ -31,7 +32,7 @@ def chain():
     return meshmpc.load(data | {"simulation": {"episode_steps": STEPS}})
 
 
-def controlled(delays=lambda step, sender, receiver: [0.001], plant=Simulator):
+def controlled(delays=lambda step, sender, receiver: [0.001], plant=Simulator, linger=None):
     """The ticks and the agents' reports. The period is one second."""
     scenario = chain()
 
@@ -39,6 +40,8 @@ def controlled(delays=lambda step, sender, receiver: [0.001], plant=Simulator):
         clock, world = asyncio.get_running_loop().time, scenario.world
         began = clock()
         network = Network(scenario.places, lambda *ends: delays(int(clock() - began + 1e-6), *ends))
+        for wiring in network.wirings:
+            wiring.plant.linger = linger
         admm = admm_for(scenario, "deployment")
         everyone = briefs(
             scenario.problems, scenario.places, parameters_for(scenario, None), admm=admm
@@ -74,6 +77,15 @@ def test_without_faults_it_costs_what_converged_admm_costs(clean):
     assert not any(tick.missed.any() for tick in clean)
     converged = meshmpc.evaluate(chain(), episodes=1, runtime="local").costs[0]
     assert cost(clean) == pytest.approx(converged, rel=1e-3)
+
+
+def test_getting_ready_for_a_measurement_changes_no_input(clean, monkeypatch):
+    dry_runs, alone = [], Run.alone
+    monkeypatch.setattr(Run, "alone", lambda run: dry_runs.append(1) or alone(run))
+    ticks, reports = controlled(linger=lambda *_: None)
+    assert len(dry_runs) == 6 * (STEPS - 1)
+    assert not any(report.fallbacks for report in reports)
+    np.testing.assert_allclose([t.inputs for t in ticks], [t.inputs for t in clean], atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from networks import random_network, random_state
+from networks import random_network, random_state, star
 
 import meshmpc
 
@@ -29,15 +29,6 @@ def times(factor):
     return lambda value, number: np.multiply(value, factor(number))
 
 
-def star(data):
-    hub = {
-        "model": {"A": 0.9, "B": 1, "coupling": dict.fromkeys(map(str, range(15)), 0.2)},
-        "cost": {"Q": 1, "R": 1},
-    }
-    spoke = {"model": {"A": 1.05, "coupling": {"hub": 0.3}}, "cost": {"Q": 1}}
-    data["agents"] = {"hub": hub} | dict.fromkeys(map(str, range(15)), spoke)
-
-
 APART = times(lambda number: 1e3 ** (number - 1))
 KINDS = {
     "one stage": [top(horizon=1)],
@@ -61,7 +52,7 @@ KINDS = {
         )
     ],
     "inputs that cannot move": [each(limits_input=lambda *_: {"lower": 0.1, "upper": 0.1})],
-    "a star": [star],
+    "a star": [lambda data: data.update(agents=star())],
 }
 
 

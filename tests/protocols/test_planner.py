@@ -1,0 +1,114 @@
+"""Planners on links in memory: the two ways to a tolerance, and plans in stacks."""
+
+import numpy as np
+import pytest
+from in_memory import on_each
+from networks import like_agents, random_network, random_state, star
+
+import meshmpc
+from meshmpc.mpc.local import Question
+from meshmpc.mpc.parameters import initial_parameters
+from meshmpc.mpc.sensitivity import gradient_rows
+from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.two_sided import Outlook
+
+
+def planning(scenario, work, states):
+    """Each agent's result of `work(planner, answers)`, after it has solved for these states."""
+
+    async def agent(links, place):
+        problem, answers = scenario.problems[place.index], []
+        planner = Planner(problem, place, links, meshmpc.AdmmSettings())
+        planner.use(initial_parameters(problem))
+        loads = np.zeros((problem.horizon + 1, problem.layout.disturbances))
+        for state in states:
+            known = await planner.observe(state[problem.name], loads)
+            answers.append(await planner.solve(Question(known, problem.inputs.initial)))
+        return await work(planner, answers)
+
+    return on_each(scenario.places, agent)
+
+
+def solved(scenario, states):
+    """The iterations of each solve and the last outlook, on which all agents must agree."""
+
+    async def work(planner, answers):
+        return answers, planner.snapshot()["outlook"]
+
+    answers, outlooks = zip(*planning(scenario, work, states), strict=True)
+    assert len(set(outlooks)) == 1
+    iterations = []
+    for state, everyone in zip(states, zip(*answers, strict=True), strict=True):
+        ((converged, count),) = {answer.outcome[:2] for answer in everyone}
+        assert converged
+        exact = meshmpc.solve(scenario, state, centralised=True).action
+        for name, answer in zip(scenario.names, everyone, strict=True):
+            np.testing.assert_allclose(answer.inputs[0], exact.get(name, []), atol=1e-5)
+        iterations.append(count)
+    return np.array(iterations), Outlook(*outlooks[0])
+
+
+@pytest.mark.parametrize("name", ["academic", "power"])
+def test_two_sided_penalties_save_a_third_of_the_iterations(name, monkeypatch):
+    scenario = meshmpc.load(name)
+    states = [random_state(scenario, seed, 0.03) for seed in range(12)]
+    quick, _ = solved(scenario, states)
+    monkeypatch.setattr(Outlook, "is_due", lambda _: False)
+    assert np.median(quick) < 2 / 3 * np.median(solved(scenario, states)[0])
+
+
+def test_where_they_diverge_plain_admm_takes_over_and_they_are_tried_ever_less():
+    scenario = meshmpc.load({"horizon": 6, "agents": star()})
+    _, outlook = solved(scenario, [random_state(scenario, seed) for seed in range(6)])
+    assert (outlook.pause, outlook.waited) == (4, 0)  # tried in the first, third and sixth
+
+
+def test_all_stop_together_where_the_news_takes_longer_than_the_solve():
+    scenario = meshmpc.load(like_agents(shape="chain", size=30, horizon=4))
+    iterations, outlook = solved(scenario, [random_state(scenario, s, 0.1) for s in range(3)])
+    assert outlook.pause == 0
+    assert iterations[-1] < scenario.places[0].depth
+
+
+def test_a_snapshot_without_an_outlook_is_restored():
+    async def work(planner, answers):
+        saved = planner.snapshot()
+        assert Outlook(*saved.pop("outlook")) != Outlook()
+        planner.restore(saved)
+        return Outlook(*planner.snapshot()["outlook"])
+
+    scenario = meshmpc.load("academic")
+    assert planning(scenario, work, [random_state(scenario, 0)]) == [Outlook()] * 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stack_of_plans_is_each_plan_by_itself(seed):
+    async def rows(planner, answers):
+        plans = await planner.as_action_values(planner.plans(answers))
+        return np.column_stack([plans.value, gradient_rows(plans, planner.problem.learned)])
+
+    async def work(planner, answers):
+        answers.insert(2, Answer(answers[0].outcome))  # a solve that failed
+        return await rows(planner, answers), [(await rows(planner, [one]))[0] for one in answers]
+
+    scenario = meshmpc.load(random_network(seed, general=True))
+    states = [random_state(scenario, k, 1.0) for k in range(4)]
+    for stacked, singly in planning(scenario, work, states):
+        assert np.isfinite(stacked).all(axis=1).tolist() == [True, True, False, True, True]
+        np.testing.assert_allclose(stacked, singly, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("message", [b"", b"odd", bytes(800)], ids=len)
+def test_a_message_of_another_length_in_place_of_a_limits_pull_makes_it_unknown(message):
+    free = {"model": {"A": 1, "B": 1}, "cost": {"Q": 1, "R": 1}}
+    gap = {"state": -1, "neighbours": {"a": 1}, "lower": 1, "violation": 10}
+    agents = {"a": free, "b": free | {"limits": {"coupled": [gap]}}}
+
+    async def work(planner, answers):
+        if planner.problem.name == "b":
+            return planner.links.post(0, message)
+        return (await planner.as_action_values(planner.plans(answers))).costates[0]
+
+    scenario = meshmpc.load({"horizon": 3, "agents": agents})
+    costates, _ = planning(scenario, work, [random_state(scenario, 0)])
+    assert np.isnan(costates).ravel().tolist() == [True, False, False]
