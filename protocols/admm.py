@@ -14,6 +14,7 @@ fixed point, behaves like taking turns, and needs about half the iterations.
 
 import struct
 from asyncio import get_running_loop
+from collections.abc import Callable
 from math import inf, log, sqrt
 from typing import NamedTuple
 
@@ -100,22 +101,32 @@ class Run:
             unasked = max(0, needed - len(asking))
 
     async def until(
-        self, links: Links, iterations: int, patience: float, deadline: float, pinned: Pinned | None
+        self,
+        links: Links,
+        iterations: int,
+        patience: float,
+        deadline: float,
+        pinned: Pinned | None,
+        act: Callable[[], None],
     ) -> int:
         """Up to a count, but never past the deadline. A missing message moves no price.
 
-        Returns the iterations that were made.
+        `act` is called once, as soon as the last solve is known. Returns the iterations made.
         """
         clock, done = get_running_loop().time, 0
         while done < iterations and ((time := clock()) < deadline or not done):
             done += 1
             sent = self._solve()
+            if done == iterations:  # the last round serves only the next step's warm start
+                act()
             heard = await links.exchange_until(sent, min(time + patience, deadline))
             for peer, message in enumerate(heard):
                 if message is None or len(message) != len(sent[peer]):
                     heard[peer] = self._unanswered(self._sharing.edges[peer], peer in links.silent)
             whole = b"".join(heard)  # type: ignore[arg-type]  # none is missing now
             self._now.hear(self._insisted(whole, *pinned) if pinned else whole)
+        if done < iterations:
+            act()
         return done
 
     def alone(self) -> None:

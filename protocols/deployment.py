@@ -140,13 +140,11 @@ class Controller:
         iterations = self._brief.admm.iterations or 1
         if self._learning:
             iterations = max(LEARNING_EFFORT * iterations, LEARNING_ITERATIONS)
-        done = await run.until(links, iterations, patience, deadline, pinned)
-        found = planner.qp.solution()
-        self._send(found.inputs() if found else None)
+        done = await run.until(links, iterations, patience, deadline, pinned, self._send)
         seconds = time.perf_counter() - began
 
         await asyncio.sleep(LULL * self._period)
-        self._applied = self._fallback.input(step, self._applied)
+        self._applied, found = self._fallback.input(step, self._applied), planner.qp.solution()
         if found and finite(trajectory := found.trajectory()):
             self._expected = trajectory.take(planner.sharing.held)
         elif finite(known):  # else the cause is counted already
@@ -198,10 +196,10 @@ class Controller:
         self._report.fallbacks["neighbour"] += 1
         return np.flatnonzero(held), np.nan_to_num(self._expected.ravel()[sharing.entries[held]])
 
-    def _send(self, inputs: Array | None) -> None:
+    def _send(self) -> None:
         """Give the plant all planned inputs, so that it can go on if we fall silent."""
-        if inputs is not None:
-            self._fallback.remember(self._step, inputs)
+        if found := self._planner.qp.solution():
+            self._fallback.remember(self._step, found.inputs())
         self._wiring.plant.begin(self._step)
         self._wiring.plant.post(0, self._fallback.rest(self._step).tobytes())
 

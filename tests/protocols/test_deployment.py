@@ -105,6 +105,13 @@ def test_lost_and_late_messages_cost_little(clean, fault, seed):
     assert cost(ticks) < 1.3 * cost(clean)
 
 
+def test_a_run_that_the_deadline_cuts_short_still_gives_its_input(clean):
+    ticks, reports = controlled(lambda _, *ends: [0.001 if PLANT in ends else 0.11])
+    assert {iterations for report in reports for _, iterations, _ in report.solves} == {6}
+    assert not any(tick.missed.any() for tick in ticks)
+    assert cost(ticks) < 1.1 * cost(clean)
+
+
 def test_a_partition_makes_no_one_late_and_heals(clean):
     ticks, reports = controlled(
         lambda step, *ends: [] if 10 <= step < 30 and set(ends) == {2, 3} else [0.001]
