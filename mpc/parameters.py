@@ -16,7 +16,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.problem import Problem
@@ -34,12 +34,8 @@ def model_columns(layout: Layout) -> dict[str, slice | int]:
     return {"A": layout.x, **couplings, "B": layout.u, "E": layout.d, "b": layout.size - 1}
 
 
-def physical_values(parameters: Mapping[str, Array]) -> dict[str, float]:
-    return {
-        name.removeprefix(PHYSICAL): float(value)
-        for name, value in parameters.items()
-        if name.startswith(PHYSICAL)
-    }
+def physical_values(problem: Problem, parameters: Mapping[str, Array]) -> dict[str, float]:
+    return {name: float(parameters[PHYSICAL + name]) for name in problem.model.physical}
 
 
 def initial_parameters(problem: Problem) -> Parameters:
@@ -77,9 +73,10 @@ class ParameterSpace:
             wanted = old + step[start : start + old.size].reshape(old.shape)
             result[name] = self._allowed(name, np.asarray(wanted), old)
             start += old.size
-        if physical_values(result) != physical_values(parameters):
+        physical = physical_values(self.problem, result)
+        if physical != physical_values(self.problem, parameters):
             try:
-                self.problem.model.matrix(physical_values(result))
+                self.problem.model.matrix(physical)
             except ExpressionError:  # such as the root of what has become negative
                 result |= {name: parameters[name] for name in result if name.startswith(PHYSICAL)}
         crossed = self.crossed(result)
@@ -94,7 +91,7 @@ class ParameterSpace:
         return np.asarray(soft.lower + lower > soft.upper + upper)
 
     def _allowed(self, name: str, wanted: Array, old: Array) -> Array:
-        if not np.isfinite(wanted).all():
+        if not finite(wanted):
             return old
         if name == "weights":
             wanted = np.maximum(wanted, LEAST_WEIGHT * self.initial[name])

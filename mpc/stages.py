@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.parameters import Parameters, model_columns, physical_values
+from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns, physical_values
 from meshmpc.mpc.problem import Problem
 
 
@@ -45,9 +45,12 @@ class Stages:
     @cached_property
     def physical_slopes(self) -> dict[str, Array]:
         """dF/dp for each learned physical parameter."""
-        learned = physical_values({name: self.parameters[name] for name in self.problem.learned})
-        slopes = self.problem.model.derivatives(physical_values(self.parameters), list(learned))
-        return dict(zip(learned, slopes, strict=True))
+        problem = self.problem
+        names = [name for name in problem.model.physical if PHYSICAL + name in problem.learned]
+        if not names:
+            return {}
+        slopes = problem.model.derivatives(physical_values(problem, self.parameters), names)
+        return dict(zip(names, slopes, strict=True))
 
 
 def transition(problem: Problem, parameters: Parameters) -> Array:
@@ -55,7 +58,7 @@ def transition(problem: Problem, parameters: Parameters) -> Array:
     matrix = np.empty((problem.layout.states, problem.layout.size))
     for name, place in model_columns(problem.layout).items():
         matrix[:, place] = parameters[name]
-    physical = physical_values(parameters)
+    physical = physical_values(problem, parameters)
     if physical != problem.model.physical:
         matrix += problem.model.discrete(physical) - problem.model.discrete()
     return matrix

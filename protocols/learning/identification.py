@@ -131,7 +131,7 @@ class Identifier:
         unexplained = moments[size:, :size] - F @ zz
         typical = np.sqrt(np.diag(moments) / count) + 1e-100
         names = [name.removeprefix(PHYSICAL) for name in self._physical]
-        slopes = problem.model.derivatives(physical_values(guess), names)
+        slopes = problem.model.derivatives(physical_values(problem, guess), names)
 
         physical, expected = (flatten(each, self._physical) for each in (guess, prior))
         effects = np.sqrt(np.einsum("prc,cd,prd->pr", slopes, zz / count, slopes).clip(0))
