@@ -41,7 +41,10 @@ class LocalQp:
         if not finite(given):
             raise SolveError("a state or a disturbance is not finite")
         if penalty is not self._penalty:
-            self._scaled = ScaledQp(outline, self.stages, penalty, self.solver_name)
+            earlier = self._scaled if self._penalty is not None else None
+            self._scaled: ScaledQp = ScaledQp(
+                outline, self.stages, penalty, self.solver_name, earlier
+            )
             self._penalty = penalty
         scaled, first = self._scaled, slice(problem.layout.inputs)
         base, linear, bounds = scaled.posed(given)

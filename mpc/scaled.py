@@ -23,15 +23,29 @@ class ScaledQp:
     `units` has the size of each variable, then of each row that the variables move.
     """
 
-    def __init__(self, outline: Outline, stages: Stages, penalty: Array, solver: str) -> None:
+    def __init__(
+        self,
+        outline: Outline,
+        stages: Stages,
+        penalty: Array,
+        solver: str,
+        earlier: "ScaledQp | None" = None,
+    ) -> None:
+        """`earlier` was made for another penalty. In a large QP, most of its work can be kept."""
         self.outline, self.stages, self.penalty = outline, stages, penalty
         self.dense = dense = solver == "daqp"
         self.copies = Copies.if_worthwhile(stages, outline) if dense else None
-        self.form = form = self._condensed() if dense else Sparse(stages, outline)
+        if earlier and not self.copies:
+            self.form: Form = earlier.form
+            self._own_hessian: Any = earlier._own_hessian
+        else:
+            self.form = self._condensed() if dense else Sparse(stages, outline)
+            self._own_hessian = self.form.hessian()
+        form = self.form
         self.count: int = form.span.shape[1] - len(outline.given)  # of variables
         count, cost, read = self.count, outline.scales.cost, form.span[outline.shared]
         pull = _scaled(read[:, :count], penalty / cost, None).T
-        hessian = form.hessian()[:count] / cost + pull @ read
+        hessian = self._own_hessian[:count] / cost + pull @ read
         size = self._sizes(hessian.diagonal())
         self.pull, self.linear = _with_column(_scaled(pull, -size, None))
         self.read = _scaled(read[:, :count], None, size)
