@@ -5,21 +5,20 @@ updates together are the centralised one. A draw depends only on the seed and th
 """
 
 from collections import deque
-from random import Random
 from typing import Any
 
 import numpy as np
+from numpy.random import default_rng
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
-from meshmpc.protocols.learning.draws import Draws
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.settings import PaperSettings
 
-_WHETHER, _EXPLORING = 9, 10  # random streams
+_WHETHER, _EXPLORING, _SAMPLING = 9, 10, 11  # random streams
 
 
 class PaperLearner:
@@ -33,9 +32,7 @@ class PaperLearner:
         seed: int,
     ) -> None:
         self.parameters = parameters
-        self._problem, self._adder = problem, adder
-        self._whether = Draws([seed, _WHETHER], 1)
-        self._exploring = Draws([seed, _EXPLORING, index], problem.layout.inputs)
+        self._problem, self._index, self._adder = problem, index, adder
         self._settings, self._seed, self._space = settings, seed, ParameterSpace(problem)
         self._fresh: list[Array] = []  # rows of (own share of δ, gradient) since the last update
         self._memory: deque[Array] = deque(maxlen=settings.memory)  # rows of δ · gradient
@@ -51,9 +48,10 @@ class PaperLearner:
         chance = settings.exploration * settings.exploration_decay ** (
             step // settings.update_every
         )
-        if chance < 1e-9 or self._whether.at(step)[0] >= chance:
+        if chance < 1e-9 or default_rng([self._seed, _WHETHER, step]).random() >= chance:
             return None
-        return settings.exploration_size * (2 * self._exploring.at(step) - 1)
+        random = default_rng([self._seed, _EXPLORING, self._index, step])
+        return settings.exploration_size * random.uniform(-1, 1, self._problem.layout.inputs)
 
     def next_update(self, step: int) -> int:
         return step + -(step + 1) % self._settings.update_every
@@ -75,8 +73,8 @@ class PaperLearner:
         if not np.isfinite(errors).any():
             return False
         older = max(0, len(self._memory) - settings.newest)
-        count = min(older, max(0, settings.sample - settings.newest))
-        drawn = Random(self._seed * 2**64 + last).sample(range(older), count)
+        random = default_rng([self._seed, _SAMPLING, last])
+        drawn = random.permutation(older)[: settings.sample - settings.newest].tolist()
         sample = [self._memory[i] for i in [*drawn, *range(older, len(self._memory))]]
         rate = settings.rate * settings.rate_decay ** (last // settings.update_every)
         step = rate * self._factors * np.array(sample).sum(axis=0) / len(sample)
