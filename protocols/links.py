@@ -69,6 +69,14 @@ class Links:
         self.bytes_sent += len(payload)
         self.sends[peer](self.tag - 1, payload)
 
+    def answer_all(self, payloads: Sequence[bytes]) -> None:
+        for peer, payload in enumerate(payloads):
+            self.answer(peer, payload)
+
+    def listen(self) -> Awaitable[list[bytes]]:
+        """One round in which every peer speaks first."""
+        return self.gather(self._everyone)  # type: ignore[return-value]  # all have been heard
+
     def exchange(self, payloads: Sequence[bytes]) -> Awaitable[list[bytes]]:
         """One round: send each peer its payload, and await theirs."""
         self.post_all(payloads)

@@ -20,7 +20,8 @@ from meshmpc.protocols.iterate import Iterate
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place, Sharing
-from meshmpc.protocols.two_sided import Outlook, TwoSided, TwoSidedRun
+from meshmpc.protocols.turns import RUNS
+from meshmpc.protocols.two_sided import Outlook, TwoSided
 
 
 class Answer(NamedTuple):
@@ -186,7 +187,7 @@ class Planner:
         depth, tried, targets = self.place.depth, 0, self.targets
         if self._two_sided and self._outlook.is_due():
             self._two_sided.iterate.start(targets)
-            quick = TwoSidedRun(self.qp, question, self.sharing, self._two_sided)
+            quick = RUNS[self.place.turn](self.qp, question, self.sharing, self._two_sided)
             stands, outcome = await quick.attempt(self.links, tolerance, most, depth, self._outlook)
             if stands:
                 return quick.targets, outcome

@@ -1,6 +1,7 @@
 """An agent's place in the network: who its neighbours are and what it shares with each."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
@@ -28,12 +29,21 @@ class Neighbour:
     lent: Loan  # our states, of which it keeps a copy
 
 
+class Turn(Enum):
+    """Unless the network has an odd cycle, every edge joins a leader and a follower."""
+
+    TOGETHER = auto()
+    LEADS = auto()
+    FOLLOWS = auto()
+
+
 @dataclass(frozen=True)
 class Place:
     index: int
     neighbours: tuple[Neighbour, ...]
     agents: int  # in the whole network
     depth: int  # no two agents are more hops apart than this
+    turn: Turn = Turn.TOGETHER
 
 
 class Sharing:

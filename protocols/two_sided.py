@@ -6,11 +6,13 @@ With ρ an end's penalty and ρ' the neighbour's, one iteration is::
     send x + (x - target) ρ / ρ', and take what is heard as the target
 
 The fixed point is ADMM's. (These are the two-sided Robin conditions of optimised Schwarz methods.)
-It takes about a third of the iterations, but can diverge where a copy is stiffer than its state.
-So it is used only where the residual is checked, and gives way to `admm.py` if that falls slowly.
+It needs far fewer iterations while few limits bind, but can diverge where a copy is stiffer than
+its state. So it is used only where the residual is checked, and gives way to `admm.py` if that
+falls slowly.
 """
 
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import ceil, log, sqrt
 
@@ -26,7 +28,9 @@ from meshmpc.protocols.topology import Sharing
 SLOWEST, HEAD_START = 0.7, 4  # after k iterations, a residual above 4 · 0.7^k is given up
 FURTHER = 4  # iterations while the news travels; more would let a divergence grow unchecked
 LONGEST_PAUSE = 128  # solves
-_NEWS = struct.Struct("<ddd")  # the most that was heard of: residual, squared change and size
+_NEWS = struct.Struct("<ddd")
+
+News = tuple[float, ...]  # the most that was heard of: residual, squared change and squared size
 
 
 @dataclass
@@ -59,26 +63,31 @@ class TwoSided:
         # both in the norm of plain ADMM, so that a tolerance means the same.
         self.mean = np.sqrt(own * theirs)
         self.weights = self.mean * np.minimum(1, own / theirs)
+        self.roots = np.sqrt(self.weights)
 
 
 class TwoSidedRun(Run):
+    """All agents solve at once. `turns.py` has the runs for networks that allow better."""
+
     def __init__(self, qp: LocalQp, question: Question, sharing: Sharing, sides: TwoSided) -> None:
         super().__init__(qp, question, sharing, sides.penalty, sides.iterate)
         self._for_values, self._for_targets = sides.mean, sides.weights
+        self._largest = 0.0  # of the network's squared sizes, when they were last asked for
 
     async def attempt(
         self, links: Links, tolerance: float, most: int, depth: int, outlook: Outlook
     ) -> tuple[bool, Outcome]:
         """Whether the run stands, on which all agree, and this agent's outcome."""
-        spare = sqrt(depth) / 2 - 0.5  # asking too early costs `depth` rounds
-        done, largest, wanted = 0, 0.0, outlook.needed
+        reach = self._reach(depth)
+        spare = sqrt(reach) / 2 - 0.5  # asking too early costs `reach` rounds
+        done, wanted = 0, outlook.needed
         while True:
             checked = max(1, done, min(ceil(wanted + spare), most))
-            await self.for_count(links, checked - done)
-            worst, change, largest = await self._poll(links, depth, largest)
-            done = checked + min(depth, FURTHER)
-            worst = min(worst, relative(change, AT_REST * largest))
-            overall = relative(change, largest)
+            await self._iterate(links, checked - done)
+            worst, change, self._largest = await self._poll(links, reach)
+            done = checked + min(reach, FURTHER)
+            worst = min(worst, relative(change, AT_REST * self._largest))
+            overall = relative(change, self._largest)
             if worst > tolerance and overall > HEAD_START * SLOWEST**checked:
                 outlook.gave_up()
                 return False, Outcome(False, done, worst)
@@ -87,20 +96,48 @@ class TwoSidedRun(Run):
             wanted = checked + (log(tolerance) - log(worst + 1e-16)) / log(rate)
             if worst <= tolerance or done >= most:
                 outlook.worked(max(1, wanted))
-                stayed = relative(self._change(), largest) <= 10 * tolerance
+                stayed = relative(self._change(), self._largest) <= 10 * tolerance
                 return True, Outcome(worst <= tolerance and stayed, done, worst)
+            if reach <= FURTHER:  # asking is free, and a slow run tends to quicken
+                wanted = (checked + wanted) / 2
 
-    async def _poll(self, links: Links, depth: int, largest: float) -> tuple[float, float, float]:
-        """The network's news as of now. After `depth` rounds all have heard the same."""
+    def _reach(self, depth: int) -> int:
+        """The rounds after which all have heard the same news."""
+        return depth
+
+    async def _iterate(self, links: Links, iterations: int) -> None:
+        for _ in range(iterations):
+            self._hear(b"".join(await links.exchange(self._solve())))
+
+    def _hear(self, message: bytes) -> None:
+        self._now.hear(message)
+
+    async def _poll(self, links: Links, rounds: int) -> News:
+        """The network's news as of now."""
+        news = None
+        for waited in range(rounds):
+            news = await self._spread(links, news, waited < FURTHER)
+        return news or self._news()
+
+    async def _spread(self, links: Links, news: News | None, iterating: bool) -> News:
+        """One round of news, which in the first round is our own."""
+        news = news or self._news()
+        heard = await links.exchange(self._write(news, iterating))
+        return worst_of(news, self._read(heard, iterating))
+
+    def _news(self) -> News:
         size, change = self._size(), self._change()
-        worst, largest = relative(change, size + AT_REST * largest), size
-        for waited in range(depth):
-            news, iterating = _NEWS.pack(worst, change, largest), waited < FURTHER
-            heard = await links.exchange(
-                self._solve(news) if iterating else [news] * len(links.sends)
-            )
-            for theirs in map(_NEWS.unpack_from, heard):
-                worst, change, largest = map(max, theirs, (worst, change, largest))
-            if iterating:
-                self._now.hear(b"".join([message[_NEWS.size :] for message in heard]))
-        return worst, change, largest
+        return relative(change, size + AT_REST * self._largest), change, size
+
+    def _write(self, news: News, iterating: bool) -> list[bytes]:
+        packed = _NEWS.pack(*news)
+        return self._solve(packed) if iterating else [packed] * len(self._sharing.edges)
+
+    def _read(self, heard: list[bytes], iterating: bool) -> Iterable[News]:
+        if iterating:
+            self._hear(b"".join([message[_NEWS.size :] for message in heard]))
+        return map(_NEWS.unpack_from, heard)
+
+
+def worst_of(own: News, theirs: Iterable[News]) -> News:
+    return tuple(map(max, own, *theirs))

@@ -9,7 +9,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
-from meshmpc.protocols.topology import NOTHING, Loan, Neighbour, Place
+from meshmpc.protocols.topology import NOTHING, Loan, Neighbour, Place, Turn
 
 
 def graph_of(problems: Sequence[Problem]) -> "nx.Graph[int]":
@@ -28,7 +28,7 @@ def places_of(problems: Sequence[Problem]) -> list[Place]:
         listed = ", ".join(apart[:8]) + ", ..." * (len(apart) > 8)
         cause = f"the network is not connected: no coupling joins {listed} to {problems[0].name}"
         raise InputError("agents", f"{cause}; couple them, or give each part its own scenario")
-    depth = _depth(graph)
+    depth, turns = _depth(graph), _turns(graph)
 
     def loan(holder: Problem, owner: Problem) -> Loan:
         return Loan(*holder.reads(owner.name)) if owner.name in holder.layout.sources else NOTHING
@@ -38,9 +38,19 @@ def places_of(problems: Sequence[Problem]) -> list[Place]:
         return Neighbour(other.name, j, len(graph[j]), loan(own, other), loan(other, own))
 
     return [
-        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), depth)
-        for i, own in enumerate(problems)
+        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), depth, turn)
+        for i, (own, turn) in enumerate(zip(problems, turns, strict=True))
     ]
+
+
+def _turns(graph: "nx.Graph[int]") -> list[Turn]:
+    """The smaller side leads, so that each leader sees more of the network as it extrapolates."""
+    if len(graph) == 1 or not nx.is_bipartite(graph):
+        return [Turn.TOGETHER] * len(graph)
+    hops = nx.single_source_shortest_path_length(graph, 0)
+    odd = [hops[i] % 2 for i in range(len(graph))]
+    leading = 2 * sum(odd) < len(odd)
+    return [Turn.LEADS if side == leading else Turn.FOLLOWS for side in odd]
 
 
 def _depth(graph: "nx.Graph[int]") -> int:

@@ -1,5 +1,7 @@
 """Planners on links in memory: the two ways to a tolerance, and plans in stacks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from in_memory import on_each
@@ -9,7 +11,9 @@ import meshmpc
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.sensitivity import gradient_rows
+from meshmpc.protocols.extrapolation import Extrapolation
 from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.topology import Turn
 from meshmpc.protocols.two_sided import Outlook
 
 
@@ -57,10 +61,81 @@ def test_two_sided_penalties_save_a_third_of_the_iterations(name, monkeypatch):
     assert np.median(quick) < 2 / 3 * np.median(solved(scenario, states)[0])
 
 
-def test_where_they_diverge_plain_admm_takes_over_and_they_are_tried_ever_less():
-    scenario = meshmpc.load({"horizon": 6, "agents": star()})
+@pytest.mark.parametrize("shape", [{"shape": "chain", "size": 4}, {"shape": "ring", "size": 6}])
+def test_taking_turns_saves_a_quarter_of_the_iterations(shape):
+    scenario = meshmpc.load(like_agents(horizon=6, **shape))
+    states = [random_state(scenario, seed, 0.03) for seed in range(12)]
+    in_turns, _ = solved(scenario, states)
+    scenario.places = [replace(place, turn=Turn.TOGETHER) for place in scenario.places]
+    at_once, _ = solved(scenario, states)
+    assert np.median(in_turns) < 0.75 * np.median(at_once)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_neighbours_take_turns_unless_there_is_an_odd_cycle(seed):
+    places = meshmpc.load(random_network(seed, 2 + seed % 7)).places
+    joined = np.zeros((len(places), len(places)), dtype=int)
+    for place in places:
+        joined[place.index, [neighbour.index for neighbour in place.neighbours]] = 1
+    turns = np.array([place.turn for place in places])
+    if any(np.linalg.matrix_power(joined, length).trace() for length in (3, 5, 7)):
+        assert set(turns) == {Turn.TOGETHER}
+    else:
+        assert all(set(turns[edge]) == {Turn.LEADS, Turn.FOLLOWS} for edge in np.argwhere(joined))
+        assert (turns == Turn.LEADS).sum() <= len(turns) / 2
+
+
+def test_a_hub_that_extrapolates_holds_a_star_wherever_it_is_listed():
+    for agents in (star(), dict(reversed(star().items()))):
+        scenario = meshmpc.load({"horizon": 6, "agents": agents})
+        iterations, outlook = solved(scenario, [random_state(scenario, seed) for seed in range(3)])
+        assert outlook.pause == 0
+        assert iterations.max() < 30
+
+
+@pytest.mark.parametrize("odd_cycle", [False, True])
+def test_where_they_diverge_plain_admm_takes_over_and_they_are_tried_ever_less(
+    odd_cycle, monkeypatch
+):
+    agents = star()
+    if odd_cycle:
+        agents["0"] = agents["0"] | {"model": {"A": 1.05, "coupling": {"hub": 0.3, "1": 0.01}}}
+    else:
+        monkeypatch.setattr(Extrapolation, "improved", lambda *_: None)
+    scenario = meshmpc.load({"horizon": 6, "agents": agents})
     _, outlook = solved(scenario, [random_state(scenario, seed) for seed in range(6)])
     assert (outlook.pause, outlook.waited) == (4, 0)  # tried in the first, third and sixth
+
+
+@pytest.mark.parametrize("size", range(2, 12))
+def test_news_from_either_end_of_a_chain_reaches_everyone_in_time(size):
+    """Only one end is disturbed, so only its news says that the run must go on."""
+    scenario = meshmpc.load(like_agents(shape="chain", size=size, horizon=4))
+    ends = scenario.names[0], scenario.names[-1]
+    states = [{n: np.array([0.5, 0.3]) * (n == end) for n in scenario.names} for end in ends]
+    assert solved(scenario, states)[1].pause == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_extrapolation_removes_two_slow_directions(seed):
+    random = np.random.default_rng(seed)
+    basis, answer = np.linalg.qr(random.normal(size=(6, 6))).Q, random.normal(size=6)
+    shrink = basis * [0.9, -0.6, 0, 0, 0, 0] @ basis.T
+    extrapolation, target = Extrapolation(np.ones(6)), np.zeros(6)
+    for _ in range(6):
+        heard = answer + shrink @ (target - answer)
+        better = extrapolation.improved(heard.tobytes(), heard - target)
+        target = heard if better is None else better
+    np.testing.assert_allclose(target, answer, atol=1e-3)  # 0.9^6 of the error would remain
+
+
+@pytest.mark.parametrize("change", [1.0, np.nan, np.inf])
+def test_extrapolation_makes_nothing_up_from_changes_that_say_nothing(change):
+    extrapolation, message = Extrapolation(np.ones(2)), np.array([1.0, 2.0])
+    with np.errstate(all="ignore"):
+        for each in (1.0, 1.0, 1.0, change, 0.0, 0.0, 0.0):
+            better = extrapolation.improved(message.tobytes(), np.full(2, each))
+            assert better is None or np.allclose(better, message)
 
 
 def test_all_stop_together_where_the_news_takes_longer_than_the_solve():

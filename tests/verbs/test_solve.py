@@ -153,7 +153,7 @@ def test_the_dual_error_falls_below_1e_8_within_50_iterations():
 
 def test_a_missed_tolerance_is_reported():
     state = {i: [0.5, 0.5] for i in "123"}
-    settings = replace(meshmpc.AdmmSettings(), max_iterations=3)
+    settings = replace(meshmpc.AdmmSettings(), max_iterations=2)
     assert not meshmpc.solve("academic", state, admm=settings, runtime="local").converged
 
 
