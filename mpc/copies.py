@@ -18,12 +18,19 @@ WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
 class Copies:
     """The copies at stages 1..N-1. Those of the last stage, if any, stay variables."""
 
-    def __init__(self, places: Indices, entries: Indices, felt: Array) -> None:
-        self.places, self.entries = places, entries  # by stage: in the shared entries, and in Z
-        self._felt = felt  # the combinations, one row each
+    def __init__(self, outline: Outline, felt: Array, penalty: Array) -> None:
+        """`felt` has the combinations, one row each."""
+        self.places = places = outline.inner_copies  # by stage: in the shared entries
+        self.entries: Indices = outline.shared[places]  # and in Z
+        root = np.sqrt(penalty[places])[:, :, None]
+        basis = np.linalg.qr(felt.T / root).Q
+        moves, weighed = basis / root, (basis * root).transpose(0, 2, 1)
+        self._idle = np.eye(places.shape[1]) - moves @ weighed
+        by_stage = np.eye(len(moves))[:, None, :, None] * moves[:, :, None, :]
+        self.directions: Array = by_stage.reshape(places.size, -1)  # of each variable, on `entries`
 
     @classmethod
-    def if_worthwhile(cls, stages: Stages, outline: Outline) -> "Copies | None":
+    def if_worthwhile(cls, stages: Stages, outline: Outline, penalty: Array) -> "Copies | None":
         problem, places = stages.problem, outline.inner_copies
         if places.size < WORTHWHILE:
             return None
@@ -32,16 +39,7 @@ class Copies:
         used = felt.any(axis=1)
         felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable
         saved = places.size - len(places) * len(felt)
-        return cls(places, outline.shared[places], felt) if saved >= WORTHWHILE else None
-
-    def directions(self, penalty: Array) -> Array:
-        """For each variable, a column with how it moves `entries`. The rest is then `idle`."""
-        root = np.sqrt(penalty[self.places])[:, :, None]
-        basis = np.linalg.qr(self._felt.T / root).Q
-        moves, weighed = basis / root, (basis * root).transpose(0, 2, 1)
-        self._idle = np.eye(self.places.shape[1]) - moves @ weighed
-        by_stage = np.eye(len(moves))[:, None, :, None] * moves[:, :, None, :]
-        return np.asarray(by_stage.reshape(self.places.size, -1))
+        return cls(outline, felt, penalty) if saved >= WORTHWHILE else None
 
     def idle(self, target: Array) -> Array:
         """The part of the target that the copies take on, whatever the variables."""

@@ -10,7 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.arrays import Array, Indices, finite
+from meshmpc.mpc.copies import Copies
 from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.stages import Stages
 
@@ -22,7 +23,6 @@ MAX_DENSE_GROWTH = 300.0
 class Form(Protocol):
     variables: Indices  # the entry of Z that each of the first variables is
     span: Any
-    equalities: Any  # rows on Z that must be zero
 
     def hessian(self) -> Any:
         """Of the stages' cost, in (w, given)."""
@@ -34,10 +34,7 @@ class Form(Protocol):
 class Condensed:
     """States are eliminated: small and dense, but inaccurate if the model grows fast."""
 
-    def __init__(
-        self, stages: Stages, outline: Outline, further: tuple[Indices, Array] | None = None
-    ) -> None:
-        """`further` gives some free entries, and a column on them for each variable instead."""
+    def __init__(self, stages: Stages, outline: Outline, copies: Copies | None = None) -> None:
         count, size, _ = stages.weights.shape
         n, self._weights = stages.problem.layout.states, stages.weights
         self._next_states = following = outline.next_states
@@ -50,16 +47,14 @@ class Condensed:
         self._reach = np.concatenate([padded[:, at : at + count * size] for at in starts])
         self._reach[np.arange(following.size), following.ravel()] = 1
 
-        free, given = outline.free, len(outline.given)
-        if further:
-            free = free[~np.isin(free, further[0])]
-        width = len(free) + (further[1].shape[1] if further else 0)
-        span = np.zeros((count * size, width + given))
+        free = outline.outer_free if copies else outline.free
+        width = len(free) + (copies.directions.shape[1] if copies else 0)
+        span = np.zeros((count * size, width + len(outline.given)))
         span[free, np.arange(len(free))] = span[outline.placed, width + outline.placed_from] = 1
-        if further:
-            span[further[0], len(free) : width] = further[1]
+        if copies:
+            span[copies.entries.ravel(), len(free) : width] = copies.directions
         span[following.ravel()] = self._reach.dot(span)
-        self.variables, self.span, self.equalities = free, span, np.zeros((0, count * size))
+        self.variables, self.span = free, span
 
     def hessian(self) -> Array:
         weighted = self._weights @ self.span.reshape(*self._weights.shape[:2], -1)
@@ -71,7 +66,7 @@ class Condensed:
 
 
 class Sparse:
-    """States stay variables, tied by ``F z(k) - x(k+1) = 0``."""
+    """States stay variables, tied by the `equalities` on Z: ``F z(k) - x(k+1) = 0``."""
 
     def __init__(self, stages: Stages, outline: Outline) -> None:
         count, size, _ = stages.weights.shape
@@ -95,7 +90,7 @@ def suits_condensing(stages: Stages, free: Indices) -> bool:
     count, size, _ = stages.weights.shape
     if len(free) > MAX_DENSE_VARIABLES or count * size > MAX_DENSE_ENTRIES:
         return False
-    if not np.isfinite(stages.transition).all():
+    if not finite(stages.transition):
         return True  # the solve fails in either form
     A, most = stages.transition[:, stages.problem.layout.x], MAX_DENSE_GROWTH ** (1 / (count - 1))
     # A norm bounds the eigenvalues, and is far quicker to find.

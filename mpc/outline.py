@@ -32,6 +32,7 @@ class Outline:
         # The places among the shared entries of the copies at stages 1..N-1, by stage.
         inner = order[(column >= layout.states) & (stage < horizon)]
         self.inner_copies = inner.reshape(max(1, horizon - 1), -1)
+        self.outer_free = self.free[~np.isin(self.free, shared[inner])]  # all others
         self.next_states = entries[1:, layout.x].copy()
 
         # The last given number is a 1, which is placed at the end of every stage vector.
@@ -49,13 +50,15 @@ class Outline:
         rates = eye[inputs[1:, rated].ravel()] - eye[inputs[:-1, rated].ravel()]
         self.rows = sparse.vstack([soft[self.soft.ravel()], rates], format="csr")
         self.rate_sides = np.tile([limits.rate_lower[rated], limits.rate_upper[rated]], horizon - 1)
+        self.prices = np.append(problem.prices[self.soft], np.full(rates.shape[0], np.inf))
 
         typical = np.full(entries.shape, np.inf)
         typical[:, layout.x], typical[:, layout.u] = self.scales.state, self.scales.input
         typical[:, -1] = 1
-        discounts = problem.discount ** np.arange(horizon + 1)
-        self.least_curvatures = (discounts[:, None] / typical**2).ravel()  # in typical costs
-        self.rounding = 1e-10 * np.nan_to_num(typical.ravel(), posinf=0)
+        # In typical costs.
+        self.least_curvatures = (problem.discounts[:, None] / typical**2).ravel()
+        self.rounding = 1e-10 * np.nan_to_num(typical.ravel(), posinf=0)  # of each entry
+        self.row_rounding = abs(self.rows) @ self.rounding
 
     @cached_property
     def dense_rows(self) -> Array:

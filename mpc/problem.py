@@ -108,9 +108,14 @@ class Problem:
         return np.asarray(self.soft.rows[:, self.layout.u].any(axis=1))
 
     @cached_property
+    def discounts(self) -> Array:
+        """γ^k for the stages 0..N."""
+        return np.asarray(self.discount ** np.arange(self.horizon + 1))
+
+    @cached_property
     def prices(self) -> Array:
         """The price of each soft row at each stage 0..N; zero where the row does not hold."""
-        discounts = self.discount ** np.arange(self.horizon)
+        discounts = self.discounts[:-1]
         early, late = np.append(discounts, 0), np.append(0, discounts)
         limited = np.isfinite(self.soft.lower) | np.isfinite(self.soft.upper)
         by_stage = np.where(self.rows_with_inputs, early[:, None], late[:, None])

@@ -34,18 +34,14 @@ class ScaledQp:
         """`earlier` was made for another penalty. In a large QP, most of its work can be kept."""
         self.outline, self.stages, self.penalty = outline, stages, penalty
         self.dense = dense = solver == "daqp"
-        self.copies = Copies.if_worthwhile(stages, outline) if dense else None
-        if earlier and not self.copies:
-            self.form: Form = earlier.form
-            self._own_hessian: Any = earlier._own_hessian
-        else:
-            self.form = self._condensed() if dense else Sparse(stages, outline)
-            self._own_hessian = self.form.hessian()
-        form = self.form
+        self.copies = Copies.if_worthwhile(stages, outline, penalty) if dense else None
+        form, own_hessian = (earlier and earlier._reusable) or self._formed()
+        self.form: Form = form
+        self._reusable: tuple[Form, Any] | None = None if self.copies else (form, own_hessian)
         self.count: int = form.span.shape[1] - len(outline.given)  # of variables
         count, cost, read = self.count, outline.scales.cost, form.span[outline.shared]
         pull = _scaled(read[:, :count], penalty / cost, None).T
-        hessian = self._own_hessian[:count] / cost + pull @ read
+        hessian = own_hessian[:count] / cost + pull @ read
         size = self._sizes(hessian.diagonal())
         self.pull, self.linear = _with_column(_scaled(pull, -size, None))
         self.read = _scaled(read[:, :count], None, size)
@@ -84,10 +80,10 @@ class ScaledQp:
         """The places in the bounds of the rows that no variable moves once the action is given."""
         return self.count + np.flatnonzero(np.isin(self.moving, self.outline.settled))
 
-    def _condensed(self) -> Form:
-        copies = self.copies
-        further = (copies.entries.ravel(), copies.directions(self.penalty)) if copies else None
-        return Condensed(self.stages, self.outline, further)
+    def _formed(self) -> tuple[Form, Any]:
+        stages, outline = self.stages, self.outline
+        form = Condensed(stages, outline, self.copies) if self.dense else Sparse(stages, outline)
+        return form, form.hessian()
 
     def _sizes(self, curvatures: Array) -> Array:
         least, entries = np.zeros(len(curvatures)), self.form.variables
@@ -102,16 +98,15 @@ class ScaledQp:
 
         With them come their two sides, their prices, and how far rounding may move each.
         """
-        outline, stages, equalities = self.outline, self.stages, self.form.equalities
+        outline, stages = self.outline, self.stages
         soft = np.array([stages.lower, stages.upper]).take(outline.soft_rows, 1)
-        sides = np.concatenate([soft, outline.rate_sides, np.zeros((2, equalities.shape[0]))], 1)
-        prices = np.full(sides.shape[1], np.inf)
-        prices[: len(outline.soft_rows)] = stages.problem.prices[outline.soft]
-        if self.dense:
-            rows = outline.dense_rows
-        else:
-            rows = sparse.vstack([outline.rows, equalities], format="csr")
-        return rows, sides, prices, abs(rows) @ outline.rounding
+        sides = np.concatenate([soft, outline.rate_sides], 1)
+        if not isinstance(self.form, Sparse):
+            return outline.dense_rows, sides, outline.prices, outline.row_rounding
+        rows = sparse.vstack([outline.rows, self.form.equalities], format="csr")
+        further = 0, self.form.equalities.shape[0]
+        prices = np.pad(outline.prices, further, constant_values=np.inf)
+        return rows, np.pad(sides, [(0, 0), further]), prices, abs(rows) @ outline.rounding
 
 
 def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:

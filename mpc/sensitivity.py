@@ -1,6 +1,6 @@
 """A plan, and the gradient of its value: the Lagrangian's partial derivatives."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,32 +78,44 @@ def chosen_multipliers(stages: Stages, trajectory: Array, state_scale: Array) ->
 
 def gradient(plan: Plan) -> Parameters:
     """The derivative of the network's value in each block of this agent's parameters."""
-    stages, problem = plan.stages, plan.stages.problem
-    layout, n, m = problem.layout, problem.layout.states, problem.layout.inputs
+    return _in_model_and_prices(plan) | _in_weights(plan)
+
+
+def _in_model_and_prices(plan: Plan) -> Parameters:
+    layout = plan.stages.problem.layout
     running, start = plan.trajectory[..., :-1, :], plan.trajectory[..., 0, layout.x]
     in_transition = plan.costates.mT @ running
-    errors = plan.trajectory @ problem.cost.errors.T
-    on_the_way, last = errors[..., :-1, :], errors[..., -1, :n]
-    products = (on_the_way.mT * stages.discounts[:-1]) @ on_the_way
     blocks = {name: in_transition[..., place] for name, place in model_columns(layout).items()}
-    for name, slope in stages.physical_slopes.items():
+    for name, slope in plan.stages.physical_slopes.items():
         blocks[PHYSICAL + name] = np.asarray((slope * in_transition).sum(axis=(-2, -1)))
     return blocks | {
-        "Q": products[..., :n, :n],
-        "R": products[..., n : n + m, n : n + m],
-        "weights": products.diagonal(0, -2, -1)[..., n + m :],
-        "terminal": stages.discounts[-1] * last[..., None] * last[..., None, :],
         "f": running.sum(axis=-2).take(layout.own, -1),
         "offset": np.ones(start.shape[:-1]),
         "initial_linear": start,
-        "initial_quadratic": start[..., None] * start[..., None, :],
         "lower_shift": -np.minimum(plan.multipliers, 0).sum(axis=-2),
         "upper_shift": -np.maximum(plan.multipliers, 0).sum(axis=-2),
     }
 
 
-def gradient_rows(plans: Plan, names: Iterable[str]) -> Array:
+def _in_weights(plan: Plan) -> Parameters:
+    problem = plan.stages.problem
+    n, m = problem.layout.states, problem.layout.inputs
+    errors, start = plan.trajectory @ problem.cost.errors.T, plan.trajectory[..., 0, :n]
+    on_the_way, last = errors[..., :-1, :], errors[..., -1, :n]
+    products = (on_the_way.mT * problem.discounts[:-1]) @ on_the_way
+    return {
+        "Q": products[..., :n, :n],
+        "R": products[..., n : n + m, n : n + m],
+        "weights": products.diagonal(0, -2, -1)[..., n + m :],
+        "terminal": problem.discounts[-1] * last[..., None] * last[..., None, :],
+        "initial_quadratic": start[..., None] * start[..., None, :],
+    }
+
+
+def gradient_rows(plans: Plan, names: Sequence[str]) -> Array:
     """For a stack of plans: one row each, with the named blocks flattened."""
-    blocks, count = gradient(plans), len(plans.trajectory)
+    blocks, count = _in_model_and_prices(plans), len(plans.trajectory)
+    if not blocks.keys() >= set(names):
+        blocks |= _in_weights(plans)
     rows = [blocks[name].reshape(count, -1) for name in names]
     return np.concatenate([np.zeros((count, 0)), *rows], 1)

@@ -17,13 +17,12 @@ class Stages:
         self.transition = transition(problem, parameters)
         self.lower = problem.soft.lower + parameters["lower_shift"]
         self.upper = problem.soft.upper + parameters["upper_shift"]
-        self.discounts = problem.discount ** np.arange(problem.horizon + 1)
 
-        layout, cost = problem.layout, problem.cost
+        layout, cost, discounts = problem.layout, problem.cost, problem.discounts
         running = cost.stage_matrix(parameters["Q"], parameters["R"], parameters["weights"])
         state_error = cost.errors[layout.x]
-        weights = self.discounts[:, None, None] * running
-        weights[-1] = self.discounts[-1] * state_error.T @ parameters["terminal"] @ state_error
+        weights = discounts[:, None, None] * running
+        weights[-1] = discounts[-1] * state_error.T @ parameters["terminal"] @ state_error
         linear = np.zeros((problem.horizon + 1, layout.size))
         linear[:-1, layout.own] = parameters["f"]
         linear[0, layout.x] += parameters["initial_linear"]

@@ -38,10 +38,8 @@ def test_v_q_and_duals_equal_the_centralised_ones(seed, general):
 def test_fewer_variables_for_the_copies_change_no_iterate(monkeypatch, seed, general):
     scenario = meshmpc.load(random_network(seed, 16, general=general))
     state, few = random_state(scenario, seed), meshmpc.AdmmSettings(iterations=4)
-    found, reduced, directions = [], [], copies.Copies.directions
-    monkeypatch.setattr(
-        copies.Copies, "directions", lambda *given: reduced.append(1) or directions(*given)
-    )
+    found, reduced, idle = [], [], copies.Copies.idle
+    monkeypatch.setattr(copies.Copies, "idle", lambda *given: reduced.append(1) or idle(*given))
     for least in (10**6, 1):
         monkeypatch.setattr(copies, "WORTHWHILE", least)
         found.append(meshmpc.solve(scenario, state, admm=few, runtime="local"))
