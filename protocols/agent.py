@@ -64,7 +64,7 @@ class Agent:
         self._adder: Adder = TreeSum(wiring.neighbours, brief.place)
         if rounds:
             self._adder = AverageConsensus(wiring.neighbours, brief.place, rounds)
-        self._learner = make_learner(brief, wiring.neighbours, self._adder)
+        self._learner = make_learner(brief, wiring.neighbours, self._adder, online=False)
 
     async def solve(
         self, state: Array, disturbances: Array, previous_input: Array, action: Array | None
@@ -172,7 +172,7 @@ class Agent:
         return self._fallback.input(step, previous)
 
 
-def make_learner(brief: Brief, links: Links, adder: Adder) -> Learner | None:
+def make_learner(brief: Brief, links: Links, adder: Adder, *, online: bool) -> Learner | None:
     problem, index, recipe = brief.problem, brief.place.index, brief.recipe
     if isinstance(recipe, PaperSettings):
         return PaperLearner(problem, index, adder, brief.parameters, recipe, brief.seed)
@@ -186,5 +186,6 @@ def make_learner(brief: Brief, links: Links, adder: Adder) -> Learner | None:
             brief.seed,
             brief.episode_steps,
             brief.episodic,
+            online,
         )
     return None

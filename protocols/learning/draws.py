@@ -1,22 +1,20 @@
 """Random draws that depend on a key and a step alone, so that there is no state to save."""
 
-import numpy as np
+from numpy.random import Generator, default_rng
 
-from meshmpc.mpc.arrays import Array
-
-AT_ONCE = 100  # steps for one seeding, which takes far longer than a draw
+AT_ONCE = 25  # seeding is several times quicker while its code is in the cache
 
 
 class Draws:
-    """For each step, some numbers that are uniform between 0 and 1."""
+    """For steps that are mostly asked for in order, `stride` apart."""
 
-    def __init__(self, key: list[int], count: int) -> None:
-        self._key, self._count, self._block = key, count, -1
+    def __init__(self, *key: int, stride: int = 1) -> None:
+        self._key, self._stride = key, stride
+        self._unused: dict[int, Generator] = {}
 
-    def at(self, step: int) -> Array:
-        block, within = divmod(step, AT_ONCE)
-        if block != self._block:
-            random = np.random.default_rng([*self._key, block])
-            self._block, self._drawn = block, random.random((AT_ONCE, self._count))
-        drawn: Array = self._drawn[within]
-        return drawn
+    def at(self, step: int) -> Generator:
+        """A fresh generator, seeded by the key and the step."""
+        if step not in self._unused:
+            steps = range(step, step + AT_ONCE * self._stride, self._stride)
+            self._unused = {each: default_rng([*self._key, each]) for each in steps}
+        return self._unused.pop(step)

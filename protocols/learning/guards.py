@@ -44,7 +44,10 @@ class Guard:
         """Whether to end a trial at once. `spent` is its cost if the rest of it were free."""
         if self.rechecking or not self.recent:
             return False
-        return block_cost > ALARM * self.costliest or spent > self._bar(BEYOND_NOISE) > 0
+        if block_cost > ALARM * self.costliest:
+            return True
+        cheapest = min(score.cost for score in self.recent)  # below the bar, and quicker to find
+        return spent > cheapest and spent > self._bar(BEYOND_NOISE) > 0
 
     def accepts(self, score: Score, costliest: float, parameters: Parameters) -> bool:
         """Judge a trial. If it fails, the next must be of `policy`."""

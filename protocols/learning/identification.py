@@ -41,14 +41,15 @@ class Identifier:
         self._window = max(40, 6 * (len(self._columns) + len(self._physical)))
         width = layout.size + layout.states
         self.prior = self.estimate = start
-        self.rows = np.zeros((0, width))  # (z, x+) of the latest steps
+        self._eye = np.eye(layout.states)
+        self.rows: Array = np.zeros((0, width))  # (z, x+) of the latest steps
         self._moments, self._count = np.zeros((width, width)), 0.0
 
     def add(self, rows: Array) -> bool:
         """Take in some steps. True if they show that the plant has changed."""
         rows = rows[np.isfinite(rows).all(axis=1)]
         fade = np.exp(-len(rows) / MEMORY)
-        self.rows = np.vstack([self.rows, rows])[-max(KEPT, 2 * self._window) :]
+        self.rows = np.concatenate([self.rows, rows])[-max(KEPT, 2 * self._window) :]
         self._moments = fade * self._moments + rows.T @ rows
         self._count = fade * self._count + len(rows)
         # What fades from the data passes into the prior, so nothing drifts back to the start.
@@ -59,12 +60,13 @@ class Identifier:
             return False
         recent = self.rows[-self._window :]
         moments = recent.T @ recent
-        before = self._variances(self.estimate, moments, len(recent))
+        errors = self._errors(self.estimate)
+        before = _variances(errors, moments, len(recent))
         # Most of the time the errors are no larger than ever, and no fit is needed.
-        if (CHANGED * before < self._variances(self.estimate, self._moments, self._count)).all():
+        if (CHANGED * before < _variances(errors, self._moments, self._count)).all():
             return False
         refitted = self._fit(self.estimate, self.estimate, moments, len(recent))
-        if (CHANGED * before < self._variances(refitted, moments, len(recent))).all():
+        if (CHANGED * before < _variances(self._errors(refitted), moments, len(recent))).all():
             return False
         self.prior, self.rows = self.estimate, self.rows[-len(rows) :]
         self._moments, self._count = self.rows.T @ self.rows, float(len(self.rows))
@@ -94,24 +96,20 @@ class Identifier:
         self.prior, self.estimate, self.rows = saved["prior"], saved["estimate"], saved["rows"]
         self._moments, self._count = saved["moments"], saved["count"]
 
-    def _variances(self, parameters: Parameters, moments: Array, count: float) -> Array:
-        """Of each state's prediction error."""
-        n = self._problem.layout.states
-        error = np.hstack([-transition(self._problem, parameters), np.eye(n)])
-        squares, means = moments.diagonal()[-n:] / count, moments[-n - 1, -n:] / count
-        least = EXACT**2 * np.maximum(squares - means**2, 1e-6 * squares) + 1e-300
-        return np.asarray(np.maximum(((error @ moments) * error).sum(axis=1) / count, least))
+    def _errors(self, parameters: Parameters) -> Array:
+        """Each state's prediction error, as a row on (z, x+)."""
+        return np.concatenate([-transition(self._problem, parameters), self._eye], 1)
 
     def _fit(
         self, guess: Parameters, prior: Parameters, moments: Array, count: float
     ) -> Parameters:
         """Gauss-Newton, with each state's errors weighed by their variance."""
-        variances = self._variances(guess, moments, count)
+        variances = _variances(self._errors(guess), moments, count)
         for _ in range(3):
             try:
                 step = self._step(guess, prior, moments, count, variances)
                 better = self._space.moved(guess, self.names, step)
-                before, variances = variances, self._variances(better, moments, count)
+                before, variances = variances, _variances(self._errors(better), moments, count)
             except (ExpressionError, np.linalg.LinAlgError):
                 break
             if not np.isfinite(variances).all():
@@ -165,3 +163,10 @@ class Identifier:
     def _entries(self, parameters: Parameters) -> Array:
         none = np.zeros((self._problem.layout.states, 0))
         return np.column_stack([none, *(parameters[name] for name in self._blocks)])
+
+
+def _variances(errors: Array, moments: Array, count: float) -> Array:
+    n = len(errors)
+    squares, means = moments.diagonal()[-n:] / count, moments[-n - 1, -n:] / count
+    least = EXACT**2 * np.maximum(squares - means**2, 1e-6 * squares) + 1e-300
+    return np.asarray(np.maximum(((errors @ moments) * errors).sum(axis=1) / count, least))

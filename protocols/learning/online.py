@@ -22,7 +22,7 @@ KEPT = 500  # steps that wait for a lesson
 
 class OnlineLearning:
     def __init__(self, links: Links, brief: Brief, saved: dict[str, Any] | None) -> None:
-        learner = make_learner(brief, links, TreeSum(links, brief.place))
+        learner = make_learner(brief, links, TreeSum(links, brief.place), online=True)
         assert learner
         if saved:
             learner.restore(saved)

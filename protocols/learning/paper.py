@@ -15,6 +15,7 @@ from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.draws import Draws
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.settings import PaperSettings
 
@@ -34,6 +35,8 @@ class PaperLearner:
         self.parameters = parameters
         self._problem, self._index, self._adder = problem, index, adder
         self._settings, self._seed, self._space = settings, seed, ParameterSpace(problem)
+        self._whether = Draws(seed, _WHETHER)
+        self._sampling = Draws(seed, _SAMPLING, stride=settings.update_every)
         self._fresh: list[Array] = []  # rows of (own share of δ, gradient) since the last update
         self._memory: deque[Array] = deque(maxlen=settings.memory)  # rows of δ · gradient
         factors = {name: np.full(parameters[name].shape, self._factor(name)) for name in parameters}
@@ -48,7 +51,7 @@ class PaperLearner:
         chance = settings.exploration * settings.exploration_decay ** (
             step // settings.update_every
         )
-        if chance < 1e-9 or default_rng([self._seed, _WHETHER, step]).random() >= chance:
+        if chance < 1e-9 or self._whether.at(step).random() >= chance:
             return None
         random = default_rng([self._seed, _EXPLORING, self._index, step])
         return settings.exploration_size * random.uniform(-1, 1, self._problem.layout.inputs)
@@ -73,8 +76,8 @@ class PaperLearner:
         if not np.isfinite(errors).any():
             return False
         older = max(0, len(self._memory) - settings.newest)
-        random = default_rng([self._seed, _SAMPLING, last])
-        drawn = random.permutation(older)[: settings.sample - settings.newest].tolist()
+        order = self._sampling.at(last).permutation(older)
+        drawn = order[: settings.sample - settings.newest].tolist()
         sample = [self._memory[i] for i in [*drawn, *range(older, len(self._memory))]]
         rate = settings.rate * settings.rate_decay ** (last // settings.update_every)
         step = rate * self._factors * np.array(sample).sum(axis=0) / len(sample)

@@ -27,8 +27,11 @@ def scenes(steps: Transitions) -> Array:
 
 
 class Rehearsal:
-    def __init__(self, planner: Planner, adder: Adder, scenes: Array, model: Parameters) -> None:
-        self._planner, self._adder = planner, adder
+    def __init__(
+        self, planner: Planner, adder: Adder, scenes: Array, model: Parameters, online: bool
+    ) -> None:
+        """`online`, control shares the event loop, and gets its turn after each replayed step."""
+        self._planner, self._adder, self._online = planner, adder, online
         problem, layout = planner.problem, planner.problem.layout
         stages, following, foreseen = np.split(
             scenes, [layout.size, layout.size + layout.states], 1
@@ -56,8 +59,8 @@ class Rehearsal:
             known = await planner.observe(recorded if jumps else state, foreseen)
             found = await planner.first_input(Question(known, applied), ITERATIONS)
             planner.shift()
-            if not planner.links.linger:
-                await asyncio.sleep(0)  # online, control shares this event loop
+            if self._online:
+                await asyncio.sleep(0)
             z = known[0]
             if found is None:
                 z[:] = np.nan

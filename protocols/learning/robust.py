@@ -18,7 +18,6 @@ from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.candidates import MARGINS, Moves
-from meshmpc.protocols.learning.draws import Draws
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.learning.guards import Guard, runs_away
 from meshmpc.protocols.learning.identification import Identifier
@@ -34,7 +33,7 @@ from meshmpc.protocols.settings import RobustSettings
 BLOCK = 10  # steps between the agents' looks at the network's cost
 LEAST_TRIAL = 100
 DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
-_EXPLORING = 12  # random stream
+_EXPLORING, _SEEDED_TOGETHER = 12, 100  # the random stream, and steps
 
 
 def trial_length(episode_steps: int) -> int:
@@ -51,13 +50,13 @@ class RobustLearner:
         seed: int,
         episode_steps: int,
         episodic: bool,
+        online: bool,
     ) -> None:
         """`understudy` plans in rehearsals, so that the agent's own planner is not disturbed."""
         problem = self._problem = understudy.problem
         self._understudy, self._place, self._adder = understudy, understudy.place, adder
         self._settings, self._trial = settings, trial_length(episode_steps)
-        self._exploring = Draws([seed, _EXPLORING, self._place.index], problem.layout.inputs)
-        self._episodic = episodic
+        self._seed, self._episodic, self._online = seed, episodic, online
         self._space = ParameterSpace(problem)
         self._moves = Moves(self._space)
         self._identifier = Identifier(self._space, parameters)
@@ -87,7 +86,9 @@ class RobustLearner:
     def nudge(self, step: int) -> Array | None:
         if self._seen >= self._explore_until:
             return None
-        return np.asarray(self._dither * (2 * self._exploring.at(step) - 1))
+        block, within = divmod(step, _SEEDED_TOGETHER)
+        random = np.random.default_rng([self._seed, _EXPLORING, self._place.index, block])
+        return np.asarray(self._dither * random.uniform(-1, 1, (within + 1, len(self._dither)))[-1])
 
     def next_update(self, step: int) -> int:
         within = self._seen % self._trial
@@ -207,7 +208,8 @@ class RobustLearner:
         if not settings.rehearsal:
             return axes[-1][0].make(proposal) if settings.q_learning else proposal
         model = proposal | self._identifier.refit()
-        rehearsal = Rehearsal(self._understudy, self._adder, np.array(self._scenes), model)
+        replayed = np.array(self._scenes)
+        rehearsal = Rehearsal(self._understudy, self._adder, replayed, model, self._online)
         found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
         self._pace.searched(gain)
         return moves.between(proposal, found, self._pace.share)
