@@ -8,7 +8,7 @@ import tempfile
 from typing import Any
 
 import numpy as np
-from common import row
+from common import in_parallel, row
 
 import meshmpc
 from meshmpc.central.planner import Centre
@@ -17,7 +17,7 @@ from meshmpc.mpc.sensitivity import gradient
 from meshmpc.protocols.planner import Planner
 
 
-def errors(name: str, steps: int) -> tuple[float, ...]:
+def errors(name: str, steps: int, seed: int) -> tuple[float, ...]:
     """The largest error of any action, and of any gradient of Q as a share of its largest entry.
 
     The agents solve as they do in training, warm starts and all. Beside them the same question goes
@@ -39,7 +39,7 @@ def errors(name: str, steps: int) -> tuple[float, ...]:
     Planner.solve = checked
     try:
         with tempfile.TemporaryDirectory() as folder:
-            meshmpc.train(name, folder, steps=steps, runtime="local")
+            meshmpc.train(name, folder, steps=steps, seed=seed, runtime="local")
     finally:
         Planner.solve = solve
     action, slope, size = np.max(list(found.values()), axis=1).T
@@ -52,6 +52,8 @@ def errors(name: str, steps: int) -> tuple[float, ...]:
 
 
 if __name__ == "__main__":
-    row("", "solves", "action: median", "99%", "most", "gradient: median", "99%", "most")
-    for example in ("academic", "power"):
-        row(example, *errors(example, int(sys.argv[1]) if sys.argv[1:] else 2000))
+    row("", "seed", "solves", "action: median", "99%", "most", "gradient: median", "99%", "most")
+    length = int(sys.argv[1]) if sys.argv[1:] else 2000
+    cases = [(example, length, seed) for example in ("academic", "power") for seed in range(3)]
+    for (example, _, seed), found in zip(cases, in_parallel(errors, cases), strict=True):
+        row(example, seed, *found)

@@ -7,6 +7,8 @@ over its inputs and its copies of neighbours' states. Between iterations only `t
 
 from typing import NamedTuple
 
+import numpy as np
+
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.outline import OPEN, Outline
@@ -62,7 +64,7 @@ class LocalQp:
 
     def respond(self, target: Array, moved: Array) -> None:
         """Solve for a target that ends in a 1, and write how that moves the shared entries."""
-        scaled, self._target = self._scaled, target
+        scaled, self._target = self._scaled, target.tobytes()  # the quickest copy
         self._variables = variables = scaled.solver.solve(scaled.pull.dot(target))
         if scaled.dense:
             scaled.read.dot(variables, moved)
@@ -80,4 +82,4 @@ class LocalQp:
         if self._penalty is None:
             return None
         found = self._variables, self._scaled.solver.multipliers()
-        return Solution(self._scaled, self._given, self._target[:-1].copy(), *found)
+        return Solution(self._scaled, self._given, np.frombuffer(self._target)[:-1], *found)

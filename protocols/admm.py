@@ -23,7 +23,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solvers import SolveError
-from meshmpc.protocols.iterate import HALF_WAY, Iterate
+from meshmpc.protocols.iterate import Iterate
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.penalty import Rebalancer
 from meshmpc.protocols.topology import Sharing
@@ -86,7 +86,7 @@ class Run:
                         rebalancer.review(iteration, self.penalty, self._now.sent, self._now.heard)
                     )
                 if iteration == HALF_WAY_AFTER:
-                    self._now.relax(HALF_WAY)
+                    self._now.go_half_way()
                 if iteration < asking.start:
                     self._now.hear(b"".join(await links.exchange(self._solve())))
                     continue

@@ -79,3 +79,5 @@ class Sharing:
         self.later: Indices = np.concatenate(later)  # the same entry one stage on
         self.cuts = [slice(8 * edge.start, 8 * edge.stop) for edge in self.edges]  # in bytes
         self.is_copy = self.entries % layout.size >= layout.states
+        ends = np.flatnonzero(np.diff(self.is_copy, prepend=True, append=True)).reshape(-1, 2)
+        self.own_cuts = [slice(*pair) for pair in (8 * ends).tolist()]  # the runs of own states
