@@ -138,6 +138,14 @@ def test_extrapolation_makes_nothing_up_from_changes_that_say_nothing(change):
             assert better is None or np.allclose(better, message)
 
 
+@pytest.mark.parametrize("name", ["academic", "power"])
+def test_a_nearly_right_warm_start_is_not_taken_for_quick_convergence(name):
+    scenario = meshmpc.load(name)
+    state = random_state(scenario, 0, 0.1)
+    nudges = [0] * 15 + [1e-5, 0, 0, 1e-4, 0, 0, 0, 0, 3e-4, 0, 1e-3]
+    solved(scenario, [{n: x * (1 + by) for n, x in state.items()} for by in np.cumsum(nudges)])
+
+
 def test_all_stop_together_where_the_news_takes_longer_than_the_solve():
     scenario = meshmpc.load(like_agents(shape="chain", size=30, horizon=4))
     iterations, outlook = solved(scenario, [random_state(scenario, s, 0.1) for s in range(3)])
