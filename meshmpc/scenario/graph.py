@@ -47,10 +47,8 @@ def _turns(graph: "nx.Graph[int]") -> list[Turn]:
     """The smaller side leads, so that each leader sees more of the network as it extrapolates."""
     if len(graph) == 1 or not nx.is_bipartite(graph):
         return [Turn.TOGETHER] * len(graph)
-    hops = nx.single_source_shortest_path_length(graph, 0)
-    odd = [hops[i] % 2 for i in range(len(graph))]
-    leading = 2 * sum(odd) < len(odd)
-    return [Turn.LEADS if side == leading else Turn.FOLLOWS for side in odd]
+    leaders = min(nx.bipartite.sets(graph), key=len)
+    return [Turn.LEADS if i in leaders else Turn.FOLLOWS for i in range(len(graph))]
 
 
 def _depth(graph: "nx.Graph[int]") -> int:

@@ -147,7 +147,7 @@ def test_a_run_is_never_overwritten_or_resumed_as_another(tmp_path):
 
 
 def test_a_missed_tolerance_never_reaches_an_update(tmp_path):
-    data = meshmpc.load("academic").to_dict() | {"solver": {"max_iterations": 1}, "learning": {}}
+    data = meshmpc.load("academic").to_dict() | {"solver": {"max_iterations": 2}, "learning": {}}
     assert train(data, tmp_path, steps=6, recipe="paper").dropped == 6
     before, after = table(tmp_path, "parameters").to_numpy()[:, 1:]
     assert (before == after).all()
