@@ -5,6 +5,7 @@
 over its inputs and its copies of neighbours' states. Between iterations only `target` changes.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.outline import OPEN, Outline
+from meshmpc.mpc.piece import Piece, Tableau
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.solution import Solution
 from meshmpc.mpc.solvers import SolveError
@@ -35,6 +37,9 @@ class LocalQp:
             solver = "daqp" if suits_condensing(stages, outline.free) else "osqp"
         self.outline, self.stages, self.solver_name = outline, stages, solver
         self._penalty: Array | None = None  # for which the solver is set up
+        self._tableau: Tableau | None = None
+        self._piece: Piece | None = None
+        self._variables: Array | None = None  # of the last solve, unless the piece gave it
 
     def ask(self, question: Question, penalty: Array) -> Array:
         """Set all that a run keeps fixed. Returns the shared entries with the variables at zero."""
@@ -47,7 +52,7 @@ class LocalQp:
             self._scaled: ScaledQp = ScaledQp(
                 outline, self.stages, penalty, self.solver_name, earlier
             )
-            self._penalty = penalty
+            self._penalty, self._tableau = penalty, None
         scaled, first = self._scaled, slice(problem.layout.inputs)
         base, linear, bounds = scaled.posed(given)
         if question.nudge is not None:
@@ -58,20 +63,31 @@ class LocalQp:
         elif problem.inputs.rated:
             allowed = problem.inputs.clip(outline.bounds[:, first], question.previous_input)
             bounds[:, first] = allowed / scaled.units[first]
-        scaled.linear[:] = linear
+        scaled.linear[:], self._bounds, self._piece = linear, bounds, None
         scaled.solver.set_bounds(bounds[0], bounds[1])
         return base
 
     def respond(self, target: Array, moved: Array) -> None:
         """Solve for a target that ends in a 1, and write how that moves the shared entries."""
         scaled, self._target = self._scaled, target.tobytes()  # the quickest copy
-        self._variables = variables = scaled.solver.solve(scaled.pull.dot(target))
-        if scaled.dense:
-            scaled.read.dot(variables, moved)
+        if self._piece and self._piece.respond(target, moved):
+            self._variables = None
         else:
-            moved[:] = scaled.read.dot(variables)
+            self._variables = variables = scaled.solver.solve(scaled.pull.dot(target))
+            if scaled.dense:
+                scaled.read.dot(variables, moved)
+            else:
+                moved[:] = scaled.read.dot(variables)
         if scaled.copies:
             moved[scaled.copies.places] += scaled.copies.idle(target)
+
+    def settle(self) -> None:
+        """Expect the limits that bind now to go on binding. That pays over a dozen solves."""
+        if self._penalty is None or self._variables is None or not Tableau.suits(self._scaled):
+            return
+        with suppress(np.linalg.LinAlgError):
+            self._tableau = self._tableau or Tableau(self._scaled)
+            self._piece = Piece(self._tableau, self._bounds, self._scaled.solver.multipliers())
 
     def discard(self) -> None:
         """Drop the solver and its solution. A failure can spoil a solver for good."""
@@ -81,5 +97,10 @@ class LocalQp:
         """Of the last solve, unless it failed. Later solves leave it as it is."""
         if self._penalty is None:
             return None
-        found = self._variables, self._scaled.solver.multipliers()
-        return Solution(self._scaled, self._given, np.frombuffer(self._target)[:-1], *found)
+        target = np.frombuffer(self._target)
+        if self._variables is None:
+            assert self._piece
+            found = self._piece.solution(target)
+        else:
+            found = self._variables, self._scaled.solver.multipliers()
+        return Solution(self._scaled, self._given, target[:-1], *found)

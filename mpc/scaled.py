@@ -61,12 +61,12 @@ class ScaledQp:
         hessian, rows = _scaled(hessian, size, None), _scaled(rows[moving], 1 / lengths, None)
         parts = read[:, count:], hessian[:, count:], rows[:, count:]
         self._posing = np.concatenate(parts) if dense else sparse.vstack(parts, format="csr")
-        program = Program(
+        self.program = Program(
             np.eye(1) if outline.spare and count == 1 else _scaled(hessian[:, :count], None, size),
             _scaled(rows[:, :count], None, size),
             prices[moving] * lengths / cost,
         )
-        self.solver = make_solver(solver, program)
+        self.solver = make_solver(solver, self.program)
 
     def posed(self, given: Array) -> tuple[Array, Array, Array]:
         """With the variables at zero: the shared entries, the cost's slope, and the two bounds."""

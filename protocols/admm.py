@@ -31,6 +31,7 @@ from meshmpc.protocols.topology import Sharing
 HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
 QUICKEST = 0.5  # the factor by which an iteration can be expected to shrink the residual, at best
 AT_REST = 1e-6  # an agent at rest goes by this share of the network's largest squared size
+FIRST_SETTLING, WORTH_SETTLING = 2, 15  # iterations made, and still to come
 _NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
 
 Pinned = tuple[Indices, Array]  # shared entries that are to be held, and at what
@@ -63,8 +64,13 @@ class Run:
         return self._now.targets.copy()
 
     async def for_count(self, links: Links, iterations: int) -> None:
-        for _ in range(iterations):
+        """In a long run, the QP settles after 2, 6, 18 iterations and so on, if it has to."""
+        due = FIRST_SETTLING
+        for done in range(1, iterations + 1):
             self._now.hear(b"".join(await links.exchange(self._solve())))
+            if done == due and iterations - done >= WORTH_SETTLING:
+                self._qp.settle()
+                due *= 3
 
     async def to_tolerance(
         self, links: Links, tolerance: float, most: int, depth: int, rebalancer: Rebalancer | None

@@ -8,21 +8,22 @@ from in_memory import on_each
 from networks import like_agents, random_network, random_state, star
 
 import meshmpc
-from meshmpc.mpc.local import Question
+from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.sensitivity import gradient_rows
+from meshmpc.mpc.solvers import Daqp
 from meshmpc.protocols.extrapolation import Extrapolation
 from meshmpc.protocols.planner import Answer, Planner
 from meshmpc.protocols.topology import Turn
 from meshmpc.protocols.two_sided import Outlook
 
 
-def planning(scenario, work, states):
+def planning(scenario, work, states, **admm):
     """Each agent's result of `work(planner, answers)`, after it has solved for these states."""
 
     async def agent(links, place):
         problem, answers = scenario.problems[place.index], []
-        planner = Planner(problem, place, links, meshmpc.AdmmSettings())
+        planner = Planner(problem, place, links, meshmpc.AdmmSettings(**admm))
         planner.use(initial_parameters(problem))
         loads = np.zeros((problem.horizon + 1, problem.layout.disturbances))
         for state in states:
@@ -195,3 +196,21 @@ def test_a_message_of_another_length_in_place_of_a_limits_pull_makes_it_unknown(
     scenario = meshmpc.load({"horizon": 3, "agents": agents})
     costates, _ = planning(scenario, work, [random_state(scenario, 0)])
     assert np.isnan(costates).ravel().tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize("name", ["academic", "power"])
+def test_a_long_fixed_count_seldom_calls_the_solver_and_ends_where_the_solver_would(
+    name, monkeypatch
+):
+    scenario, calls, solve = meshmpc.load(name), [], Daqp.solve
+    monkeypatch.setattr(Daqp, "solve", lambda *given: calls.append(1) or solve(*given))
+    states = [random_state(scenario, seed, 0.03) for seed in range(6)]
+
+    async def work(planner, answers):
+        return gradient_rows(planner.plans(answers), planner.problem.learned).ravel()
+
+    settled = np.concatenate(planning(scenario, work, states, iterations=50))
+    assert len(calls) < 0.25 * 50 * len(states) * len(scenario.names)
+    monkeypatch.setattr(LocalQp, "settle", lambda _: None)
+    plain = np.concatenate(planning(scenario, work, states, iterations=50))
+    np.testing.assert_allclose(settled, plain, atol=1e-8 * np.abs(plain).max())

@@ -1,0 +1,133 @@
+"""A QP that has settled on a piece, against an interior-point solve of its sparse form."""
+
+import numpy as np
+import pytest
+from networks import like_agents, random_network
+
+import meshmpc
+from meshmpc.mpc import piece
+from meshmpc.mpc.local import LocalQp, Question
+from meshmpc.mpc.outline import Outline
+from meshmpc.mpc.parameters import initial_parameters
+from meshmpc.mpc.solution import plans
+from meshmpc.mpc.solvers import Daqp, SolveError
+from meshmpc.mpc.stages import Stages
+from meshmpc.protocols.topology import Sharing
+
+
+class Asked:
+    """One agent's QP, with a random question."""
+
+    def __init__(self, scenario, agent, seed, solver="daqp", size=1.0, fixed=False):
+        problem, rng = scenario.problems[agent], np.random.default_rng(seed)
+        entries, layout = Sharing(problem, scenario.places[agent]).entries, problem.layout
+        stages = Stages(problem, initial_parameters(problem))
+        self.qp, self.count = LocalQp(Outline(problem, entries), stages, solver), len(entries)
+        known = np.zeros((problem.horizon + 1, layout.size))
+        known[0, : layout.u.start], known[:, -1] = size * rng.normal(size=layout.u.start), 1
+        safe, nudge = problem.inputs.safe, rng.normal(size=layout.inputs)
+        self.question = Question(known, safe, safe if fixed else None, nudge)
+        self.penalty = rng.uniform(0.5, 5, len(entries))
+        self.base = self.qp.ask(self.question, self.penalty)
+
+    def shared(self, target):
+        moved = np.empty(self.count)
+        self.qp.respond(np.append(target, 1), moved)
+        return self.base + moved
+
+    def plan(self):
+        return plans(self.qp.stages, [self.qp.solution()])
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """Grows with each call of DAQP."""
+    calls, solve = [], Daqp.solve
+    monkeypatch.setattr(Daqp, "solve", lambda *given: calls.append(1) or solve(*given))
+    return calls
+
+
+def walk(scenario, agent, seed, solves, **options):
+    """Small steps, which must mostly stay on the piece, and leaps, which need not."""
+    quick, exact = (Asked(scenario, agent, seed, s, **options) for s in ("daqp", "clarabel"))
+    rng, on_piece = np.random.default_rng(seed), 0
+    for size in (0.1, 1, 5):
+        target = size * rng.normal(size=quick.count)
+        np.testing.assert_allclose(quick.shared(target), exact.shared(target), atol=1e-5)
+        quick.qp.settle()
+        for step in (1e-4, 1e-2, 0.1, 1):
+            near, before = target + step * rng.normal(size=quick.count), len(solves)
+            np.testing.assert_allclose(quick.shared(near), exact.shared(near), atol=1e-5)
+            np.testing.assert_allclose(quick.plan().trajectory, exact.plan().trajectory, atol=1e-5)
+            on_piece += len(solves) == before
+    assert on_piece >= 3
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_on_a_piece_and_off_it_the_answer_is_the_qps(seed, solves):
+    scenario = meshmpc.load(random_network(seed, 3, general=seed % 2))
+    walk(scenario, seed % 3, seed, solves, size=(0.1, 1, 3)[seed // 8], fixed=seed % 4 > 1)
+
+
+def test_so_it_is_for_an_agent_whose_copies_are_combined(solves):
+    grid = meshmpc.load(like_agents(shape="grid", rows=3, columns=3))
+    assert Asked(grid, 4, 0).qp._scaled.copies
+    walk(grid, 4, 0, solves, size=0.2)
+
+
+def test_a_piece_has_the_multipliers_of_limits_that_are_held_and_exceeded(solves):
+    scenario, shares = meshmpc.load("academic"), []
+    prices = scenario.problems[1].prices
+    for seed in range(8):
+        quick, exact = (Asked(scenario, 1, seed, name, size=2) for name in ("daqp", "clarabel"))
+        target = np.random.default_rng(seed).normal(size=quick.count)
+        quick.shared(target)
+        quick.qp.settle()
+        solves.clear()
+        for asked in (quick, exact):
+            asked.shared(target + 1e-5)
+        assert not solves
+        ours, theirs = quick.plan(), exact.plan()
+        np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-5)
+        np.testing.assert_allclose(ours.costates, theirs.costates, atol=1e-5)
+        shares += (theirs.multipliers[0, 1:-1] / prices[1:-1]).ravel().tolist()
+    held, _ = np.histogram(shares, [-0.999, -0.001, 0.001, 0.999])
+    assert held.all()
+    assert [min(shares), max(shares)] == pytest.approx([-1, 1])
+
+
+def test_a_new_question_or_penalty_is_not_answered_from_the_old_piece():
+    scenario = meshmpc.load("academic")
+    used, target = Asked(scenario, 1, 0, size=0.1), np.full(72, 0.3)
+    for seed, own_penalty in ((1, False), (2, True)):
+        used.shared(target)
+        used.qp.settle()
+        fresh = Asked(scenario, 1, seed, size=0.1)
+        penalty = fresh.penalty if own_penalty else used.penalty
+        for asked in (used, fresh):
+            asked.base = asked.qp.ask(fresh.question, penalty)
+        for _ in range(2):
+            np.testing.assert_allclose(used.shared(target), fresh.shared(target), atol=1e-9)
+            used.qp.settle()
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_a_target_that_is_not_finite_fails_as_it_does_without_a_piece(bad):
+    scenario = meshmpc.load("academic")
+    asked, target = Asked(scenario, 0, 0), np.zeros(36)
+    asked.shared(target)
+    asked.qp.settle()
+    target[5] = bad
+    with np.errstate(all="ignore"), pytest.raises(SolveError):
+        asked.shared(target)
+
+
+@pytest.mark.parametrize("limit", ["LARGEST", "MOST_ENTRIES"])
+def test_a_qp_that_is_too_flat_or_too_large_stays_with_its_solver(limit, monkeypatch, solves):
+    monkeypatch.setattr(piece, limit, 1)
+    asked, target = Asked(meshmpc.load("academic"), 0, 0, size=0.1), np.zeros(36)
+    first = asked.shared(target)
+    asked.qp.settle()
+    solves.clear()
+    np.testing.assert_allclose(asked.shared(target), first, atol=1e-9)
+    assert solves
