@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,9 @@ class Host:
             self.board.open(Links, LEARNING, own, peers),
         )
         if self.board.members <= ALERT:  # learning beside control must not hold up the event loop
-            lookout, alone = self.board.lookout, self.board.members == 1
-            linger = lookout.linger if alone else lookout.stay_awake
+            lookout, members = self.board.lookout, self.board.members
+            wiring.neighbours.has_process = alone = members == 1
+            linger = lookout.linger if alone else partial(lookout.stay_awake, members=members)
             wiring.neighbours.linger = wiring.plant.linger = linger
         self._links += vars(wiring).values()
         return wiring

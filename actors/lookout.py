@@ -14,6 +14,7 @@ from math import inf
 from time import perf_counter
 
 LONGEST_HOLD = 10e-3  # seconds, of the event loop, which has Ray's calls to serve
+MOST_STRETCH = 5  # of a look, for agents that share a process
 
 # Looking does harm where neighbours are far away, or other work takes the core that is offered.
 # It goes on only while it has credit. Each wait that is slept through earns one.
@@ -59,12 +60,15 @@ class Lookout:
             now = perf_counter()
         self._credit += SLOW
 
-    def stay_awake(self, missing: Sized, until: float, longest: float) -> None:
-        """Keep the event loop turning for as long, so that other agents run meanwhile."""
+    def stay_awake(self, missing: Sized, until: float, longest: float, members: int = 1) -> None:
+        """Keep the event loop turning, so that other agents run meanwhile.
+
+        A round of several `members` takes longer, and that is no sign of a slow link.
+        """
         if self._pays():
             if not self._awaited:
                 asyncio.get_running_loop().call_soon(self._turn)
-            self._awaited = missing, perf_counter() + longest
+            self._awaited = missing, perf_counter() + longest * min(members, MOST_STRETCH)
 
     def _pays(self) -> bool:
         if self._credit < 0:

@@ -39,11 +39,12 @@ class LocalQp:
         self._penalty: Array | None = None  # for which the solver is set up
         self._tableau: Tableau | None = None
         self._piece: Piece | None = None
+        self._is_bounded = False  # the solver has this question's bounds
         self._variables: Array | None = None  # of the last solve, unless the piece gave it
 
     def ask(self, question: Question, penalty: Array) -> Array:
         """Set all that a run keeps fixed. Returns the shared entries with the variables at zero."""
-        outline, problem = self.outline, self.stages.problem
+        outline = self.outline
         self._given = given = question.known.take(outline.given)
         if not finite(given):
             raise SolveError("a state or a disturbance is not finite")
@@ -52,19 +53,20 @@ class LocalQp:
             self._scaled: ScaledQp = ScaledQp(
                 outline, self.stages, penalty, self.solver_name, earlier
             )
-            self._penalty, self._tableau = penalty, None
-        scaled, first = self._scaled, slice(problem.layout.inputs)
-        base, linear, bounds = scaled.posed(given)
+            self._penalty, self._tableau, self._piece = penalty, None, None
+        scaled, self._is_bounded = self._scaled, False
+        base, scaled.linear[:], self._rows = scaled.posed(given)
+        ends, nudge = self._ends_for(question), None
         if question.nudge is not None:
-            linear[first] += question.nudge * scaled.units[first] / outline.scales.cost
-        if question.action is not None:
-            bounds[:, first] = question.action / scaled.units[first]
-            bounds[:, scaled.settled] = OPEN
-        elif problem.inputs.rated:
-            allowed = problem.inputs.clip(outline.bounds[:, first], question.previous_input)
-            bounds[:, first] = allowed / scaled.units[first]
-        scaled.linear[:], self._bounds, self._piece = linear, bounds, None
-        scaled.solver.set_bounds(bounds[0], bounds[1])
+            nudge = question.nudge * scaled.units[: len(question.nudge)] / outline.scales.cost
+            scaled.linear[: len(nudge)] += nudge
+        if self._piece and ends is self._ends and nudge is self._nudge:
+            self._piece.follow(given)  # the solver is told only if it is needed
+        else:
+            self._piece = None
+            self._ends: Array = ends
+            self._nudge: Array | None = nudge
+            self._set_bounds()
         return base
 
     def respond(self, target: Array, moved: Array) -> None:
@@ -73,6 +75,8 @@ class LocalQp:
         if self._piece and self._piece.respond(target, moved):
             self._variables = None
         else:
+            if not self._is_bounded:
+                self._set_bounds()
             self._variables = variables = scaled.solver.solve(scaled.pull.dot(target))
             if scaled.dense:
                 scaled.read.dot(variables, moved)
@@ -87,7 +91,9 @@ class LocalQp:
             return
         with suppress(np.linalg.LinAlgError):
             self._tableau = self._tableau or Tableau(self._scaled)
-            self._piece = Piece(self._tableau, self._bounds, self._scaled.solver.multipliers())
+            multipliers = self._scaled.solver.multipliers()
+            self._piece = Piece(self._tableau, self._ends, self._nudge, multipliers)
+            self._piece.follow(self._given)
 
     def discard(self) -> None:
         """Drop the solver and its solution. A failure can spoil a solver for good."""
@@ -104,3 +110,23 @@ class LocalQp:
         else:
             found = self._variables, self._scaled.solver.multipliers()
         return Solution(self._scaled, self._given, target[:-1], *found)
+
+    def _ends_for(self, question: Question) -> Array:
+        """The QP's own bounds, or a copy with what the question says of the first input."""
+        scaled, problem = self._scaled, self.stages.problem
+        if question.action is None and not problem.inputs.rated:
+            return scaled.bounds
+        ends, first = scaled.bounds.copy(), slice(problem.layout.inputs)
+        if question.action is None:
+            allowed = problem.inputs.clip(self.outline.bounds[:, first], question.previous_input)
+            ends[:, first] = allowed / scaled.units[first]
+        else:
+            ends[:, first] = question.action / scaled.units[first]
+            ends[:, scaled.settled] = OPEN
+        return ends
+
+    def _set_bounds(self) -> None:
+        bounds = self._ends.copy()
+        bounds[:, self._scaled.count :] -= self._rows
+        self._scaled.solver.set_bounds(bounds[0], bounds[1])
+        self._is_bounded = True

@@ -37,24 +37,33 @@ class Tableau:
         root, _ = dtrtri(factor)
         self.inverse = _sound(root.dot(root.T), failed)
         self.by_force = self.inverse.dot(np.concatenate([qp.read, self.sides]).T)
-        self.by_target = (-qp.pull.T).dot(self.by_force)
+
+        # With no force at work: rows for the targets, for what `follow` writes, and for the given.
+        _, slopes, starts = qp.posed(None)
+        self.unforced = (-np.concatenate([qp.pull.T, slopes.T])).dot(self.by_force)
+        self.unforced[len(qp.penalty)] = 0
+        margins = self.unforced[len(qp.penalty) + 1 :, len(qp.penalty) :]
+        margins[:, bounded : len(rows)] += starts.T
+        margins[:, len(rows) + bounded :] -= starts.T
 
     @staticmethod
     def suits(qp: ScaledQp) -> bool:
-        shared = len(qp.penalty)
-        return qp.dense and shared * (shared + 2 * len(qp.units)) <= MOST_ENTRIES
+        shared, given = len(qp.penalty), len(qp.outline.given)
+        return qp.dense and (shared + given) * (shared + 2 * len(qp.units)) <= MOST_ENTRIES
 
 
 class Piece:
-    """``(target, 1) @ law`` is how the shared entries move, and then the margins."""
+    """Call `follow`, then `respond`."""
 
-    def __init__(self, tableau: Tableau, bounds: Array, multipliers: Array) -> None:
-        """For the present question, with the limits that bind as these multipliers say.
+    def __init__(
+        self, tableau: Tableau, bounds: Array, nudge: Array | None, multipliers: Array
+    ) -> None:
+        """With the limits that bind as these multipliers say. `nudge` is on the first variables.
 
         Raises LinAlgError if the limits that are held all but repeat each other.
         """
-        qp, prices, count = tableau.qp, tableau.prices, len(tableau.places)
-        self._tableau, self._forces, shared = tableau, np.zeros(2 * count), len(qp.penalty)
+        prices, count, shared = tableau.prices, len(tableau.places), len(tableau.qp.penalty)
+        self._tableau, self._forces = tableau, np.zeros(2 * count)
         self._held: list[int] = []
         exceeded: list[int] = []
         for limit, force in enumerate(multipliers.take(tableau.places).tolist()):
@@ -62,21 +71,26 @@ class Piece:
                 side = limit + count * (force > 0)
                 (self._held if abs(force) < prices.item(side) else exceeded).append(side)
 
-        self._law = law = tableau.by_target.copy()
-        constants, ends = law[-1], bounds.take(tableau.places, 1)
-        push = -qp.linear
+        law, ends = tableau.unforced.copy(), bounds.take(tableau.places, 1)
+        fixed = law[-1]  # the last given number is a 1
+        fixed[shared : shared + count] -= ends[0]
+        fixed[shared + count :] += ends[1]
+        if nudge is not None:
+            fixed -= nudge.dot(tableau.by_force[: len(nudge)])
         if exceeded:
             self._forces[exceeded] = prices.take(exceeded)
-            push += self._forces.dot(tableau.sides)
-        push.dot(tableau.by_force, constants)
-        constants[shared : shared + count] -= ends[0]
-        constants[shared + count :] += ends[1]
+            fixed += self._forces.dot(tableau.sides).dot(tableau.by_force)
         if self._held:
-            self._hold(law[:, shared:], shared)
+            self._hold(law, shared)
         for side in exceeded:
             law[:, shared + side] *= -1
-        self._answer = np.empty(len(constants))
+        self._law, self._by_given = law[: shared + 1], law[shared + 1 :]
+        self._answer = np.empty(len(fixed))  # how the shared entries move, and then the margins
         self._moved, self._margins = self._answer[:shared], self._answer[shared:]
+
+    def follow(self, given: Array) -> None:
+        """Answer for these states and disturbances from now on."""
+        given.dot(self._by_given, self._law[-1])
 
     def respond(self, target: Array, moved: Array) -> bool:
         """As `LocalQp.respond`, if the solution is on this piece."""
@@ -95,16 +109,16 @@ class Piece:
         push = forces.dot(tableau.sides) - tableau.qp.pull.dot(target)
         return tableau.inverse.dot(push), multipliers
 
-    def _hold(self, margins: Array, shared: int) -> None:
+    def _hold(self, law: Array, shared: int) -> None:
         """Add the forces that keep the held sides' margins at zero.
 
         Those sides and their opposites then need no watching. In their place go how far the force
         is above zero, and below its price.
         """
-        tableau, held = self._tableau, self._held
+        tableau, held, margins = self._tableau, self._held, law[:, shared:]
         reach = tableau.sides.take(held, 0).dot(tableau.by_force)
         _, _, forces, failed = dgesv(-reach[:, shared:].take(held, 1), margins.take(held, 1).T)
-        self._law += _sound(forces, failed).T.dot(reach)
+        law += _sound(forces, failed).T.dot(reach)
         for side, force in zip(held, forces, strict=True):
             opposite = side - len(tableau.places)
             margins[:, side], margins[:, opposite] = force, -force

@@ -20,7 +20,8 @@ from meshmpc.mpc.stages import Stages
 class ScaledQp:
     """The solver's linear term is ``pull @ (target, 1)``, and `linear` is that last column.
 
-    `units` has the size of each variable, then of each row that the variables move.
+    `units` has the size of each variable, then of each row that the variables move. `bounds` has
+    their lower and upper ends.
     """
 
     def __init__(
@@ -54,9 +55,9 @@ class ScaledQp:
         self.moving = moving = (lengths > rounding).nonzero()[0]
         self.row_count, lengths = len(prices), lengths[moving]
         self.units = np.concatenate([size, lengths])
-        self._bounds = np.concatenate([OPEN.repeat(count, 1), sides.take(moving, 1)], 1)
-        self._bounds[:, : outline.bounds.shape[1]] = outline.bounds
-        self._bounds /= self.units
+        self.bounds = np.concatenate([OPEN.repeat(count, 1), sides.take(moving, 1)], 1)
+        self.bounds[:, : outline.bounds.shape[1]] = outline.bounds
+        self.bounds /= self.units
 
         hessian, rows = _scaled(hessian, size, None), _scaled(rows[moving], 1 / lengths, None)
         parts = read[:, count:], hessian[:, count:], rows[:, count:]
@@ -68,12 +69,14 @@ class ScaledQp:
         )
         self.solver = make_solver(solver, self.program)
 
-    def posed(self, given: Array) -> tuple[Array, Array, Array]:
-        """With the variables at zero: the shared entries, the cost's slope, and the two bounds."""
-        numbers, shared, count = self._posing.dot(given), len(self.penalty), self.count
-        bounds = self._bounds.copy()
-        bounds[:, count:] -= numbers[shared + count :]
-        return numbers[:shared], numbers[shared : shared + count], bounds
+    def posed(self, given: Array | None) -> tuple[Array, Array, Array]:
+        """With the variables at zero: the shared entries, the cost's slope, and the rows.
+
+        For None, the matrices that take what is given to these.
+        """
+        numbers = self._posing if given is None else self._posing.dot(given)
+        shared, count = len(self.penalty), self.count
+        return numbers[:shared], numbers[shared : shared + count], numbers[shared + count :]
 
     @property
     def settled(self) -> Indices:

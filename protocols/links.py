@@ -26,6 +26,7 @@ class Links:
         self.silent: set[int] = set()  # peers that were given up on and not heard from since
         # A carrier may look out for who is missing: up to a time, and for so many seconds at most.
         self.linger: Callable[[Sized, float, float], None] | None = None
+        self.has_process = False  # to itself
         self._everyone = frozenset(range(len(sends)))
         self._boxes: dict[int, list[bytes | None]] = {}
         self._missing: set[int] = set()

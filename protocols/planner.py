@@ -116,6 +116,9 @@ class Planner:
         if self.qp.solver_name == "daqp" and finite(guess.known):  # other solvers take too long
             self.greetings(self.known(guess.known[0, self.problem.layout.x], np.zeros(1))[0])
             self.start(guess).alone()
+            if self.links.has_process:  # the pieces of several would not stay in the cache
+                self.qp.settle()
+                self.start(guess).alone()
             if found := self.qp.solution():
                 found.inputs()
 

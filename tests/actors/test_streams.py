@@ -97,9 +97,12 @@ def test_a_lookout_gives_up_looking_where_nothing_comes(monkeypatch):
     assert len(looks) == 3
 
 
-@pytest.mark.parametrize(("comes_after", "looks_taken"), [(3, 3), (inf, 10)])
+@pytest.mark.parametrize(
+    ("members", "comes_after", "looks_taken"),
+    [(1, 3, 3), (1, inf, 10), (3, inf, 30), (16, inf, 50)],
+)
 def test_staying_awake_lets_others_run_and_ends_with_the_wait(
-    monkeypatch, comes_after, looks_taken
+    monkeypatch, members, comes_after, looks_taken
 ):
     looks, missing = [], {0}
     monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
@@ -107,8 +110,8 @@ def test_staying_awake_lets_others_run_and_ends_with_the_wait(
 
     async def work():
         ends = pair()
-        ends[0][1].stay_awake(missing, inf, 10)
-        for _ in range(50):
+        ends[0][1].stay_awake(missing, inf, 10, members)
+        for _ in range(200):
             await asyncio.sleep(0)
             if len(looks) >= comes_after:
                 missing.clear()

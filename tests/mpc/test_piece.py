@@ -111,6 +111,39 @@ def test_a_new_question_or_penalty_is_not_answered_from_the_old_piece():
             used.qp.settle()
 
 
+@pytest.mark.parametrize("name", ["academic", "power", "building"])
+def test_a_piece_follows_the_state_and_the_disturbances(name, solves):
+    scenario, rng, on_piece = meshmpc.load(name), np.random.default_rng(0), 0
+    quick, exact = (Asked(scenario, 1, 0, solver, size=0.3) for solver in ("daqp", "clarabel"))
+    start, target = quick.question.known, 0.1 * rng.normal(size=quick.count)
+    for step in (0, 1e-4, 1e-3, 1e-2, 1, 0, 1e-3):
+        known, before = start.copy(), len(solves)
+        known[:, :-1] += step * rng.normal(size=known[:, :-1].shape)
+        for asked in (quick, exact):
+            asked.base = asked.qp.ask(Question(known, asked.question.previous_input), asked.penalty)
+        np.testing.assert_allclose(quick.shared(target), exact.shared(target), atol=1e-5)
+        np.testing.assert_allclose(quick.plan().trajectory, exact.plan().trajectory, atol=1e-5)
+        on_piece += len(solves) == before
+        quick.qp.settle()
+    assert on_piece >= 3 or scenario.problems[1].inputs.rated
+
+
+def test_a_piece_that_was_made_for_a_wild_state_keeps_no_trace_of_it(solves):
+    unlimited = {"model": {"A": 0.9, "B": 1}, "cost": {"Q": 1, "R": 1}}
+    scenario = meshmpc.load({"horizon": 4, "agents": {"only": unlimited}})
+    used, fresh, target = Asked(scenario, 0, 0, size=1e14), Asked(scenario, 0, 0), np.zeros(0)
+    used.qp.ask(used.question._replace(nudge=None), used.penalty)
+    used.shared(target)
+    used.qp.settle()
+    solves.clear()
+    for asked in (used, fresh):
+        asked.qp.ask(fresh.question._replace(nudge=None), asked.penalty)
+        asked.shared(target)
+    assert len(solves) == 1
+    assert np.abs(fresh.plan().trajectory[0, 0, :2]).min() > 0.01
+    np.testing.assert_allclose(used.plan().trajectory, fresh.plan().trajectory, atol=1e-12)
+
+
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_target_that_is_not_finite_fails_as_it_does_without_a_piece(bad):
     scenario = meshmpc.load("academic")

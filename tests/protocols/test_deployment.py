@@ -12,6 +12,7 @@ import meshmpc
 from meshmpc.actors.clocked import Clocked
 from meshmpc.driver.arguments import admm_for
 from meshmpc.driver.casting import briefs
+from meshmpc.mpc.piece import Piece
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.admm import Run
@@ -32,16 +33,22 @@ def chain():
     return meshmpc.load(data | {"simulation": {"episode_steps": STEPS}})
 
 
-def controlled(delays=lambda step, sender, receiver: [0.001], plant=Simulator, linger=None):
+def controlled(
+    delays=lambda step, sender, receiver: [0.001],
+    plant=Simulator,
+    linger=None,
+    alone=False,
+    scenario=None,
+):
     """The ticks and the agents' reports. The period is one second."""
-    scenario = chain()
+    scenario = scenario or chain()
 
     async def work():
         clock, world = asyncio.get_running_loop().time, scenario.world
         began = clock()
         network = Network(scenario.places, lambda *ends: delays(int(clock() - began + 1e-6), *ends))
         for wiring in network.wirings:
-            wiring.plant.linger = linger
+            wiring.plant.linger, wiring.neighbours.has_process = linger, alone
         admm = admm_for(scenario, "deployment")
         everyone = briefs(
             scenario.problems, scenario.places, parameters_for(scenario, None), admm=admm
@@ -60,7 +67,8 @@ def controlled(delays=lambda step, sender, receiver: [0.001], plant=Simulator, l
     inputs = np.array([tick.inputs for tick in ticks])
     assert [tick.step for tick in ticks] == list(range(STEPS))
     assert (np.abs(inputs) <= 1).all()
-    assert (np.abs(np.diff(inputs, axis=0, prepend=0.1)) <= 0.6 + 1e-12).all()
+    if scenario.problems[0].inputs.rated:
+        assert (np.abs(np.diff(inputs, axis=0, prepend=0.1)) <= 0.6 + 1e-12).all()
     return ticks, reports
 
 
@@ -86,6 +94,21 @@ def test_getting_ready_for_a_measurement_changes_no_input(clean, monkeypatch):
     assert len(dry_runs) == 6 * (STEPS - 1)
     assert not any(report.fallbacks for report in reports)
     np.testing.assert_allclose([t.inputs for t in ticks], [t.inputs for t in clean], atol=1e-8)
+
+
+@pytest.mark.parametrize("rated", [False, True])
+def test_nor_does_a_piece_that_is_made_ready_for_it(rated, monkeypatch):
+    scenario = chain() if rated else meshmpc.load("academic")
+    unprepared, _ = controlled(scenario=scenario)
+    answers, respond = [], Piece.respond
+    monkeypatch.setattr(
+        Piece, "respond", lambda *given: answers.append(respond(*given)) or answers[-1]
+    )
+    ticks, reports = controlled(linger=lambda *_: None, alone=True, scenario=scenario)
+    assert not any(report.fallbacks for report in reports)
+    assert rated or (sum(answers) > 5 * 3 * STEPS and not all(answers))
+    inputs = [[tick.inputs for tick in each] for each in (ticks, unprepared)]
+    np.testing.assert_allclose(*inputs, atol=1e-8)
 
 
 @pytest.mark.parametrize("seed", range(3))
