@@ -60,19 +60,20 @@ class FloorFleet:
         await self._fleet.start()
         await self._fleet.begin({at.index: partial(Floor, problem=p, place=at) for p, at in roles})
 
-    async def seconds(self, steps: int, rounds: int) -> float:
-        """For what the agents counted as `rounds` in some steps, less the driver's call.
+    async def seconds(self, steps: int, rounds: int) -> tuple[float, float]:
+        """For what the agents counted as `rounds` in some steps: with solver calls, and without.
 
         One of each step's rounds sends nothing in the examples, and is left out. There is a solver
-        call in all others but those for the measurement, the greeting and consensus.
+        call in all others but those for the measurement, the greeting and consensus. The time of
+        the driver's call is taken off.
         """
         paper, times = self._scenario.file.learning.paper, []
         solves = rounds - 3 * steps - paper.consensus_rounds * steps // paper.update_every
-        for counts in ((0, 0), (rounds - steps, solves)):
+        for counts in ((0, 0), (rounds - steps, solves), (rounds - steps, 0)):
             began = time.perf_counter()
             await self._fleet.each("run", dict.fromkeys(self._agents, counts))
             times.append(time.perf_counter() - began)
-        return times[1] - times[0]
+        return times[1] - times[0], times[2] - times[0]
 
 
 def local_solve_seconds(scenario: meshmpc.Scenario) -> float:

@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -98,7 +99,7 @@ def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
     With fixed counts, the floor is timed after each stretch while our own clock is stopped.
     """
     run_stretch, steps, times = training.run_stretch, STEPS[recipe], {}
-    floor, found, stopped = None, {"rounds": 0, "floor seconds": 0.0}, 0.0
+    floor, found, stopped = None, Counter(), 0.0
 
     async def counting(fleet: Any, first: int, count: int, episode: Any) -> Any:
         nonlocal floor, stopped
@@ -107,12 +108,13 @@ def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
         paused, before = time.perf_counter(), found["rounds"]
         if recipe == "paper" or last:
             counts = [await fleet.call(host, "traffic") for host in range(len(fleet.groups) - 1)]
-            found.update(rounds=counts[0][0], bytes=sum(each[1] for each in counts))
+            found["rounds"], found["bytes"] = counts[0][0], sum(each[1] for each in counts)
         if recipe == "paper":
             if floor is None:
                 floor = FloorFleet(meshmpc.load(name))
                 await floor.start()
-            found["floor seconds"] += await floor.seconds(count, found["rounds"] - before)
+            whole, empty = await floor.seconds(count, found["rounds"] - before)
+            found.update({"floor seconds": whole, "rounds' seconds": empty})
             if last:
                 await floor.close()
         stopped += time.perf_counter() - paused
@@ -167,6 +169,7 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
                     **{f"fixed counts, {key}": value for key, value in fixed.items()},
                     **{f"default, {key}": value for key, value in default.items()},
                     "fixed counts / floor": fixed["seconds"] / fixed["floor seconds"],
+                    "fixed counts / empty rounds": fixed["seconds"] / fixed["rounds' seconds"],
                     "fastest peer / fixed counts": theirs / fixed["seconds"],
                     "fastest peer / fixed counts, early": first / fixed["early seconds"],
                     "fastest peer / default": around / default["seconds"],
