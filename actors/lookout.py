@@ -25,7 +25,7 @@ class Lookout:
     def __init__(self) -> None:
         self._poller = select.poll()
         self._readers: dict[int, Callable[[], None]] = {}
-        self._credit = 0
+        self._credit = MOST_CREDIT  # the first waits are slow anywhere, while neighbours start
         self._held_since: float | None = None
         self._awaited: tuple[Sized, float] | None = None  # while the loop is kept turning
 

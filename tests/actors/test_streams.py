@@ -11,7 +11,7 @@ from meshmpc.actors import lookout, streams
 from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
 from meshmpc.protocols.frames import NEIGHBOURS
-from meshmpc.protocols.links import LINGER, ROUND_BITS, Links, PlantLink
+from meshmpc.protocols.links import ROUND_BITS, Links, PlantLink
 
 
 def end(plug, own, members):
@@ -82,19 +82,22 @@ def test_a_lookout_delivers_without_the_event_loop_until_it_has_held_that_too_lo
     assert uvloop.run(work()) == [b"0", b"1", "the loop ran", b"2"]
 
 
-def test_a_lookout_gives_up_looking_where_nothing_comes(monkeypatch):
+@pytest.mark.parametrize(("waits", "looks_taken"), [(10, 10), (1000, 11), (4000, 14)])
+def test_a_lookout_forgives_a_slow_start_but_gives_up_where_nothing_comes(
+    monkeypatch, waits, looks_taken
+):
     looks = []
     monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
-    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks) * LINGER)
+    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks))
 
     async def work():
         ends = pair()
-        for _ in range(3000):
-            ends[0][1].linger({0}, inf, LINGER)
+        for _ in range(waits):
+            ends[0][1].linger({0}, inf, 1)
             await asyncio.sleep(0)
 
     uvloop.run(work())
-    assert len(looks) == 3
+    assert len(looks) == looks_taken
 
 
 @pytest.mark.parametrize(
