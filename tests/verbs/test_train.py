@@ -7,7 +7,8 @@ import pytest
 from networks import like_agents, random_network
 
 import meshmpc
-from meshmpc.mpc.solvers import Daqp, SolveError
+from meshmpc.mpc.local import LocalQp
+from meshmpc.mpc.solvers import SolveError
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.robust import RobustLearner
 from meshmpc.storage.checkpoint import read_checkpoint
@@ -154,14 +155,14 @@ def test_a_missed_tolerance_never_reaches_an_update(tmp_path):
 
 
 def fail_calls(monkeypatch, numbers):
-    calls, solve = iter(range(10**6)), Daqp.solve
+    calls, respond = iter(range(10**6)), LocalQp.respond
 
-    def failing(self, linear):
+    def failing(*given):
         if next(calls) in numbers:
             raise SolveError("scripted")
-        return solve(self, linear)
+        return respond(*given)
 
-    monkeypatch.setattr(Daqp, "solve", failing)
+    monkeypatch.setattr(LocalQp, "respond", failing)
 
 
 def test_a_run_to_a_tolerance_starts_anew_after_a_failure(tmp_path, monkeypatch):
