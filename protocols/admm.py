@@ -13,14 +13,12 @@ fixed point, behaves like taking turns, and needs about half the iterations.
 """
 
 import struct
-from asyncio import get_running_loop
-from collections.abc import Callable
 from math import inf, log, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solvers import SolveError
 from meshmpc.protocols.iterate import Iterate
@@ -33,8 +31,6 @@ QUICKEST = 0.5  # the factor by which an iteration can be expected to shrink the
 AT_REST = 1e-6  # an agent at rest goes by this share of the network's largest squared size
 FIRST_SETTLING, WORTH_SETTLING = 2, 15  # iterations made, and still to come
 _NEWS = struct.Struct("<dd")  # the worst residual and the largest size heard of
-
-Pinned = tuple[Indices, Array]  # shared entries that are to be held, and at what
 
 
 class Outcome(NamedTuple):
@@ -106,51 +102,12 @@ class Run:
             needed = min(int((log(tolerance) - log(worst)) / log(QUICKEST)), most - done)
             unasked = max(0, needed - len(asking))
 
-    async def until(
-        self,
-        links: Links,
-        iterations: int,
-        patience: float,
-        deadline: float,
-        pinned: Pinned | None,
-        act: Callable[[], None],
-    ) -> int:
-        """Up to a count, but never past the deadline. A missing message moves no price.
-
-        `act` is called once, as soon as the last solve is known. Returns the iterations made.
-        """
-        clock, done = get_running_loop().time, 0
-        while done < iterations and ((time := clock()) < deadline or not done):
-            done += 1
-            sent = self._solve()
-            if done == iterations:  # the last round serves only the next step's warm start
-                act()
-            heard = await links.exchange_until(sent, min(time + patience, deadline))
-            for peer, message in enumerate(heard):
-                if message is None or len(message) != len(sent[peer]):
-                    heard[peer] = self._unanswered(self._sharing.edges[peer], peer in links.silent)
-            whole = b"".join(heard)  # type: ignore[arg-type]  # none is missing now
-            self._now.hear(self._insisted(whole, *pinned) if pinned else whole)
-        if done < iterations:
-            act()
-        return done
-
     def alone(self) -> None:
         """One iteration that sends nothing."""
         self._now.hear(b"".join(self._solve()))
 
     def outcome(self, iterations: int) -> Outcome:
         return Outcome(not self._failed, iterations, relative(self._change(), self._size()))
-
-    def _unanswered(self, edge: slice, gone: bool) -> bytes:
-        """What a neighbour that is gone would say is that it accepts our plan."""
-        return (self._now.shared if gone else self._now.targets)[edge].tobytes()
-
-    def _insisted(self, heard: bytes, places: Indices, values: Array) -> bytes:
-        """What an owner would say that will not move from these values at any price."""
-        answers = np.frombuffer(heard).copy()
-        answers[places] = 2 * values - self._now.sent[places]
-        return answers.tobytes()
 
     def _set_up(self, penalty: Array) -> None:
         self.penalty, self._failed = penalty, False

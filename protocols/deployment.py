@@ -16,13 +16,13 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.solution import Solution, plans
-from meshmpc.protocols.admm import Pinned
 from meshmpc.protocols.agent import Brief
 from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.learning.online import OnlineLearning
 from meshmpc.protocols.links import Wiring
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.short import Pinned
 
 # Shares of the period, counted from the measurement.
 GRACE = 0.3  # after which a measurement is missing
@@ -134,14 +134,16 @@ class Controller:
         known = self._measured(seen)
         patience, deadline = PATIENCE * self._period, start + DEADLINE * self._period
         state = known[0, problem.layout.x]
-        greetings = await links.exchange_until(planner.greetings(state), start + patience)
+        links.post_all(planner.greetings(state))
+        greetings = await links.listen_until(start + patience)
         pinned = self._pinned(known, planner.hear(known, greetings))
         nudge = self._learning.nudge(step) if self._learning else None
         run = planner.start(Question(known, self._applied, nudge=nudge))
         iterations = self._brief.admm.iterations or 1
         if self._learning:
             iterations = max(LEARNING_EFFORT * iterations, LEARNING_ITERATIONS)
-        done = await run.until(links, iterations, patience, deadline, pinned, self._send)
+        turn = self._brief.place.turn
+        done = await run.until(links, turn, iterations, patience, deadline, pinned, self._send)
         seconds = time.perf_counter() - began
 
         await asyncio.sleep(LULL * self._period)

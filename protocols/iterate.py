@@ -10,7 +10,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.topology import Sharing
 
 # The shares of what was heard, of the target, and of the target before it.
-HOLDER, HALF_WAY = np.array([[0.6, 0.1, 0.3], [0.5, 0.5, 0]])
+HOLDER, IN_TURNS, HALF_WAY = np.array([[0.6, 0.1, 0.3], [0.7, 0.3, 0], [0.5, 0.5, 0]])
 _MIRROR, _SUM = np.array([0, -1, 0, 2.0, 2]), np.ones(5)
 
 
@@ -45,6 +45,10 @@ class Iterate:
     def start(self, targets: Array) -> None:
         self._entries[:] = targets
         self._shares, self._taken_whole = HOLDER, self._own_states
+
+    def take_turns(self) -> None:
+        """For this run. The last target is then two iterations old already."""
+        self._shares = IN_TURNS
 
     def go_half_way(self) -> None:
         """For the rest of this run, at both ends of every entry."""

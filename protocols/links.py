@@ -83,15 +83,23 @@ class Links:
         self.post_all(payloads)
         return self.gather(self._everyone)  # type: ignore[return-value]  # all have been heard
 
-    def exchange_until(
-        self, payloads: Sequence[bytes], time: float
-    ) -> Awaitable[list[bytes | None]]:
-        """One round that ends by a time on the loop's clock. Silent peers are not waited for."""
-        self.post_all(payloads)
-        return self.gather(self._everyone - self.silent if self.silent else self._everyone, time)
+    def listen_until(self, time: float, fair: bool = True) -> Awaitable[list[bytes | None]]:
+        """End this round by a time on the loop's clock. Silent peers are not waited for."""
+        peers = self._everyone - self.silent if self.silent else self._everyone
+        return self.gather(peers, time, fair)
 
-    async def gather(self, peers: Iterable[int], time: float = inf) -> list[bytes | None]:
-        """End this round once `peers` have been heard. Returns each peer's payload, if any."""
+    def skip(self) -> None:
+        """End a round in which no peer speaks."""
+        self.tag += 1
+        self.rounds += 1
+
+    async def gather(
+        self, peers: Iterable[int], time: float = inf, fair: bool = True
+    ) -> list[bytes | None]:
+        """End this round once `peers` have been heard. Returns each peer's payload, if any.
+
+        A peer that misses the time counts as silent, if the time was `fair` to it.
+        """
         box = self._boxes.get(self.tag)
         if box is None:
             box = self._boxes[self.tag] = [None] * len(self.sends)
@@ -104,7 +112,8 @@ class Links:
         if missing:
             await self._sleep(time)
         if missing:
-            self.silent |= missing
+            if fair:
+                self.silent |= missing
             missing.clear()
         del self._boxes[self.tag]
         self.tag += 1

@@ -18,7 +18,8 @@ from meshmpc.protocols import penalty
 from meshmpc.protocols.admm import Outcome, Run
 from meshmpc.protocols.iterate import Iterate
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.settings import AdmmSettings
+from meshmpc.protocols.settings import AdmmSettings, ShortRuns
+from meshmpc.protocols.short import ShortRun
 from meshmpc.protocols.topology import Place, Sharing
 from meshmpc.protocols.turns import RUNS
 from meshmpc.protocols.two_sided import Outlook, TwoSided
@@ -107,9 +108,9 @@ class Planner:
             self._offer_is_new = False
         return absent
 
-    def start(self, question: Question) -> Run:
+    def start(self, question: Question) -> ShortRun:
         self._iterate.start(self.targets)
-        return Run(self.qp, question, self.sharing, self._penalty, self._iterate)
+        return ShortRun(self.qp, question, self.sharing, self._penalty, self._iterate)
 
     def prepare(self, guess: Question) -> None:
         """A dry run, so that the solver knows the likely limits and all code is in the cache."""
@@ -129,7 +130,10 @@ class Planner:
             targets, outcome = await self._converge(question)
         else:
             run = self.start(question)
-            await run.for_count(self.links, count)
+            if isinstance(self.settings, ShortRuns):
+                await run.until(self.links, self.place.turn, count)
+            else:
+                await run.for_count(self.links, count)
             targets, outcome = run.targets, run.outcome(count)
         if question.action is None:
             self.targets = targets

@@ -25,6 +25,10 @@ class AdmmSettings(Section):
     backend: str = "auto"
 
 
+class ShortRuns(AdmmSettings):
+    """The solver's settings with deployment's count, which is made as `short.py` makes it."""
+
+
 @dataclass(frozen=True)
 class DeploymentSettings(Section):
     """Short ADMM runs against a deadline."""

@@ -1,12 +1,12 @@
 """Arguments that several verbs share: their checks, and their defaults from the scenario."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Any
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.protocols.settings import AdmmSettings
+from meshmpc.protocols.settings import AdmmSettings, ShortRuns
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import by_agent
 
@@ -38,8 +38,6 @@ def admm_for(network: Scenario, mode: str) -> AdmmSettings:
     if mode not in ("training", "deployment"):
         raise InputError("mode", f"must be training or deployment, not {mode!r}")
     file = network.file
-    return (
-        file.solver
-        if mode == "training"
-        else replace(file.solver, iterations=file.deployment.iterations)
-    )
+    if mode == "training":
+        return file.solver
+    return ShortRuns(**asdict(file.solver) | {"iterations": file.deployment.iterations})

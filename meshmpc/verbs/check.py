@@ -16,6 +16,7 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.deployment import DEADLINE
+from meshmpc.protocols.short import own_iterations
 from meshmpc.protocols.topology import Place, Sharing
 from meshmpc.scenario.doubts import setpoints_outside_limits, starts_outside_limits
 from meshmpc.scenario.equipment import site_of
@@ -150,8 +151,10 @@ def _too_short(network: Scenario, period: float) -> Iterator[str]:
             began = time.perf_counter()
             controller.act(state)
             times.append(time.perf_counter() - began)
-    messages = sum(len(place.neighbours) for place in network.places) * (
-        network.file.deployment.iterations + 1
+    iterations = network.file.deployment.iterations
+    messages = sum(
+        len(place.neighbours) * (1 + len(own_iterations(place.turn, iterations)))
+        for place in network.places
     )
     needed = HEADROOM * (min(times[1:]) + messages * MESSAGE_SECONDS) / DEADLINE
     if period < needed:

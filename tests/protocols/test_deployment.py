@@ -15,6 +15,7 @@ from meshmpc.driver.casting import briefs
 from meshmpc.mpc.piece import Piece
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
+from meshmpc.protocols import short
 from meshmpc.protocols.admm import Run
 from meshmpc.protocols.deployment import Controller
 from meshmpc.protocols.frames import PLANT
@@ -23,14 +24,16 @@ from meshmpc.storage.policy import parameters_for
 STEPS = 60
 
 
-def chain():
+def chain(iterations=10):
     """Six agents with the true model, a margin from their limit, and a limit on the rate."""
     data = like_agents(shape="chain", size=6)
     agent = data["network"]["agent"]
     agent["model"] |= {"A": agent["plant"]["A"], "B": agent["plant"]["B"], "b": [-0.05, 0]}
     agent["cost"]["setpoint"] = {"state": [0.3, 0]}
     agent["limits"] |= {"rate": {"lower": -0.6, "upper": 0.6}, "safe_input": 0.1}
-    return meshmpc.load(data | {"simulation": {"episode_steps": STEPS}})
+    return meshmpc.load(
+        data | {"simulation": {"episode_steps": STEPS}, "deployment": {"iterations": iterations}}
+    )
 
 
 def controlled(
@@ -87,6 +90,26 @@ def test_without_faults_it_costs_what_converged_admm_costs(clean):
     assert cost(clean) == pytest.approx(converged, rel=1e-3)
 
 
+@pytest.mark.parametrize("count", [9, 10, 11])
+def test_an_evaluation_in_deployment_mode_predicts_the_service(count):
+    ticks, _ = controlled(scenario=chain(count))
+    found = meshmpc.evaluate(chain(count), episodes=1, mode="deployment", runtime="local")
+    assert cost(ticks) == pytest.approx(found.costs[0], rel=1e-9)
+
+
+def test_taking_turns_halves_the_messages_and_costs_the_same(monkeypatch):
+    def sent_and_cost():
+        messages = []
+        ticks, _ = controlled(lambda _, *ends: messages.append(PLANT not in ends) or [0.001])
+        return sum(messages) / STEPS / 10, cost(ticks)  # on each of the ten directed links
+
+    sent, in_turns = sent_and_cost()
+    monkeypatch.setattr(short, "FEWEST_IN_TURNS", 11)
+    sent_together, together = sent_and_cost()
+    assert (sent, sent_together) == (1 + 5, 1 + 10)
+    assert in_turns == pytest.approx(together, rel=1e-3)
+
+
 def test_getting_ready_for_a_measurement_changes_no_input(clean, monkeypatch):
     dry_runs, alone = [], Run.alone
     monkeypatch.setattr(Run, "alone", lambda run: dry_runs.append(1) or alone(run))
@@ -100,15 +123,24 @@ def test_getting_ready_for_a_measurement_changes_no_input(clean, monkeypatch):
 def test_nor_does_a_piece_that_is_made_ready_for_it(rated, monkeypatch):
     scenario = chain() if rated else meshmpc.load("academic")
     unprepared, _ = controlled(scenario=scenario)
+
+    class Replayed(Simulator):
+        """The untrained academic loop is chaotic, and would blow up any difference in rounding."""
+
+        def measure(self):
+            return unprepared[self.step].states, super().measure()[1]
+
     answers, respond = [], Piece.respond
     monkeypatch.setattr(
         Piece, "respond", lambda *given: answers.append(respond(*given)) or answers[-1]
     )
-    ticks, reports = controlled(linger=lambda *_: None, alone=True, scenario=scenario)
+    ticks, reports = controlled(
+        plant=Replayed, linger=lambda *_: None, alone=True, scenario=scenario
+    )
     assert not any(report.fallbacks for report in reports)
-    assert rated or (sum(answers) > 5 * 3 * STEPS and not all(answers))
+    assert rated or (len(answers) > 5 * 3 * STEPS and 0.5 < np.mean(answers) < 1)
     inputs = [[tick.inputs for tick in each] for each in (ticks, unprepared)]
-    np.testing.assert_allclose(*inputs, atol=1e-8)
+    np.testing.assert_allclose(*inputs, atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -120,24 +152,45 @@ def test_duplication_and_reordering_change_nothing(clean, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("fault", ["loss", "delay"])
-def test_lost_and_late_messages_cost_little(clean, fault, seed):
+@pytest.mark.parametrize("count", [9, 10], ids=["together", "in turns"])
+def test_lost_and_late_messages_cost_little(clean, count, fault, seed):
     rng = np.random.default_rng(seed)
     bad = [] if fault == "loss" else [0.6]
-    ticks, reports = controlled(lambda *_: bad if rng.random() < 0.05 else [0.001])
+    ticks, reports = controlled(
+        lambda *_: bad if rng.random() < 0.05 else [0.001], scenario=chain(count)
+    )
     assert sum(report.fallbacks.total() for report in reports) > 0
     assert cost(ticks) < 1.3 * cost(clean)
 
 
-def test_a_run_that_the_deadline_cuts_short_still_gives_its_input(clean):
-    ticks, reports = controlled(lambda _, *ends: [0.001 if PLANT in ends else 0.11])
-    assert {iterations for report in reports for _, iterations, _ in report.solves} == {6}
+@pytest.mark.parametrize(
+    ("count", "delay", "made"), [(9, 0.11, {6}), (10, 0.11, {6, 7}), (10, 0.2, {3, 4})]
+)
+def test_a_run_that_the_deadline_cuts_short_still_gives_its_input(clean, count, delay, made):
+    ticks, reports = controlled(
+        lambda _, *ends: [0.001 if PLANT in ends else delay], scenario=chain(count)
+    )
+    assert {iterations for report in reports for _, iterations, _ in report.solves} == made
     assert not any(tick.missed.any() for tick in ticks)
     assert cost(ticks) < 1.1 * cost(clean)
 
 
-def test_a_partition_makes_no_one_late_and_heals(clean):
+@pytest.mark.parametrize("count", [9, 10])
+def test_a_neighbour_that_only_the_deadline_cut_off_does_not_count_as_gone(count):
+    rng = np.random.default_rng(0)
+    _, reports = controlled(
+        lambda _, *ends: [0.001 if PLANT in ends else rng.uniform(0.05, 0.15)],
+        scenario=chain(count),
+    )
+    assert all(min(made for _, made, _ in report.solves) < count for report in reports)
+    assert not any(report.fallbacks for report in reports)
+
+
+@pytest.mark.parametrize("count", [9, 10], ids=["together", "in turns"])
+def test_a_partition_makes_no_one_late_and_heals(clean, count):
     ticks, reports = controlled(
-        lambda step, *ends: [] if 10 <= step < 30 and set(ends) == {2, 3} else [0.001]
+        lambda step, *ends: [] if 10 <= step < 30 and set(ends) == {2, 3} else [0.001],
+        scenario=chain(count),
     )
     assert not any(tick.missed.any() for tick in ticks)
     assert min(reports[agent].fallbacks["neighbour"] for agent in (2, 3)) >= 20

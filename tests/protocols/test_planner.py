@@ -86,6 +86,17 @@ def test_neighbours_take_turns_unless_there_is_an_odd_cycle(seed):
         assert (turns == Turn.LEADS).sum() <= len(turns) / 2
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_deployment_run_that_is_long_enough_ends_at_the_centralised_action(seed):
+    data = random_network(seed, general=seed % 2 == 1) | {"deployment": {"iterations": 600 + seed}}
+    scenario = meshmpc.load(data)
+    state = random_state(scenario, seed)
+    exact = meshmpc.solve(scenario, state, centralised=True).action
+    with meshmpc.Controller(scenario) as controller:
+        for name, action in controller.act(state).items():
+            np.testing.assert_allclose(action, exact[name], atol=1e-6)
+
+
 def test_a_hub_that_extrapolates_holds_a_star_wherever_it_is_listed():
     for agents in (star(), dict(reversed(star().items()))):
         scenario = meshmpc.load({"horizon": 6, "agents": agents})
