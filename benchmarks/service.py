@@ -101,15 +101,15 @@ def latency(folder: Path, *counts: float) -> None:
     data, policy = meshmpc.load("academic").to_dict(), folder / "policy.json"
     trained("academic", steps=800)[0].write(policy)
     converged = mean_cost("academic", policy, 2)
-    row("iterations", "cost / converged", "steps", "median, ms", "99th percentile, ms")
+    row("iterations", "cost / converged", "steps", "median, ms", "99th percentile, ms", "steal, %")
     for turn, count in enumerate(counts or [meshmpc.load(data).file.deployment.iterations]):
         file, record = folder / "scenario.json", folder / f"{turn}.csv"
         file.write_text(json.dumps(data | {"deployment": {"iterations": int(count)}}))
         with serving(file, "--policy", policy, "--period", 0.02, "--record", record):
-            time.sleep(15)
+            stolen = psutil.cpu_times_percent(15).steal  # what other tenants took meanwhile
         times = 1000 * pd.read_csv(record).seconds[50:]
         ratio = mean_cost(file, policy, 2, mode="deployment") / converged
-        row(int(count), ratio, len(times), times.median(), times.quantile(0.99))
+        row(int(count), ratio, len(times), times.median(), times.quantile(0.99), stolen)
 
 
 def counts(folder: Path) -> None:

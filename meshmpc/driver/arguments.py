@@ -1,7 +1,7 @@
 """Arguments that several verbs share: their checks, and their defaults from the scenario."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from meshmpc.errors import InputError
@@ -40,4 +40,4 @@ def admm_for(network: Scenario, mode: str) -> AdmmSettings:
     file = network.file
     if mode == "training":
         return file.solver
-    return ShortRuns(**asdict(file.solver) | {"iterations": file.deployment.iterations})
+    return replace(ShortRuns(**asdict(file.solver)), iterations=file.deployment.iterations)
