@@ -200,6 +200,22 @@ def test_a_partition_makes_no_one_late_and_heals(clean, count):
     np.testing.assert_allclose(ticks[-1].inputs, clean[-1].inputs, atol=0.01)
 
 
+@pytest.mark.parametrize("lost", [2, 3], ids=["leader", "follower"])
+@pytest.mark.parametrize("last_words", range(0, 12, 3))
+def test_an_agent_that_falls_silent_within_a_run_makes_no_one_else_late(lost, last_words):
+    words = iter(range(last_words))
+
+    def delays(step, sender, _):
+        silent = sender == lost and (10 < step < 15 or (step == 10 and next(words, None) is None))
+        return [] if silent else [0.001]
+
+    ticks, reports = controlled(delays)
+    assert np.argwhere([tick.missed for tick in ticks]).tolist() == [
+        [s, lost] for s in range(10, 15)
+    ]
+    assert [report.solves[12][1] for report in reports] == [10] * 6
+
+
 def test_a_silent_agent_gets_its_last_plan_and_then_the_safe_input():
     ticks, _ = controlled(lambda step, *ends: [] if 10 <= step < 24 and 1 in ends else [0.001])
     missed = np.array([tick.missed for tick in ticks])
