@@ -29,8 +29,9 @@ from meshmpc.mpc.parameters import initial_parameters
 OLD = "casadi==3.6.3 numpy==1.25.2 scipy==1.11.2 gymnasium==0.29.1"
 PEERS = {
     "1.0.0": f"dmpcrl==1.0.0 {OLD}",
+    # It asks for mpcrl 1.1.7 and fails on 1.1.8. Unless it is pinned, pip may fall back to 1.0.0.
+    "1.0.2": f"dmpcrl==1.0.2 mpcrl==1.1.7 csnlp==1.5.7 {OLD}",
     "newest": "dmpcrl",
-    "newest-on-old": f"dmpcrl mpcrl==1.1.4.post2 csnlp==1.5.6.post1 {OLD}",
 }
 SOLVERS = ("qrqp", "osqp", "ipopt")
 STEPS = {"paper": 2000, "robust": 20_000}
