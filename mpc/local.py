@@ -60,7 +60,7 @@ class LocalQp:
         if question.nudge is not None:
             nudge = question.nudge * scaled.units[: len(question.nudge)] / outline.scales.cost
             scaled.linear[: len(nudge)] += nudge
-        if self._piece and ends is self._ends and nudge is self._nudge:
+        if self._piece and ends.tobytes() == self._ends.tobytes() and nudge is self._nudge:
             self._piece.follow(given)  # the solver is told only if it is needed
         else:
             self._piece = None
@@ -110,6 +110,16 @@ class LocalQp:
         else:
             found = self._variables, self._scaled.solver.multipliers()
         return Solution(self._scaled, self._given, target[:-1], *found)
+
+    def inputs(self) -> Array | None:
+        """The `solution`'s inputs, without the work on the rest of it."""
+        if self._penalty is None:
+            return None
+        if self._variables is not None:
+            return self._scaled.inputs(self._variables)
+        assert self._piece
+        inputs = self._piece.inputs(np.frombuffer(self._target), self._given)
+        return inputs.reshape(self.stages.problem.horizon, -1)
 
     def _ends_for(self, question: Question) -> Array:
         """The QP's own bounds, or a copy with what the question says of the first input."""

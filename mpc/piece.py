@@ -11,6 +11,8 @@ product that gives the answer also shows whether that is still so. While it is, 
 exact, so a piece that was badly chosen only costs time.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg.lapack import dgesv, dpotrf, dtrtri  # NumPy's wrappers take longer than they
 
@@ -63,7 +65,7 @@ class Piece:
         Raises LinAlgError if the limits that are held all but repeat each other.
         """
         prices, count, shared = tableau.prices, len(tableau.places), len(tableau.qp.penalty)
-        self._tableau, self._forces = tableau, np.zeros(2 * count)
+        self._tableau, self._nudge, self._forces = tableau, nudge, np.zeros(2 * count)
         self._held: list[int] = []
         exceeded: list[int] = []
         for limit, force in enumerate(multipliers.take(tableau.places).tolist()):
@@ -108,6 +110,26 @@ class Piece:
         multipliers.put(tableau.places, forces[count:] - forces[:count])
         push = forces.dot(tableau.sides) - tableau.qp.pull.dot(target)
         return tableau.inverse.dot(push), multipliers
+
+    def inputs(self, target: Array, given: Array) -> Array:
+        """As `Solution.inputs`, but in one row. Only the first call takes long."""
+        return np.asarray(np.concatenate([target, given]).dot(self._inputs))
+
+    @cached_property
+    def _inputs(self) -> Array:
+        """They are the first variables, so they answer as their lower margins would."""
+        tableau, qp, held = self._tableau, self._tableau.qp, self._held
+        shared, problem = len(qp.penalty), qp.stages.problem
+        count = problem.horizon * problem.layout.inputs
+        by_force = tableau.by_force[:, shared : shared + count]
+        forces = np.zeros((len(tableau.unforced), len(self._forces)))
+        forces[-1] = self._forces
+        forces[:, held] = np.concatenate([self._law, self._by_given])[:, shared:].take(held, 1)
+        forces[shared] = 0  # the row that `follow` writes
+        law = tableau.unforced[:, shared : shared + count] + forces.dot(tableau.sides.dot(by_force))
+        if self._nudge is not None:
+            law[-1] -= self._nudge.dot(by_force[: len(self._nudge)])
+        return np.asarray(law * qp.units[:count])
 
     def _hold(self, law: Array, shared: int) -> None:
         """Add the forces that keep the held sides' margins at zero.

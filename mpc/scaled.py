@@ -78,6 +78,12 @@ class ScaledQp:
         shared, count = len(self.penalty), self.count
         return numbers[:shared], numbers[shared : shared + count], numbers[shared + count :]
 
+    def inputs(self, variables: Array) -> Array:
+        """One row for each of the stages 0..N-1. They are the first variables."""
+        problem = self.stages.problem
+        count = problem.horizon * problem.layout.inputs
+        return (self.units[:count] * variables[:count]).reshape(problem.horizon, -1)
+
     @property
     def settled(self) -> Indices:
         """The places in the bounds of the rows that no variable moves once the action is given."""

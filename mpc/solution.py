@@ -22,10 +22,7 @@ class Solution(NamedTuple):
     multipliers: Array  # the solver's
 
     def inputs(self) -> Array:
-        """One row for each of the stages 0..N-1. They are the first variables."""
-        problem = self.qp.stages.problem
-        count = problem.horizon * problem.layout.inputs
-        return (self.qp.units[:count] * self.variables[:count]).reshape(problem.horizon, -1)
+        return self.qp.inputs(self.variables)
 
     def trajectory(self) -> Array:
         """The stage vectors."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import Question
-from meshmpc.mpc.solution import Solution, plans
+from meshmpc.mpc.solution import plans
 from meshmpc.protocols.agent import Brief
 from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.learning.online import OnlineLearning
@@ -60,7 +60,6 @@ class Controller:
         self._expected = np.full((brief.problem.horizon + 1, brief.problem.layout.size), np.nan)
         self._step, self._bytes_reported, self._report = -1, 0, Report()
         self._learning: OnlineLearning | None = None
-        self._found: Solution | None = None  # what the latest input was read from
         self._task = asyncio.create_task(self._run())
 
     async def stage(self, version: int, brief: Brief) -> None:
@@ -147,7 +146,7 @@ class Controller:
         seconds = time.perf_counter() - began
 
         await asyncio.sleep(LULL * self._period)
-        self._applied, found = self._fallback.input(step, self._applied), self._found
+        self._applied, found = self._fallback.input(step, self._applied), planner.qp.solution()
         if found and finite(trajectory := found.trajectory()):
             self._expected = trajectory.take(planner.sharing.held)
         elif finite(known):  # else the cause is counted already
@@ -201,9 +200,8 @@ class Controller:
 
     def _send(self) -> None:
         """Give the plant all planned inputs, so that it can go on if we fall silent."""
-        self._found = self._planner.qp.solution()
-        if self._found:
-            self._fallback.remember(self._step, self._found.inputs())
+        if (inputs := self._planner.qp.inputs()) is not None:
+            self._fallback.remember(self._step, inputs)
         self._wiring.plant.begin(self._step)
         self._wiring.plant.post(0, self._fallback.rest(self._step).tobytes())
 

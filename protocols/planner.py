@@ -120,8 +120,7 @@ class Planner:
             if self.links.has_process:  # the pieces of several would not stay in the cache
                 self.qp.settle()
                 self.start(guess).alone()
-            if found := self.qp.solution():
-                found.inputs()
+            self.qp.inputs()
 
     async def solve(self, question: Question) -> Answer:
         """V, or Q if the question has an action. Only V moves the warm start."""

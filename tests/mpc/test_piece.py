@@ -47,6 +47,12 @@ def solves(monkeypatch):
     return calls
 
 
+def assert_same_plan(quick, exact):
+    stages, inputs = exact.plan().trajectory, exact.qp.stages.problem.layout.u
+    np.testing.assert_allclose(quick.plan().trajectory, stages, atol=1e-5)
+    np.testing.assert_allclose(quick.qp.inputs(), stages[0, :-1, inputs], atol=1e-5)
+
+
 def walk(scenario, agent, seed, solves, **options):
     """Small steps, which must mostly stay on the piece, and leaps, which need not."""
     quick, exact = (Asked(scenario, agent, seed, s, **options) for s in ("daqp", "clarabel"))
@@ -58,7 +64,7 @@ def walk(scenario, agent, seed, solves, **options):
         for step in (1e-4, 1e-2, 0.1, 1):
             near, before = target + step * rng.normal(size=quick.count), len(solves)
             np.testing.assert_allclose(quick.shared(near), exact.shared(near), atol=1e-5)
-            np.testing.assert_allclose(quick.plan().trajectory, exact.plan().trajectory, atol=1e-5)
+            assert_same_plan(quick, exact)
             on_piece += len(solves) == before
     assert on_piece >= 3
 
@@ -89,6 +95,7 @@ def test_a_piece_has_the_multipliers_of_limits_that_are_held_and_exceeded(solves
         assert not solves
         ours, theirs = quick.plan(), exact.plan()
         np.testing.assert_allclose(ours.multipliers, theirs.multipliers, atol=1e-5)
+        assert_same_plan(quick, exact)
         np.testing.assert_allclose(ours.costates, theirs.costates, atol=1e-5)
         shares += (theirs.multipliers[0, 1:-1] / prices[1:-1]).ravel().tolist()
     held, _ = np.histogram(shares, [-0.999, -0.001, 0.001, 0.999])
@@ -122,10 +129,23 @@ def test_a_piece_follows_the_state_and_the_disturbances(name, solves):
         for asked in (quick, exact):
             asked.base = asked.qp.ask(Question(known, asked.question.previous_input), asked.penalty)
         np.testing.assert_allclose(quick.shared(target), exact.shared(target), atol=1e-5)
-        np.testing.assert_allclose(quick.plan().trajectory, exact.plan().trajectory, atol=1e-5)
+        assert_same_plan(quick, exact)
         on_piece += len(solves) == before
         quick.qp.settle()
-    assert on_piece >= 3 or scenario.problems[1].inputs.rated
+    assert on_piece >= 3
+
+
+def test_a_piece_is_not_kept_when_the_previous_input_moves_a_rate_limit():
+    agent = {"model": {"A": 0.9, "B": 1}, "cost": {"Q": 1, "R": 0.01}}
+    limits = {"limits": {"rate": {"lower": -0.1, "upper": 0.1}}}
+    asked = Asked(meshmpc.load({"horizon": 4, "agents": {"only": agent | limits}}), 0, 0)
+    known = asked.question.known.copy()
+    known[0, 0] = 50
+    for previous in (0.0, 0.0, 0.5, 0.5):
+        asked.qp.ask(Question(known, np.array([previous])), asked.penalty)
+        asked.shared(np.zeros(0))
+        assert asked.qp.inputs()[0] == pytest.approx(previous - 0.1)
+        asked.qp.settle()
 
 
 def test_a_piece_that_was_made_for_a_wild_state_keeps_no_trace_of_it(solves):

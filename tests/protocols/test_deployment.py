@@ -138,7 +138,8 @@ def test_nor_does_a_piece_that_is_made_ready_for_it(rated, monkeypatch):
         plant=Replayed, linger=lambda *_: None, alone=True, scenario=scenario
     )
     assert not any(report.fallbacks for report in reports)
-    assert rated or (len(answers) > 5 * 3 * STEPS and 0.5 < np.mean(answers) < 1)
+    assert len(answers) > 5 * len(scenario.problems) * STEPS
+    assert 0.5 < np.mean(answers) < 1
     inputs = [[tick.inputs for tick in each] for each in (ticks, unprepared)]
     np.testing.assert_allclose(*inputs, atol=1e-10)
 
