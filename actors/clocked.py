@@ -13,8 +13,8 @@ import numpy as np
 from meshmpc.actors.stepper import PlantSide
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.world import Plant, World
-from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.links import Links
+from meshmpc.protocols.safeguard import Safeguard
 
 DEADLINE = 0.9  # of the period
 MOST_CAUGHT_UP = 1000  # steps after a stall; any before those are left out
@@ -39,7 +39,7 @@ class Clocked(PlantSide):
     ) -> None:
         super().__init__(links, world, make_plant)
         self._period, self._step, self._version, self._paused = period, 0, 0, False
-        self._fallbacks = [Fallback(part.inputs) for part in world.parts]
+        self._fallbacks = [Safeguard(part.inputs) for part in world.parts]
         self._in_touch = False  # something has been measured since the service started
         self._next: tuple[int, World] | None = None
         self._ticks: deque[Tick] = deque(maxlen=10_000)

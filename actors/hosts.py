@@ -71,9 +71,9 @@ class Host:
             self.board.open(Links, LEARNING, own, peers),
         )
         if self.board.members <= ALERT:  # learning beside control must not hold up the event loop
-            lookout, members = self.board.lookout, self.board.members
+            poller, members = self.board.poller, self.board.members
             wiring.neighbours.has_process = alone = members == 1
-            linger = lookout.linger if alone else partial(lookout.stay_awake, members=members)
+            linger = poller.linger if alone else partial(poller.stay_awake, members=members)
             wiring.neighbours.linger = wiring.plant.linger = linger
         self._links += vars(wiring).values()
         return wiring

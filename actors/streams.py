@@ -1,4 +1,4 @@
-"""A stream of frames between two actors. It owns its socket, so that a `Lookout` can read it."""
+"""A stream of frames between two actors. It owns its socket, so that a `BusyPoller` can read it."""
 
 import asyncio
 import logging
@@ -28,7 +28,7 @@ class Stream:
                 timeout = socket.TCP_USER_TIMEOUT, UNACKNOWLEDGED_MILLISECONDS
                 plug.setsockopt(socket.IPPROTO_TCP, *timeout)
         self._loop.add_reader(self._descriptor, self._read)
-        board.lookout.watch(self._descriptor, self._read)
+        board.poller.watch(self._descriptor, self._read)
 
     def write(self, frame: bytes) -> None:
         """At once, so that the peer can get on. But the frames of many leave in one call."""
@@ -45,7 +45,7 @@ class Stream:
     def close(self) -> None:
         if not self.closed.done():
             self.closed.set_result(None)
-            self._board.lookout.forget(self._descriptor)
+            self._board.poller.forget(self._descriptor)
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
             self._plug.close()
@@ -54,7 +54,7 @@ class Stream:
     def _read(self) -> None:
         try:
             data = self._plug.recv(2**16)
-        except BlockingIOError:  # the lookout was quicker than the event loop
+        except BlockingIOError:  # the poller was quicker than the event loop
             return
         except OSError:
             data = b""

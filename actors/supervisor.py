@@ -11,8 +11,8 @@ from typing import Any, Protocol
 from meshmpc.actors.clocked import RAMP_SECONDS, Clocked, Tick
 from meshmpc.actors.fleet import Fleet, HostLostError, Roles, together
 from meshmpc.plant.world import Plant, World
-from meshmpc.protocols.agent import Brief
-from meshmpc.protocols.deployment import Controller, Report
+from meshmpc.protocols.agent import AgentSpec
+from meshmpc.protocols.deployment import DeployedAgent, Report
 from meshmpc.protocols.frames import PLANT
 
 POLL_SECONDS = 0.25
@@ -22,11 +22,11 @@ log = logging.getLogger("meshmpc")
 @dataclass(frozen=True)
 class Configuration:
     version: int
-    briefs: Sequence[Brief]
+    specs: Sequence[AgentSpec]
     world: World
 
 
-class Witness(Protocol):
+class Monitor(Protocol):
     def ticks(self, ticks: Sequence[Tick]) -> None: ...
 
     def report(self, agent: int, report: Report) -> None: ...
@@ -35,7 +35,7 @@ class Witness(Protocol):
 
 
 @dataclass
-class Standing:
+class PlantStatus:
     """Where the plant stands, as last heard. A new plant actor goes on from here."""
 
     step: int = 0  # the next
@@ -51,11 +51,11 @@ class Supervisor:
         configuration: Configuration,
         make_plant: Callable[[], Plant],
         period: float,
-        standing: Standing,
-        witness: Witness,
+        plant_status: PlantStatus,
+        monitor: Monitor,
     ) -> None:
-        self.fleet, self.configuration, self.standing = fleet, configuration, standing
-        self._make_plant, self._period, self._witness = make_plant, period, witness
+        self.fleet, self.configuration, self.plant_status = fleet, configuration, plant_status
+        self._make_plant, self._period, self._monitor = make_plant, period, monitor
         self.states = dict.fromkeys(fleet.peers, "starting")  # or running, late or restarting
         self.restarts = 0
         self.patience = min(max(2.0, 3 * period), 10.0)  # with a host that does not answer
@@ -67,7 +67,7 @@ class Supervisor:
         """Until cancelled. It then leaves the plant on the safe input."""
         await self.fleet.begin(self._roles())
         try:
-            await self._start_plant(self.standing.step)
+            await self._start_plant(self.plant_status.step)
             await together(self._watch(host) for host in range(len(self.fleet.groups)))
         finally:
             await self._stop_plant()
@@ -83,16 +83,16 @@ class Supervisor:
                 raise HostLostError(
                     f"{len(down)} of the agents or the plant's side are not running"
                 )
-            staged = {b.place.index: (configuration.version, b) for b in configuration.briefs}
+            staged = {b.place.index: (configuration.version, b) for b in configuration.specs}
             await self.ask("stage", staged, 5 * self.patience)
             await decide()
             self.configuration = configuration
             step = await self._tell_plant("switch", configuration.version, configuration.world)
-        return int(step or self.standing.step)
+        return int(step or self.plant_status.step)
 
     async def pause(self, paused: bool) -> None:
         async with self._joining:
-            self.standing.paused = paused
+            self.plant_status.paused = paused
             await self._tell_plant("pause", paused)
 
     async def ask(self, method: str, arguments: dict[int, Any], seconds: float) -> dict[int, Any]:
@@ -105,10 +105,10 @@ class Supervisor:
     def _roles(self) -> Roles:
         now = self.configuration
         roles: dict[int, Callable[[Any], Any]] = {
-            brief.place.index: partial(
-                Controller, brief=brief, version=now.version, period=self._period
+            spec.place.index: partial(
+                DeployedAgent, spec=spec, version=now.version, period=self._period
             )
-            for brief in now.briefs
+            for spec in now.specs
         }
         roles[PLANT] = partial(
             Clocked, world=now.world, make_plant=self._make_plant, period=self._period
@@ -124,16 +124,16 @@ class Supervisor:
             return None
 
     async def _start_plant(self, step: int) -> None:
-        standing = self.standing
-        arguments = step, self.configuration.version, standing.paused, standing.snapshot
+        plant_status = self.plant_status
+        arguments = step, self.configuration.version, plant_status.paused, plant_status.snapshot
         await self.ask("start", {PLANT: arguments}, 5 * self.patience)
-        standing.step, standing.heard_at = step, self._clock()
-        self._started_at = standing.heard_at
+        plant_status.step, plant_status.heard_at = step, self._clock()
+        self._started_at = plant_status.heard_at
 
     async def _stop_plant(self) -> None:
         try:
             self._hear_plant(*(await self.ask("stop", {PLANT: ()}, RAMP_SECONDS + 2))[PLANT])
-            log.info("stopped on the safe input", extra={"step": self.standing.step})
+            log.info("stopped on the safe input", extra={"step": self.plant_status.step})
         except HostLostError as error:
             log.error("the safe input could not be applied: %s", error)
 
@@ -154,7 +154,7 @@ class Supervisor:
                 if member == PLANT:
                     self._hear_plant(*report)
                 else:
-                    self._witness.report(member, report)
+                    self._monitor.report(member, report)
                     if report.step >= 0 and self.states[member] == "starting":
                         self.states[member] = "running"
 
@@ -165,32 +165,32 @@ class Supervisor:
         return least + further if further <= least else least
 
     def _hear_plant(self, ticks: Sequence[Tick], snapshot: dict[str, Any]) -> None:
-        self.standing.snapshot = snapshot
+        self.plant_status.snapshot = snapshot
         if not ticks:
             return
-        self.standing.step, self.standing.heard_at = ticks[-1].step + 1, self._clock()
+        self.plant_status.step, self.plant_status.heard_at = ticks[-1].step + 1, self._clock()
         self._busy = median(tick.seconds for tick in ticks)
         if self.states[PLANT] == "starting":
             self.states[PLANT] = "running"
         for agent, missed in enumerate(ticks[-1].missed):
             if self.states[agent] in ("running", "late"):
                 self.states[agent] = "late" if missed else "running"
-        self._witness.ticks(ticks)
+        self._monitor.ticks(ticks)
 
     async def _restart(self, host: int) -> None:
         members = self.fleet.groups[host]
         self.states.update(dict.fromkeys(members, "restarting"))
         self.restarts += 1
         for member in members:
-            self._witness.restarted(member)
+            self._monitor.restarted(member)
         while True:
             try:
                 await self.fleet.replace(host)
                 async with self._joining, asyncio.timeout(10 * self.patience):
                     await self.fleet.begin_on(host, self._roles())
                     if members == [PLANT]:
-                        lost = (self._clock() - self.standing.heard_at) / self._period
-                        await self._start_plant(self.standing.step + int(lost) + 1)
+                        lost = (self._clock() - self.plant_status.heard_at) / self._period
+                        await self._start_plant(self.plant_status.step + int(lost) + 1)
                     self.states.update(dict.fromkeys(members, "starting"))
                 log.info("restarted a host", extra={"agents": self._names(members)})
                 return
@@ -199,5 +199,5 @@ class Supervisor:
                 await asyncio.sleep(1)
 
     def _names(self, members: Sequence[int]) -> list[str]:
-        briefs = self.configuration.briefs
-        return ["(plant)" if m == PLANT else briefs[m].problem.name for m in members[:10]]
+        specs = self.configuration.specs
+        return ["(plant)" if m == PLANT else specs[m].problem.name for m in members[:10]]

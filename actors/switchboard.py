@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from meshmpc.actors.lookout import Lookout
+from meshmpc.actors.polling import BusyPoller
 from meshmpc.protocols.frames import HEADER, Frame, FrameError
 from meshmpc.protocols.links import Links, Send
 
@@ -25,7 +25,7 @@ class Switchboard:
         self.epoch = 0  # rises whenever agents start anew; frames of other epochs are dropped
         self.routes: dict[int, Route] = {}  # by agent; those not listed are in this process
         self.members = 0  # how many this process holds
-        self.lookout = Lookout()
+        self.poller = BusyPoller()
         self._inboxes: dict[tuple[int, int, int], Send] = {}  # by lane, sender and receiver
         self._outboxes: dict[tuple[int, int, int], tuple[list[Send], int]] = {}
 

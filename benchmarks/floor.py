@@ -13,10 +13,10 @@ import meshmpc
 from meshmpc.actors.ray_fleet import RayFleet
 from meshmpc.central.program import CentralQp
 from meshmpc.mpc.local import LocalQp, Question
-from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.solvers import Backend
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.topology import Sharing
@@ -27,7 +27,7 @@ cloudpickle.register_pickle_by_value(__import__(__name__))  # Ray's workers cann
 def warm_solver(problem: Any, place: Any) -> Any:
     """A function that makes one bare call of DAQP on this agent's QP."""
     entries = Sharing(problem, place).entries
-    qp = LocalQp(Outline(problem, entries), Stages(problem, initial_parameters(problem)))
+    qp = LocalQp(Structure(problem, entries), Stages(problem, initial_parameters(problem)))
     known = np.zeros((problem.horizon + 1, problem.layout.size))
     known[0, 0], known[:, -1] = 0.05, 1
     qp.ask(Question(known, problem.inputs.safe), np.ones(len(entries)))

@@ -25,7 +25,7 @@ import meshmpc
 from meshmpc.actors.fleet import LocalFleet
 from meshmpc.actors.streams import Stream
 from meshmpc.driver.arguments import admm_for
-from meshmpc.driver.casting import agent_roles, briefs, plant_role
+from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import with_fleet
 from meshmpc.driver.stretch import run_stretch
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
@@ -36,9 +36,9 @@ from meshmpc.storage.policy import parameters_for
 ITERATIONS = meshmpc.load("academic").file.deployment.iterations
 
 
-def deployment_briefs(scenario: meshmpc.Scenario) -> list[Any]:
+def deployment_specs(scenario: meshmpc.Scenario) -> list[Any]:
     parameters, admm = parameters_for(scenario, None), admm_for(scenario, "deployment")
-    return briefs(scenario.problems, scenario.places, parameters, admm=admm)
+    return specs(scenario.problems, scenario.places, parameters, admm=admm)
 
 
 def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float, ...]:
@@ -63,7 +63,7 @@ def footprint(rows: int, columns: int) -> float:
     What ten agents add to an actor is lost in the noise, so a small grid is made many times over.
     """
     scenario = meshmpc.load(like_agents(shape="grid", rows=rows, columns=columns))
-    roles = agent_roles(deployment_briefs(scenario))
+    roles = agent_roles(deployment_specs(scenario))
     seen = Observation(0, 0, False, np.zeros(1), np.array([0, 0.15]), np.zeros((11, 0)))
 
     async def filled(copies: int) -> float:
@@ -100,7 +100,7 @@ def delay() -> None:
     """Every frame on every stream is held back, with a timer of a millisecond's grain."""
     scenario = meshmpc.load("academic")
     simulator = partial(Simulator, scenario.world, DrawnNoise(scenario.world, 0, EVALUATION))
-    everyone = deployment_briefs(scenario)
+    everyone = deployment_specs(scenario)
 
     def hold_back(actor: Any, seconds: float) -> None:
         for peer in actor.peers.values():

@@ -9,8 +9,8 @@ QP does not grow with the number of neighbours.
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices
-from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 
 WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
 
@@ -18,10 +18,10 @@ WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
 class Copies:
     """The copies at stages 1..N-1. Those of the last stage, if any, stay variables."""
 
-    def __init__(self, outline: Outline, felt: Array, penalty: Array) -> None:
+    def __init__(self, structure: Structure, felt: Array, penalty: Array) -> None:
         """`felt` has the combinations, one row each."""
-        self.places = places = outline.inner_copies  # by stage: in the shared entries
-        self.entries: Indices = outline.shared[places]  # and in Z
+        self.places = places = structure.inner_copies  # by stage: in the shared entries
+        self.entries: Indices = structure.shared[places]  # and in Z
         root = np.sqrt(penalty[places])[:, :, None]
         basis = np.linalg.qr(felt.T / root).Q
         moves, weighed = basis / root, (basis * root).transpose(0, 2, 1)
@@ -30,16 +30,16 @@ class Copies:
         self.directions: Array = by_stage.reshape(places.size, -1)  # of each variable, on `entries`
 
     @classmethod
-    def if_worthwhile(cls, stages: Stages, outline: Outline, penalty: Array) -> "Copies | None":
-        problem, places = stages.problem, outline.inner_copies
+    def if_worthwhile(cls, stages: Stages, structure: Structure, penalty: Array) -> "Copies | None":
+        problem, places = stages.problem, structure.inner_copies
         if places.size < WORTHWHILE:
             return None
         felt = np.concatenate([stages.transition, problem.cost.errors, problem.soft.rows])
-        felt = felt.take(outline.shared.take(places[0]) % problem.layout.size, 1)
+        felt = felt.take(structure.shared.take(places[0]) % problem.layout.size, 1)
         used = felt.any(axis=1)
         felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable
         saved = places.size - len(places) * len(felt)
-        return cls(outline, felt, penalty) if saved >= WORTHWHILE else None
+        return cls(structure, felt, penalty) if saved >= WORTHWHILE else None
 
     def idle(self, target: Array) -> Array:
         """The part of the target that the copies take on, whatever the variables."""

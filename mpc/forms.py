@@ -12,8 +12,8 @@ from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices, finite
 from meshmpc.mpc.copies import Copies
-from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 
 MAX_DENSE_VARIABLES = 600
 MAX_DENSE_ENTRIES = 2500
@@ -34,10 +34,10 @@ class Form(Protocol):
 class Condensed:
     """States are eliminated: small and dense, but inaccurate if the model grows fast."""
 
-    def __init__(self, stages: Stages, outline: Outline, copies: Copies | None = None) -> None:
+    def __init__(self, stages: Stages, structure: Structure, copies: Copies | None = None) -> None:
         count, size, _ = stages.weights.shape
         n, self._weights = stages.problem.layout.states, stages.weights
-        self._next_states = following = outline.next_states
+        self._next_states = following = structure.next_states
         # What x(k) feels of z(k-1), z(k-2) and so on is F, A F, A² F: one band, slid along.
         A, band = stages.transition[:, :n], [stages.transition]
         for _ in range(count - 2):
@@ -47,10 +47,10 @@ class Condensed:
         self._reach = np.concatenate([padded[:, at : at + count * size] for at in starts])
         self._reach[np.arange(following.size), following.ravel()] = 1
 
-        free = outline.outer_free if copies else outline.free
+        free = structure.outer_free if copies else structure.free
         width = len(free) + (copies.directions.shape[1] if copies else 0)
-        span = np.zeros((count * size, width + len(outline.given)))
-        span[free, np.arange(len(free))] = span[outline.placed, width + outline.placed_from] = 1
+        span = np.zeros((count * size, width + len(structure.given)))
+        span[free, np.arange(len(free))] = span[structure.placed, width + structure.placed_from] = 1
         if copies:
             span[copies.entries.ravel(), len(free) : width] = copies.directions
         span[following.ravel()] = self._reach.dot(span)
@@ -68,12 +68,12 @@ class Condensed:
 class Sparse:
     """States stay variables, tied by the `equalities` on Z: ``F z(k) - x(k+1) = 0``."""
 
-    def __init__(self, stages: Stages, outline: Outline) -> None:
+    def __init__(self, stages: Stages, structure: Structure) -> None:
         count, size, _ = stages.weights.shape
-        self._next_states, entries = outline.next_states, sparse.eye(count * size, format="csr")
-        self.variables = np.concatenate([outline.free, self._next_states.ravel()])
-        placing = np.ones(len(outline.placed)), (outline.placed, outline.placed_from)
-        given = sparse.csr_matrix(placing, (count * size, len(outline.given)))
+        self._next_states, entries = structure.next_states, sparse.eye(count * size, format="csr")
+        self.variables = np.concatenate([structure.free, self._next_states.ravel()])
+        placing = np.ones(len(structure.placed)), (structure.placed, structure.placed_from)
+        given = sparse.csr_matrix(placing, (count * size, len(structure.given)))
         self.span = sparse.hstack([entries[self.variables].T, given], format="csr")
         self._weights = sparse.block_diag([sparse.csr_matrix(weight) for weight in stages.weights])
         predictions = sparse.kron(sparse.eye(count - 1, count), stages.transition, format="csr")

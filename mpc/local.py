@@ -12,12 +12,12 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.forms import suits_condensing
-from meshmpc.mpc.outline import OPEN, Outline
 from meshmpc.mpc.piece import Piece, Tableau
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.solution import Solution
 from meshmpc.mpc.solvers import SolveError
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import OPEN, Structure
 
 
 class Question(NamedTuple):
@@ -26,16 +26,16 @@ class Question(NamedTuple):
     known: Array  # by stage: the states at stage 0, the disturbances and the ones; else zero
     previous_input: Array
     action: Array | None = None  # fixes the first input, which gives Q in place of V
-    nudge: Array | None = None  # exploration: a linear cost on the first input
+    exploration: Array | None = None  # exploration: a linear cost on the first input
 
 
 class LocalQp:
     """The local QP for one value of the parameters. Call `ask`, then `respond`."""
 
-    def __init__(self, outline: Outline, stages: Stages, solver: str = "auto") -> None:
+    def __init__(self, structure: Structure, stages: Stages, solver: str = "auto") -> None:
         if solver == "auto":
-            solver = "daqp" if suits_condensing(stages, outline.free) else "osqp"
-        self.outline, self.stages, self.solver_name = outline, stages, solver
+            solver = "daqp" if suits_condensing(stages, structure.free) else "osqp"
+        self.structure, self.stages, self.solver_name = structure, stages, solver
         self._penalty: Array | None = None  # for which the solver is set up
         self._tableau: Tableau | None = None
         self._piece: Piece | None = None
@@ -44,28 +44,32 @@ class LocalQp:
 
     def ask(self, question: Question, penalty: Array) -> Array:
         """Set all that a run keeps fixed. Returns the shared entries with the variables at zero."""
-        outline = self.outline
-        self._given = given = question.known.take(outline.given)
+        structure = self.structure
+        self._given = given = question.known.take(structure.given)
         if not finite(given):
             raise SolveError("a state or a disturbance is not finite")
         if penalty is not self._penalty:
             earlier = self._scaled if self._penalty is not None else None
             self._scaled: ScaledQp = ScaledQp(
-                outline, self.stages, penalty, self.solver_name, earlier
+                structure, self.stages, penalty, self.solver_name, earlier
             )
             self._penalty, self._tableau, self._piece = penalty, None, None
         scaled, self._is_bounded = self._scaled, False
         base, scaled.linear[:], self._rows = scaled.posed(given)
-        ends, nudge = self._ends_for(question), None
-        if question.nudge is not None:
-            nudge = question.nudge * scaled.units[: len(question.nudge)] / outline.scales.cost
-            scaled.linear[: len(nudge)] += nudge
-        if self._piece and ends.tobytes() == self._ends.tobytes() and nudge is self._nudge:
+        ends, exploration = self._ends_for(question), None
+        if question.exploration is not None:
+            exploration = (
+                question.exploration
+                * scaled.units[: len(question.exploration)]
+                / structure.scales.cost
+            )
+            scaled.linear[: len(exploration)] += exploration
+        if self._piece and ends.tobytes() == self._ends.tobytes() and exploration is self._exploration:
             self._piece.follow(given)  # the solver is told only if it is needed
         else:
             self._piece = None
             self._ends: Array = ends
-            self._nudge: Array | None = nudge
+            self._exploration: Array | None = exploration
             self._set_bounds()
         return base
 
@@ -92,7 +96,7 @@ class LocalQp:
         with suppress(np.linalg.LinAlgError):
             self._tableau = self._tableau or Tableau(self._scaled)
             multipliers = self._scaled.solver.multipliers()
-            self._piece = Piece(self._tableau, self._ends, self._nudge, multipliers)
+            self._piece = Piece(self._tableau, self._ends, self._exploration, multipliers)
             self._piece.follow(self._given)
 
     def discard(self) -> None:
@@ -128,7 +132,7 @@ class LocalQp:
             return scaled.bounds
         ends, first = scaled.bounds.copy(), slice(problem.layout.inputs)
         if question.action is None:
-            allowed = problem.inputs.clip(self.outline.bounds[:, first], question.previous_input)
+            allowed = problem.inputs.clip(self.structure.bounds[:, first], question.previous_input)
             ends[:, first] = allowed / scaled.units[first]
         else:
             ends[:, first] = question.action / scaled.units[first]

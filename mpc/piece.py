@@ -30,7 +30,7 @@ class Tableau:
     def __init__(self, qp: ScaledQp) -> None:
         """Raises LinAlgError if the QP is all but flat."""
         self.qp, program, count = qp, qp.program, qp.count
-        bounded = max(1, qp.outline.bounds.shape[1])  # a margin is needed, if only to show a NaN
+        bounded = max(1, qp.structure.bounds.shape[1])  # a margin is needed, if only to show a NaN
         self.places = np.concatenate([np.arange(bounded), np.arange(count, len(qp.units))])
         self.prices = np.concatenate([np.full(bounded, np.inf), program.prices] * 2)
         rows = np.concatenate([np.eye(bounded, count), program.rows])
@@ -50,7 +50,7 @@ class Tableau:
 
     @staticmethod
     def suits(qp: ScaledQp) -> bool:
-        shared, given = len(qp.penalty), len(qp.outline.given)
+        shared, given = len(qp.penalty), len(qp.structure.given)
         return qp.dense and (shared + given) * (shared + 2 * len(qp.units)) <= MOST_ENTRIES
 
 
@@ -58,14 +58,14 @@ class Piece:
     """Call `follow`, then `respond`."""
 
     def __init__(
-        self, tableau: Tableau, bounds: Array, nudge: Array | None, multipliers: Array
+        self, tableau: Tableau, bounds: Array, exploration: Array | None, multipliers: Array
     ) -> None:
-        """With the limits that bind as these multipliers say. `nudge` is on the first variables.
+        """With the limits that bind as these multipliers say. `exploration` is on the first variables.
 
         Raises LinAlgError if the limits that are held all but repeat each other.
         """
         prices, count, shared = tableau.prices, len(tableau.places), len(tableau.qp.penalty)
-        self._tableau, self._nudge, self._forces = tableau, nudge, np.zeros(2 * count)
+        self._tableau, self._exploration, self._forces = tableau, exploration, np.zeros(2 * count)
         self._held: list[int] = []
         exceeded: list[int] = []
         for limit, force in enumerate(multipliers.take(tableau.places).tolist()):
@@ -77,8 +77,8 @@ class Piece:
         fixed = law[-1]  # the last given number is a 1
         fixed[shared : shared + count] -= ends[0]
         fixed[shared + count :] += ends[1]
-        if nudge is not None:
-            fixed -= nudge.dot(tableau.by_force[: len(nudge)])
+        if exploration is not None:
+            fixed -= exploration.dot(tableau.by_force[: len(exploration)])
         if exceeded:
             self._forces[exceeded] = prices.take(exceeded)
             fixed += self._forces.dot(tableau.sides).dot(tableau.by_force)
@@ -127,8 +127,8 @@ class Piece:
         forces[:, held] = np.concatenate([self._law, self._by_given])[:, shared:].take(held, 1)
         forces[shared] = 0  # the row that `follow` writes
         law = tableau.unforced[:, shared : shared + count] + forces.dot(tableau.sides.dot(by_force))
-        if self._nudge is not None:
-            law[-1] -= self._nudge.dot(by_force[: len(self._nudge)])
+        if self._exploration is not None:
+            law[-1] -= self._exploration.dot(by_force[: len(self._exploration)])
         return np.asarray(law * qp.units[:count])
 
     def _hold(self, law: Array, shared: int) -> None:

@@ -12,9 +12,9 @@ from scipy import sparse
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.copies import Copies
 from meshmpc.mpc.forms import Condensed, Form, Sparse
-from meshmpc.mpc.outline import OPEN, Outline
 from meshmpc.mpc.solvers import Program, SolveError, make_solver
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import OPEN, Structure
 
 
 class ScaledQp:
@@ -26,21 +26,21 @@ class ScaledQp:
 
     def __init__(
         self,
-        outline: Outline,
+        structure: Structure,
         stages: Stages,
         penalty: Array,
         solver: str,
         earlier: "ScaledQp | None" = None,
     ) -> None:
         """`earlier` was made for another penalty. In a large QP, most of its work can be kept."""
-        self.outline, self.stages, self.penalty = outline, stages, penalty
+        self.structure, self.stages, self.penalty = structure, stages, penalty
         self.dense = dense = solver == "daqp"
-        self.copies = Copies.if_worthwhile(stages, outline, penalty) if dense else None
+        self.copies = Copies.if_worthwhile(stages, structure, penalty) if dense else None
         form, own_hessian = (earlier and earlier._reusable) or self._formed()
         self.form: Form = form
         self._reusable: tuple[Form, Any] | None = None if self.copies else (form, own_hessian)
-        self.count: int = form.span.shape[1] - len(outline.given)  # of variables
-        count, cost, read = self.count, outline.scales.cost, form.span[outline.shared]
+        self.count: int = form.span.shape[1] - len(structure.given)  # of variables
+        count, cost, read = self.count, structure.scales.cost, form.span[structure.shared]
         pull = _scaled(read[:, :count], penalty / cost, None).T
         hessian = own_hessian[:count] / cost + pull @ read
         size = self._sizes(hessian.diagonal())
@@ -56,14 +56,16 @@ class ScaledQp:
         self.row_count, lengths = len(prices), lengths[moving]
         self.units = np.concatenate([size, lengths])
         self.bounds = np.concatenate([OPEN.repeat(count, 1), sides.take(moving, 1)], 1)
-        self.bounds[:, : outline.bounds.shape[1]] = outline.bounds
+        self.bounds[:, : structure.bounds.shape[1]] = structure.bounds
         self.bounds /= self.units
 
         hessian, rows = _scaled(hessian, size, None), _scaled(rows[moving], 1 / lengths, None)
         parts = read[:, count:], hessian[:, count:], rows[:, count:]
         self._posing = np.concatenate(parts) if dense else sparse.vstack(parts, format="csr")
         self.program = Program(
-            np.eye(1) if outline.spare and count == 1 else _scaled(hessian[:, :count], None, size),
+            np.eye(1)
+            if structure.spare and count == 1
+            else _scaled(hessian[:, :count], None, size),
             _scaled(rows[:, :count], None, size),
             prices[moving] * lengths / cost,
         )
@@ -87,16 +89,18 @@ class ScaledQp:
     @property
     def settled(self) -> Indices:
         """The places in the bounds of the rows that no variable moves once the action is given."""
-        return self.count + np.flatnonzero(np.isin(self.moving, self.outline.settled))
+        return self.count + np.flatnonzero(np.isin(self.moving, self.structure.settled))
 
     def _formed(self) -> tuple[Form, Any]:
-        stages, outline = self.stages, self.outline
-        form = Condensed(stages, outline, self.copies) if self.dense else Sparse(stages, outline)
+        stages, structure = self.stages, self.structure
+        form = (
+            Condensed(stages, structure, self.copies) if self.dense else Sparse(stages, structure)
+        )
         return form, form.hessian()
 
     def _sizes(self, curvatures: Array) -> Array:
         least, entries = np.zeros(len(curvatures)), self.form.variables
-        least[: len(entries)] = self.outline.least_curvatures[entries]
+        least[: len(entries)] = self.structure.least_curvatures[entries]
         size: Array = np.maximum(curvatures, least) ** -0.5
         if not np.isfinite(np.log(size).sum()):
             raise SolveError("the model, the cost or the penalty is not finite")
@@ -107,15 +111,15 @@ class ScaledQp:
 
         With them come their two sides, their prices, and how far rounding may move each.
         """
-        outline, stages = self.outline, self.stages
-        soft = np.array([stages.lower, stages.upper]).take(outline.soft_rows, 1)
-        sides = np.concatenate([soft, outline.rate_sides], 1)
+        structure, stages = self.structure, self.stages
+        soft = np.array([stages.lower, stages.upper]).take(structure.soft_rows, 1)
+        sides = np.concatenate([soft, structure.rate_sides], 1)
         if not isinstance(self.form, Sparse):
-            return outline.dense_rows, sides, outline.prices, outline.row_rounding
-        rows = sparse.vstack([outline.rows, self.form.equalities], format="csr")
+            return structure.dense_rows, sides, structure.prices, structure.row_rounding
+        rows = sparse.vstack([structure.rows, self.form.equalities], format="csr")
         further = 0, self.form.equalities.shape[0]
-        prices = np.pad(outline.prices, further, constant_values=np.inf)
-        return rows, np.pad(sides, [(0, 0), further]), prices, abs(rows) @ outline.rounding
+        prices = np.pad(structure.prices, further, constant_values=np.inf)
+        return rows, np.pad(sides, [(0, 0), further]), prices, abs(rows) @ structure.rounding
 
 
 def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:

@@ -53,19 +53,19 @@ def _trajectories(qp: ScaledQp, given: Array, target: Array, variables: Array) -
 
 def _plans(qp: ScaledQp, given: Array, targets: Array, variables: Array, solved: Array) -> Plan:
     """Every array has one row for each solution."""
-    outline, stages, count = qp.outline, qp.stages, len(given)
+    structure, stages, count = qp.structure, qp.stages, len(given)
     trajectories = _trajectories(qp, given, targets, variables)
-    soft, by_row = len(outline.soft_rows), np.zeros((count, qp.row_count))
+    soft, by_row = len(structure.soft_rows), np.zeros((count, qp.row_count))
     if len(qp.moving) < qp.row_count:
-        chosen = chosen_multipliers(stages, trajectories, outline.scales.state)
-        by_row[:, :soft] = chosen[:, outline.soft]
-    by_row[:, qp.moving] = (solved * (outline.scales.cost / qp.units))[:, qp.count :]
-    multipliers = np.zeros((count, *outline.soft.shape))
-    multipliers[:, outline.soft] = by_row[:, :soft]
+        chosen = chosen_multipliers(stages, trajectories, structure.scales.state)
+        by_row[:, :soft] = chosen[:, structure.soft]
+    by_row[:, qp.moving] = (solved * (structure.scales.cost / qp.units))[:, qp.count :]
+    multipliers = np.zeros((count, *structure.soft.shape))
+    multipliers[:, structure.soft] = by_row[:, :soft]
 
     slopes = stages.cost_gradient(trajectories) + multipliers @ stages.problem.soft.rows
-    shared = outline.shared + slopes[0].size * np.arange(count)[:, None]
+    shared = structure.shared + slopes[0].size * np.arange(count)[:, None]
     pulls = qp.penalty * (trajectories.take(shared) - targets)
     slopes = slopes.ravel() + np.bincount(shared.ravel(), pulls.ravel(), slopes.size)
-    costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, outline.rows.shape[0] :])
+    costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, structure.rows.shape[0] :])
     return Plan(stages, trajectories, costates, multipliers)

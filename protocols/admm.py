@@ -51,7 +51,7 @@ class Run:
         self, qp: LocalQp, question: Question, sharing: Sharing, penalty: Array, iterate: Iterate
     ) -> None:
         self._qp, self._question, self._sharing, self._now = qp, question, sharing, iterate
-        self._least = 1e-30 * qp.outline.scales.cost  # the size of nothing
+        self._least = 1e-30 * qp.structure.scales.cost  # the size of nothing
         self._set_up(penalty)
 
     @property

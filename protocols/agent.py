@@ -13,13 +13,13 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.admm import Outcome
 from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
-from meshmpc.protocols.fallback import Fallback
 from meshmpc.protocols.learning.experience import Learner, Transitions
 from meshmpc.protocols.learning.paper import PaperLearner
 from meshmpc.protocols.learning.robust import RobustLearner
 from meshmpc.protocols.links import Links, Wiring
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.safeguard import Safeguard
 from meshmpc.protocols.settings import AdmmSettings, PaperSettings, RobustSettings
 from meshmpc.protocols.topology import Place
 
@@ -27,7 +27,7 @@ RECORD = ("td_share", "iterations", "residual", "unsolved")  # for each step
 
 
 @dataclass(frozen=True)
-class Brief:
+class AgentSpec:
     """All that an agent is told."""
 
     problem: Problem
@@ -54,23 +54,23 @@ class Agent:
     def __init__(
         self,
         wiring: Wiring,
-        brief: Brief,
+        spec: AgentSpec,
         planner: Callable[[Problem, Place, Links, AdmmSettings], Planner] = Planner,
     ) -> None:
-        self._brief, self._plant = brief, wiring.plant
-        self._planner = planner(brief.problem, brief.place, wiring.neighbours, brief.admm)
-        self._fallback = Fallback(brief.problem.inputs)
-        rounds = brief.recipe.consensus_rounds if isinstance(brief.recipe, PaperSettings) else None
-        self._adder: Adder = TreeSum(wiring.neighbours, brief.place)
+        self._spec, self._plant = spec, wiring.plant
+        self._planner = planner(spec.problem, spec.place, wiring.neighbours, spec.admm)
+        self._fallback = Safeguard(spec.problem.inputs)
+        rounds = spec.recipe.consensus_rounds if isinstance(spec.recipe, PaperSettings) else None
+        self._adder: Adder = TreeSum(wiring.neighbours, spec.place)
         if rounds:
-            self._adder = AverageConsensus(wiring.neighbours, brief.place, rounds)
-        self._learner = make_learner(brief, wiring.neighbours, self._adder, online=False)
+            self._adder = AverageConsensus(wiring.neighbours, spec.place, rounds)
+        self._learner = make_learner(spec, wiring.neighbours, self._adder, online=False)
 
     async def solve(
         self, state: Array, disturbances: Array, previous_input: Array, action: Array | None
     ) -> tuple[Plan | None, Outcome, float]:
         """This agent's share of V(s) or Q(s, a), and the network's total."""
-        self._planner.use(self._brief.parameters)
+        self._planner.use(self._spec.parameters)
         known = await self._planner.observe(state, disturbances)
         answer = await self._planner.solve(Question(known, previous_input, action))
         plans = self._planner.plans([answer])
@@ -82,7 +82,7 @@ class Agent:
     async def act(self, step: int, seen: Observation) -> Array:
         """The input for one step, where the caller plays the plant."""
         if not step:
-            self._planner.use(self._brief.parameters)
+            self._planner.use(self._spec.parameters)
         _, answer = await self._decide(step, seen)
         self._planner.shift()
         return self._input(step, answer, seen.applied)
@@ -93,11 +93,11 @@ class Agent:
         Returns the record and a snapshot. Nothing else carries over to the next call, so a resumed
         run repeats exactly.
         """
-        planner, learner, problem = self._planner, self._learner, self._brief.problem
-        planner.use(learner.parameters if learner else self._brief.parameters)
+        planner, learner, problem = self._planner, self._learner, self._spec.problem
+        planner.use(learner.parameters if learner else self._spec.parameters)
         if new_episode:
             planner.targets = np.zeros(len(planner.targets))
-        self._fallback = Fallback(problem.inputs)
+        self._fallback = Safeguard(problem.inputs)
         outcomes, errors, last = [], [], first + steps - 1
         waiting: list[_Taken] = []
         question, answer = await self._decide(first, await self._observation())
@@ -111,8 +111,8 @@ class Agent:
             if not learner:
                 continue
             greedy = answer
-            if question.nudge is not None:
-                greedy = await planner.solve(question._replace(nudge=None))
+            if question.exploration is not None:
+                greedy = await planner.solve(question._replace(exploration=None))
             waiting.append(_Taken(step, known, taken, seen, greedy))
             if step == min(learner.next_update(waiting[0].step), last):
                 transitions, waiting = await self._transitions(waiting), []
@@ -137,7 +137,7 @@ class Agent:
         return self._planner.snapshot() | {"learner": learner.snapshot()} | news
 
     async def _transitions(self, waiting: list[_Taken]) -> Transitions:
-        problem, count = self._brief.problem, len(waiting)
+        problem, count = self._spec.problem, len(waiting)
         steps, known, taken, seen, greedy = zip(*waiting, strict=True)
         _, costs, violated, applied, states, _ = map(np.array, zip(*seen, strict=True))
         plans = self._planner.plans(taken + greedy)
@@ -158,12 +158,12 @@ class Agent:
 
     async def _observation(self) -> Observation:
         (payload,) = await self._plant.gather([0])
-        return Observation.decode(payload or b"", self._brief.problem)
+        return Observation.decode(payload or b"", self._spec.problem)
 
     async def _decide(self, step: int, seen: Observation) -> tuple[Question, Answer]:
         known = await self._planner.observe(seen.state, seen.disturbances)
-        nudge = self._learner.nudge(step) if self._learner else None
-        question = Question(known, seen.applied, nudge=nudge)
+        exploration = self._learner.exploration(step) if self._learner else None
+        question = Question(known, seen.applied, exploration=exploration)
         return question, await self._planner.solve(question)
 
     def _input(self, step: int, answer: Answer, previous: Array) -> Array:
@@ -172,20 +172,20 @@ class Agent:
         return self._fallback.input(step, previous)
 
 
-def make_learner(brief: Brief, links: Links, adder: Adder, *, online: bool) -> Learner | None:
-    problem, index, recipe = brief.problem, brief.place.index, brief.recipe
+def make_learner(spec: AgentSpec, links: Links, adder: Adder, *, online: bool) -> Learner | None:
+    problem, index, recipe = spec.problem, spec.place.index, spec.recipe
     if isinstance(recipe, PaperSettings):
-        return PaperLearner(problem, index, adder, brief.parameters, recipe, brief.seed)
+        return PaperLearner(problem, index, adder, spec.parameters, recipe, spec.seed)
     if isinstance(recipe, RobustSettings):
-        understudy = Planner(problem, brief.place, links, brief.admm)
+        replay_planner = Planner(problem, spec.place, links, spec.admm)
         return RobustLearner(
-            understudy,
+            replay_planner,
             adder,
-            brief.parameters,
+            spec.parameters,
             recipe,
-            brief.seed,
-            brief.episode_steps,
-            brief.episodic,
+            spec.seed,
+            spec.episode_steps,
+            spec.episodic,
             online,
         )
     return None

@@ -16,12 +16,12 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.solution import plans
-from meshmpc.protocols.agent import Brief
-from meshmpc.protocols.fallback import Fallback
+from meshmpc.protocols.agent import AgentSpec
 from meshmpc.protocols.learning.online import OnlineLearning
 from meshmpc.protocols.links import Wiring
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.safeguard import Safeguard
 from meshmpc.protocols.short import Pinned
 
 # Shares of the period, counted from the measurement.
@@ -49,23 +49,23 @@ class Report:
     bytes_sent: int = 0
 
 
-class Controller:
-    def __init__(self, wiring: Wiring, brief: Brief, version: int, period: float) -> None:
+class DeployedAgent:
+    def __init__(self, wiring: Wiring, spec: AgentSpec, version: int, period: float) -> None:
         self._wiring, self._period = wiring, period
-        self._brief, self._version, self._planner = brief, version, self._planner_for(brief)
-        self._staged: dict[int, tuple[Brief, Planner]] = {}
-        self._fallback = Fallback(brief.problem.inputs)
-        self._applied = brief.problem.inputs.initial
+        self._spec, self._version, self._planner = spec, version, self._planner_for(spec)
+        self._staged: dict[int, tuple[AgentSpec, Planner]] = {}
+        self._fallback = Safeguard(spec.problem.inputs)
+        self._applied = spec.problem.inputs.initial
         # The stage vectors as last predicted, from the coming step on.
-        self._expected = np.full((brief.problem.horizon + 1, brief.problem.layout.size), np.nan)
+        self._expected = np.full((spec.problem.horizon + 1, spec.problem.layout.size), np.nan)
         self._step, self._bytes_reported, self._report = -1, 0, Report()
         self._learning: OnlineLearning | None = None
         self._task = asyncio.create_task(self._run())
 
-    async def stage(self, version: int, brief: Brief) -> None:
+    async def stage(self, version: int, spec: AgentSpec) -> None:
         """Get ready for a configuration. It takes effect when a measurement names its version."""
         self._staged = dict(sorted(self._staged.items())[-3:])
-        self._staged[version] = brief, self._planner_for(brief)
+        self._staged[version] = spec, self._planner_for(spec)
 
     async def report(self) -> Report:
         if self._task.done():
@@ -76,23 +76,23 @@ class Controller:
         report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
         return report
 
-    async def set_learner(self, brief: Brief | None, saved: dict[str, Any] | None) -> None:
+    async def set_learner(self, spec: AgentSpec | None, saved: dict[str, Any] | None) -> None:
         """Start learning beside control, afresh or from a snapshot; or with None, stop."""
         if self._learning:
             self._learning.cancel()
-        self._learning = OnlineLearning(self._wiring.learning, brief, saved) if brief else None
+        self._learning = OnlineLearning(self._wiring.learning, spec, saved) if spec else None
 
-    async def learn(self, lesson: int, steps: range) -> dict[str, Any]:
+    async def learn(self, update: int, steps: range) -> dict[str, Any]:
         assert self._learning
-        return await self._learning.learn(lesson, steps)
+        return await self._learning.learn(update, steps)
 
     async def close(self) -> None:
         self._task.cancel()
         await self.set_learner(None, None)
 
-    def _planner_for(self, brief: Brief) -> Planner:
-        planner = Planner(brief.problem, brief.place, self._wiring.neighbours, brief.admm)
-        planner.use(brief.parameters)
+    def _planner_for(self, spec: AgentSpec) -> Planner:
+        planner = Planner(spec.problem, spec.place, self._wiring.neighbours, spec.admm)
+        planner.use(spec.parameters)
         return planner
 
     async def _run(self) -> None:
@@ -106,7 +106,7 @@ class Controller:
                     self._step = step
                     continue
                 try:
-                    seen = Observation.decode(payload, self._brief.problem)
+                    seen = Observation.decode(payload, self._spec.problem)
                 except ValueError:
                     seen = None
                 await self._control(step, seen, start)
@@ -124,7 +124,7 @@ class Controller:
         began = time.perf_counter()
         if seen and seen.version in self._staged:
             self._switch(seen.version)
-        planner, problem, links = self._planner, self._brief.problem, self._wiring.neighbours
+        planner, problem, links = self._planner, self._spec.problem, self._wiring.neighbours
         if step > self._step + 1:
             self._move_on(step - self._step - 1)
         self._step = step
@@ -136,12 +136,12 @@ class Controller:
         links.post_all(planner.greetings(state))
         greetings = await links.listen_until(start + patience)
         pinned = self._pinned(known, planner.hear(known, greetings))
-        nudge = self._learning.nudge(step) if self._learning else None
-        run = planner.start(Question(known, self._applied, nudge=nudge))
-        iterations = self._brief.admm.iterations or 1
+        exploration = self._learning.exploration(step) if self._learning else None
+        run = planner.start(Question(known, self._applied, exploration=exploration))
+        iterations = self._spec.admm.iterations or 1
         if self._learning:
             iterations = max(LEARNING_EFFORT * iterations, LEARNING_ITERATIONS)
-        turn = self._brief.place.turn
+        turn = self._spec.place.turn
         done = await run.until(links, turn, iterations, patience, deadline, pinned, self._send)
         seconds = time.perf_counter() - began
 
@@ -159,20 +159,20 @@ class Controller:
             sound = not pinned and outcome.iterations == iterations and outcome.residual < ACCURATE
             until = deadline + LULL * self._period
             plan = await planner.as_action_values(plans(planner.qp.stages, [found]), until)
-            learning.note(step, seen, known, plan, sound and nudge is None)
+            learning.note(step, seen, known, plan, sound and exploration is None)
 
     def _move_on(self, steps: int) -> None:
         later = np.arange(len(self._expected)) + min(steps, len(self._expected))
         self._expected = self._expected.take(later, 0, mode="clip")
 
     def _switch(self, version: int) -> None:
-        self._brief, planner = self._staged.pop(version)
+        self._spec, planner = self._staged.pop(version)
         planner.targets, self._planner, self._version = self._planner.targets, planner, version
-        self._fallback.limits = self._brief.problem.inputs
+        self._fallback.limits = self._spec.problem.inputs
 
     def _measured(self, seen: Observation | None) -> Array:
         """The known stage vectors, with the prediction in the place of whatever is missing."""
-        layout, expected = self._brief.problem.layout, self._expected
+        layout, expected = self._spec.problem.layout, self._expected
         if seen is None:
             self._report.fallbacks["measurement"] += 1
             return self._planner.known(expected[0, layout.x], expected[:, layout.d])

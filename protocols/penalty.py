@@ -17,8 +17,8 @@ KEPT = 0.3  # the power of a run's rebalancing that carries over, as limits tend
 
 def offer(qp: LocalQp) -> Array:
     """Positive for the agent's own states; for a copy it may be zero."""
-    least = 0.1 * qp.outline.scales.cost * qp.outline.least_curvatures
-    return np.asarray(np.maximum(curvatures(qp.stages).ravel(), least)[qp.outline.shared])
+    least = 0.1 * qp.structure.scales.cost * qp.structure.least_curvatures
+    return np.asarray(np.maximum(curvatures(qp.stages).ravel(), least)[qp.structure.shared])
 
 
 def two_sided(own: Array, theirs: Array, is_copy: Mask) -> tuple[Array, Array]:

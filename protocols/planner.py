@@ -8,12 +8,12 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.local import LocalQp, Question
-from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.solution import Solution, plans
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 from meshmpc.protocols import penalty
 from meshmpc.protocols.admm import Outcome, Run
 from meshmpc.protocols.iterate import Iterate
@@ -39,7 +39,7 @@ class Planner:
     ) -> None:
         self.problem, self.place, self.links, self.settings = problem, place, links, settings
         self.sharing = Sharing(problem, place)
-        self.outline = Outline(problem, self.sharing.entries)
+        self.structure = Structure(problem, self.sharing.entries)
         self.targets: Array = np.zeros(len(self.sharing.entries))  # the warm start
         self._penalty = self._agreed = np.full(len(self.targets), settings.penalty or 1.0)
         self._factors: Array = np.ones(len(self.targets))  # on the penalty, from rebalancing
@@ -53,7 +53,7 @@ class Planner:
 
     def use(self, parameters: Parameters) -> None:
         """Plan with these from now on. The solver starts afresh."""
-        self.qp = LocalQp(self.outline, Stages(self.problem, parameters), self.settings.backend)
+        self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
         if self.settings.penalty is None:
             self._offer, self._offer_is_new = penalty.offer(self.qp), True
             self._offers = [self._offer[edge].tobytes() for edge in self.sharing.edges]
@@ -158,7 +158,7 @@ class Planner:
         The first costates make up for that, a neighbour's too where a limit involves its states.
         """
         problem, neighbours = self.problem, self.place.neighbours
-        chosen = chosen_multipliers(found.stages, found.trajectory, self.outline.scales.state)
+        chosen = chosen_multipliers(found.stages, found.trajectory, self.structure.scales.state)
         multipliers = np.where(self._settled, chosen, found.multipliers)
         pull = (multipliers - found.multipliers)[:, 1] @ problem.soft.rows
         lenders = [i for i, n in enumerate(neighbours) if n.lent.last_stage == problem.horizon]

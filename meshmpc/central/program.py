@@ -70,8 +70,8 @@ class CentralQp:
             upper[inputs[0]] = limits.clip(limits.upper, question.previous_input)
             if question.action is not None:
                 lower[inputs[0]] = upper[inputs[0]] = question.action
-            if question.nudge is not None:
-                linear[inputs[0]] += question.nudge * scales.input
+            if question.exploration is not None:
+                linear[inputs[0]] += question.exploration * scales.input
             settled.append(settled_by_action(each.problem) & (question.action is not None))
             row_data.append(_row_data(each, settled[-1]))
         row_lower, row_upper, prices = np.hstack(row_data)

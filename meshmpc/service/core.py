@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.actors.supervisor import Configuration, Standing, Supervisor
+from meshmpc.actors.supervisor import Configuration, PlantStatus, Supervisor
 from meshmpc.errors import InputError, RunError
 from meshmpc.plant.world import Plant
 from meshmpc.scenario.loading import SOLVING, Scenario
@@ -38,9 +38,9 @@ class Service:
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
         self.base, self.options = scenario, options
-        self.settings, self.standing = Settings(), Standing()
+        self.settings, self.plant_status = Settings(), PlantStatus()
         self.supervisor: Supervisor | None = None
-        self.learners: dict[int, Any] = {}  # each agent's snapshot after the last whole lesson
+        self.learners: dict[int, Any] = {}  # each agent's snapshot after the last whole update
         self._given = options.policy.to_dict() if options.policy else None
         self._file = options.folder / "service.bin" if options.folder else None
         if options.policy:
@@ -62,7 +62,7 @@ class Service:
         self.loop = asyncio.get_running_loop()
         options = self.options
         self.supervisor = Supervisor(
-            fleet, self._first, options.make_plant, options.period, self.standing, self.observer
+            fleet, self._first, options.make_plant, options.period, self.plant_status, self.observer
         )
         chores = [
             asyncio.create_task(work) for work in (self._keep_saving(), beside(self.supervisor))
@@ -95,7 +95,7 @@ class Service:
     async def pause(self, paused: bool) -> None:
         assert self.supervisor
         await self.supervisor.pause(paused)
-        log.info("paused" if paused else "resumed", extra={"step": self.standing.step})
+        log.info("paused" if paused else "resumed", extra={"step": self.plant_status.step})
         await self._save_or_log()
 
     async def switch(
@@ -127,7 +127,7 @@ class Service:
             return
         content = {
             "settings": vars(settings),
-            "standing": asdict(self.standing),
+            "standing": asdict(self.plant_status),
             "learners": learners,
             "given_policy": self._given,
             "scenario": self.base.to_dict(),
@@ -147,14 +147,17 @@ class Service:
             self.settings = Settings(policy=self._given)
             return
         saved = read_checkpoint(self._file)
-        self.settings, self.standing = Settings(**saved["settings"]), Standing(**saved["standing"])
-        if self.standing.snapshot:  # a new service waits for a measurement before it sends
-            self.standing.snapshot["in_touch"] = False
+        self.settings, self.plant_status = (
+            Settings(**saved["settings"]),
+            PlantStatus(**saved["standing"]),
+        )
+        if self.plant_status.snapshot:  # a new service waits for a measurement before it sends
+            self.plant_status.snapshot["in_touch"] = False
         if self.options.shadow:
             self.settings = replace(self.settings, mode="deployment")
         whatever = dict.fromkeys(SOLVING)
         if saved["scenario"] | whatever != self.base.to_dict() | whatever:
-            self.standing.snapshot = None
+            self.plant_status.snapshot = None
         elif self._given in (None, saved["given_policy"]):
             self.learners = saved["learners"]
         if self._given not in (None, saved["given_policy"]):

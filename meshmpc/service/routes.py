@@ -16,10 +16,10 @@ from pydantic import BaseModel, RootModel
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.errors import InputError, RunError
 from meshmpc.scenario.documents import parse_json
-from meshmpc.scenario.doubts import setpoints_outside_limits
 from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.schema import Range, Section
 from meshmpc.scenario.validation import validated
+from meshmpc.scenario.warnings import setpoints_outside_limits
 from meshmpc.service import views
 from meshmpc.service.core import Service
 from meshmpc.service.gate import Gate

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from meshmpc.actors.supervisor import Configuration
 from meshmpc.driver.arguments import admm_for
-from meshmpc.driver.casting import briefs
+from meshmpc.driver.roles import specs
 from meshmpc.errors import InputError
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
@@ -49,7 +49,7 @@ class Settings:
 
     def configuration(self, scenario: Scenario, seed: int) -> Configuration:
         file = scenario.file
-        everyone = briefs(
+        everyone = specs(
             scenario.problems,
             scenario.places,
             parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),

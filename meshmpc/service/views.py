@@ -46,9 +46,9 @@ def status(service: Service) -> Status:
     }
     return Status(
         scenario=service.base.file.name,
-        step=service.standing.step,
+        step=service.plant_status.step,
         mode=service.settings.mode,
-        paused=service.standing.paused,
+        paused=service.plant_status.paused,
         shadow=service.options.shadow,
         period=service.options.period,
         version=service.settings.version,
@@ -69,7 +69,7 @@ def exposition(service: Service) -> bytes:
         metrics.up.labels(name).set(processes[index]["state"] in ("running", "late"))
     metrics.version.set(service.settings.version)
     metrics.period.set(service.options.period)
-    metrics.paused.set(service.standing.paused)
+    metrics.paused.set(service.plant_status.paused)
     metrics.learning.set(service.settings.mode == "learning")
     return generate_latest(metrics.registry)
 

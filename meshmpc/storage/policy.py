@@ -59,7 +59,7 @@ class Policy:
                 n for n in own if n in problem.learned or not np.array_equal(own[n], initial[n])
             ]
             agents[problem.name] = _AgentEntry.model_construct(
-                **_outline(problem), parameters={name: own[name].tolist() for name in kept}
+                **_dimensions(problem), parameters={name: own[name].tolist() for name in kept}
             )
         name = scenario.file.name
         return cls(
@@ -126,14 +126,14 @@ def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
     return (policy if isinstance(policy, Policy) else Policy.read(policy)).parameters(scenario)
 
 
-def _outline(problem: Problem) -> dict[str, Any]:
+def _dimensions(problem: Problem) -> dict[str, Any]:
     layout = problem.layout
     return {"states": layout.states, "inputs": layout.inputs, "neighbours": list(layout.sources)}
 
 
 def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
     top, space = f"agents.{problem.name}", ParameterSpace(problem)
-    for key, needed in _outline(problem).items():
+    for key, needed in _dimensions(problem).items():
         if (found := getattr(entry, key)) != needed:
             cause = f"is {found}, but the scenario has {needed}: the policy is for another network"
             raise InputError(f"{top}.{key}", cause)

@@ -10,18 +10,18 @@ from scipy.optimize import lsq_linear
 from meshmpc.driver.arguments import period_of
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp
-from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 from meshmpc.protocols.deployment import DEADLINE
 from meshmpc.protocols.short import own_iterations
 from meshmpc.protocols.topology import Place, Sharing
-from meshmpc.scenario.doubts import setpoints_outside_limits, starts_outside_limits
 from meshmpc.scenario.equipment import site_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
+from meshmpc.scenario.warnings import setpoints_outside_limits, starts_outside_limits
 from meshmpc.verbs.control import Controller
 
 MOST_STATES = 300  # for the tests that need the whole network's matrices
@@ -67,9 +67,9 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
 
 def _agent(network: Scenario, problem: Problem, place: Place) -> AgentSummary:
     signals, parameters = network.signals[problem.name], initial_parameters(problem)
-    outline = Outline(problem, Sharing(problem, place).entries)
+    structure = Structure(problem, Sharing(problem, place).entries)
     with np.errstate(all="ignore"):
-        qp = LocalQp(outline, Stages(problem, parameters), network.file.solver.backend)
+        qp = LocalQp(structure, Stages(problem, parameters), network.file.solver.backend)
     return AgentSummary(
         problem.name,
         [label(signal) for signal in signals.states],

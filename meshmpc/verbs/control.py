@@ -8,7 +8,7 @@ import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
 from meshmpc.driver.arguments import admm_for, disturbances_at
-from meshmpc.driver.casting import agent_roles, briefs
+from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.messages import Observation
 from meshmpc.scenario.loading import ScenarioLike, load
@@ -28,7 +28,7 @@ class Controller:
     ) -> None:
         network = self._network = load(scenario)
         parameters, admm = parameters_for(network, policy), admm_for(network, mode)
-        self._roles = agent_roles(briefs(network.problems, network.places, parameters, admm=admm))
+        self._roles = agent_roles(specs(network.problems, network.places, parameters, admm=admm))
         self._fleet = LocalFleet(network.places)
         # A thread of its own, since the caller's may be running an event loop already.
         self._loop, self._thread = uvloop.new_event_loop(), ThreadPoolExecutor(1)

@@ -12,8 +12,8 @@ import numpy as np
 from meshmpc.actors.fleet import Fleet
 from meshmpc.driver.arguments import admm_for, at_least
 from meshmpc.driver.baselines import Baseline
-from meshmpc.driver.casting import agent_roles, briefs, plant_role
 from meshmpc.driver.progress import progress_bar
+from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.errors import InputError
@@ -79,7 +79,7 @@ def evaluate(
             places, values = places_of(problems), list(map(initial_parameters, problems))
         elif episode:
             return
-        await fleet.begin({**agent_roles(briefs(problems, places, values, admm=admm)), **stage})
+        await fleet.begin({**agent_roles(specs(problems, places, values, admm=admm)), **stage})
 
     async def work(fleet: Fleet) -> list[Stretch]:
         done, most = [], stretch_steps(network)

@@ -20,7 +20,7 @@ from meshmpc.plant.world import Plant
 from meshmpc.scenario.equipment import equipment_plant
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.service.core import Options, Service
-from meshmpc.service.lessons import Lessons
+from meshmpc.service.learning import LearningLoop
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import Policy, PolicyLike
 
@@ -81,7 +81,7 @@ def serve(
 
     async def work(fleet: Fleet) -> None:
         running = asyncio.create_task(
-            service.run(fleet, lambda supervisor: Lessons(service, supervisor).run())
+            service.run(fleet, lambda supervisor: LearningLoop(service, supervisor).run())
         )
         try:
             while not (

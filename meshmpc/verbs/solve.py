@@ -6,7 +6,7 @@ from typing import Any
 
 from meshmpc.actors.fleet import Fleet
 from meshmpc.driver.arguments import disturbances_at
-from meshmpc.driver.casting import agent_roles, briefs
+from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
@@ -61,7 +61,7 @@ def solve(
         "max_iterations": max(own.max_iterations, MAX_ITERATIONS),
     }
     settings = admm or replace(own, iterations=None, **tight)  # type: ignore[arg-type]
-    everyone = briefs(
+    everyone = specs(
         network.problems, network.places, parameters_for(network, policy), admm=settings
     )
     states = by_agent(network.signals, "states", state, "state")

@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 from meshmpc.actors.fleet import Roles
 from meshmpc.driver.arguments import at_least
-from meshmpc.driver.casting import agent_roles, briefs, plant_role
 from meshmpc.driver.metrics import exporting
+from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.training import Training, TrainingRun
 from meshmpc.errors import InputError
@@ -123,7 +123,7 @@ def _roles(
     if summary["recipe"] == "paper":
         iterations, penalty = paper.iterations or admm.iterations, paper.penalty or admm.penalty
         admm = replace(admm, iterations=iterations, penalty=penalty)
-    everyone = briefs(
+    everyone = specs(
         network.problems,
         network.places,
         start,

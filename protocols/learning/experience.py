@@ -29,11 +29,11 @@ class Learner(Protocol):
     def policy(self) -> Parameters:
         """What would be handed over now."""
 
-    def nudge(self, step: int) -> Array | None:
+    def exploration(self, step: int) -> Array | None:
         """Exploration: a linear cost on the first input. All agents explore at the same steps."""
 
     def next_update(self, step: int) -> int:
-        """The first step, from this one on, whose lesson may change the parameters or `nudge`."""
+        """The first step, from this one on, whose update may change the parameters or `exploration`."""
 
     async def learn(self, steps: Transitions) -> bool:
         """Take in steps, none of them past `next_update`. True if the parameters changed."""

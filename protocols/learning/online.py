@@ -1,6 +1,6 @@
-"""Learning beside control. The control loop notes each step, and never waits for a lesson.
+"""Learning beside control. The control loop notes each step, and never waits for an update.
 
-A lesson feeds some steps to the recipe, with the neighbours, over links of its own. A step that an
+An update feeds some steps to the recipe, with the neighbours, over links of its own. A step that an
 agent lacks goes in as NaN, so all agents drop it together.
 """
 
@@ -11,26 +11,26 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.protocols.agent import Brief, make_learner
+from meshmpc.protocols.agent import AgentSpec, make_learner
 from meshmpc.protocols.consensus import TreeSum
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
 
-KEPT = 500  # steps that wait for a lesson
+KEPT = 500  # steps that wait for an update
 
 
 class OnlineLearning:
-    def __init__(self, links: Links, brief: Brief, saved: dict[str, Any] | None) -> None:
-        learner = make_learner(brief, links, TreeSum(links, brief.place), online=True)
+    def __init__(self, links: Links, spec: AgentSpec, saved: dict[str, Any] | None) -> None:
+        learner = make_learner(spec, links, TreeSum(links, spec.place), online=True)
         assert learner
         if saved:
             learner.restore(saved)
-        self._links, self._problem, self._learner = links, brief.problem, learner
-        self.nudge = learner.nudge
+        self._links, self._problem, self._learner = links, spec.problem, learner
+        self.exploration = learner.exploration
         self._noted: dict[int, Transitions] = {}
         self._last: tuple[int, Array, Plan, Array] | None = None
-        self._lesson: asyncio.Task[Any] | None = None
+        self._update: asyncio.Task[Any] | None = None
 
     def note(
         self, step: int, seen: Observation | None, known: Array, plan: Plan, sound: bool
@@ -54,9 +54,9 @@ class OnlineLearning:
         if len(self._noted) > KEPT:
             del self._noted[next(iter(self._noted))]
 
-    async def learn(self, lesson: int, steps: range) -> dict[str, Any]:
-        self._lesson, changed = asyncio.current_task(), False
-        self._links.begin(lesson)
+    async def learn(self, update: int, steps: range) -> dict[str, Any]:
+        self._update, changed = asyncio.current_task(), False
+        self._links.begin(update)
         transitions = [self._noted.pop(step, self._blank(step)) for step in steps]
         for transition in transitions:
             changed |= await self._learner.learn(transition)
@@ -69,8 +69,8 @@ class OnlineLearning:
         }
 
     def cancel(self) -> None:
-        if self._lesson:
-            self._lesson.cancel()
+        if self._update:
+            self._update.cancel()
 
     def _blank(self, step: int) -> Transitions:
         layout = self._problem.layout

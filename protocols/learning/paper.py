@@ -46,7 +46,7 @@ class PaperLearner:
     def policy(self) -> Parameters:
         return self.parameters
 
-    def nudge(self, step: int) -> Array | None:
+    def exploration(self, step: int) -> Array | None:
         settings = self._settings
         chance = settings.exploration * settings.exploration_decay ** (
             step // settings.update_every

@@ -43,7 +43,7 @@ def trial_length(episode_steps: int) -> int:
 class RobustLearner:
     def __init__(
         self,
-        understudy: Planner,
+        replay_planner: Planner,
         adder: Adder,
         parameters: Parameters,
         settings: RobustSettings,
@@ -52,9 +52,9 @@ class RobustLearner:
         episodic: bool,
         online: bool,
     ) -> None:
-        """`understudy` plans in rehearsals, so that the agent's own planner is not disturbed."""
-        problem = self._problem = understudy.problem
-        self._understudy, self._place, self._adder = understudy, understudy.place, adder
+        """`replay_planner` plans in rehearsals, so that the agent's own planner is not disturbed."""
+        problem = self._problem = replay_planner.problem
+        self._replay_planner, self._place, self._adder = replay_planner, replay_planner.place, adder
         self._settings, self._trial = settings, trial_length(episode_steps)
         self._seed, self._episodic, self._online = seed, episodic, online
         self._space = ParameterSpace(problem)
@@ -83,7 +83,7 @@ class RobustLearner:
     def policy(self) -> Parameters:
         return _blocks(self._guard.policy if self._settings.guards else self._current)
 
-    def nudge(self, step: int) -> Array | None:
+    def exploration(self, step: int) -> Array | None:
         if self._seen >= self._explore_until:
             return None
         block, within = divmod(step, _SEEDED_TOGETHER)
@@ -209,7 +209,7 @@ class RobustLearner:
             return axes[-1][0].make(proposal) if settings.q_learning else proposal
         model = proposal | self._identifier.refit()
         replayed = np.array(self._scenes)
-        rehearsal = Rehearsal(self._understudy, self._adder, replayed, model, self._online)
+        rehearsal = Rehearsal(self._replay_planner, self._adder, replayed, model, self._online)
         found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
         self._pace.searched(gain)
         return moves.between(proposal, found, self._pace.share)

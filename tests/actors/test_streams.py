@@ -7,7 +7,7 @@ from math import inf
 import pytest
 import uvloop
 
-from meshmpc.actors import lookout, streams
+from meshmpc.actors import poller, streams
 from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
 from meshmpc.protocols.frames import NEIGHBOURS
@@ -19,7 +19,7 @@ def end(plug, own, members):
     plug.setblocking(False)
     stream = Stream(plug, board, route)
     board.routes[1 - own], route.write = route, stream.write
-    return board.open(Links, NEIGHBOURS, own, [1 - own]), board.lookout, stream
+    return board.open(Links, NEIGHBOURS, own, [1 - own]), board.poller, stream
 
 
 def pair(members=1):
@@ -65,16 +65,16 @@ def test_a_hang_up_closes_the_other_end_and_writing_then_does_no_harm():
     assert uvloop.run(work()) == b""
 
 
-def test_a_lookout_delivers_without_the_event_loop_until_it_has_held_that_too_long(monkeypatch):
+def test_a_poller_delivers_without_the_event_loop_until_it_has_held_that_too_long(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(lookout, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(poller, "perf_counter", lambda: now[0])
 
     async def work():
         (sender, *_), (receiver, watching, _) = pair()
         receiver.linger, passes = watching.linger, []
         asyncio.get_running_loop().call_soon(passes.append, "the loop ran")
         for step in range(3):
-            now[0] = 0.6 * step * lookout.LONGEST_HOLD
+            now[0] = 0.6 * step * poller.LONGEST_HOLD
             sender.sends[0](step, b"%d" % step)
             passes += await receiver.gather([0])
         return passes
@@ -83,12 +83,12 @@ def test_a_lookout_delivers_without_the_event_loop_until_it_has_held_that_too_lo
 
 
 @pytest.mark.parametrize(("waits", "looks_taken"), [(10, 10), (1000, 11), (4000, 14)])
-def test_a_lookout_forgives_a_slow_start_but_gives_up_where_nothing_comes(
+def test_a_poller_forgives_a_slow_start_but_gives_up_where_nothing_comes(
     monkeypatch, waits, looks_taken
 ):
     looks = []
-    monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
-    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks))
+    monkeypatch.setattr(poller.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(poller, "perf_counter", lambda: len(looks))
 
     async def work():
         ends = pair()
@@ -108,8 +108,8 @@ def test_staying_awake_lets_others_run_and_ends_with_the_wait(
     monkeypatch, members, comes_after, looks_taken
 ):
     looks, missing = [], {0}
-    monkeypatch.setattr(lookout.os, "sched_yield", lambda: looks.append(1))
-    monkeypatch.setattr(lookout, "perf_counter", lambda: len(looks))
+    monkeypatch.setattr(poller.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(poller, "perf_counter", lambda: len(looks))
 
     async def work():
         ends = pair()

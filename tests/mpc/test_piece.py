@@ -7,11 +7,11 @@ from networks import like_agents, random_network
 import meshmpc
 from meshmpc.mpc import piece
 from meshmpc.mpc.local import LocalQp, Question
-from meshmpc.mpc.outline import Outline
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.solution import plans
 from meshmpc.mpc.solvers import Daqp, SolveError
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 from meshmpc.protocols.topology import Sharing
 
 
@@ -22,11 +22,11 @@ class Asked:
         problem, rng = scenario.problems[agent], np.random.default_rng(seed)
         entries, layout = Sharing(problem, scenario.places[agent]).entries, problem.layout
         stages = Stages(problem, initial_parameters(problem))
-        self.qp, self.count = LocalQp(Outline(problem, entries), stages, solver), len(entries)
+        self.qp, self.count = LocalQp(Structure(problem, entries), stages, solver), len(entries)
         known = np.zeros((problem.horizon + 1, layout.size))
         known[0, : layout.u.start], known[:, -1] = size * rng.normal(size=layout.u.start), 1
-        safe, nudge = problem.inputs.safe, rng.normal(size=layout.inputs)
-        self.question = Question(known, safe, safe if fixed else None, nudge)
+        safe, exploration = problem.inputs.safe, rng.normal(size=layout.inputs)
+        self.question = Question(known, safe, safe if fixed else None, exploration)
         self.penalty = rng.uniform(0.5, 5, len(entries))
         self.base = self.qp.ask(self.question, self.penalty)
 
@@ -152,12 +152,12 @@ def test_a_piece_that_was_made_for_a_wild_state_keeps_no_trace_of_it(solves):
     unlimited = {"model": {"A": 0.9, "B": 1}, "cost": {"Q": 1, "R": 1}}
     scenario = meshmpc.load({"horizon": 4, "agents": {"only": unlimited}})
     used, fresh, target = Asked(scenario, 0, 0, size=1e14), Asked(scenario, 0, 0), np.zeros(0)
-    used.qp.ask(used.question._replace(nudge=None), used.penalty)
+    used.qp.ask(used.question._replace(exploration=None), used.penalty)
     used.shared(target)
     used.qp.settle()
     solves.clear()
     for asked in (used, fresh):
-        asked.qp.ask(fresh.question._replace(nudge=None), asked.penalty)
+        asked.qp.ask(fresh.question._replace(exploration=None), asked.penalty)
         asked.shared(target)
     assert len(solves) == 1
     assert np.abs(fresh.plan().trajectory[0, 0, :2]).min() > 0.01

@@ -11,13 +11,13 @@ from networks import like_agents
 import meshmpc
 from meshmpc.actors.clocked import Clocked
 from meshmpc.driver.arguments import admm_for
-from meshmpc.driver.casting import briefs
+from meshmpc.driver.roles import specs
 from meshmpc.mpc.piece import Piece
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols import short
 from meshmpc.protocols.admm import Run
-from meshmpc.protocols.deployment import Controller
+from meshmpc.protocols.deployment import DeployedAgent
 from meshmpc.protocols.frames import PLANT
 from meshmpc.storage.policy import parameters_for
 
@@ -53,11 +53,12 @@ def controlled(
         for wiring in network.wirings:
             wiring.plant.linger, wiring.neighbours.has_process = linger, alone
         admm = admm_for(scenario, "deployment")
-        everyone = briefs(
+        everyone = specs(
             scenario.problems, scenario.places, parameters_for(scenario, None), admm=admm
         )
         agents = [
-            Controller(w, brief, 1, 1.0) for w, brief in zip(network.wirings, everyone, strict=True)
+            DeployedAgent(w, spec, 1, 1.0)
+            for w, spec in zip(network.wirings, everyone, strict=True)
         ]
         side = Clocked(
             network.plant, world, partial(plant, world, DrawnNoise(world, 0, EVALUATION)), 1.0

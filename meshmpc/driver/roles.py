@@ -1,4 +1,4 @@
-"""Who is told what: each agent gets its own brief, and only the plant gets the truth."""
+"""Who is told what: each agent gets its own spec, and only the plant gets the truth."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,24 +10,24 @@ from meshmpc.central.planner import Centre
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.plant.world import Plant, World
-from meshmpc.protocols.agent import Agent, Brief
+from meshmpc.protocols.agent import Agent, AgentSpec
 from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.topology import Place
 
 
-def briefs(
+def specs(
     problems: Sequence[Problem],
     places: Sequence[Place],
     parameters: Sequence[Parameters],
     **settings: Any,
-) -> list[Brief]:
-    return [Brief(*own, **settings) for own in zip(problems, places, parameters, strict=True)]
+) -> list[AgentSpec]:
+    return [AgentSpec(*own, **settings) for own in zip(problems, places, parameters, strict=True)]
 
 
-def agent_roles(everyone: Sequence[Brief], *, centralised: bool = False) -> Roles:
+def agent_roles(everyone: Sequence[AgentSpec], *, centralised: bool = False) -> Roles:
     planner = Centre().planner if centralised else Planner
-    return {brief.place.index: partial(Agent, brief=brief, planner=planner) for brief in everyone}
+    return {spec.place.index: partial(Agent, spec=spec, planner=planner) for spec in everyone}
 
 
 def plant_role(world: World, make_plant: Callable[[], Plant]) -> Roles:

@@ -1,6 +1,6 @@
-"""Learning online: the driver calls a lesson for each block of steps, and commits its result.
+"""Learning online: the driver calls an update for each block of steps, and commits its result.
 
-The agents work the lesson out among themselves. The driver only sees to it that all keep the
+The agents work the update out among themselves. The driver only sees to it that all keep the
 result or none does, which agents cannot settle alone over links that may lose messages.
 """
 
@@ -18,10 +18,10 @@ from meshmpc.protocols.learning.robust import BLOCK
 from meshmpc.service.core import Service
 from meshmpc.storage.policy import Policy
 
-LESSON_SECONDS = 300.0  # a lesson may hold a rehearsal
+UPDATE_SECONDS = 300.0  # an update may hold a rehearsal
 
 
-class Lessons:
+class LearningLoop:
     def __init__(self, service: Service, supervisor: Supervisor) -> None:
         self._service, self._supervisor = service, supervisor
         self._agents, self._numbers = range(len(service.base.names)), itertools.count(1)
@@ -33,7 +33,7 @@ class Lessons:
         while True:
             await asyncio.sleep(min(0.1, service.options.period))
             try:
-                if service.settings.mode == "learning" and not service.standing.paused:
+                if service.settings.mode == "learning" and not service.plant_status.paused:
                     learning = True
                     async with service.changing:
                         await self._attend()
@@ -44,7 +44,7 @@ class Lessons:
                     )
                     learning = False
             except Exception as error:  # control does not depend on learning
-                logging.getLogger("meshmpc").warning("a lesson was dropped: %s", error)
+                logging.getLogger("meshmpc").warning("an update was dropped: %s", error)
                 self._set_up_at = None
                 await asyncio.sleep(1)
 
@@ -58,25 +58,25 @@ class Lessons:
         }:
             return
         if self._set_up_at != (events := self._events()):
-            briefs = supervisor.configuration.briefs
-            calls = {index: (briefs[index], service.learners.get(index)) for index in self._agents}
+            specs = supervisor.configuration.specs
+            calls = {index: (specs[index], service.learners.get(index)) for index in self._agents}
             await supervisor.ask("set_learner", calls, 5 * supervisor.patience)
             self._restored = bool(service.learners)  # their candidate may not be what is in use
-            self._set_up_at, self._next_step = events, service.standing.step + 1
-        if service.standing.step > self._next_step + BLOCK:
+            self._set_up_at, self._next_step = events, service.plant_status.step + 1
+        if service.plant_status.step > self._next_step + BLOCK:
             steps = range(self._next_step, self._next_step + BLOCK)
-            await self._commit(await self._lesson(steps), steps.stop)
+            await self._commit(await self._update(steps), steps.stop)
 
-    async def _lesson(self, steps: range) -> list[dict[str, Any]]:
+    async def _update(self, steps: range) -> list[dict[str, Any]]:
         calls = dict.fromkeys(self._agents, (next(self._numbers), steps))
-        lesson = asyncio.ensure_future(self._supervisor.ask("learn", calls, LESSON_SECONDS))
+        update = asyncio.ensure_future(self._supervisor.ask("learn", calls, UPDATE_SECONDS))
         try:
-            while not (await asyncio.wait([lesson], timeout=0.25))[0]:
+            while not (await asyncio.wait([update], timeout=0.25))[0]:
                 if self._events() != self._set_up_at:
                     raise HostLostError("an agent was restarted, or a change is waiting")
         finally:
-            lesson.cancel()
-        return [lesson.result()[index] for index in self._agents]
+            update.cancel()
+        return [update.result()[index] for index in self._agents]
 
     async def _commit(self, results: list[dict[str, Any]], step: int) -> None:
         service, now = self._service, self._supervisor.configuration
@@ -90,7 +90,7 @@ class Lessons:
             service.settings, policy=validated.to_dict(), version=next(service.versions)
         )
         trying = [
-            replace(b, parameters=r["parameters"]) for b, r in zip(now.briefs, results, strict=True)
+            replace(b, parameters=r["parameters"]) for b, r in zip(now.specs, results, strict=True)
         ]
         configuration = Configuration(settings.version, trying, now.world)
         self._next_step, self._restored = (

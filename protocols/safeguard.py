@@ -6,7 +6,7 @@ from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.problem import InputLimits
 
 
-class Fallback:
+class Safeguard:
     """The rest of the last plan, then the safe input; always finite and within the hard limits."""
 
     def __init__(self, limits: InputLimits) -> None:

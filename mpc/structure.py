@@ -13,7 +13,7 @@ from meshmpc.mpc.sensitivity import settled_by_action
 OPEN = np.array([[-np.inf], [np.inf]])  # a lower and an upper side
 
 
-class Outline:
+class Structure:
     """Which entries of Z are given, which are free, with their bounds, and the rows on Z."""
 
     def __init__(self, problem: Problem, shared: Indices) -> None:

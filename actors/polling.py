@@ -21,7 +21,7 @@ MOST_STRETCH = 5  # of a look, for agents that share a process
 QUICK, SLOW, MOST_CREDIT = 50, -1000, 10_000
 
 
-class Lookout:
+class BusyPoller:
     def __init__(self) -> None:
         self._poller = select.poll()
         self._readers: dict[int, Callable[[], None]] = {}
