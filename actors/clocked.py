@@ -1,6 +1,7 @@
 """The plant's side in deployment mode: it measures and applies on a clock, and waits for no one."""
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections import deque
@@ -14,6 +15,8 @@ from meshmpc.actors.stepper import PlantSide
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
+from meshmpc.protocols.messages import Proposal
+from meshmpc.protocols.spec import START_SECONDS
 from meshmpc.protocols.safeguard import Safeguard
 
 DEADLINE = 0.9  # of the period
@@ -39,8 +42,9 @@ class Clocked(PlantSide):
     ) -> None:
         super().__init__(links, world, make_plant)
         self._period, self._step, self._version, self._paused = period, 0, 0, False
-        self._fallbacks = [Safeguard(part.inputs) for part in world.parts]
-        self._in_touch = False  # something has been measured since the service started
+        self._safeguards = [Safeguard(part.inputs) for part in world.parts]
+        self._in_touch = False  # an input has been sent since the service started
+        self._put_off = 0.0  # seconds by which the first one would be late at the next step
         self._next: tuple[int, World] | None = None
         self._ticks: deque[Tick] = deque(maxlen=10_000)
         self._task: asyncio.Task[None] | None = None
@@ -91,7 +95,7 @@ class Clocked(PlantSide):
         if self._in_touch:
             self.plant.apply(safe)
         else:
-            logging.getLogger("meshmpc").warning("nothing was ever measured, so no input was sent")
+            logging.getLogger("meshmpc").warning("control never started, so no input was sent")
         return await self.report()
 
     async def close(self) -> None:
@@ -116,9 +120,9 @@ class Clocked(PlantSide):
         if self._next:
             (self._version, world), self._next = self._next, None
             self.adopt(world)
-            for fallback, part in zip(self._fallbacks, world.parts, strict=True):
-                fallback.limits = part.inputs
-        step, count = self._step, len(self._fallbacks)
+            for safeguard, part in zip(self._safeguards, world.parts, strict=True):
+                safeguard.limits = part.inputs
+        step, count = self._step, len(self._safeguards)
         wanted, planless = self.world.input_limits.safe.copy(), np.zeros(count, dtype=bool)
         heard: list[bytes | None] = [None] * count
         self.links.begin(step)
@@ -128,20 +132,23 @@ class Clocked(PlantSide):
             heard = await self.links.gather(range(count), deadline)
         else:  # this process itself was held up
             self.states, self.disturbances = self.plant.measure()
+        starting = False
         for agent, (payload, place) in enumerate(zip(heard, self.world.inputs, strict=True)):
-            fallback, width = self._fallbacks[agent], place.stop - place.start
-            if payload and width and len(payload) % (8 * width) == 0:
-                fallback.remember(step, np.frombuffer(payload).reshape(-1, width))
+            safeguard, width = self._safeguards[agent], place.stop - place.start
+            with contextlib.suppress(ValueError):
+                proposal = Proposal.decode(payload or b"", width)
+                starting |= proposal.starting
+                safeguard.remember(step, proposal.inputs if len(proposal.inputs) else None)
             if width and not self._paused:
-                rest = fallback.rest(step)
+                rest = safeguard.rest(step)
                 planless[agent] = not len(rest)
                 if len(rest):
                     wanted[place] = rest[0]
-        self._in_touch = self._in_touch or bool(np.isfinite(self.states).any())
+        self._in_touch = self._in_touch or self._may_start(starting and not self._paused)
         seconds = time.perf_counter() - began
         if self._in_touch:
             self.apply(wanted)
-        else:  # nothing is sent before the first measurement, so that starting up is no bump
+        else:  # nothing is sent yet, so that starting up is no bump
             self.plant.step += 1
             self.charge()
         missed = np.array([payload is None for payload in heard])
@@ -157,3 +164,10 @@ class Clocked(PlantSide):
                 seconds,
             )
         )
+
+    def _may_start(self, converging: bool) -> bool:
+        """Once something is measured. ADMM then gets a few seconds' worth of steps to converge."""
+        if not np.isfinite(self.states).any():
+            return False
+        self._put_off += self._period
+        return not converging or self._put_off > START_SECONDS

@@ -72,8 +72,7 @@ class Host:
         )
         if self.board.members <= ALERT:  # learning beside control must not hold up the event loop
             poller, members = self.board.poller, self.board.members
-            wiring.neighbours.has_process = alone = members == 1
-            linger = poller.linger if alone else partial(poller.stay_awake, members=members)
+            linger = poller.linger if members == 1 else partial(poller.stay_awake, members=members)
             wiring.neighbours.linger = wiring.plant.linger = linger
         self._links += vars(wiring).values()
         return wiring

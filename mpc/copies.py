@@ -1,6 +1,6 @@
 """Fewer variables for an agent with many neighbours.
 
-At each stage, the copies of its neighbours' states reach an agent's model, cost and limits through
+At each stage, the copies of its neighbours' signals reach an agent's model, cost and limits through
 a few combinations only. The QP needs one variable for each of those. Whatever is orthogonal to
 them, in the penalty's norm, is idle: nothing pulls it off its target. So this is exact, and the
 QP does not grow with the number of neighbours.
@@ -16,7 +16,7 @@ WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
 
 
 class Copies:
-    """The copies at stages 1..N-1. Those of the last stage, if any, stay variables."""
+    """The copies at stages 1..N-1. Those of the first and last stage, if any, stay variables."""
 
     def __init__(self, structure: Structure, felt: Array, penalty: Array) -> None:
         """`felt` has the combinations, one row each."""
@@ -34,13 +34,16 @@ class Copies:
         problem, places = stages.problem, structure.inner_copies
         if places.size < WORTHWHILE:
             return None
-        felt = np.concatenate([stages.transition, problem.cost.errors, problem.soft.rows])
+        (ramped, changes), F = problem.layout.ramps, stages.transition
+        by_ramp = np.zeros_like(F)  # x_j(k) also moves x(k) and x(k+1) through Δx_j
+        by_ramp[:, ramped] = F[:, changes]
+        felt = np.concatenate([F, by_ramp, problem.cost.errors, problem.soft.rows])
         felt = felt.take(structure.shared.take(places[0]) % problem.layout.size, 1)
         used = felt.any(axis=1)
         felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable
         saved = places.size - len(places) * len(felt)
         return cls(structure, felt, penalty) if saved >= WORTHWHILE else None
 
-    def idle(self, target: Array) -> Array:
-        """The part of the target that the copies take on, whatever the variables."""
-        return np.asarray(np.vecdot(self._idle, target.take(self.places, -1)[..., None, :]))
+    def idle(self, gap: Array) -> Array:
+        """The part of the gap to the target that the copies close, whatever the variables."""
+        return np.asarray(np.vecdot(self._idle, gap.take(self.places, -1)[..., None, :]))

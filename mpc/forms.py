@@ -1,8 +1,8 @@
 """Two ways to write a trajectory in terms of a QP's variables: ``Z = span @ (w, given)``.
 
 Z is the stage vectors z(0)..z(N) end to end. In both forms the first variables are the `free`
-entries of Z: inputs and copies of neighbours. The condensed form may have further ones, which each
-move several copies.
+entries of Z: the inputs, and how far the copies of neighbours' signals are from their measured
+values. The condensed form may have further ones, which each move several copies.
 """
 
 from typing import Any, Protocol
@@ -53,6 +53,7 @@ class Condensed:
         span[free, np.arange(len(free))] = span[structure.placed, width + structure.placed_from] = 1
         if copies:
             span[copies.entries.ravel(), len(free) : width] = copies.directions
+        span = structure.with_changes(span)
         span[following.ravel()] = self._reach.dot(span)
         self.variables, self.span = free, span
 
@@ -72,9 +73,13 @@ class Sparse:
         count, size, _ = stages.weights.shape
         self._next_states, entries = structure.next_states, sparse.eye(count * size, format="csr")
         self.variables = np.concatenate([structure.free, self._next_states.ravel()])
-        placing = np.ones(len(structure.placed)), (structure.placed, structure.placed_from)
+        # The states too are deviations from their measured values, which are the first given.
+        states = np.tile(np.arange(stages.problem.layout.states), count - 1)
+        placed = np.append(structure.placed, self._next_states)
+        placing = np.ones(len(placed)), (placed, np.append(structure.placed_from, states))
         given = sparse.csr_matrix(placing, (count * size, len(structure.given)))
-        self.span = sparse.hstack([entries[self.variables].T, given], format="csr")
+        span = sparse.hstack([entries[self.variables].T, given], format="csr")
+        self.span = structure.with_changes(span)
         self._weights = sparse.block_diag([sparse.csr_matrix(weight) for weight in stages.weights])
         predictions = sparse.kron(sparse.eye(count - 1, count), stages.transition, format="csr")
         self.equalities = predictions - entries[self._next_states.ravel()]

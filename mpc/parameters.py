@@ -2,7 +2,9 @@
 
 =====================================  =====================================================
 ``A``, ``B``, ``E``, ``b``             the discrete-time model
-``coupling.NAME``                      its matrix for one neighbour
+``coupling.NAME``                      its matrix for one neighbour's states
+``ramp.NAME``                          for their change over the step, with the ramp hold
+``input_coupling.NAME``                for one neighbour's inputs
 ``physical.NAME``                      a quantity that the model's entries depend on
 ``Q``, ``R``, ``weights``              stage weights
 ``terminal``                           terminal weight
@@ -30,7 +32,12 @@ LEAST_WEIGHT = 1e-3  # of its starting value, in every direction
 
 def model_columns(layout: Layout) -> dict[str, slice | int]:
     """Where each block of the model stands in F."""
-    couplings = {f"coupling.{name}": place for name, place in layout.neighbours.items()}
+    kinds = {
+        "coupling": layout.neighbours,
+        "ramp": layout.changes,
+        "input_coupling": layout.neighbour_inputs,
+    }
+    couplings = {f"{kind}.{j}": at for kind, places in kinds.items() for j, at in places.items()}
     return {"A": layout.x, **couplings, "B": layout.u, "E": layout.d, "b": layout.size - 1}
 
 

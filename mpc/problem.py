@@ -37,12 +37,17 @@ class Cost:
     initial_linear: Array
     initial_quadratic: Array
 
-    def stage_matrix(self, Q: Array, R: Array, weights: Array) -> Array:
-        """W in ``ℓ(z) = z' W z``, for the given weights."""
-        n, m = len(Q), len(R)
-        weight = np.diag(np.concatenate([np.zeros(n + m), weights]))
-        weight[:n, :n], weight[n : n + m, n : n + m] = Q, R
-        return self.errors.T @ weight @ self.errors
+    @cached_property
+    def weight(self) -> Array:
+        return error_weight(self.Q, self.R, self.weights)
+
+
+def error_weight(Q: Array, R: Array, weights: Array) -> Array:
+    """``diag(Q, R, weights)``."""
+    n, m = len(Q), len(R)
+    weight = np.diag(np.concatenate([np.zeros(n + m), weights]))
+    weight[:n, :n], weight[n : n + m, n : n + m] = Q, R
+    return weight
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class SoftLimits:
     """``lower <= rows @ z <= upper``, at a price of `violation` per unit of excess.
 
     The first rows are the own states. Rows without inputs hold at stages 1..N, priced γ^(k-1);
-    rows with inputs at stages 0..N-1, priced γ^k.
+    rows with anyone's inputs at stages 0..N-1, priced γ^k.
     """
 
     rows: Array
@@ -87,6 +92,15 @@ class InputLimits:
 
 
 @dataclass(frozen=True)
+class Loan:
+    """What one agent keeps copies of: states at stages 1..last_stage, and inputs at 0..N-1."""
+
+    states: Indices
+    inputs: Indices
+    last_stage: int
+
+
+@dataclass(frozen=True)
 class Problem:
     """All that one agent knows. `learned` and `bounds` name blocks of `parameters`."""
 
@@ -105,7 +119,7 @@ class Problem:
 
     @cached_property
     def rows_with_inputs(self) -> Mask:
-        return np.asarray(self.soft.rows[:, self.layout.u].any(axis=1))
+        return np.asarray(self.soft.rows[:, self.layout.all_inputs].any(axis=1))
 
     @cached_property
     def discounts(self) -> Array:
@@ -121,12 +135,24 @@ class Problem:
         by_stage = np.where(self.rows_with_inputs, early[:, None], late[:, None])
         return by_stage * self.soft.violation * limited
 
-    def reads(self, source: str) -> tuple[Indices, int]:
-        """Which of a neighbour's states this agent needs, and up to which stage."""
-        place = self.layout.neighbours[source]
-        limited = self.soft.rows[:, place].any(axis=0)
-        modelled = np.asarray(self.model.numbers.any(axis=0))
-        modelled[[column for _, column in self.model.formulas]] = True
-        needed = limited | modelled[place] | self.cost.errors[:, place].any(axis=0)
-        needed |= f"coupling.{source}" in self.learned
-        return np.flatnonzero(needed), self.horizon - (not limited.any())
+    @cached_property
+    def used(self) -> Mask:
+        """The entries of z that the model, the cost or a limit involves, or may learn to."""
+        used = np.vstack([self.model.numbers, self.cost.errors, self.soft.rows]).any(axis=0)
+        used[[column for _, column in self.model.formulas]] = True
+        layout = self.layout
+        for name, place in layout.neighbours.items():
+            used[place] |= f"coupling.{name}" in self.learned or f"ramp.{name}" in self.learned
+        for name, place in layout.neighbour_inputs.items():
+            used[place] |= f"input_coupling.{name}" in self.learned
+        ramped, changes = layout.ramps
+        used[changes] = used[ramped]
+        return np.asarray(used)
+
+    def borrows(self, source: str) -> Loan:
+        """Which of another agent's signals this one needs."""
+        places = self.layout.neighbours, self.layout.neighbour_inputs
+        states, inputs = (each.get(source, slice(0)) for each in places)
+        to_the_end = self.soft.rows[:, states].any() or source in self.layout.changes
+        used = (np.flatnonzero(self.used[place]) for place in (states, inputs))
+        return Loan(*used, last_stage=self.horizon - (not to_the_end))

@@ -7,7 +7,6 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.dynamics import Dynamics
-from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.problem import Cost, Problem, SoftLimits
 
 
@@ -16,22 +15,22 @@ def over_samples(problem: Problem, transitions: Sequence[Array]) -> Problem:
     count, old, cost, soft = len(transitions), problem.layout, problem.cost, problem.soft
     n, m = old.states, old.inputs
     sources = {name: count * size for name, size in old.sources.items()}
-    layout = Layout(count * n, sources, m, old.disturbances)
+    layout = replace(old, states=count * n, sources=sources)
 
     def spread(blocks: Sequence[Array]) -> Array:
         """Each sample's rows, moved to that sample's columns."""
         rows = np.zeros((count, len(blocks[0]), layout.size))
         for sample, block in enumerate(blocks):
             pairs = zip(
-                [old.x, *old.neighbours.values()],
-                [layout.x, *layout.neighbours.values()],
+                [old.x, *old.neighbours.values(), *old.changes.values()],
+                [layout.x, *layout.neighbours.values(), *layout.changes.values()],
                 strict=True,
             )
             for source, target in pairs:
                 size = source.stop - source.start
                 start = target.start + sample * size
                 rows[sample, :, start : start + size] = block[:, source]
-            rows[sample, :, layout.u.start :] = block[:, old.u.start :]
+            rows[sample, :, layout.all_inputs.start :] = block[:, old.all_inputs.start :]
         return rows.reshape(-1, layout.size)
 
     def each(rows: Array) -> Array:

@@ -18,7 +18,7 @@ from meshmpc.mpc.structure import OPEN, Structure
 
 
 class ScaledQp:
-    """The solver's linear term is ``pull @ (target, 1)``, and `linear` is that last column.
+    """The solver's linear term is the `posed` slope, plus ``pull @ (target - base)``.
 
     `units` has the size of each variable, then of each row that the variables move. `bounds` has
     their lower and upper ends.
@@ -42,10 +42,9 @@ class ScaledQp:
         self.count: int = form.span.shape[1] - len(structure.given)  # of variables
         count, cost, read = self.count, structure.scales.cost, form.span[structure.shared]
         pull = _scaled(read[:, :count], penalty / cost, None).T
-        hessian = own_hessian[:count] / cost + pull @ read
+        hessian = own_hessian[:count, :count] / cost + pull @ read[:, :count]
         size = self._sizes(hessian.diagonal())
-        self.pull, self.linear = _with_column(_scaled(pull, -size, None))
-        self.read = _scaled(read[:, :count], None, size)
+        self.pull, self.read = _scaled(pull, -size, None), _scaled(read[:, :count], None, size)
 
         rows, sides, prices, rounding = self._limits()
         rows = rows @ form.span
@@ -59,25 +58,17 @@ class ScaledQp:
         self.bounds[:, : structure.bounds.shape[1]] = structure.bounds
         self.bounds /= self.units
 
-        hessian, rows = _scaled(hessian, size, None), _scaled(rows[moving], 1 / lengths, None)
-        parts = read[:, count:], hessian[:, count:], rows[:, count:]
+        slopes = _scaled(own_hessian[:count, count:], size / cost, None)
+        rows = _scaled(rows[moving], 1 / lengths, None)
+        parts = read[:, count:], slopes, rows[:, count:]
         self._posing = np.concatenate(parts) if dense else sparse.vstack(parts, format="csr")
-        self.program = Program(
-            np.eye(1)
-            if structure.spare and count == 1
-            else _scaled(hessian[:, :count], None, size),
-            _scaled(rows[:, :count], None, size),
-            prices[moving] * lengths / cost,
-        )
-        self.solver = make_solver(solver, self.program)
+        hessian = np.eye(1) if structure.spare and count == 1 else _scaled(hessian, size, size)
+        rows, prices = _scaled(rows[:, :count], None, size), prices[moving] * lengths / cost
+        self.solver = make_solver(solver, Program(hessian, rows, prices))
 
-    def posed(self, given: Array | None) -> tuple[Array, Array, Array]:
-        """With the variables at zero: the shared entries, the cost's slope, and the rows.
-
-        For None, the matrices that take what is given to these.
-        """
-        numbers = self._posing if given is None else self._posing.dot(given)
-        shared, count = len(self.penalty), self.count
+    def posed(self, given: Array) -> tuple[Array, Array, Array]:
+        """With the variables at zero: the shared entries (the base), the slope and the rows."""
+        numbers, shared, count = self._posing.dot(given), len(self.penalty), self.count
         return numbers[:shared], numbers[shared : shared + count], numbers[shared + count :]
 
     def inputs(self, variables: Array) -> Array:
@@ -92,10 +83,8 @@ class ScaledQp:
         return self.count + np.flatnonzero(np.isin(self.moving, self.structure.settled))
 
     def _formed(self) -> tuple[Form, Any]:
-        stages, structure = self.stages, self.structure
-        form = (
-            Condensed(stages, structure, self.copies) if self.dense else Sparse(stages, structure)
-        )
+        given = self.stages, self.structure
+        form = Condensed(*given, self.copies) if self.dense else Sparse(*given)
         return form, form.hessian()
 
     def _sizes(self, curvatures: Array) -> Array:
@@ -129,16 +118,6 @@ def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
         return matrix if columns is None else matrix * columns
     matrix = matrix if rows is None else matrix.multiply(rows[:, None])
     return sparse.csr_matrix(matrix if columns is None else matrix.multiply(columns))
-
-
-def _with_column(matrix: Any) -> tuple[Any, Array]:
-    """The matrix with one more column, and a view through which to write that column."""
-    column = np.ones((matrix.shape[0], 1))
-    if isinstance(matrix, np.ndarray):
-        wider = np.concatenate([matrix, column], 1)
-        return wider, wider[:, -1]
-    by_column = sparse.hstack([matrix, column], format="csc")
-    return by_column, by_column.data[-len(column) :]
 
 
 def _row_lengths(matrix: Any) -> Array:

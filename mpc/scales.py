@@ -29,6 +29,8 @@ def typical_scales(problem: Problem) -> Scales:
     setpoint = -problem.cost.errors[: len(lower), -1]
     weight = np.concatenate([np.diag(problem.cost.Q), np.diag(problem.cost.R)])
     one_sided = np.minimum(np.abs(lower - setpoint), np.abs(upper - setpoint))
+    # Without a weight or with a moving set-point, that distance would depend on the origin.
+    one_sided[(weight == 0) | problem.cost.errors[: len(lower), layout.d].any(axis=1)] = np.inf
     size = np.where(np.isfinite(upper - lower), (upper - lower) / 2, one_sided)
     size[size == 0] = np.inf
     priced = np.isfinite(size) & (weight > 0)

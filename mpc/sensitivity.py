@@ -43,6 +43,10 @@ class Plan:
         return Plan(self.stages, self.trajectory[at], self.costates[at], self.multipliers[at])
 
     @property
+    def inputs(self) -> Array:
+        return self.trajectory[..., :-1, self.stages.problem.layout.u]
+
+    @property
     def value(self) -> Array:
         return self.stages.value(self.trajectory)
 
@@ -58,7 +62,8 @@ def limit_width(problem: Problem, trajectory: Array, state_scale: Array) -> Arra
     """How near each soft row must be to its limit, by stage, to count as on it."""
     sizes = np.abs(problem.soft.rows)
     own = sizes[:, problem.layout.x] @ state_scale
-    return KINK_WIDTH * np.where(own > 0, own, np.abs(trajectory) @ sizes.T)
+    moves = np.ptp(trajectory[..., :-1, :], axis=-2, keepdims=True) + 1e-3 * np.abs(trajectory)
+    return KINK_WIDTH * np.where(own > 0, own, moves @ sizes.T)
 
 
 def chosen_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -> Array:

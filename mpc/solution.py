@@ -17,16 +17,19 @@ class Solution(NamedTuple):
 
     qp: ScaledQp
     given: Array
-    target: Array
+    prices: Array  # the slope of the agent's least cost in each shared entry
+    gap: Array  # from the shared entries' base to their target
     variables: Array
     multipliers: Array  # the solver's
 
+    @property
     def inputs(self) -> Array:
         return self.qp.inputs(self.variables)
 
+    @property
     def trajectory(self) -> Array:
         """The stage vectors."""
-        return _trajectories(self.qp, self.given, self.target, self.variables)
+        return _trajectories(self.qp, self.given, self.gap, self.variables)
 
 
 def plans(stages: Stages, found: Sequence[Solution | Plan | None]) -> Plan:
@@ -43,18 +46,19 @@ def plans(stages: Stages, found: Sequence[Solution | Plan | None]) -> Plan:
     return parts[0] if len(parts) == 1 else Plan.joined(parts)
 
 
-def _trajectories(qp: ScaledQp, given: Array, target: Array, variables: Array) -> Array:
+def _trajectories(qp: ScaledQp, given: Array, gap: Array, variables: Array) -> Array:
     moves = np.concatenate([qp.units[: qp.count] * variables, given], -1)
     flat: Array = qp.form.span.dot(moves.T).T
     if qp.copies:
-        flat[..., qp.copies.entries] += qp.copies.idle(target)
+        flat[..., qp.copies.entries] += qp.copies.idle(gap)
+        flat = qp.structure.with_changes(flat.T).T
     return flat.reshape(*given.shape[:-1], *qp.stages.weights.shape[:2])
 
 
-def _plans(qp: ScaledQp, given: Array, targets: Array, variables: Array, solved: Array) -> Plan:
+def _plans(qp: ScaledQp, given: Array, prices: Array, gaps: Array, variables: Array, solved: Array) -> Plan:
     """Every array has one row for each solution."""
     structure, stages, count = qp.structure, qp.stages, len(given)
-    trajectories = _trajectories(qp, given, targets, variables)
+    trajectories = _trajectories(qp, given, gaps, variables)
     soft, by_row = len(structure.soft_rows), np.zeros((count, qp.row_count))
     if len(qp.moving) < qp.row_count:
         chosen = chosen_multipliers(stages, trajectories, structure.scales.state)
@@ -65,7 +69,6 @@ def _plans(qp: ScaledQp, given: Array, targets: Array, variables: Array, solved:
 
     slopes = stages.cost_gradient(trajectories) + multipliers @ stages.problem.soft.rows
     shared = structure.shared + slopes[0].size * np.arange(count)[:, None]
-    pulls = qp.penalty * (trajectories.take(shared) - targets)
-    slopes = slopes.ravel() + np.bincount(shared.ravel(), pulls.ravel(), slopes.size)
+    slopes = slopes.ravel() - np.bincount(shared.ravel(), prices.ravel(), slopes.size)
     costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, structure.rows.shape[0] :])
     return Plan(stages, trajectories, costates, multipliers)

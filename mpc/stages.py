@@ -6,7 +6,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns, physical_values
-from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.problem import Problem, error_weight
 
 
 class Stages:
@@ -19,11 +19,11 @@ class Stages:
         self.upper = problem.soft.upper + parameters["upper_shift"]
 
         layout, cost, discounts = problem.layout, problem.cost, problem.discounts
-        running = cost.stage_matrix(parameters["Q"], parameters["R"], parameters["weights"])
+        self._weight = error_weight(parameters["Q"], parameters["R"], parameters["weights"])
         state_error = cost.errors[layout.x]
-        weights = discounts[:, None, None] * running
+        weights = discounts[:, None, None] * (cost.errors.T @ self._weight @ cost.errors)
         weights[-1] = discounts[-1] * state_error.T @ parameters["terminal"] @ state_error
-        linear = np.zeros((problem.horizon + 1, layout.size))
+        self._linear = linear = np.zeros((problem.horizon + 1, layout.size))
         linear[:-1, layout.own] = parameters["f"]
         linear[0, layout.x] += parameters["initial_linear"]
         linear[0, -1] = parameters["offset"]
@@ -35,11 +35,24 @@ class Stages:
         return np.asarray(2 * (self.weights @ trajectory[..., None])[..., 0])
 
     def value(self, trajectory: Array) -> Array:
-        """The agent's term of the network's cost along a trajectory, or along each of a stack."""
+        """The agent's term of the network's cost along a trajectory, or along each of a stack.
+
+        Errors are taken before they are squared, so a distant origin costs no accuracy.
+        """
+        problem, parameters, x = self.problem, self.parameters, self.problem.layout.x
+        errors = trajectory @ problem.cost.errors.T
+        start, end = trajectory[..., 0, x], errors[..., -1, x]
+        by_stage = np.vecdot(errors @ self._weight, errors)
+        by_stage[..., -1] = np.vecdot(end @ parameters["terminal"], end)
+        by_stage = problem.discounts * by_stage + np.vecdot(self._linear, trajectory)
+        total = (by_stage + self.violations(trajectory)).sum(axis=-1)
+        return np.asarray(total + np.vecdot(start @ parameters["initial_quadratic"], start))
+
+    def violations(self, trajectory: Array) -> Array:
+        """What the excess over the soft limits costs at each stage."""
         rows = trajectory @ self.problem.soft.rows.T
         excess = np.maximum(0, np.maximum(self.lower - rows, rows - self.upper))
-        by_stage = np.vecdot(trajectory, self.cost_gradient(trajectory)) / 2
-        return np.asarray((by_stage + np.vecdot(self.problem.prices, excess)).sum(axis=-1))
+        return np.asarray(np.vecdot(self.problem.prices, excess))
 
     @cached_property
     def physical_slopes(self) -> dict[str, Array]:

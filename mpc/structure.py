@@ -1,6 +1,7 @@
-"""The shape of an agent's QP, which no value of its parameters changes."""
+"""The structure of an agent's QP, which no value of its parameters changes."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -20,33 +21,42 @@ class Structure:
         layout, horizon, limits = problem.layout, problem.horizon, problem.inputs
         self.shared, self.scales = shared, typical_scales(problem)
         entries = np.arange((horizon + 1) * layout.size).reshape(horizon + 1, -1)
-        inputs = entries[:-1, layout.u]
-        copies = shared[shared % layout.size >= layout.states]
-        self.free = np.concatenate([inputs.ravel(), copies])
+        inputs, is_copy = entries[:-1, layout.u], ~np.isin(shared % layout.size, layout.own)
+        self.free = np.concatenate([inputs.ravel(), shared[is_copy]])
         self.bounds = np.tile([limits.lower, limits.upper], horizon)  # on the first free entries
         self.spare = not self.free.size
         if self.spare:  # a solver needs a variable, and one that is fixed at zero changes nothing
             self.free, self.bounds = entries[-1, -1:], np.zeros((2, 1))
         order = np.argsort(shared, kind="stable")
-        stage, column = np.divmod(shared[order], layout.size)
+        stage = shared[order] // layout.size
         # The places among the shared entries of the copies at stages 1..N-1, by stage.
-        inner = order[(column >= layout.states) & (stage < horizon)]
+        inner = order[is_copy[order] & (stage > 0) & (stage < horizon)]
         self.inner_copies = inner.reshape(max(1, horizon - 1), -1)
         self.outer_free = self.free[~np.isin(self.free, shared[inner])]  # all others
         self.next_states = entries[1:, layout.x].copy()
+        ramped, changes = layout.ramps
+        eye, self._ramps = sparse.eye(entries.size, format="csr"), None
+        if changes.size:
+            change, after, before = (
+                eye[at.ravel()]
+                for at in (entries[:-1, changes], entries[1:, ramped], entries[:-1, ramped])
+            )
+            self._ramps = sparse.csr_matrix(eye + change.T @ (after - before - change))
 
-        # The last given number is a 1, which is placed at the end of every stage vector.
-        measured = np.append(entries[0, : layout.u.start], entries[:, layout.d])
-        self.given = np.append(measured, entries[0, -1])
-        self.placed = np.append(measured, entries[:, -1])
-        self.placed_from = np.arange(len(self.placed)).clip(max=len(measured))
+        # A neighbour's signals are placed at every stage as they were measured. Its copies are
+        # then deviations from those, and stay small wherever the signals' origin is.
+        borrowed = np.setdiff1d(np.arange(layout.states, layout.u.start), changes)
+        source = np.full(entries.shape, -1)  # the entry of Z that gives each entry its value
+        source[0, layout.x], source[:, borrowed] = entries[0, layout.x], borrowed
+        source[:, layout.d], source[:, -1] = entries[:, layout.d], entries[0, -1]
+        self.placed = entries[source >= 0]
+        self.given, self.placed_from = np.unique(source[source >= 0], return_inverse=True)
 
         self.soft: Mask = problem.prices > 0
         self.soft_rows = self.soft.nonzero()[1]  # of the problem, for each of the first `rows`
         self.settled = np.flatnonzero(settled_by_action(problem)[self.soft])
         soft = sparse.kron(sparse.eye(horizon + 1), problem.soft.rows, format="csr")
         rated = np.isfinite(limits.rate_lower) | np.isfinite(limits.rate_upper)
-        eye = sparse.eye(entries.size, format="csr")
         rates = eye[inputs[1:, rated].ravel()] - eye[inputs[:-1, rated].ravel()]
         self.rows = sparse.vstack([soft[self.soft.ravel()], rates], format="csr")
         self.rate_sides = np.tile([limits.rate_lower[rated], limits.rate_upper[rated]], horizon - 1)
@@ -63,3 +73,7 @@ class Structure:
     @cached_property
     def dense_rows(self) -> Array:
         return np.asarray(self.rows.toarray())
+
+    def with_changes(self, rows: Any) -> Any:
+        """A dense or sparse array with a row for each entry of Z, with those of Δx_j filled in."""
+        return rows if self._ramps is None else self._ramps @ rows

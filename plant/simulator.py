@@ -19,9 +19,12 @@ _ONE = np.ones(1)
 
 
 class Simulator:
-    def __init__(self, world: World, noise: Noise, *, changing: bool = True) -> None:
-        """Without `changing`, the plant stays as it is at step 0."""
-        self._world, self._noise = world, noise
+    def __init__(self, world: World, noise: Noise, *, changing: bool = True, by_episode: bool = False) -> None:
+        """Without `changing`, the plant stays as it is at step 0.
+
+        The steps of its changes count from the start of the run, or of each episode.
+        """
+        self._world, self._noise, self._by_episode = world, noise, by_episode
         changes = {step for part in world.parts for step in part.dynamics if changing}
         self._changes, self._era = sorted({0, *changes}), -1
         self._looked_up = range(0)
@@ -36,7 +39,7 @@ class Simulator:
         return self.states, self._window(self.step)
 
     def apply(self, inputs: Array) -> None:
-        era = self._changes[bisect(self._changes, self.age) - 1]
+        era = self._changes[bisect(self._changes, self.step if self._by_episode else self.age) - 1]
         if era != self._era:
             self._era, self._advance = era, _stepper(self._world, era)
         noise, n = self._noise.at(self.episode, self.step), len(self.states)

@@ -17,19 +17,22 @@ class Tariff:
         parts = world.parts
         self._agents, self._stage_vectors = len(parts), world.stage_vectors
         rows, prices, rounding = zip(*map(_hinges, parts), strict=True)
-        kinds = [part.quadratic for part in parts], rows
-        self._matrix = sparse.vstack([stacked(blocks) for blocks in kinds], format="csr")
-        self._owner = np.concatenate([_owners([len(b) for b in blocks]) for blocks in kinds])
+        errors = [part.cost.errors for part in parts]
+        weighted = [part.cost.weight @ part.cost.errors for part in parts]
+        self._matrix = sparse.vstack([*map(stacked, (errors, weighted, rows))], format="csr")
+        self._owner = np.concatenate([_owners([*map(len, blocks)]) for blocks in (errors, rows)])
         self._prices, self._rounding = np.concatenate(prices), np.concatenate(rounding)
+        self._errors = sum(map(len, errors))
 
     def charge(self, states: Array, inputs: Array, disturbances: Array) -> tuple[Array, Mask]:
         """Each agent's cost, NaN if it rests on a missing value, and who is outside a limit."""
         z = np.concatenate([states, inputs, disturbances, _ONE]).take(self._stage_vectors)
-        items = self._matrix @ z
-        weighted, hinges = items[: len(z)], items[len(z) :]
-        outside = np.bincount(self._owner[len(z) :], hinges > self._rounding, self._agents) > 0
+        found, count = self._matrix @ z, self._errors
+        errors, items = found[:count], found[count:]
+        weighted, hinges = items[:count], items[count:]
+        outside = np.bincount(self._owner[count:], hinges > self._rounding, self._agents) > 0
         with np.errstate(all="ignore"):
-            np.multiply(weighted, z, weighted, where=weighted != 0)
+            np.multiply(weighted, errors, weighted, where=weighted != 0)
             np.multiply(np.maximum(hinges, 0), self._prices, hinges)
         return np.asarray(np.bincount(self._owner, items, self._agents), float), outside
 
@@ -41,6 +44,7 @@ def _hinges(part: Subsystem) -> tuple[Array, Array, Array]:
     rows, kept = np.vstack([-soft.rows, soft.rows]), np.isfinite(limits)
     rows[kept, -1] -= limits[kept]
     sizes = np.nan_to_num(np.abs([soft.lower, soft.upper]), posinf=0).max(axis=0)
+    sizes = np.minimum(sizes, np.where(soft.upper > soft.lower, soft.upper - soft.lower, np.inf))
     rounding = ON_THE_LIMIT * np.where(sizes > 0, sizes, 1e-3)
     return (
         np.vstack([part.flows, -part.flows, rows[kept]]),

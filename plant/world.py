@@ -11,7 +11,7 @@ from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.layout import Layout
-from meshmpc.mpc.problem import InputLimits, SoftLimits
+from meshmpc.mpc.problem import Cost, InputLimits, SoftLimits
 
 
 class Plant(Protocol):
@@ -58,7 +58,7 @@ class Subsystem:
     initial: Array
     noise: tuple[Array, Array]  # the range of what is added to (next state, disturbance)
     schedule: Schedule
-    quadratic: Array  # charges z' quadratic z
+    cost: Cost  # charges its stage cost
     flows: Array  # charges Σ |flows @ z|
     soft: SoftLimits
     inputs: InputLimits
@@ -93,13 +93,14 @@ class World:
     def stage_vectors(self) -> Indices:
         """Every agent's stage vector end to end, as positions in (states, inputs, d, 1)."""
         states, inputs = self.states[-1].stop, self.inputs[-1].stop
-        by_name = {part.name: place for part, place in zip(self.parts, self.states, strict=True)}
+        index = {part.name: i for i, part in enumerate(self.parts)}
         one = states + inputs + self.disturbances[-1].stop
         positions: list[int] = []
-        for part, u, d in zip(self.parts, self.inputs, self.disturbances, strict=True):
-            for name in (part.name, *part.layout.sources):
-                positions += range(by_name[name].start, by_name[name].stop)
-            positions += range(states + u.start, states + u.stop)
+        for part, d in zip(self.parts, self.disturbances, strict=True):
+            for x in (self.states[index[name]] for name in (part.name, *part.layout.sources)):
+                positions += range(x.start, x.stop)
+            for u in (self.inputs[index[name]] for name in (*part.layout.input_sources, part.name)):
+                positions += range(states + u.start, states + u.stop)
             positions += [*range(states + inputs + d.start, states + inputs + d.stop), one]
         return np.array(positions)
 

@@ -12,6 +12,7 @@ from math import inf
 Send = Callable[[int, bytes], None]
 
 ROUND_BITS = 24  # a message's tag is (step << ROUND_BITS) + round
+RUN_BITS = 20  # the rounds of an ADMM run fit in these, so that all know where the next starts
 MAX_OPEN_ROUNDS = 128
 LINGER = 1e-3  # seconds for which a carrier may look for a message before the agent sleeps
 
@@ -26,7 +27,6 @@ class Links:
         self.silent: set[int] = set()  # peers that were given up on and not heard from since
         # A carrier may look out for who is missing: up to a time, and for so many seconds at most.
         self.linger: Callable[[Sized, float, float], None] | None = None
-        self.has_process = False  # to itself
         self._everyone = frozenset(range(len(sends)))
         self._boxes: dict[int, list[bytes | None]] = {}
         self._missing: set[int] = set()
@@ -36,8 +36,11 @@ class Links:
 
     def begin(self, step: int) -> None:
         """Go to the first round of a step, whatever rounds were left out."""
-        self.tag = step << ROUND_BITS
-        self._boxes = {tag: box for tag, box in self._boxes.items() if tag >= self.tag}
+        self._go_to(step << ROUND_BITS)
+
+    def end_run(self) -> None:
+        """Go past a run whose rounds not all agents have made."""
+        self._go_to((self.tag >> RUN_BITS) + 1 << RUN_BITS)
 
     def deliver(self, peer: int, tag: int, payload: bytes) -> None:
         if self.silent:
@@ -60,38 +63,22 @@ class Links:
         self.sends[peer](self.tag, payload)
 
     def post_all(self, payloads: Sequence[bytes]) -> None:
-        tag, sends = self.tag, self.sends
         for peer, payload in enumerate(payloads):
-            self.bytes_sent += len(payload)
-            sends[peer](tag, payload)
+            self.post(peer, payload)
 
     def answer(self, peer: int, payload: bytes) -> None:
         """Send within the round just gathered, to a peer that is waiting on the result."""
         self.bytes_sent += len(payload)
         self.sends[peer](self.tag - 1, payload)
 
-    def answer_all(self, payloads: Sequence[bytes]) -> None:
-        for peer, payload in enumerate(payloads):
-            self.answer(peer, payload)
-
-    def listen(self) -> Awaitable[list[bytes]]:
-        """One round in which every peer speaks first."""
-        return self.gather(self._everyone)  # type: ignore[return-value]  # all have been heard
-
     def exchange(self, payloads: Sequence[bytes]) -> Awaitable[list[bytes]]:
         """One round: send each peer its payload, and await theirs."""
         self.post_all(payloads)
         return self.gather(self._everyone)  # type: ignore[return-value]  # all have been heard
 
-    def listen_until(self, time: float, fair: bool = True) -> Awaitable[list[bytes | None]]:
+    def listen_until(self, time: float) -> Awaitable[list[bytes | None]]:
         """End this round by a time on the loop's clock. Silent peers are not waited for."""
-        peers = self._everyone - self.silent if self.silent else self._everyone
-        return self.gather(peers, time, fair)
-
-    def skip(self) -> None:
-        """End a round in which no peer speaks."""
-        self.tag += 1
-        self.rounds += 1
+        return self.gather(self._everyone - self.silent, time)
 
     async def gather(
         self, peers: Iterable[int], time: float = inf, fair: bool = True
@@ -119,6 +106,10 @@ class Links:
         self.tag += 1
         self.rounds += 1
         return box
+
+    def _go_to(self, tag: int) -> None:
+        self.tag = tag
+        self._boxes = {later: box for later, box in self._boxes.items() if later >= tag}
 
     def _sleep(self, time: float) -> "asyncio.Future[None]":
         """Most waits end early, so a timer is left to run out, and serves the waits after it."""
@@ -152,24 +143,16 @@ class PlantLink(Links):
         super().__init__(sends)
         self._newest: tuple[int, bytes, float] | None = None
         self._newest_tag = -1
-        self._awaited: set[int] = set()
 
     def deliver(self, peer: int, tag: int, payload: bytes) -> None:
         if tag > self._newest_tag:
             self._newest_tag, self._newest = tag, (tag >> ROUND_BITS, payload, self._loop.time())
-            self._awaited.clear()
             if not self._missing:
                 self._wake()
         super().deliver(peer, tag, payload)
 
-    async def newest(self, time: float, within: float = 0) -> tuple[int, bytes, float] | None:
-        """The step, payload and arrival of a message not yet seen, if one comes by `time`.
-
-        `within` says that it is expected in so many seconds, which is worth staying awake for.
-        """
-        if self._newest is None and within and self.linger:
-            self._awaited.add(0)
-            self.linger(self._awaited, time, within)
+    async def newest(self, time: float) -> tuple[int, bytes, float] | None:
+        """The step, payload and arrival of a message not yet seen, if one comes by `time`."""
         if self._newest is None:
             await self._sleep(time)
         newest, self._newest = self._newest, None

@@ -1,4 +1,4 @@
-"""What the plant tells an agent at each step."""
+"""What the plant and an agent tell each other at each step."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -31,6 +31,22 @@ class Observation(NamedTuple):
         if problem.samples > 1:
             measured = np.tile(measured, problem.samples)
         return cls(int(version), cost, violated > 0, numbers[3:state], measured, disturbances)
+
+
+class Proposal(NamedTuple):
+    """A deployed agent's answer: all its planned inputs, so that the plant's side can go on."""
+
+    starting: bool  # ADMM has yet to converge for the first time, so the input should wait
+    inputs: Array  # one row for each stage that is left
+
+    def encode(self) -> bytes:
+        return np.append(float(self.starting), self.inputs).tobytes()
+
+    @classmethod
+    def decode(cls, payload: bytes, width: int) -> "Proposal":
+        """Raises ValueError if the payload is not one for so many inputs."""
+        starting, numbers = np.split(np.frombuffer(payload), [1])
+        return cls(bool(starting.item()), numbers.reshape(-1 if width else 0, width))
 
 
 class Bulletin:

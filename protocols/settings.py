@@ -25,15 +25,12 @@ class AdmmSettings(Section):
     backend: str = "auto"
 
 
-class ShortRuns(AdmmSettings):
-    """The solver's settings with deployment's count, which is made as `short.py` makes it."""
-
-
 @dataclass(frozen=True)
 class DeploymentSettings(Section):
-    """Short ADMM runs against a deadline."""
+    """ADMM runs to `tolerance`, or for `iterations` if that is given; never past the deadline."""
 
-    iterations: Count = 10
+    tolerance: Positive = 1e-3
+    iterations: Count | None = None
     period: Annotated[float, Interval(ge=0.001, le=86_400)] | None = None  # seconds; else dt
 
 

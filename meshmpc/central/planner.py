@@ -1,6 +1,7 @@
 """Agents that hand their questions to one centralised solver, in place of ADMM."""
 
 import asyncio
+from math import inf
 
 from meshmpc.central.program import CentralQp
 from meshmpc.mpc.local import Question
@@ -8,7 +9,8 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solvers import SolveError
 from meshmpc.mpc.stages import Stages
-from meshmpc.protocols.admm import Outcome
+from meshmpc.protocols.admm.run import Start
+from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.planner import Answer, Planner
 from meshmpc.protocols.settings import AdmmSettings
@@ -38,21 +40,20 @@ class Centre:
             if everyone != self._stages:
                 self._stages, self._program = everyone, CentralQp(everyone)
             try:
-                answers = [*map(_answer, self._program.solve(questions))]
+                answers = [*map(_answer, questions, self._program.solve(questions))]
             except SolveError:
-                answers = [Answer(Outcome(False, 0, float("inf")))] * place.agents
+                answers = [Answer(each.known, Outcome(False, 0, inf)) for each in questions]
             for future, result in zip(waiting, answers, strict=True):
                 future.set_result(result)
         return await answer
 
 
-def _answer(plan: Plan) -> Answer:
-    inputs = plan.trajectory[:-1, plan.stages.problem.layout.u]
-    return Answer(Outcome(True, 0, 0), inputs, plan)
+def _answer(question: Question, plan: Plan) -> Answer:
+    return Answer(question.known, Outcome(True, 0, 0), plan)
 
 
 class _CentralPlanner(Planner):
     centre: Centre
 
-    async def solve(self, question: Question) -> Answer:
+    async def _answer(self, question: Question, start: Start, stop: Stop) -> Answer:
         return await self.centre.ask(self.place, self.qp.stages, question)

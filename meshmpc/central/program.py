@@ -38,19 +38,21 @@ class CentralQp:
                     self._inputs.append(numbers.reshape(horizon, -1))
         self._size = np.array(sizes)
 
-        # Every agent's stage vectors, end to end, are `place @ variables + known`.
-        numbering = []
-        for each, inputs in zip(stages, self._inputs, strict=True):
-            layout = each.problem.layout
+        # Every agent's stage vectors, end to end, are `place @ variables + ramps @ known`.
+        numbering, inputs = [], dict(zip(states, self._inputs, strict=True))
+        for each in stages:
+            own, layout = each.problem.name, each.problem.layout
             numbers = np.full((horizon + 1, layout.size), -1)
-            numbers[:-1, layout.u] = inputs
-            for name, columns in {each.problem.name: layout.x, **layout.neighbours}.items():
+            for name, columns in {own: layout.x, **layout.neighbours}.items():
                 numbers[1:, columns] = states[name]
+            for name, columns in {own: layout.u, **layout.neighbour_inputs}.items():
+                numbers[:-1, columns] = inputs[name]
             numbering.append(numbers.ravel())
         flat = np.concatenate(numbering)
         free = np.flatnonzero(flat >= 0)
         entries = self._size[flat[free]], (free, flat[free])
-        self._place = sparse.csr_matrix(entries, (len(flat), len(sizes)))
+        self._is_known, self._ramps = flat < 0, sparse.block_diag([*map(_ramps, stages)], "csr")
+        self._place = self._ramps @ sparse.csr_matrix(entries, (len(flat), len(sizes)))
         self._weights = 2 * sparse.block_diag([w for each in stages for w in each.weights], "csr")
         self._blocks = [_rows(each) for each in stages]
         self._rows = sparse.block_diag(self._blocks, "csr")
@@ -58,16 +60,17 @@ class CentralQp:
     def solve(self, questions: Sequence[Question]) -> list[Plan]:
         """V, or Q if every question has an action. Multipliers at a kink are the chosen ones."""
         known = np.concatenate([question.known.ravel() for question in questions])
+        known = self._ramps @ (known * self._is_known)
         linear = self._place.T @ (self._weights @ known)
         lower, upper = np.full((2, len(linear)), [[-np.inf], [np.inf]])
         settled, row_data = [], []
         for each, question, inputs, scales in zip(
             self._stages, questions, self._inputs, self._scales, strict=True
         ):
-            limits = each.problem.inputs
+            limits, previous = each.problem.inputs, question.known[0, each.problem.layout.u]
             lower[inputs], upper[inputs] = limits.lower, limits.upper
-            lower[inputs[0]] = limits.clip(limits.lower, question.previous_input)
-            upper[inputs[0]] = limits.clip(limits.upper, question.previous_input)
+            lower[inputs[0]] = limits.clip(limits.lower, previous)
+            upper[inputs[0]] = limits.clip(limits.upper, previous)
             if question.action is not None:
                 lower[inputs[0]] = upper[inputs[0]] = question.action
             if question.exploration is not None:
@@ -117,6 +120,15 @@ class CentralQp:
             costates = own[fixed.size : fixed.size + shape[0] * shape[1]].reshape(shape)
             plans.append(Plan(each, z, costates, own[: fixed.size].reshape(fixed.shape)))
         return plans
+
+
+def _ramps(stages: Stages) -> sparse.csr_matrix:
+    """Adds ``x_j(k+1) - x_j(k)`` to each Δx_j(k) of one agent's stage vectors."""
+    horizon, layout = stages.problem.horizon, stages.problem.layout
+    ramped, changes = layout.ramps
+    picks = sparse.csr_matrix((np.ones(len(ramped)), (changes, ramped)), (layout.size,) * 2)
+    differences = sparse.eye(horizon + 1, k=1) - sparse.diags(np.append(np.ones(horizon), 0))
+    return sparse.eye((horizon + 1) * layout.size) + sparse.kron(differences, picks, format="csr")
 
 
 def _rows(stages: Stages) -> sparse.csr_matrix:

@@ -1,12 +1,12 @@
 """Arguments that several verbs share: their checks, and their defaults from the scenario."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.protocols.settings import AdmmSettings, ShortRuns
+from meshmpc.protocols.settings import DeploymentSettings
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import by_agent
 
@@ -34,10 +34,15 @@ def period_of(network: Scenario, given: float | None) -> float:
     return period
 
 
-def admm_for(network: Scenario, mode: str) -> AdmmSettings:
+def deployment_for(network: Scenario, mode: str, period: float | None) -> DeploymentSettings | None:
+    """None in training mode. A count has a deadline only where a period is stated."""
     if mode not in ("training", "deployment"):
         raise InputError("mode", f"must be training or deployment, not {mode!r}")
-    file = network.file
+    settings = network.file.deployment
     if mode == "training":
-        return file.solver
-    return replace(ShortRuns(**asdict(file.solver)), iterations=file.deployment.iterations)
+        if period is not None:
+            raise InputError("period", "applies to deployment mode; training mode has no deadline")
+        return None
+    if settings.iterations and period is None:
+        return settings
+    return replace(settings, period=period_of(network, period))

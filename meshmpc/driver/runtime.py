@@ -1,10 +1,8 @@
 """Where agents run, and the bridge from an ordinary call to the driver's event loop."""
 
 import asyncio
-import contextlib
 import threading
 from collections.abc import Awaitable, Callable, Coroutine
-from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
 
@@ -19,6 +17,7 @@ from meshmpc.scenario.loading import Scenario
 
 Result = TypeVar("Result")
 MAX_ACTORS_UNASKED = 200  # on an embedded Ray, at some 100 MB each
+BUSY_SECONDS = 3.0  # that an interruption waits for the event loop to notice it
 
 
 @dataclass(frozen=True)
@@ -87,13 +86,24 @@ def _groups(scenario: Scenario, runtime: Runtime) -> list[list[int]]:
 
 
 def blocking(work: Coroutine[Any, Any, Result]) -> Result:
-    """Run on a loop in a thread of its own, since the caller's may be running a loop already.
-
-    Ctrl-C cancels the work, lets it clean up, and is then raised.
-    """
     loop = uvloop.new_event_loop()
-    task = loop.create_task(work)
-    finished: Future[None] = Future()
+    try:
+        return run_on(loop, work)
+    finally:
+        if not loop.is_running():
+            loop.close()
+
+
+def run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, Result]) -> Result:
+    """Run the loop in a thread of its own, since the caller's may be running a loop already.
+
+    Ctrl-C cancels the work, lets it clean up, and is then raised. Work that is deep in a solver's
+    call cannot be cancelled, and is left to end by itself.
+    """
+    if loop.is_running():
+        work.close()
+        raise RunError("an interrupted solve has not ended yet")
+    task, finished, cancelled = loop.create_task(work), threading.Event(), threading.Event()
 
     def run() -> None:
         try:
@@ -102,18 +112,19 @@ def blocking(work: Coroutine[Any, Any, Result]) -> Result:
                 leftover.cancel()
             loop.run_until_complete(asyncio.sleep(0))
         finally:
-            finished.set_result(None)
+            finished.set()
+
+    def cancel() -> None:
+        task.cancel()
+        cancelled.set()
 
     threading.Thread(target=run, name="meshmpc-driver", daemon=True).start()
     try:
-        while not finished.done():
-            with contextlib.suppress(TimeoutError):
-                finished.result(0.2)  # a signal that another thread took is noticed only on waking
+        while not finished.wait(0.2):
+            pass  # a signal that another thread took is noticed only on waking
     except BaseException:
-        loop.call_soon_threadsafe(task.cancel)
-        finished.result()
+        loop.call_soon_threadsafe(cancel)
+        if cancelled.wait(BUSY_SECONDS):
+            finished.wait()
         raise
-    finally:
-        if finished.done():
-            loop.close()
     return task.result()

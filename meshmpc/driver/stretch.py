@@ -23,7 +23,7 @@ class Stretch:
     td_errors: Array  # NaN where the transition was dropped, or nothing is learned
     iterations: Array
     residuals: Array  # by agent
-    unsolved: Array
+    faults: Array  # by agent, for each of `FAULTS`
 
     @classmethod
     def joined(cls, parts: Sequence["Stretch"]) -> "Stretch":
@@ -47,8 +47,9 @@ async def run_stretch(
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
     states, inputs, costs, violated = results[PLANT][0]
     records = np.array([results[agent][0] for agent in agents])
-    shares, iterations, residuals, unsolved = records.transpose(2, 0, 1)
+    shares, iterations, residuals = records[..., :3].transpose(2, 0, 1)
+    faults = records[..., 3:].transpose(1, 0, 2) > 0
     with np.errstate(all="ignore"):
-        solving = shares.sum(axis=0), iterations.max(axis=0), residuals.T, unsolved.max(axis=0)
+        solving = shares.sum(axis=0), iterations.max(axis=0), residuals.T, faults
     snapshots = {member: snapshot for member, (_, snapshot) in results.items()}
     return Stretch(states, inputs, costs, violated, *solving), snapshots

@@ -12,18 +12,15 @@ from meshmpc.scenario.validation import suggestion
 
 
 def agent(
-    system: Any, *, coupling: Mapping[str, Any] | None = None, **sections: Any
+    system: Any, *, coupling: Mapping[str, Any] | None = None, input_coupling: Mapping[str, Any] | None = None, **sections: Any
 ) -> dict[str, Any]:
     """One entry of `agents`, from a pair (A, B) or an object with those attributes.
 
     `sections` are the entry's other keys: `cost`, `limits` and so on. Pass the result to `network`.
     """
     A, B = _matrices(system)
-    return {
-        "model": {"A": A, "B": B, "coupling": dict(coupling or {})},
-        **sections,
-        "system": system,
-    }
+    couplings = {"coupling": dict(coupling or {}), "input_coupling": dict(input_coupling or {})}
+    return {"model": {"A": A, "B": B, **couplings}, **sections, "system": system}
 
 
 def network(agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenario:
@@ -41,7 +38,7 @@ def network(agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenari
 
 
 def cut(system: Any, agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenario:
-    """Cut one large model into agents. Couplings are the blocks of A that are not zero.
+    """Cut one large model into agents. Couplings are the blocks of A and B that are not zero.
 
     Each entry of `agents` lists its `states` and `inputs`, by position from 0 or by the system's
     labels, beside its other sections.
@@ -52,14 +49,9 @@ def cut(system: Any, agents: Mapping[str, Mapping[str, Any]], **settings: Any) -
     entries = {}
     for name, given in agents.items():
         rows = states[name]
-        for other in agents:
-            if other != name and B[np.ix_(rows, inputs[other])].any():
-                remedy = "give that input a state (an actuator lag), or join the two agents"
-                cause = f"an input of {other} acts on it directly; {remedy}"
-                raise InputError(f"agents.{name}", cause)
-        blocks = {other: A[np.ix_(rows, columns)] for other, columns in states.items()}
-        coupling = {
-            other: block for other, block in blocks.items() if other != name and block.any()
+        couplings = {
+            key: {j: M[np.ix_(rows, at)] for j, at in owned.items() if j != name and M[np.ix_(rows, at)].any()}
+            for key, M, owned in (("coupling", A, states), ("input_coupling", B, inputs))
         }
         named = [
             k
@@ -68,7 +60,7 @@ def cut(system: Any, agents: Mapping[str, Mapping[str, Any]], **settings: Any) -
         ]
         sections = {key: value for key, value in given.items() if key not in named}
         entries[name] = agent(
-            (blocks[name], B[np.ix_(rows, inputs[name])]), coupling=coupling, **sections
+            (A[np.ix_(rows, rows)], B[np.ix_(rows, inputs[name])]), **couplings, **sections
         )
         entries[name]["system"] = system
     return network(entries, **settings)

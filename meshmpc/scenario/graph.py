@@ -9,14 +9,14 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
-from meshmpc.protocols.topology import NOTHING, Loan, Neighbour, Place, Turn
+from meshmpc.protocols.topology import Neighbour, Place
 
 
 def graph_of(problems: Sequence[Problem]) -> "nx.Graph[int]":
     """Messages travel both ways along an edge, even where the coupling is one-way."""
     index = {problem.name: i for i, problem in enumerate(problems)}
     graph: nx.Graph[int] = nx.empty_graph(len(problems))
-    graph.add_edges_from((i, index[j]) for i, p in enumerate(problems) for j in p.layout.sources)
+    graph.add_edges_from((i, index[j]) for i, p in enumerate(problems) for j in p.layout.depends_on)
     return graph
 
 
@@ -28,27 +28,17 @@ def places_of(problems: Sequence[Problem]) -> list[Place]:
         listed = ", ".join(apart[:8]) + ", ..." * (len(apart) > 8)
         cause = f"the network is not connected: no coupling joins {listed} to {problems[0].name}"
         raise InputError("agents", f"{cause}; couple them, or give each part its own scenario")
-    depth, turns = _depth(graph), _turns(graph)
-
-    def loan(holder: Problem, owner: Problem) -> Loan:
-        return Loan(*holder.reads(owner.name)) if owner.name in holder.layout.sources else NOTHING
+    depth = _depth(graph)
 
     def neighbour(own: Problem, j: int) -> Neighbour:
         other = problems[j]
-        return Neighbour(other.name, j, len(graph[j]), loan(own, other), loan(other, own))
+        loans = own.borrows(other.name), other.borrows(own.name)
+        return Neighbour(other.name, j, len(graph[j]), *loans)
 
     return [
-        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), depth, turn)
-        for i, (own, turn) in enumerate(zip(problems, turns, strict=True))
+        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), depth)
+        for i, own in enumerate(problems)
     ]
-
-
-def _turns(graph: "nx.Graph[int]") -> list[Turn]:
-    """The smaller side leads, so that each leader sees more of the network as it extrapolates."""
-    if len(graph) == 1 or not nx.is_bipartite(graph):
-        return [Turn.TOGETHER] * len(graph)
-    leaders = min(nx.bipartite.sets(graph), key=len)
-    return [Turn.LEADS if i in leaders else Turn.FOLLOWS for i in range(len(graph))]
 
 
 def _depth(graph: "nx.Graph[int]") -> int:

@@ -12,14 +12,15 @@ from meshmpc.scenario import schema
 from meshmpc.scenario.numbers import shaped
 from meshmpc.scenario.validation import suggestion
 
-GROUPS = ("coupling", "physical")
+GROUPS = {"coupling": ("coupling.", "ramp."), "input_coupling": ("input_coupling.",), "physical": (PHYSICAL,)}
+ENTRIES = ["A", "B", "E", "coupling", "input_coupling"]
 ALWAYS = ["offset", "lower_shift", "upper_shift", "b", "f"]
 
 
 def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learning) -> Problem:
     """By default the model is learned: its physical parameters if it has any, else its entries."""
     place, blocks = f"agents.{problem.name}", initial_parameters(problem)
-    default = [*ALWAYS, *(["physical"] if agent.parameters else ["A", "B", "E", "coupling"])]
+    default = [*ALWAYS, *(["physical"] if agent.parameters else ENTRIES)]
     words, where = agent.learn, f"{place}.learn"
     if words is None:
         words, where = default if learning.learn is None else learning.learn, "learning.learn"
@@ -30,6 +31,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
     for word, given in agent.bounds.items():
         where = f"{place}.bounds.{word}"
         for name in named_blocks(word, blocks, where):
+            if word == "coupling" and name.startswith("ramp."):  # a block of another size
+                continue
             block = blocks[name]
             lower = shaped(given.lower, block.shape, f"{where}.lower", -np.inf, open=True)
             upper = shaped(given.upper, block.shape, f"{where}.upper", np.inf, open=True)
@@ -44,7 +47,7 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
 def named_blocks(word: str, blocks: Parameters, place: str) -> list[str]:
     """A word is a block, a group of blocks, or the bare name of a physical parameter."""
     if word in GROUPS:
-        return [name for name in blocks if name.startswith(f"{word}.")]
+        return [name for name in blocks if name.startswith(GROUPS[word])]
     found = [name for name in (PHYSICAL + word, word) if name in blocks]
     if len(found) > 1:
         raise InputError(place, f"{word!r} is both a block and a parameter; write physical.{word}")

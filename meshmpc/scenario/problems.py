@@ -17,7 +17,9 @@ from meshmpc.scenario.learnable import with_learned
 from meshmpc.scenario.signals import (
     MAX_PREDICTED,
     MAX_WEIGHTS,
+    Mention,
     Signals,
+    mentions_in,
     label,
     layout_of,
     ordered,
@@ -25,15 +27,12 @@ from meshmpc.scenario.signals import (
 )
 
 
-def mentions(place: str, agent: schema.Agent) -> list[tuple[str, Mapping[str, object]]]:
-    """Every place where an agent's own description names neighbours."""
-    found: list[tuple[str, Mapping[str, object]]] = [
-        (f"{place}.model.coupling", agent.model.coupling)
-    ]
+def mentions(place: str, agent: schema.Agent) -> list[Mention]:
+    """Every place where an agent's own description names a neighbour."""
+    found = mentions_in(f"{place}.model", agent.model)
     for key, items in (("cost.terms", agent.cost.terms), ("limits.coupled", agent.limits.coupled)):
-        found += [
-            (f"{place}.{key}[{i}].neighbours", item.neighbours) for i, item in enumerate(items)
-        ]
+        for index, item in enumerate(items):
+            found += mentions_in(f"{place}.{key}[{index}]", item)
     return found
 
 
@@ -41,7 +40,7 @@ def build_problem(
     file: schema.ScenarioFile, agent: schema.Agent, own: Signals, everyone: Mapping[str, Signals]
 ) -> Problem:
     place = f"agents.{own.agent}"
-    layout = layout_of(own, mentions(place, agent), everyone)
+    layout = layout_of(own, mentions(place, agent), everyone, file.coupling_hold == "ramp")
     predicted = (file.horizon + 1) * layout.size
     if predicted > MAX_PREDICTED or predicted * layout.size > MAX_WEIGHTS:
         cause = f"{layout.size} signals over a horizon of {file.horizon} are past the size limit"
@@ -68,7 +67,8 @@ def build_dynamics(
     n, why = layout.states, own.why("states")
     entries = np.zeros((n, layout.size), dtype=object)
     parts = [("A", given.A, layout.x), ("B", given.B, layout.u), ("E", given.E, layout.d)]
-    parts += [(f"coupling.{j}", value, layout.neighbours[j]) for j, value in given.coupling.items()]
+    for kind, at in (("coupling", layout.neighbours), ("input_coupling", layout.neighbour_inputs)):
+        parts += [(f"{kind}.{j}", value, at[j]) for j, value in getattr(given, kind).items()]
     for key, value, columns in [*parts, ("b", given.b, slice(layout.size - 1, layout.size))]:
         if value is None or not np.size(value):
             continue
@@ -80,8 +80,10 @@ def build_dynamics(
         block = numbers.table(
             value, n, 1 if width == 1 and np.ndim(value) < 2 else None, where, why
         )
-        if key.startswith("coupling."):
-            reason = f"{key.removeprefix('coupling.')} has {numbers.counted(width, 'state')}"
+        kind, _, source = key.partition(".")
+        if source:
+            noun = "state" if kind == "coupling" else "input"
+            reason = f"{source} has {numbers.counted(width, noun)}"
         else:
             reason = "must be square" if key == "A" else f"needs {width}"
         entries[:, columns] = numbers.table(block, n, width, where, reason)
@@ -92,7 +94,8 @@ def build_dynamics(
         if isinstance(entry, str)
     }
     hold = file.dt if file.time == "continuous" else None
-    dynamics = Dynamics(numbers.evaluated(entries, place, physical), formulas, dict(physical), hold)
+    matrix = numbers.evaluated(entries, place, physical)
+    dynamics = Dynamics(matrix, formulas, dict(physical), hold, layout.ramps)
     with np.errstate(all="ignore"):
         if not (np.abs(dynamics.discrete()) <= numbers.LARGEST).all():
             raise InputError(place, f"overflows when it is held for dt = {hold}")

@@ -62,13 +62,17 @@ class Signal(Section):
 
 
 class Matrices(Section):
-    """x+ (or dx/dt) = A x + B u + Σ coupling[j] x_j + E d + b. Entries may be formulas."""
+    """x+ (or dx/dt) = A x + B u + Σ coupling[j] x_j + Σ input_coupling[j] u_j + E d + b.
+
+    Entries may be formulas.
+    """
 
     A: Numbers = None
     B: Numbers = None
     E: Numbers = None
     b: Numbers = None
     coupling: dict[Name, Numbers] = {}
+    input_coupling: dict[Name, Numbers] = {}
 
 
 class Spread(Section):
@@ -79,6 +83,7 @@ class Spread(Section):
     E: Range | None = None
     b: Range | None = None
     coupling: dict[Name, Range] = {}
+    input_coupling: dict[Name, Range] = {}
     parameters: dict[Name, Range] = {}
 
 
@@ -90,12 +95,13 @@ class Model(Matrices):
 
 
 class Combination(Section):
-    """A linear combination of the agent's signals and its neighbours' states."""
+    """A linear combination of the agent's signals and its neighbours' states and inputs."""
 
     state: Numbers = None
     input: Numbers = None
     disturbance: Numbers = None
     neighbours: dict[Name, Numbers] = {}
+    neighbour_inputs: dict[Name, Numbers] = {}
 
 
 class Term(Combination):
@@ -277,6 +283,8 @@ class ScenarioFile(Section):
     time: Literal["discrete", "continuous"] = "discrete"
     dt: Annotated[float, Field(gt=0)] | None = None
     """Seconds between steps. Needed for continuous time."""
+    coupling_hold: Literal["held", "ramp"] = "held"
+    """In continuous time: whether neighbours' states stand still over a step, or move linearly."""
     agents: dict[Name, Agent] = Field(default={}, max_length=MAX_AGENTS)
     network: Network | None = None
     simulation: Simulation = Simulation()

@@ -63,4 +63,4 @@ def _filled(part: Any, name: str, sources: list[str]) -> Any:
 
 
 def _about_any(item: BaseModel) -> bool:
-    return isinstance(item, Combination) and ANY in item.neighbours
+    return isinstance(item, Combination) and ANY in item.neighbours | item.neighbour_inputs

@@ -10,12 +10,14 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.layout import Layout
 from meshmpc.scenario import numbers
-from meshmpc.scenario.schema import Agent, Combination, Range, Signal
+from meshmpc.scenario.schema import Agent, Combination, Matrices, Range, Signal
 from meshmpc.scenario.validation import suggestion
 
 MAX_SIGNALS = 200  # of each kind, for one agent
 MAX_PREDICTED = 100_000  # (horizon + 1) × the length of the stage vector
 MAX_WEIGHTS = 50_000_000  # (horizon + 1) × its square
+
+Mention = tuple[str, str, str]  # a place in the file, the neighbour that it names, states or inputs
 
 
 def label(signal: Signal) -> str:
@@ -105,22 +107,32 @@ def signals_of(name: str, agent: Agent) -> Signals:
     return Signals(name, **named)
 
 
+def mentions_in(place: str, section: Matrices | Combination) -> list[Mention]:
+    keys = ("coupling", "input_coupling")
+    if isinstance(section, Combination):
+        keys = ("neighbours", "neighbour_inputs")
+    return [
+        (f"{place}.{key}.{name}", name, kind)
+        for key, kind in zip(keys, ("states", "inputs"), strict=True)
+        for name in getattr(section, key)
+    ]
+
+
 def layout_of(
-    own: Signals, mentions: Iterable[tuple[str, Iterable[str]]], everyone: Mapping[str, Signals]
+    own: Signals, mentions: Iterable[Mention], everyone: Mapping[str, Signals], ramp: bool = False
 ) -> Layout:
-    """`mentions` are the places in the file that name neighbours, each with those names."""
-    sources = {}
-    for place, names in mentions:
-        for name in names:
-            if name == own.agent:
-                raise InputError(f"{place}.{name}", "an agent is not its own neighbour")
-            if name not in everyone:
-                cause = f"there is no agent {name!r}" + suggestion(name, list(everyone))
-                raise InputError(f"{place}.{name}", cause)
-            sources[name] = len(everyone[name].states)
-    return Layout(
-        len(own.states), dict(sorted(sources.items())), len(own.inputs), len(own.disturbances)
-    )
+    sizes: dict[str, dict[str, int]] = {"states": {}, "inputs": {}}
+    for place, name, kind in mentions:
+        if name == own.agent:
+            raise InputError(place, "an agent is not its own neighbour")
+        if name not in everyone:
+            cause = f"there is no agent {name!r}" + suggestion(name, list(everyone))
+            raise InputError(place, cause)
+        sizes[kind][name] = len(getattr(everyone[name], kind))
+        if not sizes[kind][name]:
+            raise InputError(place, f"{name} has no {kind}")
+    states, inputs = (dict(sorted(each.items())) for each in sizes.values())
+    return Layout(len(own.states), states, len(own.inputs), len(own.disturbances), inputs, ramp)
 
 
 def row_of(given: Combination, own: Signals, layout: Layout, place: str) -> Array:
@@ -128,12 +140,12 @@ def row_of(given: Combination, own: Signals, layout: Layout, place: str) -> Arra
     row[layout.x] = own.vector("states", given.state, f"{place}.state")
     row[layout.u] = own.vector("inputs", given.input, f"{place}.input")
     row[layout.d] = own.vector("disturbances", given.disturbance, f"{place}.disturbance")
-    for name, value in given.neighbours.items():
-        size = layout.sources[name]
-        why = f"{name} has {numbers.counted(size, 'state')}"
-        row[layout.neighbours[name]] = numbers.vector(
-            value, size, f"{place}.neighbours.{name}", why
-        )
+    for key, noun in (("neighbours", "state"), ("neighbour_inputs", "input")):
+        for name, value in getattr(given, key).items():
+            columns = getattr(layout, key)[name]
+            size = columns.stop - columns.start
+            why = f"{name} has {numbers.counted(size, noun)}"
+            row[columns] = numbers.vector(value, size, f"{place}.{key}.{name}", why)
     if not row[: layout.u.stop].any():
         raise InputError(place, "involves no state and no input")
     return row

@@ -26,14 +26,16 @@ class Spread:
             n: model.physical[n] + random.uniform(*ends) for n, ends in self.physical.items()
         }
         matrix = model.matrix(changes) + random.uniform(*self.entries)
-        return Dynamics(matrix, hold=model.hold).discrete()
+        return Dynamics(matrix, hold=model.hold, ramps=model.ramps).discrete()
 
 
 def build_spread(agent: schema.Agent, problem: Problem) -> Spread:
     given, top = agent.model.spread or schema.Spread(), f"agents.{problem.name}.model.spread"
     entries, columns = np.zeros((2, *problem.model.numbers.shape)), model_columns(problem.layout)
     blocks = {key: getattr(given, key) for key in "ABEb" if getattr(given, key)}
-    for key, sides in (blocks | {f"coupling.{j}": r for j, r in given.coupling.items()}).items():
+    for kind in ("coupling", "input_coupling"):
+        blocks |= {f"{kind}.{j}": sides for j, sides in getattr(given, kind).items()}
+    for key, sides in blocks.items():
         if key not in columns:
             raise InputError(f"{top}.{key}", "is not a coupling of the model")
         target = entries[:, :, columns[key]]

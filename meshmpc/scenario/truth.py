@@ -17,7 +17,7 @@ from meshmpc.scenario.problems import (
     mentions,
     term_rows,
 )
-from meshmpc.scenario.signals import Signals, layout_of
+from meshmpc.scenario.signals import Signals, layout_of, mentions_in
 from meshmpc.scenario.validation import suggestion
 
 Matrices = TypeVar("Matrices", bound=schema.Matrices)
@@ -25,7 +25,9 @@ Matrices = TypeVar("Matrices", bound=schema.Matrices)
 
 def overlaid(base: Matrices, changes: schema.Matrices) -> Matrices:
     given = {key: getattr(changes, key) for key in "ABEb" if getattr(changes, key) is not None}
-    return base.model_copy(update=given | {"coupling": base.coupling | changes.coupling})
+    for key in ("coupling", "input_coupling"):
+        given[key] = getattr(base, key) | getattr(changes, key)
+    return base.model_copy(update=given)
 
 
 def build_subsystem(
@@ -39,11 +41,11 @@ def build_subsystem(
     place = f"{top}.plant"
     eras: list[tuple[int, str, schema.Plant | schema.Change]] = [(0, place, plant)]
     eras += [(c.step, f"{place}.changes[{i}]", c) for i, c in enumerate(plant.changes)]
-    named = mentions(top, agent) + [(f"{where}.coupling", era.coupling) for _, where, era in eras]
-    named += [
-        (f"{place}.cost.flows[{i}].neighbours", flow.neighbours)
-        for i, flow in enumerate(plant.cost.flows)
-    ]
+    named = mentions(top, agent)
+    for _, where, era in eras:
+        named += mentions_in(where, era)
+    for index, flow in enumerate(plant.cost.flows):
+        named += mentions_in(f"{place}.cost.flows[{index}]", flow)
     layout = layout_of(own, named, everyone)
 
     dynamics, matrices, physical = {}, agent.model, agent.parameters
@@ -65,7 +67,7 @@ def build_subsystem(
         initial=own.vector("states", plant.initial, f"{place}.initial"),
         noise=_noise(plant.noise, own, f"{place}.noise"),
         schedule=_schedule(agent.schedule, own, f"{top}.schedule"),
-        quadratic=cost.stage_matrix(cost.Q, cost.R, cost.weights),
+        cost=cost,
         flows=flows * np.array([flow.weight for flow in plant.cost.flows])[:, None],
         soft=build_soft_limits(agent.limits, given.violation, own, layout, place),
         inputs=inputs,

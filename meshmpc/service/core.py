@@ -48,7 +48,7 @@ class Service:
         self._restore()
         try:
             self.scenario = self.settings.scenario(scenario)
-            self._first = self.settings.configuration(self.scenario, options.seed)
+            self._first = self.settings.configuration(self.scenario, options.period, options.seed)
         except InputError as error:
             raise error.within(options.folder) from None
         self.observer = Observer(scenario, options.record)
@@ -83,7 +83,7 @@ class Service:
                 raise InputError("mode", "a shadow run sends no inputs, so it cannot learn")
             scenario = await asyncio.to_thread(settings.scenario, self.base)
             configuration = await asyncio.to_thread(
-                settings.configuration, scenario, self.options.seed
+                settings.configuration, scenario, self.options.period, self.options.seed
             )
             step = await self.switch(settings, configuration, {})  # learning starts anew
             self.scenario = scenario

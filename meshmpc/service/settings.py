@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from meshmpc.actors.supervisor import Configuration
-from meshmpc.driver.arguments import admm_for
 from meshmpc.driver.roles import specs
 from meshmpc.errors import InputError
 from meshmpc.scenario import schema
@@ -47,13 +46,14 @@ class Settings:
             base.file.model_copy(update={"agents": agents, "network": None}), base.source
         )
 
-    def configuration(self, scenario: Scenario, seed: int) -> Configuration:
+    def configuration(self, scenario: Scenario, period: float, seed: int) -> Configuration:
         file = scenario.file
         everyone = specs(
             scenario.problems,
             scenario.places,
             parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),
-            admm=admm_for(scenario, "deployment"),
+            admm=file.solver,
+            deployment=replace(file.deployment, period=period),
             recipe=file.learning.robust,
             seed=seed,
             episode_steps=file.simulation.episode_steps,

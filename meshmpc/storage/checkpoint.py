@@ -15,7 +15,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.storage.atomic import replacing
 
-FORMAT = 1
+FORMAT = 2  # format 1 differs in ADMM's warm start alone
 _MAGIC = b"meshmpc checkpoint "
 _ARRAY = 1
 

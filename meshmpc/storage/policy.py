@@ -13,7 +13,7 @@ from pydantic import Field
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
-from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace, initial_parameters
+from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace, initial_parameters, model_columns
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.scenario import numbers
@@ -128,7 +128,7 @@ def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
 
 def _dimensions(problem: Problem) -> dict[str, Any]:
     layout = problem.layout
-    return {"states": layout.states, "inputs": layout.inputs, "neighbours": list(layout.sources)}
+    return {"states": layout.states, "inputs": layout.inputs, "neighbours": layout.depends_on}
 
 
 def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
@@ -157,12 +157,12 @@ def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
         model = transition(problem, parameters)
     except ExpressionError as error:
         raise InputError(top, str(error)) from None
-    for source, columns in problem.layout.neighbours.items():
-        if np.delete(model[:, columns], problem.reads(source)[0], axis=1).any():
-            cause = (
-                f"uses states of {source} that the scenario does not share; add coupling to `learn`"
-            )
-            raise InputError(top, cause)
+    for name, columns in model_columns(problem.layout).items():
+        kind, _, source = name.partition(".")
+        if source and model[:, columns][:, ~problem.used[columns]].any():
+            noun = "inputs" if kind == "input_coupling" else "states"
+            cause = f"uses {noun} of {source} that the scenario does not share"
+            raise InputError(top, f"{cause}; add {name} to `learn`")
     return parameters
 
 

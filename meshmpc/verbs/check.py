@@ -15,9 +15,9 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
-from meshmpc.protocols.deployment import DEADLINE
-from meshmpc.protocols.short import own_iterations
-from meshmpc.protocols.topology import Place, Sharing
+from meshmpc.protocols.spec import DEADLINE
+from meshmpc.protocols.admm.sharing import Sharing
+from meshmpc.protocols.topology import Place
 from meshmpc.scenario.equipment import site_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label

@@ -1,23 +1,31 @@
 """A policy for the user's own loop: states in, inputs out, one step at a time."""
 
-from collections.abc import Coroutine, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping
+from itertools import compress
 from typing import Any, Literal, Self
 
 import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.arguments import admm_for, disturbances_at
+from meshmpc.driver.arguments import deployment_for, disturbances_at
+from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.roles import agent_roles, specs
+from meshmpc.driver.runtime import run_on
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.scenario.signals import by_agent
 from meshmpc.storage.policy import PolicyLike, parameters_for
 
 
 class Controller:
-    """The agents run in this process, and keep their warm starts between calls."""
+    """The agents run in this process, and keep their warm starts between calls.
+
+    After each `act`, `converged` says whether ADMM met its tolerance, `rounds` how many it took,
+    and `fallback` names the agents that could not solve, and so gave their last plan or their safe
+    input. Either fault is also logged when it begins.
+    """
 
     def __init__(
         self,
@@ -25,20 +33,22 @@ class Controller:
         policy: PolicyLike = None,
         *,
         mode: Literal["training", "deployment"] = "deployment",
+        period: float | None = None,
     ) -> None:
         network = self._network = load(scenario)
-        parameters, admm = parameters_for(network, policy), admm_for(network, mode)
-        self._roles = agent_roles(specs(network.problems, network.places, parameters, admm=admm))
-        self._fleet = LocalFleet(network.places)
-        # A thread of its own, since the caller's may be running an event loop already.
-        self._loop, self._thread = uvloop.new_event_loop(), ThreadPoolExecutor(1)
+        solving = {"admm": network.file.solver, "deployment": deployment_for(network, mode, period)}
+        parameters = parameters_for(network, policy)
+        self._roles = agent_roles(specs(network.problems, network.places, parameters, **solving))
+        self._fleet, self._loop = LocalFleet(network.places), uvloop.new_event_loop()
         self.reset()
 
     def reset(self) -> None:
         """Go back to step 0 of the schedules, and forget the last plan and input."""
-        self._step = 0
+        self.converged, self.rounds = True, 0
+        self.fallback: list[str] = []
+        self._step, self._log, self._interrupted = 0, FaultLog(), False
         self._applied = [problem.inputs.initial for problem in self._network.problems]
-        self._run(self._fleet.begin(self._roles))
+        run_on(self._loop, self._fleet.begin(self._roles))
 
     def act(
         self, state: Mapping[str, Any], disturbance: Mapping[str, Any] | None = None
@@ -47,19 +57,20 @@ class Controller:
         network = self._network
         states = by_agent(network.signals, "states", state, "state")
         windows = disturbances_at(network, self._step, disturbance)
-        seen = [
-            Observation(0, 0, False, *own)
-            for own in zip(self._applied, states, windows, strict=True)
-        ]
-        found = self._run(
-            self._fleet.each("act", {i: (self._step, own) for i, own in enumerate(seen)})
-        )
-        self._step, self._applied = self._step + 1, [found[index] for index in range(len(seen))]
+        calls = {
+            index: (self._step, Observation(0, 0, False, *own))
+            for index, own in enumerate(zip(self._applied, states, windows, strict=True))
+        }
+        if self._interrupted:  # the agents were left in different rounds
+            run_on(self._loop, self._fleet.begin(self._roles))
+        self._interrupted = True
+        found = run_on(self._loop, self._fleet.each("act", calls))
+        self._take({name: found[index] for index, name in enumerate(network.names)})
         return {n: u.copy() for n, u in zip(network.names, self._applied, strict=True) if u.size}
 
     def close(self) -> None:
-        self._thread.shutdown()
-        self._loop.close()
+        if not self._loop.is_running():  # else an interrupted solve is still busy on it
+            self._loop.close()
 
     def __enter__(self) -> Self:
         return self
@@ -67,5 +78,12 @@ class Controller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _run(self, work: Coroutine[Any, Any, Any]) -> Any:
-        return self._thread.submit(self._loop.run_until_complete, work).result()
+    def _take(self, decisions: dict[str, Decision]) -> None:
+        for name, decision in decisions.items():
+            self._log.note(self._step, name, compress(FAULTS, decision.faults))
+        outcomes = [decision.answer.outcome for decision in decisions.values()]
+        self.converged = all(outcome.converged for outcome in outcomes)
+        self.rounds = 1 + max(outcome.iterations for outcome in outcomes)
+        self.fallback = [name for name, each in decisions.items() if each.answer.solution is None]
+        self._applied = [decision.input for decision in decisions.values()]
+        self._step, self._interrupted = self._step + 1, False

@@ -1,8 +1,9 @@
 """Closed-loop episodes, without learning."""
 
+import logging
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Literal
@@ -10,14 +11,16 @@ from typing import Literal
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import admm_for, at_least
+from meshmpc.driver.arguments import at_least, deployment_for
 from meshmpc.driver.baselines import Baseline
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.errors import InputError
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.driver.faults import MESSAGES
+from meshmpc.protocols.step import FAULTS
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, Noise
 from meshmpc.plant.simulator import Simulator
@@ -39,6 +42,9 @@ class Evaluation:
     unconverged_steps: int  # over all episodes: a solve failed, or missed its tolerance
     states: list[Array]  # one row for each step, with the agents' states end to end
     inputs: list[Array]
+    fallback_steps: int = 0  # over all episodes: a measurement, a message or a plan was missing
+    rounds: list[Indices] = field(default_factory=list)  # of messages, at each step
+    warnings: list[str] = field(default_factory=list)  # in words; not by episode
 
 
 def evaluate(
@@ -50,6 +56,8 @@ def evaluate(
     seed: int = 0,
     noise: str | os.PathLike[str] | None = None,
     mode: Literal["training", "deployment"] = "training",
+    period: float | None = None,
+    changes: bool = False,
     plant: Callable[[], Plant] | None = None,
     runtime: RuntimeLike = "ray",
     progress: bool = False,
@@ -57,7 +65,8 @@ def evaluate(
     """Run a policy, a baseline, or with neither the untrained controller.
 
     The noise is fresh: no seed gives that of a training run. `noise` replays a CSV file instead.
-    Training mode runs ADMM to convergence; deployment mode for the deployment count.
+    Training mode runs ADMM to convergence. Deployment mode stops it as `serve` does, by the
+    deadline that `period` gives. With `changes`, each episode meets the plant's `changes`.
     """
     network = load(scenario)
     at_least(1, episodes=episodes)
@@ -66,10 +75,11 @@ def evaluate(
         raise InputError("baseline", "cannot be evaluated together with a policy; give one of them")
     rival = Baseline(baseline) if isinstance(baseline, str) else baseline
     network = rival.network(network) if rival else network
-    parameters, admm = parameters_for(network, policy), admm_for(network, mode)
+    parameters = parameters_for(network, policy)
+    solving = {"admm": network.file.solver, "deployment": deployment_for(network, mode, period)}
     source, lengths = _episodes(network, episodes, seed, noise)
     stage = plant_role(
-        network.world, plant or partial(Simulator, network.world, source, changing=False)
+        network.world, plant or partial(Simulator, network.world, source, changing=changes, by_episode=True)
     )
 
     async def begin(fleet: Fleet, episode: int) -> None:
@@ -79,7 +89,7 @@ def evaluate(
             places, values = places_of(problems), list(map(initial_parameters, problems))
         elif episode:
             return
-        await fleet.begin({**agent_roles(specs(problems, places, values, admm=admm)), **stage})
+        await fleet.begin({**agent_roles(specs(problems, places, values, **solving)), **stage})
 
     async def work(fleet: Fleet) -> list[Stretch]:
         done, most = [], stretch_steps(network)
@@ -97,12 +107,22 @@ def evaluate(
         return done
 
     done = with_fleet(network, runtime, work)
+    faults = np.concatenate([each.faults.any(axis=1) for each in done])
+    counts = zip(FAULTS, faults.sum(axis=0).tolist(), strict=True)
+    warnings = [f"at {n} of {len(faults)} steps, {MESSAGES[fault]}" for fault, n in counts if n]
+    if not (changes or plant) and any(agent.plant.changes for agent in network.agents.values()):
+        warnings.append("the plant's `changes` were left out; give --changes to apply them")
+    for warning in warnings:
+        logging.getLogger("meshmpc").warning("%s", warning)
     return Evaluation(
         costs=[float(np.nan_to_num(each.costs.sum(), nan=np.inf, posinf=np.inf)) for each in done],
         violations=[int(each.violated.any(axis=1).sum()) for each in done],
-        unconverged_steps=int(sum(each.unsolved.sum() for each in done)),
+        unconverged_steps=int(faults[:, 0].sum()),
         states=[each.states for each in done],
         inputs=[each.inputs for each in done],
+        fallback_steps=int(faults[:, 1:].any(axis=1).sum()),
+        rounds=[1 + each.iterations.astype(int) for each in done],
+        warnings=warnings,
     )
 
 

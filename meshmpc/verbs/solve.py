@@ -11,6 +11,7 @@ from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, gradient
+from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
@@ -70,7 +71,8 @@ def solve(
     if previous_input is not None:
         previous = by_agent(network.signals, "inputs", previous_input, "previous_input")
     actions = [None] * len(states) if action is None else _allowed(network, action)
-    arguments = dict(enumerate(zip(states, windows, previous, actions, strict=True)))
+    seen = [Observation(0, 0, False, *own) for own in zip(previous, states, windows, strict=True)]
+    arguments = dict(enumerate(zip(seen, actions, strict=True)))
 
     async def work(fleet: Fleet) -> dict[int, Any]:
         await fleet.begin(agent_roles(everyone, centralised=centralised))
@@ -82,12 +84,12 @@ def solve(
     if failed := [name for name, plan in plans.items() if plan is None]:
         raise RunError(f"the solver failed for agent {failed[0]}; check the size of its numbers")
     layouts = {problem.name: problem.layout for problem in network.problems}
-    inputs = {name: plan.trajectory[:-1, layouts[name].u] for name, plan in plans.items()}
+    inputs = {name: plan.inputs for name, plan in plans.items()}
     return Solution(
         value=totals[0],
         action={name: planned[0] for name, planned in inputs.items() if planned.size},
-        converged=all(outcome.solved for outcome in outcomes),
-        iterations=outcomes[0].iterations,
+        converged=all(outcome.converged for outcome in outcomes),
+        iterations=max(outcome.iterations for outcome in outcomes),
         states={name: plan.trajectory[:, layouts[name].x] for name, plan in plans.items()},
         inputs=inputs,
         limits=[found for plan in plans.values() for found in limits_reached(network, plan)],

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.sensitivity import Plan
 
@@ -11,13 +12,21 @@ class Transitions(NamedTuple):
     """One agent's view of some steps in a row. Every array has one row for each; NaN if unknown."""
 
     first: int  # step
-    stages: Array  # z: its state and input, its neighbours' states and its disturbances
+    stages: Array  # z: its state and input, its neighbours' signals and its disturbances
     disturbances: Array  # as foreseen, by stage
     next_states: Array
     costs: Array
     violated: Array
     errors: Array  # its share of the TD error, L + γ V(s') - Q(s, a)
     plans: Plan | None  # of Q(s, a)
+
+
+def stages_taken(layout: Layout, before: Array, after: Array) -> Array:
+    """z as it turned out, from the first rows of `Question.known` at a step and at the next."""
+    stages, (ramped, changes) = before.copy(), layout.ramps
+    stages[..., layout.all_inputs] = after[..., layout.all_inputs]
+    stages[..., changes] = after[..., ramped] - before[..., ramped]
+    return stages
 
 
 class Learner(Protocol):
@@ -33,7 +42,7 @@ class Learner(Protocol):
         """Exploration: a linear cost on the first input. All agents explore at the same steps."""
 
     def next_update(self, step: int) -> int:
-        """The first step, from this one on, whose update may change the parameters or `exploration`."""
+        """The first step, from this one on, whose update may change how the agent acts."""
 
     async def learn(self, steps: Transitions) -> bool:
         """Take in steps, none of them past `next_update`. True if the parameters changed."""

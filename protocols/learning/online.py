@@ -11,13 +11,15 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.protocols.agent import AgentSpec, make_learner
+from meshmpc.protocols.spec import AgentSpec
+from meshmpc.protocols.learning.recipes import make_learner
 from meshmpc.protocols.consensus import TreeSum
-from meshmpc.protocols.learning.experience import Transitions
+from meshmpc.protocols.learning.experience import Transitions, stages_taken
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
 
 KEPT = 500  # steps that wait for an update
+UPDATE_BITS = 14  # an update has the tags of so many steps, as its rehearsals hold many runs
 
 
 class OnlineLearning:
@@ -43,11 +45,10 @@ class OnlineLearning:
         if seen is None or last is None or last[0] != step - 1:
             return
         _, before, taken, action_value = last
-        stage = before[0].copy()
-        stage[layout.u] = seen.applied
+        stage = stages_taken(layout, before[0], known[0])
         error = seen.cost + self._problem.discount * value - action_value
         # The plant's side may have fallen back, and then the plan is not of what happened.
-        if not np.allclose(taken.trajectory[0, 0], stage, rtol=1e-6, atol=1e-9):
+        if not np.allclose(taken.inputs[0, 0], seen.applied, rtol=1e-6, atol=1e-9):
             error[:] = np.nan
         facts = stage, before[:, layout.d], seen.state, seen.cost, seen.violated
         self._noted[step - 1] = _transition(step - 1, facts, error, taken)
@@ -56,7 +57,7 @@ class OnlineLearning:
 
     async def learn(self, update: int, steps: range) -> dict[str, Any]:
         self._update, changed = asyncio.current_task(), False
-        self._links.begin(update)
+        self._links.begin(update << UPDATE_BITS)
         transitions = [self._noted.pop(step, self._blank(step)) for step in steps]
         for transition in transitions:
             changed |= await self._learner.learn(transition)

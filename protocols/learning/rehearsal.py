@@ -9,15 +9,17 @@ import asyncio
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.local import Question
+from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Transitions
 from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.step import Control
+from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.admm.stopping import Stop
 
-ITERATIONS = 10  # of ADMM; only the first input is used
+STOP = Stop(np.inf, 10)  # only the first input is used
 
 
 def scenes(steps: Transitions) -> Array:
@@ -43,32 +45,26 @@ class Rehearsal:
         # Where the record jumps, as it does when an episode starts, the replay jumps with it.
         moved = np.append(True, (self._states[1:] != following[:-1]).any(axis=1))
         self._jumps = moved & np.isfinite(self._states).all(axis=1)
-        self._charge = problem.cost.stage_matrix(
-            problem.cost.Q, problem.cost.R, problem.cost.weights
-        )
 
     async def cost(self, parameters: Parameters) -> float:
         """The network's cost of the replay under these parameters; NaN if a solve failed."""
-        planner, problem = self._planner, self._planner.problem
+        planner, problem, layout = self._planner, self._planner.problem, self._planner.problem.layout
         planner.use(parameters)
-        planner.targets = np.zeros(len(planner.targets))
-        state, applied, replay = np.zeros(problem.layout.states), self._first_input, []
-        for recorded, jumps, foreseen, error in zip(
-            self._states, self._jumps, self._foreseen, self._errors, strict=True
+        planner.reset()
+        control, state, applied, replay = Control(planner), np.zeros(layout.states), self._first_input, []
+        for step, (recorded, jumps, foreseen, error) in enumerate(
+            zip(self._states, self._jumps, self._foreseen, self._errors, strict=True)
         ):
-            known = await planner.observe(recorded if jumps else state, foreseen)
-            found = await planner.first_input(Question(known, applied), ITERATIONS)
-            planner.shift()
+            seen = Observation(0, 0, False, applied, recorded if jumps else state, foreseen)
+            applied, answer, _ = await control.step(step, seen, STOP)
             if self._online:
                 await asyncio.sleep(0)
-            z = known[0]
-            if found is None:
-                z[:] = np.nan
-            else:
-                z[problem.layout.u] = applied = found
-            replay.append(z)
-            state = self._model.dot(z) + error
+            # The neighbours' inputs, and how their states change, are taken as they were planned.
+            found = answer.solution if finite(seen.state) else None
+            replay.append(found.trajectory[0] if found else np.full(layout.size, np.nan))
+            state = self._model.dot(replay[-1]) + error
         stages = np.array(replay)
-        total = np.vdot(stages @ self._charge, stages)
+        errors = stages @ problem.cost.errors.T
+        total = np.vdot(errors @ problem.cost.weight, errors)
         total += (problem.soft.excess(stages) @ problem.soft.violation).sum()
         return float((await self._adder.total(np.array([total])))[0])

@@ -52,7 +52,7 @@ class RobustLearner:
         episodic: bool,
         online: bool,
     ) -> None:
-        """`replay_planner` plans in rehearsals, so that the agent's own planner is not disturbed."""
+        """Rehearsals have a planner of their own, so that the agent's is not disturbed."""
         problem = self._problem = replay_planner.problem
         self._replay_planner, self._place, self._adder = replay_planner, replay_planner.place, adder
         self._settings, self._trial = settings, trial_length(episode_steps)

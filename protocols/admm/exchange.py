@@ -1,0 +1,72 @@
+"""The messages of one run, with neighbours that may finish early, fall silent or be absent."""
+
+import struct
+from asyncio import get_running_loop
+from collections.abc import Collection
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.admm.sharing import Sharing
+from meshmpc.protocols.admm.stopping import Progress, Stop
+from meshmpc.protocols.links import Links
+
+_NEWS = struct.Struct("<dd")
+_ROW = 16  # bytes for one entry
+_FINISHED = b""
+
+
+class Exchange:
+    """A neighbour that sends nothing is taken to repeat its last message.
+
+    One that is `absent` has sent nothing in this step. It is taken to keep to the `expected`
+    values of its own signals at any price, and to accept any of ours for free.
+    """
+
+    def __init__(
+        self, links: Links, sharing: Sharing, stop: Stop, expected: Array, absent: Collection[int]
+    ) -> None:
+        self._links, self._sharing, self._stop = links, sharing, stop
+        self._cuts = [slice(_ROW * edge.start, _ROW * edge.stop) for edge in sharing.edges]
+        self._expected, raw = expected, expected.tobytes()
+        self._last = [raw[cut] for cut in self._cuts]
+        self._running, self._absent = set(range(len(self._cuts))), set(absent)
+        self._clock = get_running_loop().time
+        self.lost = bool(absent)  # some neighbour's message did not come in fair time
+
+    async def round(self, ours: Array, progress: Progress) -> tuple[Array, list[tuple[float, ...]]]:
+        """The neighbours' rows for the same entries, and the progress of those that are running."""
+        links, stop, running = self._links, self._stop, self._running
+        header, raw = _NEWS.pack(progress.settled, progress.largest), ours.tobytes()
+        for peer in running:
+            links.post(peer, header + raw[self._cuts[peer]])
+        patience = self._clock() + stop.patience
+        fair = patience <= stop.deadline  # else a neighbour that misses the time is only slow
+        heard = await links.gather(running - links.silent, min(patience, stop.deadline), fair)
+        news = []
+        for peer in list(running):
+            payload = heard[peer]
+            if payload == _FINISHED:
+                running.remove(peer)
+            elif payload and len(payload) == _NEWS.size + len(self._last[peer]):
+                news.append(_NEWS.unpack_from(payload))
+                self._last[peer] = payload[_NEWS.size :]
+                self._absent.discard(peer)
+            elif peer in links.silent:
+                self.lost = True
+            else:
+                news.append((0, 0))
+        for peer in self._absent:
+            self._last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
+        return np.frombuffer(b"".join(self._last)).reshape(-1, 2), news
+
+    def finish(self, early: bool) -> None:
+        """Before the run's last possible round, neighbours must be told not to wait."""
+        for peer in self._running if early else ():
+            self._links.post(peer, _FINISHED)
+        self._links.end_run()
+
+    def _stand_in(self, edge: slice, ours: Array) -> Array:
+        is_copy = self._sharing.is_copy[edge]
+        values = np.where(is_copy, self._expected[edge, 0], ours[edge, 0])
+        return np.column_stack([values, np.where(is_copy, -ours[edge, 1], 0)])

@@ -1,0 +1,48 @@
+"""The entries of an agent's trajectory that it must agree on, neighbour by neighbour."""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Indices, Mask
+from meshmpc.mpc.problem import Loan, Problem
+from meshmpc.protocols.topology import Place
+
+
+class Sharing:
+    """Both ends of an edge list its entries in the same order, so a message needs no labels.
+
+    The lower-numbered agent's signals come first: its states by stage, and then its inputs.
+    """
+
+    def __init__(self, problem: Problem, place: Place) -> None:
+        layout, none = problem.layout, np.zeros(0, dtype=int)
+        # For each neighbour: positions in one stage vector, and its part of `entries`.
+        self.lent: list[Indices] = []
+        self.borrowed: list[Indices] = []
+        self.edges: list[slice] = []
+        entries, later, count = [none], [none], 0
+
+        def signals(loan: Loan, states: slice, inputs: slice) -> list[tuple[Indices, Indices]]:
+            """Their stages and their positions."""
+            return [
+                (np.arange(1, loan.last_stage + 1), states.start + loan.states),
+                (np.arange(problem.horizon), inputs.start + loan.inputs),
+            ]
+
+        for neighbour in place.neighbours:
+            places = layout.neighbours, layout.neighbour_inputs
+            theirs = (each.get(neighbour.name, slice(0, 0)) for each in places)
+            lent = signals(neighbour.lent, layout.x, layout.u)
+            borrowed = signals(neighbour.borrowed, *theirs)
+            self.lent.append(np.concatenate([columns for _, columns in lent]))
+            self.borrowed.append(np.concatenate([columns for _, columns in borrowed]))
+            first, in_order = count, place.index < neighbour.index
+            for stages, columns in lent + borrowed if in_order else borrowed + lent:
+                entries.append((layout.size * stages[:, None] + columns).ravel())
+                own = count + np.arange(len(entries[-1])).reshape(len(stages), len(columns))
+                later.append(np.vstack([own[1:], own[-1:]]).ravel())
+                count += own.size
+            self.edges.append(slice(first, count))
+        self.entries: Indices = np.concatenate(entries)
+        self.later: Indices = np.concatenate(later)  # the same entry one stage on, or the last
+        self.columns: Indices = self.entries % layout.size
+        self.is_copy: Mask = ~np.isin(self.columns, layout.own)

@@ -1,0 +1,44 @@
+"""All that an agent is told, and the stopping rule that follows from it."""
+
+from dataclasses import dataclass
+from math import inf
+
+from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.problem import Problem
+from meshmpc.protocols.admm.stopping import Stop
+from meshmpc.protocols.settings import (
+    AdmmSettings,
+    DeploymentSettings,
+    PaperSettings,
+    RobustSettings,
+)
+from meshmpc.protocols.topology import Place
+
+DEADLINE = 0.7  # of the period, counted from the measurement
+START_SECONDS = 5.0  # by which the first input may be put off, so that ADMM can converge
+RADIUS = 4  # hops that deployment's stopping test looks at, however large the network is
+
+
+@dataclass(frozen=True)
+class AgentSpec:
+    problem: Problem
+    place: Place
+    parameters: Parameters
+    admm: AdmmSettings
+    deployment: DeploymentSettings | None = None  # None in training mode
+    recipe: PaperSettings | RobustSettings | None = None
+    seed: int = 0
+    episode_steps: int = 100
+    episodic: bool = False  # the plant goes back to its start after each episode
+
+    def stop(self, start: float) -> Stop:
+        """For a step whose measurement came at `start`."""
+        admm, short, depth = self.admm, self.deployment, self.place.depth
+        if short is None:
+            if admm.iterations:
+                return Stop(inf, admm.iterations)
+            return Stop(admm.tolerance, admm.max_iterations, depth)
+        deadline = start + DEADLINE * (short.period or inf)
+        if short.iterations:
+            return Stop(short.tolerance, short.iterations, None, deadline)
+        return Stop(short.tolerance, admm.max_iterations, min(depth, RADIUS), deadline)

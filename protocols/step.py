@@ -1,0 +1,43 @@
+"""The one step of control. `train`, `evaluate`, `Controller` and `serve` all take it."""
+
+from typing import NamedTuple
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.admm.stopping import Stop
+from meshmpc.protocols.estimator import Estimator
+from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.safeguard import Safeguard
+
+# Why an input can be other than the optimal one.
+FAULTS = ("unconverged", "measurement", "neighbour", "solver")
+
+
+class Decision(NamedTuple):
+    input: Array
+    answer: Answer
+    measured: bool
+
+    @property
+    def faults(self) -> tuple[bool, ...]:
+        """Whether each of `FAULTS` holds."""
+        answer = self.answer
+        failed = answer.solution is None and self.measured and not answer.lost
+        return not answer.outcome.converged, not self.measured, answer.lost, failed
+
+
+class Control:
+    """One agent's controller. A step may be taken again, and then the last time counts."""
+
+    def __init__(self, planner: Planner) -> None:
+        self.estimator, self.planner = Estimator(planner.problem), planner
+        self.safeguard = Safeguard(planner.problem.inputs)
+
+    async def step(
+        self, step: int, seen: Observation | None, stop: Stop, exploration: Array | None = None
+    ) -> Decision:
+        estimate = self.estimator.correct(step, seen)
+        answer = await self.planner.solve(estimate, stop, exploration)
+        applied = self.safeguard.input(step, answer.inputs, estimate.previous_input)
+        self.estimator.predict(step, answer.solution, applied)
+        return Decision(applied, answer, estimate.measured)

@@ -1,0 +1,85 @@
+"""Published plants and other real ones, as plain data."""
+
+import numpy as np
+
+
+def tanks(unit=1.0, origin=0.0):
+    """Johansson's quadruple tank (IEEE TCST 8(3), 2000), minimum phase, coupled by its pumps.
+
+    Each agent has a lower tank, the tank above it, and the pump that feeds the lower one. A level
+    of h cm reads `origin + unit * h`.
+    """
+    areas, holes = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
+    feeds = np.array([[0.7, 0], [0, 0.6], [0, 0.4], [0.3, 0]]) * [3.33, 3.35]
+    outflows = feeds @ [3, 3] + np.append(feeds[2:] @ [3, 3], [0, 0])
+    levels = (outflows / holes) ** 2 / (2 * 981)
+    A = np.diag(-outflows / (2 * levels)) + np.diag(outflows[2:] / (2 * levels[2:]), 2)
+    A, B, rest = A / areas[:, None], unit * feeds / areas[:, None], origin + unit * levels
+    agents = {}
+    for i, (name, other) in enumerate(("ab", "ba")):
+        own = [i, i + 2]
+        agents[name] = {
+            "model": {
+                "A": A[np.ix_(own, own)],
+                "B": B[own, i],
+                "input_coupling": {other: B[own, 1 - i]},
+                "b": -(A @ rest + B @ [3, 3])[own],
+            },
+            "cost": {
+                "Q": [unit**-2, 0],
+                "R": 1,
+                "violation": 100 / unit,
+                "setpoint": {"state": rest[own], "input": 3},
+            },
+            "limits": {
+                "state": {"lower": origin, "upper": origin + 20 * unit},
+                "input": {"lower": 0, "upper": 10},
+            },
+            "plant": {"initial": rest[own]},
+        }
+    return {"name": "tanks", "horizon": 20, "time": "continuous", "dt": 5, "agents": agents}
+
+
+def canal():
+    """Five pools (Li and De Schutter, 2011). Each gate's flow arrives some steps late."""
+    delays, areas, agents = [2, 1, 2, 2, 3], [6492, 2478, 6084, 5658, 7650], {}
+    for i, (delay, area) in enumerate(zip(delays, areas, strict=True)):
+        first, rise, out = 20.0 * (5 - i), 2 / area, np.eye(delay + 1)[0]
+        A = np.eye(delay + 1, k=1)
+        A[0, :2] = 1, rise
+        agents[f"pool{i + 1}"] = {
+            "model": {
+                "A": A,
+                "B": np.eye(delay + 1)[-1],
+                "E": -rise * out,
+                "input_coupling": {f"pool{i + 2}": -rise * out} if i < 4 else {},
+            },
+            "cost": {"Q": 400 * out, "R": 0.001, "setpoint": {"input": first}},
+            "limits": {"input": {"lower": 0, "upper": 200}, "initial_input": first},
+            "schedule": {"steps": {0: 20, 10: 35 if i == 3 else 20}},
+            "plant": {"initial": first * (1 - out)},
+        }
+    return {"name": "canal", "horizon": 20, "dt": 120, "agents": agents}
+
+
+def shared_resource(seed, by_inputs=None):
+    """Stores whose wishes change over time draw on one supply, which has no cost of its own."""
+    rng = np.random.default_rng(seed)
+    count, agents = int(rng.integers(3, 9)), {}
+    by_inputs = seed % 2 if by_inputs is None else by_inputs
+    for i in range(count):
+        agents[f"store{i}"] = {
+            "model": {"A": np.diag([rng.uniform(0.7, 1), 0]), "B": [0.3, 1], "E": [-0.3, 0]},
+            "cost": {
+                "Q": [10 ** rng.uniform(-2, 0), 0],
+                "R": 10 ** rng.uniform(-3, -1),
+                "setpoint": {"state": [rng.uniform(2, 6), 0]},
+            },
+            "limits": {"input": {"lower": 0, "upper": rng.uniform(3, 5)}},
+            "schedule": {"series": rng.uniform(0, 1.5, 8).repeat(4), "forecast": seed % 3 == 0},
+            "plant": {"noise": {"lower": [-0.05, 0], "upper": [0.05, 0]}},
+        }
+    key, row = ("neighbour_inputs", [1]) if by_inputs else ("neighbours", [0, 1])
+    limit = {key: dict.fromkeys(agents, row), "upper": 1.2 * count, "violation": 100}
+    agents["supply"] = {"model": {"A": 0}, "cost": {"Q": 0}, "limits": {"coupled": [limit]}}
+    return {"horizon": 8, "simulation": {"episode_steps": 30}, "agents": agents}
