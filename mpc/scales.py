@@ -48,18 +48,36 @@ def typical_scales(problem: Problem) -> Scales:
     return Scales(size[:n], size[n:], cost)
 
 
-def curvatures(stages: Stages) -> Array:
+def curvatures(stages: Stages, least: Array) -> Array:
     """How sharply the agent's least cost bends in each entry of z(k), limits aside.
 
-    This is the diagonal of the Riccati recursion's stage Hessian, with the input minimised out.
+    For a neighbour's signal, this is the diagonal of the Riccati recursion's stage Hessian, with
+    the input minimised out. An own signal must be moved by the inputs, so there it is the inverse
+    of how far a unit price moves it. Where no input does, `least` is a floor.
     """
     layout, F = stages.problem.layout, stages.transition
-    u, x = layout.u, layout.x
-    hessian = stages.weights[-1]
-    diagonals = [np.diag(hessian)]
+    u, x, own = layout.u, layout.x, layout.own
+    hessian, policies = stages.weights[-1], []
+    diagonals = [hessian.diagonal()]
     for weight in stages.weights[-2::-1]:
-        hessian = weight + F.T @ hessian[x, x] @ F
+        hessian = weight + F.T.dot(hessian[x, x]).dot(F)
         if layout.inputs:
-            hessian = hessian - hessian[:, u] @ dgesv(hessian[u, u], hessian[u])[2]
-        diagonals.append(np.diag(hessian))
-    return np.asarray(2 * np.maximum(0, diagonals[::-1]))
+            inverse = dgesv(hessian[u, u], np.eye(layout.inputs))[2]
+            gain = inverse.dot(hessian[u])
+            hessian = hessian - hessian[:, u].dot(gain)
+            policies.append((np.vstack([np.eye(layout.states), -gain[:, x]]), inverse))
+        diagonals.append(hessian.diagonal())
+    found = np.maximum(2 * np.array(diagonals[::-1]), least)
+
+    # The inverse Hessian runs forward under the optimal gains, as a covariance would.
+    yields, spread = np.zeros((len(found), len(own))), np.zeros((layout.states,) * 2)
+    moves, n = F[:, own], layout.states
+    for stage, (closed, inverse) in enumerate(reversed(policies)):
+        joint = closed.dot(spread).dot(closed.T)
+        joint[n:, n:] += inverse
+        yields[stage], spread = joint.diagonal(), moves.dot(joint).dot(moves.T)
+    yields[-1, x] = spread.diagonal()
+    most = yields.max(axis=0)  # early stages may not yield at all, which says little of the rest
+    moved = np.array(own)[most > 0]
+    found[:, moved] = 2 / (yields + 0.1 * most)[:, most > 0]
+    return found

@@ -126,7 +126,7 @@ class DeployedAgent:
         stop = replace(self._spec.stop(start), patience=patience, greeting=start + patience)
         if not self._learning:
             return stop
-        if stop.radius is None:
+        if stop.radius == inf:
             return replace(stop, iterations=max(LEARNING_EFFORT * stop.iterations, LEARNING_ITERATIONS))
         return replace(stop, tolerance=min(stop.tolerance, LEARNING_TOLERANCE))
 
@@ -138,7 +138,7 @@ class DeployedAgent:
 
     def _send(self, decision: Decision, stop: Stop) -> None:
         answer = decision.answer
-        self._starting &= stop.radius is not None and not answer.outcome.converged
+        self._starting &= stop.radius < inf and not answer.outcome.converged
         waiting = self._starting and answer.solution is not None
         self._wiring.plant.begin(self._step)
         self._wiring.plant.post(0, Proposal(waiting, self._control.safeguard.rest(self._step)).encode())

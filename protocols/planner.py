@@ -56,6 +56,7 @@ class Planner:
         self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
         fixed, count = self.settings.penalty, len(self.sharing.entries)
         self._offer = np.full(count, fixed) if fixed else penalty.offer(self.qp)
+        self._their_offer = np.where(self._offer > 0, self._offer, 1)  # until it is heard
 
     async def solve(
         self,
@@ -66,7 +67,7 @@ class Planner:
     ) -> Answer:
         """V, or Q if an action is given."""
         for _ in range(min(estimate.step - self.step, self.problem.horizon)):
-            self.consensus = self.consensus.shifted(self.sharing.later, self.problem.discount)
+            self.consensus = self.consensus.shifted(self.sharing.later, self.problem.discount, penalty.KEPT)
         self.step = estimate.step
         known, start = await self._greet(estimate.known, stop)
         return await self._answer(Question(known, action, exploration), start, stop)
@@ -89,24 +90,22 @@ class Planner:
         return Answer(question.known, found.outcome, found.solution, found.lost)
 
     async def _greet(self, expected: Array, stop: Stop) -> tuple[Array, Start]:
-        """The first round: the present value of each lent signal, and our side of the penalty.
+        """The first round: the present value of each lent signal, and our offer for the penalty.
 
         What a neighbour does not tell stays as it was `expected`.
         """
         links, sharing, known = self.links, self.sharing, expected.copy()
-        ours = np.array([self._offer, self.consensus.factors])
         for peer, (columns, edge) in enumerate(zip(sharing.lent, sharing.edges, strict=True)):
-            links.post(peer, known[0].take(columns).tobytes() + ours[:, edge].tobytes())
-        heard = await links.listen_until(stop.greeting)
-        theirs, absent = ours.copy(), []
+            links.post(peer, known[0].take(columns).tobytes() + self._offer[edge].tobytes())
+        heard, absent = await links.listen_until(stop.greeting), []
         for peer, (columns, edge) in enumerate(zip(sharing.borrowed, sharing.edges, strict=True)):
             payload, count = heard[peer], len(columns)
-            whole = payload is not None and len(payload) == 8 * count + ours[:, edge].nbytes
+            whole = payload is not None and len(payload) == 8 * (count + edge.stop - edge.start)
             if whole and finite(numbers := np.frombuffer(payload or b"")):
-                known[0, columns], theirs[:, edge] = numbers[:count], numbers[count:].reshape(2, -1)
+                known[0, columns], self._their_offer[edge] = numbers[:count], numbers[count:]
             else:
                 absent.append(peer)
-        fixed = self.settings.penalty
-        agreed = ours[0] if fixed else penalty.agreed(ours[0], theirs[0], sharing.is_copy)
-        consensus = self.consensus._replace(factors=np.sqrt(ours[1] * theirs[1]))
-        return known, Start(consensus, agreed, not fixed, absent)
+        if self.settings.penalty:
+            return known, Start(self.consensus, self._offer, False, absent)
+        base = penalty.agreed(self._offer, self._their_offer, sharing.is_copy)
+        return known, Start(self.consensus, base, True, absent)

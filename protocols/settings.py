@@ -29,7 +29,7 @@ class AdmmSettings(Section):
 class DeploymentSettings(Section):
     """ADMM runs to `tolerance`, or for `iterations` if that is given; never past the deadline."""
 
-    tolerance: Positive = 1e-3
+    tolerance: Positive = 5e-3
     iterations: Count | None = None
     period: Annotated[float, Interval(ge=0.001, le=86_400)] | None = None  # seconds; else dt
 

@@ -40,5 +40,5 @@ class AgentSpec:
             return Stop(admm.tolerance, admm.max_iterations, depth)
         deadline = start + DEADLINE * (short.period or inf)
         if short.iterations:
-            return Stop(short.tolerance, short.iterations, None, deadline)
+            return Stop(short.tolerance, short.iterations, inf, deadline)
         return Stop(short.tolerance, admm.max_iterations, min(depth, RADIUS), deadline)

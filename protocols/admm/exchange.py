@@ -3,16 +3,18 @@
 import struct
 from asyncio import get_running_loop
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.admm.iteration import PRICE, VALUE
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Progress, Stop
 from meshmpc.protocols.links import Links
 
 _NEWS = struct.Struct("<dd")
-_ROW = 16  # bytes for one entry
+_ROW = 24  # bytes for one entry
 _FINISHED = b""
 
 
@@ -33,21 +35,33 @@ class Exchange:
         self._running, self._absent = set(range(len(self._cuts))), set(absent)
         self._clock = get_running_loop().time
         self.lost = bool(absent)  # some neighbour's message did not come in fair time
+        self.finished: list[slice] = []  # the edges whose other end has stopped
 
-    async def round(self, ours: Array, progress: Progress) -> tuple[Array, list[tuple[float, ...]]]:
-        """The neighbours' rows for the same entries, and the progress of those that are running."""
+    @property
+    def is_late(self) -> bool:
+        return self._clock() >= self._stop.deadline
+
+    @property
+    def live(self) -> list[slice]:
+        """The edges whose other end is iterating with us."""
+        peers = self._running - self._absent - self._links.silent
+        return [self._sharing.edges[peer] for peer in peers]
+
+    async def round(self, ours: Array, progress: Progress) -> tuple[Array, list[Progress]]:
+        """The neighbours' rows for the same entries, and the progress of all that are running."""
         links, stop, running = self._links, self._stop, self._running
-        header, raw = _NEWS.pack(progress.settled, progress.largest), ours.tobytes()
+        header, raw = _NEWS.pack(*progress), ours.tobytes()
         for peer in running:
             links.post(peer, header + raw[self._cuts[peer]])
         patience = self._clock() + stop.patience
         fair = patience <= stop.deadline  # else a neighbour that misses the time is only slow
         heard = await links.gather(running - links.silent, min(patience, stop.deadline), fair)
-        news = []
+        news: list[Any] = [progress]
         for peer in list(running):
             payload = heard[peer]
             if payload == _FINISHED:
                 running.remove(peer)
+                self.finished.append(self._sharing.edges[peer])
             elif payload and len(payload) == _NEWS.size + len(self._last[peer]):
                 news.append(_NEWS.unpack_from(payload))
                 self._last[peer] = payload[_NEWS.size :]
@@ -58,7 +72,7 @@ class Exchange:
                 news.append((0, 0))
         for peer in self._absent:
             self._last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
-        return np.frombuffer(b"".join(self._last)).reshape(-1, 2), news
+        return np.frombuffer(b"".join(self._last)).reshape(-1, 3), news
 
     def finish(self, early: bool) -> None:
         """Before the run's last possible round, neighbours must be told not to wait."""
@@ -67,6 +81,7 @@ class Exchange:
         self._links.end_run()
 
     def _stand_in(self, edge: slice, ours: Array) -> Array:
-        is_copy = self._sharing.is_copy[edge]
-        values = np.where(is_copy, self._expected[edge, 0], ours[edge, 0])
-        return np.column_stack([values, np.where(is_copy, -ours[edge, 1], 0)])
+        is_copy, rows = self._sharing.is_copy[edge], ours[edge].copy()
+        rows[is_copy, VALUE] = self._expected[edge][is_copy, VALUE]
+        rows[:, PRICE] *= -1 * is_copy
+        return rows

@@ -1,6 +1,6 @@
 """One agent's side of one ADMM run."""
 
-import asyncio
+from itertools import count
 from math import inf
 from typing import NamedTuple
 
@@ -10,12 +10,11 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solution import Solution
 from meshmpc.mpc.solvers import SolveError
-from meshmpc.protocols.admm import iteration, stopping
 from meshmpc.protocols.admm.exchange import Exchange
-from meshmpc.protocols.admm.iteration import Consensus, Iterate
-from meshmpc.protocols.admm.penalty import Rebalancer
+from meshmpc.protocols.admm.iteration import HALF_WAY, PRICE, Consensus, Iterate, Round, advanced, asked, message, relaxation
+from meshmpc.protocols.admm.penalty import FIRST_REVIEW, next_review, rebalanced, reconciled
 from meshmpc.protocols.admm.sharing import Sharing
-from meshmpc.protocols.admm.stopping import Outcome, Progress, Stop
+from meshmpc.protocols.admm.stopping import Criterion, Outcome, Progress, Stop
 from meshmpc.protocols.links import Links
 
 HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
@@ -25,7 +24,7 @@ class Start(NamedTuple):
     """What the greetings have settled."""
 
     consensus: Consensus
-    agreed: Array  # the penalty, before the consensus's factors
+    base: Array  # the agreed penalty, before the consensus's factors
     adaptive: bool  # whether to rebalance it
     absent: list[int]  # neighbours that sent no greeting
 
@@ -40,34 +39,41 @@ class Result(NamedTuple):
 async def run(
     qp: LocalQp, question: Question, sharing: Sharing, links: Links, start: Start, stop: Stop
 ) -> Result:
-    origin, (values, prices, factors, size) = question.known[0, sharing.columns], start.consensus
-    values = np.where(np.isfinite(values), values, origin)
-    now, shares = Iterate.at(values, prices, start.agreed * factors), iteration.relaxation(sharing.is_copy)
-    exchange = Exchange(links, sharing, stop, np.column_stack([values, -prices]), start.absent)
-    rebalancer = Rebalancer(start.agreed, sharing, start.adaptive)
-    noise = stopping.noise_level(now.penalty, origin, qp.structure.scales.cost)
-    progress, done, clock = Progress(0, stopping.MEMORY * size), 0, asyncio.get_running_loop().time
-    radius = inf if stop.radius is None else stop.radius
+    measured, (values, prices, factors) = question.known[0, sharing.columns], start.consensus
+    values = np.where(np.isfinite(values), values, measured)
+    now, shares = Iterate.at(values, prices, start.base * factors), relaxation(sharing.is_copy)
+    exchange = Exchange(links, sharing, stop, np.array([values, -prices, now.penalty]).T, start.absent)
+    criterion, progress = Criterion(qp, sharing, measured, now.penalty, stop.tolerance), Progress()
+    review_at, reviewed = FIRST_REVIEW if start.adaptive else 0, None
     try:
         qp.pose(question, now.penalty)
-        while True:
-            ours = iteration.message(now, qp.solve(now.target))
+        for done in count(1):
+            ours = message(now, qp.solve(now.target))
             theirs, news = await exchange.round(ours, progress)
-            wanted, done = iteration.asked(now, theirs), done + 1
-            last = done == stop.iterations or clock() >= stop.deadline
-            if last or radius < inf:
-                progress = stopping.measured(progress, news, now, ours, wanted, origin, noise, stop.tolerance)
-            if last or progress.settled > radius or not progress.residual >= 0:
+            wanted, latest = asked(now, theirs), Round(done, ours, theirs)
+
+            last = done == stop.iterations or exchange.is_late
+            if last or stop.radius < inf:
+                progress, residual = criterion.judge(now, latest, wanted, news)
+            if last or progress.settled > stop.radius:
                 break
-            now = iteration.advanced(now, wanted, shares if done < HALF_WAY_AFTER else iteration.HALF_WAY)
-            if (penalty := rebalancer.review(done, now.penalty, ours, theirs)) is not None:
-                now = Iterate.at(*iteration.midway(ours, theirs), penalty)
-                qp.pose(question, penalty)
+
+            now = advanced(now, wanted, shares if done < HALF_WAY_AFTER else HALF_WAY)
+            penalty = now.penalty
+            if done == review_at:
+                penalty = rebalanced(start.base, exchange.live, reviewed, latest) if reviewed else penalty
+                review_at, reviewed = next_review(done), latest
+            penalty = reconciled(penalty, latest, sharing.is_copy) if start.adaptive else penalty
+            if penalty is not now.penalty and (changed := penalty != now.penalty).any():
+                restarted = Iterate.at(*latest.midway(), penalty)
+                now = Iterate(*np.where(changed, restarted, now))
+                qp.pose(question, now.penalty)
     except SolveError:
         qp.discard()
         exchange.finish(early=True)
-        return Result(None, Consensus.unknown(len(origin)), Outcome(False, done, inf), exchange.lost)
+        return Result(None, Consensus.unknown(len(values)), Outcome(False, 0, inf), exchange.lost)
     exchange.finish(early=done < stop.iterations)
-    consensus = Consensus(*iteration.midway(ours, theirs), now.penalty / start.agreed, progress.largest)
-    outcome = Outcome(progress.residual <= stop.tolerance, done, progress.residual)
-    return Result(qp.solution(ours[:, 1]), consensus, outcome, exchange.lost)
+    converged = progress.settled > 0 and criterion.still_agreed(latest, exchange.finished, progress)
+    consensus = Consensus(*latest.midway(), now.penalty / start.base)
+    solution = qp.solution(ours[:, PRICE])
+    return Result(solution, consensus, Outcome(converged, done, residual), exchange.lost)

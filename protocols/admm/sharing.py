@@ -46,3 +46,7 @@ class Sharing:
         self.later: Indices = np.concatenate(later)  # the same entry one stage on, or the last
         self.columns: Indices = self.entries % layout.size
         self.is_copy: Mask = ~np.isin(self.columns, layout.own)
+        # Whether the neighbours' next moves decide if this agent's limits are kept.
+        limits = problem.soft.rows[problem.prices.any(axis=0)]
+        at_once = layout.ramp or layout.input_sources
+        self.is_exposed = bool(limits[:, layout.states : layout.u.start].any() or (at_once and len(limits)))

@@ -15,18 +15,22 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.protocols.admm.iteration import Iterate
+from meshmpc.mpc.local import LocalQp
+from meshmpc.protocols.admm.iteration import PRICE, VALUE, Iterate, Round
+from meshmpc.protocols.admm.sharing import Sharing
 
 AT_REST = 1e-6  # an agent at rest goes by this share of the largest squared size that it hears of
-MEMORY = 0.9  # the share of that largest size which the next run still goes by
+FADE = 0.25  # the share of that size which is left a hop and a round further
 ROUNDING = 1e-13  # of a signal's distance from its origin
+HIDDEN = 3e-4  # of a stage's squared size: what violations that the plan does not show may cost
+EXACT = 1e-6  # a residual below which they are not looked for
 
 
 @dataclass(frozen=True)
 class Stop:
     tolerance: float  # a run that ends above it has not converged
     iterations: int  # at most
-    radius: int | None = None  # hops within which the tolerance ends a run; None: it never does
+    radius: float = inf  # hops within which the tolerance must be met, for a run to end early
     deadline: float = inf  # on the event loop's clock
     patience: float = inf  # seconds for one message, after which a neighbour counts as silent
     greeting: float = inf  # the time after which one that has sent nothing counts as absent
@@ -39,27 +43,50 @@ class Outcome(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The first two travel with every message."""
+    """It travels with every message."""
 
-    settled: float  # rounds for which all around, one hop further each round, met the tolerance
-    largest: float  # squared size
-    residual: float = inf
-
-
-def measured(
-    last: Progress, news: list[tuple[float, ...]], now: Iterate, ours: Array, wanted: Array, origin: Array, noise: float, tolerance: float
-) -> Progress:
-    """After an iteration. `news` is the neighbours' progress, and `noise` a squared residual."""
-    change, moved, prices = wanted - now.target, ours[:, 0] - origin, ours[:, 1]
-    size = float((now.penalty * moved).dot(moved) + (prices / now.penalty).dot(prices))
-    settled, largest = last.settled, max(last.largest, size)
-    for theirs in news:
-        settled, largest = min(settled, theirs[0]), max(largest, theirs[1])
-    excess = max(float((now.penalty * change).dot(change)) - noise, 0)
-    residual = sqrt(excess / (size + AT_REST * largest + 1e-300))
-    return Progress(settled + 1 if residual <= tolerance else 0, largest, residual)
+    settled: float = 0  # rounds for which all around, one hop further each round, met the tolerance
+    largest: float = 0  # squared size
 
 
-def noise_level(penalty: Array, origin: Array, typical_cost: float) -> float:
-    """The squared residual that rounding and the solver's own error can explain."""
-    return float(ROUNDING**2 * penalty.dot(np.square(origin)) + 1e-24 * typical_cost)
+class Criterion:
+    """The test of one run's iterations at one agent."""
+
+    def __init__(self, qp: LocalQp, sharing: Sharing, measured: Array, penalty: Array, tolerance: float) -> None:
+        self._qp, self._sharing, self._measured, self._tolerance = qp, sharing, measured, tolerance
+        # The squared residual that rounding and the solver's own error can explain.
+        self._noise = ROUNDING**2 * float(penalty.dot(measured**2)) + 1e-24 * qp.structure.scales.cost
+
+    def judge(
+        self, now: Iterate, latest: Round, wanted: Array, news: list[Progress]
+    ) -> tuple[Progress, float]:
+        """With the residual. `news` has our own last progress and the neighbours'."""
+        change, prices = wanted - now.target, latest.ours[:, PRICE]
+        moved = latest.ours[:, VALUE] - self._measured
+        size = float((now.penalty * moved).dot(moved) + (prices / now.penalty).dot(prices))
+        settled, sizes = zip(*news, strict=True)
+        largest = max(size, FADE * max(sizes))
+        size += AT_REST * largest + 1e-300
+        residual = sqrt(max(float((now.penalty * change).dot(change)) - self._noise, 0) / size)
+        good = residual <= self._tolerance
+        if good and residual > EXACT and self._sharing.is_exposed and self._tolerance < inf:
+            good = self._hidden(latest) <= HIDDEN * size / self._qp.stages.problem.horizon
+        return Progress(min(settled) + 1 if good else 0, largest), residual
+
+    def still_agreed(self, latest: Round, finished: list[slice], progress: Progress) -> bool:
+        """False if this agent has moved far since a neighbour finished, after distant news."""
+        apart = sum(latest.disagreement()[edge].sum() for edge in finished)
+        return bool(apart <= self._noise + (3 * self._tolerance) ** 2 * (progress.largest + 1e-300))
+
+    def _hidden(self, latest: Round) -> float:
+        """What the coming step's violations cost beyond the plan's, if neighbours do as they say.
+
+        A limit's price is often so high that a small disagreement costs more than all the rest.
+        """
+        stages, sharing = self._qp.stages, self._sharing
+        planned = self._qp.solution(latest.ours[:, PRICE]).trajectory
+        actual = planned.flatten()
+        actual[sharing.entries[sharing.is_copy]] = latest.theirs[sharing.is_copy, VALUE]
+        actual = self._qp.structure.with_changes(actual).reshape(planned.shape)
+        actual[1, stages.problem.layout.x] = stages.transition.dot(actual[0])
+        return float((stages.violations(actual) - stages.violations(planned))[:2].sum())
