@@ -16,8 +16,8 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Proposal
-from meshmpc.protocols.spec import START_SECONDS
 from meshmpc.protocols.safeguard import Safeguard
+from meshmpc.protocols.spec import start_up_seconds
 
 DEADLINE = 0.9  # of the period
 MOST_CAUGHT_UP = 1000  # steps after a stall; any before those are left out
@@ -34,6 +34,11 @@ class Tick:
     missed: Mask  # by agent: nothing came by the deadline
     on_safe_input: Mask  # by agent: there was no plan left to follow
     seconds: float  # from the measurement to the input
+
+    @property
+    def fallbacks(self) -> dict[str, Mask]:
+        """The agents whose input the plant's side had to choose, by cause."""
+        return {"silent_agent": self.missed, "safe_input": self.on_safe_input}
 
 
 class Clocked(PlantSide):
@@ -132,7 +137,7 @@ class Clocked(PlantSide):
             heard = await self.links.gather(range(count), deadline)
         else:  # this process itself was held up
             self.states, self.disturbances = self.plant.measure()
-        starting = False
+        starting = None in heard
         for agent, (payload, place) in enumerate(zip(heard, self.world.inputs, strict=True)):
             safeguard, width = self._safeguards[agent], place.stop - place.start
             with contextlib.suppress(ValueError):
@@ -166,8 +171,8 @@ class Clocked(PlantSide):
         )
 
     def _may_start(self, converging: bool) -> bool:
-        """Once something is measured. ADMM then gets a few seconds' worth of steps to converge."""
+        """Once something is measured. The agents then get some steps to answer and converge."""
         if not np.isfinite(self.states).any():
             return False
         self._put_off += self._period
-        return not converging or self._put_off > START_SECONDS
+        return not converging or self._put_off > start_up_seconds(self._period)

@@ -11,9 +11,9 @@ from typing import Any, Protocol
 from meshmpc.actors.clocked import RAMP_SECONDS, Clocked, Tick
 from meshmpc.actors.fleet import Fleet, HostLostError, Roles, together
 from meshmpc.plant.world import Plant, World
-from meshmpc.protocols.spec import AgentSpec
 from meshmpc.protocols.deployment import DeployedAgent, Report
 from meshmpc.protocols.frames import PLANT
+from meshmpc.protocols.spec import AgentSpec
 
 POLL_SECONDS = 0.25
 log = logging.getLogger("meshmpc")

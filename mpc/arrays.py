@@ -1,4 +1,4 @@
-"""Array types used throughout."""
+"""Array types used throughout, and what happens when their numbers fail."""
 
 from math import isfinite
 from typing import Any
@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+
+
+class SolveError(ArithmeticError):
+    """A solver failed, or its answer is not finite."""
 
 
 def finite(numbers: Array) -> bool:

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, finite
+from meshmpc.mpc.arrays import Array, SolveError, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.solution import Solution
-from meshmpc.mpc.solvers import SolveError
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import OPEN, Structure
 
@@ -39,7 +38,7 @@ class LocalQp:
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
         self._given = self._base = self._linear = np.zeros(0)
-        self._last = self._base, self._base  # the gap to the target, and the variables
+        self._last = self._base, self._base  # the target, and the variables
 
     def pose(self, question: Question, penalty: Array) -> None:
         """Set all but the target. The solver is set up anew only for another penalty."""
@@ -53,7 +52,10 @@ class LocalQp:
         self._base, self._linear, rows = scaled.posed(self._given)
         if question.exploration is not None:
             first = slice(len(question.exploration))
-            self._linear[first] += question.exploration * scaled.units[first] / structure.scales.cost
+            self._linear[first] += (
+                question.exploration * scaled.units[first] / structure.scales.cost
+            )
+        self._linear -= scaled.pull.dot(self._base)
         bounds = self._bounds(scaled, question)
         bounds[:, scaled.count :] -= rows
         scaled.solver.set_bounds(bounds[0], bounds[1])
@@ -62,19 +64,20 @@ class LocalQp:
         """The shared entries that are best for this target."""
         scaled = self._scaled
         assert scaled
-        gap = target - self._base
-        variables = scaled.solver.solve(scaled.pull.dot(gap) + self._linear)
+        variables = scaled.solver.solve(scaled.pull.dot(target) + self._linear)
         shared: Array = scaled.read.dot(variables) + self._base
         if scaled.copies:
-            shared[scaled.copies.places] += scaled.copies.idle(gap)
-        self._last = gap, variables
+            shared[scaled.copies.places] += scaled.copies.idle(target - self._base)
+        self._last = target, variables
         return shared
 
     def solution(self, prices: Array) -> Solution:
         """Of the last solve, whose ``penalty · (target - shared)`` is `prices`."""
         scaled = self._scaled
         assert scaled
-        return Solution(scaled, self._given, prices, *self._last, scaled.solver.multipliers())
+        target, variables = self._last
+        found = target - self._base, variables, scaled.solver.multipliers()
+        return Solution(scaled, self._given, prices, *found)
 
     def discard(self) -> None:
         """Drop the solver. A failure can spoil one for good."""

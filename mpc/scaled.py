@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.arrays import Array, Indices, SolveError
 from meshmpc.mpc.copies import Copies
 from meshmpc.mpc.forms import Condensed, Form, Sparse
-from meshmpc.mpc.solvers import Program, SolveError, make_solver
+from meshmpc.mpc.solvers import Program, make_solver
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import OPEN, Structure
 

@@ -55,7 +55,9 @@ def _trajectories(qp: ScaledQp, given: Array, gap: Array, variables: Array) -> A
     return flat.reshape(*given.shape[:-1], *qp.stages.weights.shape[:2])
 
 
-def _plans(qp: ScaledQp, given: Array, prices: Array, gaps: Array, variables: Array, solved: Array) -> Plan:
+def _plans(
+    qp: ScaledQp, given: Array, prices: Array, gaps: Array, variables: Array, solved: Array
+) -> Plan:
     """Every array has one row for each solution."""
     structure, stages, count = qp.structure, qp.stages, len(given)
     trajectories = _trajectories(qp, given, gaps, variables)

@@ -7,7 +7,6 @@
 same order, are positive at an upper bound and negative at a lower one.
 """
 
-import warnings
 from dataclasses import dataclass
 from math import isfinite
 from typing import Any, Protocol
@@ -16,11 +15,8 @@ import daqp
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array
-
-
-class SolveError(ArithmeticError):
-    """A solver failed, or its answer is not finite."""
+from meshmpc.mpc.arrays import Array, SolveError
+from meshmpc.mpc.backends import solve_once
 
 
 @dataclass(frozen=True)
@@ -144,7 +140,7 @@ class Osqp(_WithSlacks):
             open_side,
             eps_abs=1e-10,
             eps_rel=1e-10,
-            max_iter=4000,
+            max_iter=int(np.clip(3e7 / self.matrix.nnz, 10, 4000)),  # a second's worth, at most
             adaptive_rho_interval=50,  # the default depends on timing, so runs would not repeat
             verbose=False,
         )
@@ -167,52 +163,6 @@ class Osqp(_WithSlacks):
         self.duals = self._rescue.duals
         self._model.warm_start(x=self._rescue.primal, y=self.duals)
         return solution
-
-
-PRECISE: dict[str, dict[str, Any]] = {
-    "clarabel": {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-13},
-    "osqp": {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000},
-    "daqp": {"primal_tol": 1e-10},
-}
-
-
-def solve_once(
-    backend: str, hessian: Any, linear: Array, matrix: Any, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """Minimise over ``lower <= matrix @ w <= upper`` by qpsolvers; return w and the multipliers."""
-    import qpsolvers  # imports every installed solver
-
-    matrix = sparse.csr_matrix(matrix)
-    equal = lower == upper
-    above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
-    form = sparse.csc_matrix if backend in qpsolvers.sparse_solvers else lambda part: part.toarray()
-    inequalities = sparse.vstack([matrix[above], -matrix[below]])
-    limits = np.concatenate([upper[above], -lower[below]])
-    problem = qpsolvers.Problem(
-        form(hessian),
-        linear,
-        *((form(inequalities), limits) if len(limits) else (None, None)),
-        *((form(matrix[equal]), upper[equal]) if equal.any() else (None, None)),
-    )
-    options = PRECISE.get(backend, {})
-    while True:
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                found = qpsolvers.solve_problem(problem, backend, **options)
-            except qpsolvers.QPError as error:
-                raise SolveError(f"{backend} failed: {error}") from error
-        if found.found and np.isfinite(found.x).all():
-            break
-        if options.get("tol_feas", 1) > 1e-9:
-            raise SolveError(f"{backend} found no solution")
-        options = {name: 100 * tolerance for name, tolerance in options.items()}
-    duals = np.zeros(len(lower))
-    if len(limits):
-        duals[above] += found.z[: above.sum()]
-        duals[below] -= found.z[above.sum() :]
-    if equal.any():
-        duals[equal] = found.y
-    return found.x, duals
 
 
 class Backend(_WithSlacks):

@@ -19,7 +19,9 @@ _ONE = np.ones(1)
 
 
 class Simulator:
-    def __init__(self, world: World, noise: Noise, *, changing: bool = True, by_episode: bool = False) -> None:
+    def __init__(
+        self, world: World, noise: Noise, *, changing: bool = True, by_episode: bool = False
+    ) -> None:
         """Without `changing`, the plant stays as it is at step 0.
 
         The steps of its changes count from the start of the run, or of each episode.

@@ -18,7 +18,7 @@ from meshmpc.protocols.links import Links, Wiring
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.planner import Answer, Planner
 from meshmpc.protocols.settings import AdmmSettings, PaperSettings
-from meshmpc.protocols.spec import START_SECONDS, AgentSpec
+from meshmpc.protocols.spec import AgentSpec
 from meshmpc.protocols.step import Control, Decision
 from meshmpc.protocols.topology import Place
 
@@ -62,8 +62,8 @@ class Agent:
         return plans[0] if finite(plans.trajectory) else None, answer.outcome, float(total[0])
 
     async def act(self, step: int, seen: Observation, exploration: Array | None = None) -> Decision:
-        start = get_running_loop().time() + (0 if step else START_SECONDS)
-        return await self._control.step(step, seen, self._spec.stop(start), exploration)
+        stop = self._spec.stop(get_running_loop().time(), first=not step)
+        return await self._control.step(step, seen, stop, exploration)
 
     async def run(self, first: int, steps: int, new_episode: bool) -> tuple[Array, dict[str, Any]]:
         """Control the plant for some steps, and learn if there is a recipe.

@@ -127,7 +127,9 @@ class DeployedAgent:
         if not self._learning:
             return stop
         if stop.radius == inf:
-            return replace(stop, iterations=max(LEARNING_EFFORT * stop.iterations, LEARNING_ITERATIONS))
+            return replace(
+                stop, iterations=max(LEARNING_EFFORT * stop.iterations, LEARNING_ITERATIONS)
+            )
         return replace(stop, tolerance=min(stop.tolerance, LEARNING_TOLERANCE))
 
     def _switch(self, version: int) -> None:
@@ -141,7 +143,9 @@ class DeployedAgent:
         self._starting &= stop.radius < inf and not answer.outcome.converged
         waiting = self._starting and answer.solution is not None
         self._wiring.plant.begin(self._step)
-        self._wiring.plant.post(0, Proposal(waiting, self._control.safeguard.rest(self._step)).encode())
+        self._wiring.plant.post(
+            0, Proposal(waiting, self._control.safeguard.rest(self._step)).encode()
+        )
 
     def _record(self, decision: Decision, seconds: float) -> None:
         report, outcome = self._report, decision.answer.outcome

@@ -36,7 +36,11 @@ class Estimator:
         if seen is None:
             return Estimate(step, known, self._applied, False)
         told = known.copy()
-        told[0, layout.x], told[0, layout.u], told[:, layout.d] = seen.state, seen.applied, seen.disturbances
+        told[0, layout.x], told[0, layout.u], told[:, layout.d] = (
+            seen.state,
+            seen.applied,
+            seen.disturbances,
+        )
         measured = True
         if not finite(told):
             measured = finite(seen.state) and finite(seen.disturbances)
@@ -59,6 +63,8 @@ class Estimator:
             known[0, states] = trajectory[min(age, last - 1), states]
             known[0, inputs] = trajectory[min(max(age, 1), last) - 1, inputs]
             if layout.disturbances:
-                known[:, layout.d] = trajectory[:, layout.d].take(np.arange(last + 1) + min(age, last), 0, mode="clip")
+                known[:, layout.d] = trajectory[:, layout.d].take(
+                    np.arange(last + 1) + min(age, last), 0, mode="clip"
+                )
         known[0, layout.u] = self._applied
         return known

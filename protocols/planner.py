@@ -67,7 +67,9 @@ class Planner:
     ) -> Answer:
         """V, or Q if an action is given."""
         for _ in range(min(estimate.step - self.step, self.problem.horizon)):
-            self.consensus = self.consensus.shifted(self.sharing.later, self.problem.discount, penalty.KEPT)
+            self.consensus = self.consensus.shifted(
+                self.sharing.later, self.problem.discount, penalty.KEPT
+            )
         self.step = estimate.step
         known, start = await self._greet(estimate.known, stop)
         return await self._answer(Question(known, action, exploration), start, stop)

@@ -15,8 +15,12 @@ from meshmpc.protocols.settings import (
 from meshmpc.protocols.topology import Place
 
 DEADLINE = 0.7  # of the period, counted from the measurement
-START_SECONDS = 5.0  # by which the first input may be put off, so that ADMM can converge
 RADIUS = 4  # hops that deployment's stopping test looks at, however large the network is
+
+
+def start_up_seconds(period: float) -> float:
+    """By which the first input may be put off, so that ADMM can converge from a cold start."""
+    return min(5.0, 50 * period)
 
 
 @dataclass(frozen=True)
@@ -31,14 +35,15 @@ class AgentSpec:
     episode_steps: int = 100
     episodic: bool = False  # the plant goes back to its start after each episode
 
-    def stop(self, start: float) -> Stop:
-        """For a step whose measurement came at `start`."""
+    def stop(self, start: float, first: bool = False) -> Stop:
+        """For a step whose measurement came at `start`. The plant waits for the `first` input."""
         admm, short, depth = self.admm, self.deployment, self.place.depth
         if short is None:
             if admm.iterations:
                 return Stop(inf, admm.iterations)
             return Stop(admm.tolerance, admm.max_iterations, depth)
-        deadline = start + DEADLINE * (short.period or inf)
+        period = short.period or inf
+        deadline = start + DEADLINE * period + first * start_up_seconds(period)
         if short.iterations:
             return Stop(short.tolerance, short.iterations, inf, deadline)
         return Stop(short.tolerance, admm.max_iterations, min(depth, RADIUS), deadline)

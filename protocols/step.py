@@ -21,9 +21,9 @@ class Decision(NamedTuple):
     @property
     def faults(self) -> tuple[bool, ...]:
         """Whether each of `FAULTS` holds."""
-        answer = self.answer
-        failed = answer.solution is None and self.measured and not answer.lost
-        return not answer.outcome.converged, not self.measured, answer.lost, failed
+        solved, lost = self.answer.solution is not None, self.answer.lost
+        unconverged = solved and not self.answer.outcome.converged
+        return unconverged, not self.measured, lost, not solved and self.measured and not lost
 
 
 class Control:

@@ -25,6 +25,14 @@ def reference():
     return Path(os.environ["MESHMPC_REFERENCE"])
 
 
+@pytest.fixture(scope="session")
+def released():
+    """One folder for each release, with what it stored."""
+    if "MESHMPC_RELEASED" not in os.environ:
+        pytest.skip("MESHMPC_RELEASED does not name the folder of what releases stored")
+    return sorted(p for p in Path(os.environ["MESHMPC_RELEASED"]).iterdir() if p.is_dir())
+
+
 @pytest.fixture(scope="module")
 def ray_cluster():
     with meshmpc.cluster():

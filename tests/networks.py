@@ -5,11 +5,14 @@ import numpy as np
 import meshmpc
 
 
-def random_network(seed, agents=None, *, horizon=6, general=False, model_error=0.0, scale=1.0):
+def random_network(
+    seed, agents=None, *, horizon=6, general=False, model_error=0.0, scale=1.0, by_inputs=False
+):
     """A connected network of mixed sizes with one-way couplings; one agent may have no input.
 
     `general` adds every kind of cost and limit. `model_error` perturbs each entry of the model
-    by up to that share, and gives the plant biased noise.
+    by up to that share, and gives the plant biased noise. `by_inputs` lets neighbours' inputs act
+    on the model, the cost and the limits.
     """
     rng = np.random.default_rng(seed)
     count = agents or int(rng.integers(2, 6))
@@ -48,6 +51,8 @@ def random_network(seed, agents=None, *, horizon=6, general=False, model_error=0
         if general:
             _generalise(agent, rng, n, m, sources)
         network[f"a{i}"] = agent
+    if by_inputs:
+        _couple_by_inputs(network, rng)
     return {"name": f"random-{seed}", "horizon": horizon, "discount": 0.9, "agents": network}
 
 
@@ -77,6 +82,58 @@ def _generalise(agent, rng, n, m, sources):
         *("A", "B", "E", "b", "coupling", "physical", "Q", "R", "weights", "terminal", "f"),
         *("offset", "initial_linear", "initial_quadratic", "lower_shift", "upper_shift"),
     ]
+
+
+def _couple_by_inputs(network, rng):
+    widths = {name: np.shape(a["model"].get("B", [[]]))[1] for name, a in network.items()}
+    for name, agent in network.items():
+        others = [j for j, width in widths.items() if width and j != name]
+        for j in rng.choice(others, min(2, len(others)), replace=False).tolist():
+            block = rng.uniform(-0.2, 0.2, (len(agent["model"]["A"]), widths[j]))
+            agent["model"].setdefault("input_coupling", {})[j] = block
+            mix = {"state": rng.normal(size=len(block)), "neighbour_inputs": {j: block[0] * 5}}
+            agent["cost"].setdefault("terms", []).append(mix | {"weight": 0.3})
+            agent["limits"].setdefault("coupled", []).append(mix | {"upper": 0.3, "violation": 4})
+        if "learn" in agent:
+            agent["learn"].append("input_coupling")
+
+
+def in_other_units(data, seed, origin):
+    """The same plain network, with each state read as `origin + unit * x`, each input scaled too.
+
+    Returns it with the units of all inputs.
+    """
+    rng, agents = np.random.default_rng(seed), {}
+    sizes = {p.name: p.layout for p in meshmpc.load(data).problems}
+    x = {name: 10 ** rng.uniform(-1, 3, layout.states) for name, layout in sizes.items()}
+    u = {name: 10 ** rng.uniform(-6, 6, layout.inputs) for name, layout in sizes.items()}
+
+    def matrices(given, name):
+        rows = x[name][:, None]
+        found = {"A": rows * given["A"] / x[name]}
+        found["coupling"] = {j: rows * M / x[j] for j, M in given["coupling"].items()}
+        gains = np.hstack([found["A"], *found["coupling"].values()]).sum(axis=1)
+        found["b"] = origin * (1 - gains)
+        return found | ({"B": rows * given["B"] / u[name]} if "B" in given else {})
+
+    for name, agent in data["agents"].items():
+        cost, limits, plant = agent["cost"], agent["limits"], agent["plant"]
+        agents[name] = {
+            "model": matrices(agent["model"], name),
+            "cost": {
+                "Q": cost["Q"] / x[name] ** 2,
+                "violation": cost["violation"] / x[name],
+                "setpoint": {"state": origin},
+            },
+            "limits": {"state": {k: origin + x[name] * v for k, v in limits["state"].items()}},
+            "plant": matrices(plant, name)
+            | {"initial": origin + x[name] * plant["initial"]}
+            | {"noise": {side: x[name] * v for side, v in plant["noise"].items()}},
+        }
+        if "R" in cost:
+            agents[name]["cost"]["R"] = cost["R"] / u[name] ** 2
+            agents[name]["limits"]["input"] = {k: u[name] * v for k, v in limits["input"].items()}
+    return data | {"agents": agents}, np.concatenate([*u.values()])
 
 
 def random_state(scenario, seed, size=0.5):

@@ -62,11 +62,10 @@ def canal():
     return {"name": "canal", "horizon": 20, "dt": 120, "agents": agents}
 
 
-def shared_resource(seed, by_inputs=None):
+def shared_resource(seed):
     """Stores whose wishes change over time draw on one supply, which has no cost of its own."""
     rng = np.random.default_rng(seed)
     count, agents = int(rng.integers(3, 9)), {}
-    by_inputs = seed % 2 if by_inputs is None else by_inputs
     for i in range(count):
         agents[f"store{i}"] = {
             "model": {"A": np.diag([rng.uniform(0.7, 1), 0]), "B": [0.3, 1], "E": [-0.3, 0]},
@@ -79,7 +78,73 @@ def shared_resource(seed, by_inputs=None):
             "schedule": {"series": rng.uniform(0, 1.5, 8).repeat(4), "forecast": seed % 3 == 0},
             "plant": {"noise": {"lower": [-0.05, 0], "upper": [0.05, 0]}},
         }
-    key, row = ("neighbour_inputs", [1]) if by_inputs else ("neighbours", [0, 1])
+    key, row = ("neighbour_inputs", [1]) if seed % 2 else ("neighbours", [0, 1])
     limit = {key: dict.fromkeys(agents, row), "upper": 1.2 * count, "violation": 100}
     agents["supply"] = {"model": {"A": 0}, "cost": {"Q": 0}, "limits": {"coupled": [limit]}}
     return {"horizon": 8, "simulation": {"episode_steps": 30}, "agents": agents}
+
+
+def chargers(count=3, limit=6):
+    """Each wants 4 kW, and the feeder has no cost but its limit."""
+    one = {
+        "model": {"A": 0, "B": 1},
+        "cost": {"Q": 0, "R": 0.01, "setpoint": {"input": 4}},
+        "limits": {"input": {"lower": 0, "upper": 4}},
+    }
+    agents = {f"charger{i}": one for i in range(count)}
+    total = {"neighbours": dict.fromkeys(agents, 1), "upper": limit, "violation": 100}
+    agents["feeder"] = {"model": {"A": 0}, "cost": {"Q": 0}, "limits": {"coupled": [total]}}
+    return {"horizon": 6, "simulation": {"episode_steps": 10}, "agents": agents}
+
+
+def cars(seed, count=10):
+    """They must be charged by the morning, in the cheapest hours, on a feeder of 8 kW."""
+    rng, agents = np.random.default_rng(seed), {}
+    prices = np.append(rng.uniform(0.019, 0.035, 24), 0.035)
+    for i in range(count):
+        start = rng.uniform(2, 5)
+        due = (np.arange(25) == 24) * (start + rng.uniform(2, 5))
+        charged = {"state": 1, "disturbance": [0, -1], "lower": 0, "violation": 1}
+        agents[f"car{i}"] = {
+            "model": {"A": 1, "B": rng.uniform(0.3, 0.33), "E": [[0, 0]]},
+            # R (u + price / (6 R))² is the bill for 20 minutes, and a constant.
+            "cost": {"Q": 0, "R": 1e-4, "setpoint": {"input_per_disturbance": [[-1e4 / 6, 0]]}},
+            "limits": {"input": {"lower": 0, "upper": rng.uniform(3, 5)}, "coupled": [charged]},
+            "schedule": {"series": np.column_stack([prices, due]), "forecast": True},
+            "plant": {"initial": start},
+        }
+    total = {"neighbour_inputs": dict.fromkeys(agents, 1), "upper": 8, "violation": 10}
+    agents["feeder"] = {"model": {"A": 0}, "cost": {"Q": 0}, "limits": {"coupled": [total]}}
+    return {"horizon": 24, "dt": 1200, "simulation": {"episode_steps": 24}, "agents": agents}
+
+
+def rooms(origin=273.15):
+    """Two, at rest on their set-point of 20 °C with an input of 1."""
+    wanted = origin + 20
+    model = {"A": -3e-4, "B": 5e-4, "coupling": {"neighbour": 2e-4}, "b": 1e-4 * wanted - 5e-4}
+    agent = {
+        "model": model,
+        "cost": {"Q": 1, "R": 1, "setpoint": {"state": wanted, "input": 1}},
+        "limits": {"input": {"lower": 0, "upper": 5}},
+        "plant": {"initial": wanted},
+    }
+    network = {"shape": "chain", "size": 2, "agent": agent}
+    return {"horizon": 10, "time": "continuous", "dt": 900, "network": network}
+
+
+def generators(dt=0.3):
+    """Four machines that swing against each other at about 1 Hz, of which one is pushed."""
+    ties, agents = np.array([[0, 5, 3, 2], [5, 0, 4, 3], [3, 4, 0, 6], [2, 3, 6, 0]]) * 3.0, {}
+    for i, row in enumerate(ties):
+        agents[f"g{i}"] = {
+            "model": {
+                "A": [[0, 1], [-row.sum(), -0.5]],
+                "B": [0, 5],
+                "coupling": {f"g{j}": [[0, 0], [tie, 0]] for j, tie in enumerate(row) if tie},
+            },
+            "cost": {"Q": [0, 1], "R": 1},
+            "limits": {"input": {"lower": -1, "upper": 1}},
+            "plant": {"initial": [0, 0.3 * (i == 0)]},
+        }
+    settings = {"time": "continuous", "dt": dt, "simulation": {"episode_steps": 30}}
+    return {"horizon": 10, "agents": agents} | settings

@@ -46,6 +46,13 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "An agent falls back at more than 5% of steps."}
+      - alert: MeshmpcNotConverging
+        expr: >-
+          rate(meshmpc_unconverged_steps_total[10m])
+          / ignoring (agent) group_left rate(meshmpc_steps_total[10m]) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "ADMM stops before it has converged at more than 5% of steps."}
       - alert: MeshmpcViolations
         expr: >-
           rate(meshmpc_violations_total[10m])

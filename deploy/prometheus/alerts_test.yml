@@ -107,6 +107,22 @@ tests:
       - {alertname: MeshmpcFallingBack, eval_time: 9m, exp_alerts: []}
   - interval: 30s
     input_series:
+      - {series: 'meshmpc_unconverged_steps_total{agent="a"}', values: 0+60x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - alertname: MeshmpcNotConverging
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a}
+            exp_annotations: {summary: "ADMM stops before it has converged at more than 5% of steps."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_unconverged_steps_total{agent="a"}', values: 0+6x20}
+      - {series: 'meshmpc_steps_total', values: 0+600x20}
+    alert_rule_test:
+      - {alertname: MeshmpcNotConverging, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
       - {series: 'meshmpc_violations_total{agent="a"}', values: 0+60x20}
       - {series: 'meshmpc_steps_total', values: 0+600x20}
     alert_rule_test:

@@ -4,10 +4,10 @@ import asyncio
 from math import inf
 
 from meshmpc.central.program import CentralQp
+from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import Question
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.mpc.solvers import SolveError
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.admm.run import Start
 from meshmpc.protocols.admm.stopping import Outcome, Stop

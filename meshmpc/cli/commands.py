@@ -144,8 +144,10 @@ def evaluate(
     seed: Seed = 0,
     noise: Annotated[Path | None, Option(metavar="CSV", help="Replay recorded noise.")] = None,
     mode: Annotated[
-        Literal["training", "deployment"], Option(help="Converged ADMM, or short runs.")
+        Literal["training", "deployment"], Option(help="Converged ADMM, or runs as in `serve`.")
     ] = "training",
+    period: Period = None,
+    changes: Annotated[bool, Option("--changes", help="Apply the plant's `changes`.")] = False,
     runtime: Kind = "ray",
     links: Links = "direct",
     address: Address = None,
@@ -164,10 +166,13 @@ def evaluate(
             seed=seed,
             noise=noise,
             mode=mode,
+            period=period,
+            changes=changes,
             runtime=Runtime(runtime, links, address, actors),
             progress=True,
         )
-    printing.show(evaluation, printing.evaluation_lines(evaluation), as_json, ("states", "inputs"))
+    by_step = "states", "inputs", "rounds"
+    printing.show(evaluation, printing.evaluation_lines(evaluation), as_json, by_step)
 
 
 @app.command()

@@ -59,6 +59,12 @@ def summary_lines(summary: Summary) -> Iterator[str]:
         )
     if count > MOST_AGENTS:
         yield f"  and {count - MOST_AGENTS} more"
+    if rounds := summary.rounds:
+        yield (
+            f"A step needs {'' if rounds.converged else 'at least '}{rounds.median} rounds in the "
+            f"median and {rounds.most} at most, and the first needs {rounds.first}. "
+            f"On this machine, allow a period of {rounds.period:.2g} s."
+        )
     yield from (f"warning: {warning}" for warning in summary.warnings)
 
 
@@ -120,5 +126,6 @@ def evaluation_lines(evaluation: Evaluation) -> Iterator[str]:
             f"  {word:10}  mean {np.mean(values):.5g}, median {np.median(values):.5g}, "
             f"from {min(values):.5g} to {max(values):.5g}"
         )
-    if evaluation.unconverged_steps:
-        yield f"At {counted(evaluation.unconverged_steps, 'step')} a solve fell short."
+    rounds = np.concatenate(evaluation.rounds)
+    yield f"  {'rounds':10}  median {np.median(rounds):.0f} in a step, at most {rounds.max()}"
+    yield from (f"warning: {warning}" for warning in evaluation.warnings)

@@ -11,6 +11,7 @@ from meshmpc.driver.stretch import Stretch
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.protocols.deployment import Report
+from meshmpc.protocols.step import FAULTS
 from meshmpc.scenario.loading import Scenario
 
 SECONDS = [digit * 10.0**power for power in range(-4, 2) for digit in (1, 2, 5)]
@@ -35,6 +36,9 @@ class Metrics:
         self.traffic = self._by_agent("sent_bytes", "Payload sent to neighbours and the plant.")
         self.fallbacks = self._counter(
             "fallbacks", "Steps that fell back, by cause.", "agent", "cause"
+        )
+        self.unconverged = self._by_agent(
+            "unconverged_steps", "Steps at which ADMM did not converge."
         )
         self.dropped = self._counter("dropped_transitions", "Steps that were not learned from.")
         self.save_failures = self._counter(
@@ -76,19 +80,19 @@ class Metrics:
         self.late_steps.inc(missed.any(axis=1).sum())
         self._add(self.misses, missed)
         self._add(self.violations, np.array([tick.violated for tick in ticks]))
-        planless = np.array([tick.on_safe_input for tick in ticks])
-        for cause, flags in (("silent_agent", missed), ("safe_input", planless)):
-            for agent in np.flatnonzero(flags.any(axis=0)):
-                self.fallbacks.labels(self._names[agent], cause).inc(flags[:, agent].sum())
         for tick in ticks:
+            for cause, flags in tick.fallbacks.items():
+                for agent in np.flatnonzero(flags):
+                    self.fallbacks.labels(self._names[agent], cause).inc()
             self.step_time.observe(tick.seconds)
         self._steps(np.array([tick.costs for tick in ticks]), ticks[-1].states, ticks[-1].inputs)
 
     def report(self, agent: int, report: Report) -> None:
         name = self._names[agent]
         self.traffic[agent].inc(report.bytes_sent)
-        for cause, count in report.fallbacks.items():
-            self.fallbacks.labels(name, cause).inc(count)
+        self.unconverged[agent].inc(report.faults["unconverged"])
+        for cause in report.faults.keys() & CAUSES:
+            self.fallbacks.labels(name, cause).inc(report.faults[cause])
         for seconds, iterations, _ in report.solves:
             self.solve_time.observe(seconds)
             self.iterations.observe(iterations)
@@ -105,6 +109,7 @@ class Metrics:
         self.learning.set(1)
         self.learned(stretch.td_errors)
         self._add(self.violations, stretch.violated)
+        self._add(self.unconverged, stretch.faults[..., FAULTS.index("unconverged")])
         self._steps(stretch.costs, stretch.states[-1], stretch.inputs[-1])
         for iterations in stretch.iterations:
             self.iterations.observe(iterations)

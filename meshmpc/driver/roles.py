@@ -11,9 +11,9 @@ from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.agent import Agent
-from meshmpc.protocols.spec import AgentSpec
 from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.spec import AgentSpec
 from meshmpc.protocols.topology import Place
 
 

@@ -12,7 +12,11 @@ from meshmpc.scenario.validation import suggestion
 
 
 def agent(
-    system: Any, *, coupling: Mapping[str, Any] | None = None, input_coupling: Mapping[str, Any] | None = None, **sections: Any
+    system: Any,
+    *,
+    coupling: Mapping[str, Any] | None = None,
+    input_coupling: Mapping[str, Any] | None = None,
+    **sections: Any,
 ) -> dict[str, Any]:
     """One entry of `agents`, from a pair (A, B) or an object with those attributes.
 
@@ -50,7 +54,11 @@ def cut(system: Any, agents: Mapping[str, Mapping[str, Any]], **settings: Any) -
     for name, given in agents.items():
         rows = states[name]
         couplings = {
-            key: {j: M[np.ix_(rows, at)] for j, at in owned.items() if j != name and M[np.ix_(rows, at)].any()}
+            key: {
+                j: M[np.ix_(rows, at)]
+                for j, at in owned.items()
+                if j != name and M[np.ix_(rows, at)].any()
+            }
             for key, M, owned in (("coupling", A, states), ("input_coupling", B, inputs))
         }
         named = [

@@ -12,7 +12,11 @@ from meshmpc.scenario import schema
 from meshmpc.scenario.numbers import shaped
 from meshmpc.scenario.validation import suggestion
 
-GROUPS = {"coupling": ("coupling.", "ramp."), "input_coupling": ("input_coupling.",), "physical": (PHYSICAL,)}
+GROUPS = {
+    "coupling": ("coupling.", "ramp."),
+    "input_coupling": ("input_coupling.",),
+    "physical": (PHYSICAL,),
+}
 ENTRIES = ["A", "B", "E", "coupling", "input_coupling"]
 ALWAYS = ["offset", "lower_shift", "upper_shift", "b", "f"]
 

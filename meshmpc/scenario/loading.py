@@ -33,7 +33,9 @@ class Scenario:
         if file.time == "continuous" and file.dt is None:
             raise InputError("dt", "is missing: continuous time needs the seconds between steps")
         if file.coupling_hold == "ramp" and file.time != "continuous":
-            raise InputError("coupling_hold", "needs `time: continuous`; a discrete model has no hold")
+            raise InputError(
+                "coupling_hold", "needs `time: continuous`; a discrete model has no hold"
+            )
         _check_settings(file)
         self.file, self.source = file, source
         self.agents = all_agents(file)

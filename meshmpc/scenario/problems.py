@@ -19,9 +19,9 @@ from meshmpc.scenario.signals import (
     MAX_WEIGHTS,
     Mention,
     Signals,
-    mentions_in,
     label,
     layout_of,
+    mentions_in,
     ordered,
     row_of,
 )

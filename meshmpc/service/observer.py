@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from meshmpc.actors.clocked import Tick
+from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.metrics import Metrics
 from meshmpc.errors import InputError
 from meshmpc.protocols.deployment import Report
@@ -24,6 +25,9 @@ class Observer:
         self.metrics, self._record = Metrics(scenario), record
         self.recent: deque[Tick] = deque(maxlen=RECENT)
         self.versions = [0] * len(scenario.names)
+        self.faults: list[tuple[str, ...]] = [()] * len(scenario.names)  # at each agent's last step
+        self.unconverged_steps = [0] * len(scenario.names)
+        self._names, self._log = scenario.names, FaultLog()
         self.missing: list[str] = []  # the states without a value at the last step
         self._states = [name.removeprefix("state.") for name in signal_columns(scenario, "states")]
         self.steps, self.late_steps, self.cost = 0, 0, 0.0
@@ -35,6 +39,10 @@ class Observer:
         self.metrics.ticks(ticks)
         self.recent.extend(ticks)
         self._note_missing(ticks[-1])
+        for tick in ticks:
+            for fault, flags in tick.fallbacks.items():
+                for agent in np.flatnonzero(flags)[:1]:
+                    self._log.note(tick.step, self._names[agent], [fault])
         self.steps += len(ticks)
         self.late_steps += sum(bool(tick.missed.any()) for tick in ticks)
         self.cost += float(np.nansum([tick.costs for tick in ticks]))
@@ -53,6 +61,15 @@ class Observer:
     def report(self, agent: int, report: Report) -> None:
         self.metrics.report(agent, report)
         self.versions[agent] = report.version
+        self.faults[agent] = report.latest
+        self.unconverged_steps[agent] += report.faults["unconverged"]
+        self._log.note(report.step, self._names[agent], report.faults)
+
+    def fallbacks(self, agent: int) -> list[str]:
+        """Why this agent's last input was a fallback, if it was."""
+        causes = [fault for fault in self.faults[agent] if fault != "unconverged"]
+        at_plant = self.recent[-1].fallbacks if self.recent else {}
+        return causes + [fault for fault, flags in at_plant.items() if flags[agent]]
 
     def restarted(self, member: int) -> None:
         (self.metrics.plant_restarts if member == PLANT else self.metrics.restarts[member]).inc()

@@ -22,6 +22,9 @@ class Process(BaseModel):
 
 class AgentStatus(Process):
     version: int
+    converged: bool  # at its last step
+    unconverged_steps: int
+    fallback: list[str]  # at its last step, by cause
 
 
 class Status(BaseModel):
@@ -33,15 +36,23 @@ class Status(BaseModel):
     period: float
     version: int
     late_steps: int
+    converged: bool  # every agent, at its last step
+    fallback: list[str]  # the agents whose last input was one
     missing: list[str]
     agents: dict[str, AgentStatus]
     plant: Process
 
 
 def status(service: Service) -> Status:
-    processes = _processes(service)
+    processes, seen = _processes(service), service.observer
     agents = {
-        name: AgentStatus(**processes[index], version=service.observer.versions[index])
+        name: AgentStatus(
+            **processes[index],
+            version=seen.versions[index],
+            converged=not {"unconverged", "solver"} & {*seen.faults[index]},
+            unconverged_steps=seen.unconverged_steps[index],
+            fallback=seen.fallbacks(index),
+        )
         for index, name in enumerate(service.base.names)
     }
     return Status(
@@ -52,8 +63,10 @@ def status(service: Service) -> Status:
         shadow=service.options.shadow,
         period=service.options.period,
         version=service.settings.version,
-        late_steps=service.observer.late_steps,
-        missing=service.observer.missing,
+        late_steps=seen.late_steps,
+        converged=all(agent.converged for agent in agents.values()),
+        fallback=[name for name, agent in agents.items() if agent.fallback],
+        missing=seen.missing,
         agents=agents,
         plant=Process(**processes[PLANT]),
     )

@@ -13,7 +13,13 @@ from pydantic import Field
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
-from meshmpc.mpc.parameters import DEFINITE, Parameters, ParameterSpace, initial_parameters, model_columns
+from meshmpc.mpc.parameters import (
+    DEFINITE,
+    Parameters,
+    ParameterSpace,
+    initial_parameters,
+    model_columns,
+)
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.scenario import numbers

@@ -13,18 +13,18 @@ import numpy as np
 from meshmpc.actors.fleet import Fleet
 from meshmpc.driver.arguments import at_least, deployment_for
 from meshmpc.driver.baselines import Baseline
+from meshmpc.driver.faults import MESSAGES
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Indices
-from meshmpc.driver.faults import MESSAGES
-from meshmpc.protocols.step import FAULTS
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, Noise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
+from meshmpc.protocols.step import FAULTS
 from meshmpc.scenario.graph import places_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.noise_files import read_noise
@@ -79,7 +79,8 @@ def evaluate(
     solving = {"admm": network.file.solver, "deployment": deployment_for(network, mode, period)}
     source, lengths = _episodes(network, episodes, seed, noise)
     stage = plant_role(
-        network.world, plant or partial(Simulator, network.world, source, changing=changes, by_episode=True)
+        network.world,
+        plant or partial(Simulator, network.world, source, changing=changes, by_episode=True),
     )
 
     async def begin(fleet: Fleet, episode: int) -> None:
@@ -114,13 +115,14 @@ def evaluate(
         warnings.append("the plant's `changes` were left out; give --changes to apply them")
     for warning in warnings:
         logging.getLogger("meshmpc").warning("%s", warning)
+    unconverged, failed = (faults[:, FAULTS.index(fault)] for fault in ("unconverged", "solver"))
     return Evaluation(
         costs=[float(np.nan_to_num(each.costs.sum(), nan=np.inf, posinf=np.inf)) for each in done],
         violations=[int(each.violated.any(axis=1).sum()) for each in done],
-        unconverged_steps=int(faults[:, 0].sum()),
+        unconverged_steps=int((unconverged | failed).sum()),
         states=[each.states for each in done],
         inputs=[each.inputs for each in done],
-        fallback_steps=int(faults[:, 1:].any(axis=1).sum()),
+        fallback_steps=int(faults[:, np.not_equal(FAULTS, "unconverged")].any(axis=1).sum()),
         rounds=[1 + each.iterations.astype(int) for each in done],
         warnings=warnings,
     )

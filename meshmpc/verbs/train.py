@@ -1,5 +1,6 @@
 """Training mode: learning with long ADMM runs."""
 
+import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,13 +19,14 @@ from meshmpc.mpc.parameters import Parameters
 from meshmpc.plant.noise import TRAINING, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
-from meshmpc.protocols.learning.robust import trial_length
+from meshmpc.protocols.learning.robust import LEAST_TRIAL, trial_length
 from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.storage.run import RunFolder, read_summary
 
 TRIALS = 20, 30  # by default: in an unbroken run, and in an episodic one
+LEAST_TRIALS = 3  # of the start, of exploring, and of the first candidate
 Recipe = Literal["robust", "paper"]
 
 
@@ -69,6 +71,8 @@ def train(
     folder = RunFolder(path, network)
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
+    _warn_if_too_short(network, summary)
+
     with owning(folder.path):
         saved = folder.reopen() if resume else None
         if not resume:
@@ -82,6 +86,17 @@ def train(
         else:
             run.save("finished")
         return run.result()
+
+
+def _warn_if_too_short(network: Scenario, summary: dict[str, Any]) -> None:
+    trial, steps = trial_length(network.file.simulation.episode_steps), summary["target_steps"]
+    if summary["recipe"] == "robust" and steps < LEAST_TRIALS * trial:
+        logging.getLogger("meshmpc").warning(
+            "%d steps are too short to hand over a new policy. That takes %d trials of %d steps, "
+            "as a trial is a whole number of episodes. Give --steps %d or more%s",
+            *(steps, LEAST_TRIALS, trial, LEAST_TRIALS * trial),
+            ", or shorten simulation.episode_steps" * (trial > 2 * LEAST_TRIAL),
+        )
 
 
 def _unused_folder(network: Scenario) -> Path:

@@ -49,30 +49,32 @@ class Exchange:
 
     async def round(self, ours: Array, progress: Progress) -> tuple[Array, list[Progress]]:
         """The neighbours' rows for the same entries, and the progress of all that are running."""
-        links, stop, running = self._links, self._stop, self._running
+        links, stop, last = self._links, self._stop, self._last
         header, raw = _NEWS.pack(*progress), ours.tobytes()
-        for peer in running:
+        for peer in self._running:
             links.post(peer, header + raw[self._cuts[peer]])
         patience = self._clock() + stop.patience
         fair = patience <= stop.deadline  # else a neighbour that misses the time is only slow
-        heard = await links.gather(running - links.silent, min(patience, stop.deadline), fair)
+        heard = await links.gather(
+            self._running - links.silent, patience if fair else stop.deadline, fair
+        )
         news: list[Any] = [progress]
-        for peer in list(running):
+        for peer in self._running:
             payload = heard[peer]
-            if payload == _FINISHED:
-                running.remove(peer)
-                self.finished.append(self._sharing.edges[peer])
-            elif payload and len(payload) == _NEWS.size + len(self._last[peer]):
+            if payload and len(payload) == _NEWS.size + len(last[peer]):
                 news.append(_NEWS.unpack_from(payload))
-                self._last[peer] = payload[_NEWS.size :]
+                last[peer] = payload[_NEWS.size :]
                 self._absent.discard(peer)
+            elif payload == _FINISHED:
+                self._running = self._running - {peer}
+                self.finished.append(self._sharing.edges[peer])
             elif peer in links.silent:
                 self.lost = True
             else:
-                news.append((0, 0))
+                news.append(Progress())
         for peer in self._absent:
-            self._last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
-        return np.frombuffer(b"".join(self._last)).reshape(-1, 3), news
+            last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
+        return np.frombuffer(b"".join(last)).reshape(-1, 3), news
 
     def finish(self, early: bool) -> None:
         """Before the run's last possible round, neighbours must be told not to wait."""

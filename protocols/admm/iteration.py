@@ -12,15 +12,16 @@ accelerator is a relaxation: a signal's owner moves all the way, and the holder 
 averages over two iterations.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.mpc.arrays import Array, Indices
 
 VALUE, PRICE, PENALTY = range(3)  # the columns of a message, which has a row for each entry
-# The shares of the next target: what was heard, the target, and the target before it.
-OWNER, HOLDER, HALF_WAY = np.array([[1, 0, 0], [0.6, 0.1, 0.3], [0.5, 0.5, 0]])[..., None]
+HOLDER_KEEPS = 0.35  # this share of its target of two iterations ago
 
 
 class Consensus(NamedTuple):
@@ -53,7 +54,8 @@ class Iterate(NamedTuple):
         return cls(target, target, penalty)
 
 
-class Round(NamedTuple):
+@dataclass
+class Round:
     """The messages of one iteration. The two ends of an edge see the same."""
 
     iteration: int
@@ -65,6 +67,7 @@ class Round(NamedTuple):
         ours, theirs = self.ours, self.theirs
         return (ours[:, VALUE] + theirs[:, VALUE]) / 2, (ours[:, PRICE] - theirs[:, PRICE]) / 2
 
+    @cached_property
     def disagreement(self) -> Array:
         """The squares of the primal and the dual residual, added up for each entry."""
         (x, price, penalty), (their_x, their_price, _) = self.ours.T, self.theirs.T
@@ -81,10 +84,15 @@ def asked(now: Iterate, theirs: Array) -> Array:
     return theirs[:, VALUE] - theirs[:, PRICE] / now.penalty
 
 
-def advanced(now: Iterate, wanted: Array, shares: Array) -> Iterate:
-    target = np.vecdot(shares, np.array([wanted, now.target, now.before]), axis=0)
-    return Iterate(target, now.target, now.penalty)
+def relaxed(now: Iterate, wanted: Array, kept: Array) -> Iterate:
+    """`kept` is `HOLDER_KEEPS` for a copy, and zero for an own signal."""
+    return Iterate(wanted + kept * (now.before - wanted), now.target, now.penalty)
 
 
-def relaxation(is_copy: Mask) -> Array:
-    return np.where(is_copy, HOLDER, OWNER)
+def half_way(now: Iterate, wanted: Array) -> Iterate:
+    return Iterate((wanted + now.target) / 2, now.target, now.penalty)
+
+
+def with_penalty(now: Iterate, latest: Round, penalty: Array) -> Iterate:
+    """The entries whose penalty changes go on from the values and prices between the two ends."""
+    return Iterate(*np.where(penalty != now.penalty, Iterate.at(*latest.midway(), penalty), now))

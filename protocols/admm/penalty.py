@@ -13,9 +13,10 @@ from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.local import LocalQp
 from meshmpc.mpc.scales import curvatures
 from meshmpc.protocols.admm.iteration import PENALTY, Round
+from meshmpc.protocols.admm.sharing import Sharing
 
-LEAST_SHARE = 1e-2  # of the owner's curvature, for a holder that has none, such as a feeder
-FIRST_REVIEW, WINDOW = 8, 4  # iterations; the window between reviews grows with the run
+LEAST_SHARE = 3e-3  # of the owner's curvature, for a holder that has none, such as a feeder
+WINDOW = 5  # iterations between reviews, at first
 SLOW = 0.8  # an edge whose disagreement shrinks by less in an iteration is rebalanced
 MOST_CHANGE, FACTORS = 4, (1e-2, 1e5)  # in one review, and in all
 QUIET = 0.3  # an entry that moves by less than this share of its edge's most is all but left alone
@@ -38,29 +39,28 @@ def next_review(iteration: int) -> int:
     return iteration + max(WINDOW, iteration // 10)
 
 
-def rebalanced(base: Array, edges: Sequence[slice], then: Round, now: Round) -> Array:
-    """Where an entry's price moves and the entry does not, the penalty is too low, and the reverse.
+def reviewed(
+    base: Array, sharing: Sharing, edges: Sequence[slice], then: Round | None, now: Round
+) -> Array:
+    """The penalty to go on with. Both ends of each of these edges work it out alike.
 
-    Both ends of an edge work this out alike. An edge that has just changed is left to settle.
+    If lost messages have left them with different penalties, the owner's counts: the iteration
+    could diverge otherwise. An edge that has just changed is left to settle.
     """
-    penalty, before, after = now.ours[:, PENALTY].copy(), then.disagreement(), now.disagreement()
-    enough = SLOW ** (2 * (now.iteration - then.iteration))
+    penalty = np.where(sharing.is_copy, now.theirs[:, PENALTY], now.ours[:, PENALTY])
+    if then is None or then.iteration < WINDOW:
+        return penalty
+    progress = now.disagreement - SLOW ** (2 * (now.iteration - then.iteration)) * then.disagreement
     for edge in edges:
-        settled = np.array_equal(then.ours[edge, PENALTY], penalty[edge])
-        if settled and after[edge].sum() > enough * before[edge].sum():
-            moved, repriced = np.abs(np.subtract(now.midway(), then.midway()))[:, edge]
-            moved, repriced = moved * np.sqrt(penalty[edge]), repriced / np.sqrt(penalty[edge])
-            quiet = QUIET * np.hypot(moved, repriced).max() + 1e-300
-            ratio = ((repriced + quiet) / (moved + quiet)).clip(1 / MOST_CHANGE, MOST_CHANGE)
-            penalty[edge] = (ratio * penalty[edge]).clip(*np.outer(FACTORS, base[edge]))
+        if progress[edge].sum() > 0 and np.array_equal(then.ours[edge, PENALTY], penalty[edge]):
+            moves = np.subtract(now.midway(), then.midway())[:, edge]
+            penalty[edge] = _rebalanced(penalty[edge], *moves).clip(*np.outer(FACTORS, base[edge]))
     return penalty
 
 
-def reconciled(penalty: Array, now: Round, is_copy: Mask) -> Array:
-    """The owner's penalty counts, if a lost message has left the two ends with different ones.
-
-    The iteration could diverge otherwise.
-    """
-    theirs = now.theirs[:, PENALTY]
-    differs = theirs != now.ours[:, PENALTY]
-    return np.where(differs & is_copy, theirs, penalty) if differs.any() else penalty
+def _rebalanced(penalty: Array, moved: Array, repriced: Array) -> Array:
+    """Where an entry's price moves and the entry does not, the penalty is too low, and the reverse."""
+    moved, repriced = np.abs(moved) * np.sqrt(penalty), np.abs(repriced) / np.sqrt(penalty)
+    quiet = QUIET * np.hypot(moved, repriced).max() + 1e-300
+    ratio: Array = (repriced + quiet) / (moved + quiet)
+    return penalty * ratio.clip(1 / MOST_CHANGE, MOST_CHANGE)

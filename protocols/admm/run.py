@@ -6,13 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, SolveError
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solution import Solution
-from meshmpc.mpc.solvers import SolveError
 from meshmpc.protocols.admm.exchange import Exchange
-from meshmpc.protocols.admm.iteration import HALF_WAY, PRICE, Consensus, Iterate, Round, advanced, asked, message, relaxation
-from meshmpc.protocols.admm.penalty import FIRST_REVIEW, next_review, rebalanced, reconciled
+from meshmpc.protocols.admm.iteration import (
+    HOLDER_KEEPS,
+    PRICE,
+    Consensus,
+    Iterate,
+    Round,
+    asked,
+    half_way,
+    message,
+    relaxed,
+    with_penalty,
+)
+from meshmpc.protocols.admm.penalty import next_review, reviewed
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Criterion, Outcome, Progress, Stop
 from meshmpc.protocols.links import Links
@@ -41,10 +51,12 @@ async def run(
 ) -> Result:
     measured, (values, prices, factors) = question.known[0, sharing.columns], start.consensus
     values = np.where(np.isfinite(values), values, measured)
-    now, shares = Iterate.at(values, prices, start.base * factors), relaxation(sharing.is_copy)
-    exchange = Exchange(links, sharing, stop, np.array([values, -prices, now.penalty]).T, start.absent)
+    now, kept = Iterate.at(values, prices, start.base * factors), HOLDER_KEEPS * sharing.is_copy
+    exchange = Exchange(
+        links, sharing, stop, np.array([values, -prices, now.penalty]).T, start.absent
+    )
     criterion, progress = Criterion(qp, sharing, measured, now.penalty, stop.tolerance), Progress()
-    review_at, reviewed = FIRST_REVIEW if start.adaptive else 0, None
+    review_at, earlier = int(start.adaptive), None
     try:
         qp.pose(question, now.penalty)
         for done in count(1):
@@ -53,21 +65,18 @@ async def run(
             wanted, latest = asked(now, theirs), Round(done, ours, theirs)
 
             last = done == stop.iterations or exchange.is_late
-            if last or stop.radius < inf:
-                progress, residual = criterion.judge(now, latest, wanted, news)
+            if last or (stop.radius < inf and done >= criterion.due):
+                progress = criterion.judge(now, latest, wanted, news)
             if last or progress.settled > stop.radius:
                 break
 
-            now = advanced(now, wanted, shares if done < HALF_WAY_AFTER else HALF_WAY)
-            penalty = now.penalty
+            now = relaxed(now, wanted, kept) if done < HALF_WAY_AFTER else half_way(now, wanted)
             if done == review_at:
-                penalty = rebalanced(start.base, exchange.live, reviewed, latest) if reviewed else penalty
-                review_at, reviewed = next_review(done), latest
-            penalty = reconciled(penalty, latest, sharing.is_copy) if start.adaptive else penalty
-            if penalty is not now.penalty and (changed := penalty != now.penalty).any():
-                restarted = Iterate.at(*latest.midway(), penalty)
-                now = Iterate(*np.where(changed, restarted, now))
-                qp.pose(question, now.penalty)
+                penalty = reviewed(start.base, sharing, exchange.live, earlier, latest)
+                review_at, earlier = next_review(done), latest
+                if (penalty != now.penalty).any():
+                    now = with_penalty(now, latest, penalty)
+                    qp.pose(question, now.penalty)
     except SolveError:
         qp.discard()
         exchange.finish(early=True)
@@ -76,4 +85,4 @@ async def run(
     converged = progress.settled > 0 and criterion.still_agreed(latest, exchange.finished, progress)
     consensus = Consensus(*latest.midway(), now.penalty / start.base)
     solution = qp.solution(ours[:, PRICE])
-    return Result(solution, consensus, Outcome(converged, done, residual), exchange.lost)
+    return Result(solution, consensus, Outcome(converged, done, criterion.residual), exchange.lost)

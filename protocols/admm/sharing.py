@@ -49,4 +49,6 @@ class Sharing:
         # Whether the neighbours' next moves decide if this agent's limits are kept.
         limits = problem.soft.rows[problem.prices.any(axis=0)]
         at_once = layout.ramp or layout.input_sources
-        self.is_exposed = bool(limits[:, layout.states : layout.u.start].any() or (at_once and len(limits)))
+        self.is_exposed = bool(
+            limits[:, layout.states : layout.u.start].any() or (at_once and len(limits))
+        )

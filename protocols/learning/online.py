@@ -11,12 +11,12 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.protocols.spec import AgentSpec
-from meshmpc.protocols.learning.recipes import make_learner
 from meshmpc.protocols.consensus import TreeSum
 from meshmpc.protocols.learning.experience import Transitions, stages_taken
+from meshmpc.protocols.learning.recipes import make_learner
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.spec import AgentSpec
 
 KEPT = 500  # steps that wait for an update
 UPDATE_BITS = 14  # an update has the tags of so many steps, as its rehearsals hold many runs

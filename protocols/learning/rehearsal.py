@@ -12,12 +12,12 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.stages import transition
+from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Transitions
+from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.step import Control
-from meshmpc.protocols.messages import Observation
-from meshmpc.protocols.admm.stopping import Stop
 
 STOP = Stop(np.inf, 10)  # only the first input is used
 
@@ -48,10 +48,19 @@ class Rehearsal:
 
     async def cost(self, parameters: Parameters) -> float:
         """The network's cost of the replay under these parameters; NaN if a solve failed."""
-        planner, problem, layout = self._planner, self._planner.problem, self._planner.problem.layout
+        planner, problem, layout = (
+            self._planner,
+            self._planner.problem,
+            self._planner.problem.layout,
+        )
         planner.use(parameters)
         planner.reset()
-        control, state, applied, replay = Control(planner), np.zeros(layout.states), self._first_input, []
+        control, state, applied, replay = (
+            Control(planner),
+            np.zeros(layout.states),
+            self._first_input,
+            [],
+        )
         for step, (recorded, jumps, foreseen, error) in enumerate(
             zip(self._states, self._jumps, self._foreseen, self._errors, strict=True)
         ):

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from meshmpc.mpc.solvers import Program, SolveError, make_solver
+from meshmpc.mpc.arrays import SolveError
+from meshmpc.mpc.solvers import Program, make_solver
 
 
 def bounded(name, program, lower, upper):

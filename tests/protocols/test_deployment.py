@@ -7,16 +7,14 @@ import numpy as np
 import pytest
 from in_memory import Network, run
 from networks import like_agents
+from plants import shared_resource
 
 import meshmpc
 from meshmpc.actors.clocked import Clocked
-from meshmpc.driver.arguments import admm_for
+from meshmpc.driver.arguments import deployment_for
 from meshmpc.driver.roles import specs
-from meshmpc.mpc.piece import Piece
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.protocols import short
-from meshmpc.protocols.admm import Run
 from meshmpc.protocols.deployment import DeployedAgent
 from meshmpc.protocols.frames import PLANT
 from meshmpc.storage.policy import parameters_for
@@ -24,7 +22,7 @@ from meshmpc.storage.policy import parameters_for
 STEPS = 60
 
 
-def chain(iterations=10):
+def chain(iterations=None):
     """Six agents with the true model, a margin from their limit, and a limit on the rate."""
     data = like_agents(shape="chain", size=6)
     agent = data["network"]["agent"]
@@ -39,8 +37,6 @@ def chain(iterations=10):
 def controlled(
     delays=lambda step, sender, receiver: [0.001],
     plant=Simulator,
-    linger=None,
-    alone=False,
     scenario=None,
 ):
     """The ticks and the agents' reports. The period is one second."""
@@ -50,11 +46,12 @@ def controlled(
         clock, world = asyncio.get_running_loop().time, scenario.world
         began = clock()
         network = Network(scenario.places, lambda *ends: delays(int(clock() - began + 1e-6), *ends))
-        for wiring in network.wirings:
-            wiring.plant.linger, wiring.neighbours.has_process = linger, alone
-        admm = admm_for(scenario, "deployment")
+        solving = {
+            "admm": scenario.file.solver,
+            "deployment": deployment_for(scenario, "deployment", 1),
+        }
         everyone = specs(
-            scenario.problems, scenario.places, parameters_for(scenario, None), admm=admm
+            scenario.problems, scenario.places, parameters_for(scenario, None), **solving
         )
         agents = [
             DeployedAgent(w, spec, 1, 1.0)
@@ -70,7 +67,8 @@ def controlled(
     ticks, reports = run(work())
     inputs = np.array([tick.inputs for tick in ticks])
     assert [tick.step for tick in ticks] == list(range(STEPS))
-    assert (np.abs(inputs) <= 1).all()
+    limits = scenario.world.input_limits
+    assert ((limits.lower <= inputs) & (inputs <= limits.upper)).all()
     if scenario.problems[0].inputs.rated:
         assert (np.abs(np.diff(inputs, axis=0, prepend=0.1)) <= 0.6 + 1e-12).all()
     return ticks, reports
@@ -91,82 +89,86 @@ def test_without_faults_it_costs_what_converged_admm_costs(clean):
     assert cost(clean) == pytest.approx(converged, rel=1e-3)
 
 
-@pytest.mark.parametrize("count", [9, 10, 11])
+@pytest.mark.parametrize("count", [None, 10])
 def test_an_evaluation_in_deployment_mode_predicts_the_service(count):
     ticks, _ = controlled(scenario=chain(count))
-    found = meshmpc.evaluate(chain(count), episodes=1, mode="deployment", runtime="local")
+    found = meshmpc.evaluate(
+        chain(count), episodes=1, mode="deployment", period=100, runtime="local"
+    )
     assert cost(ticks) == pytest.approx(found.costs[0], rel=1e-9)
 
 
-def test_taking_turns_halves_the_messages_and_costs_the_same(monkeypatch):
-    def sent_and_cost():
-        messages = []
-        ticks, _ = controlled(lambda _, *ends: messages.append(PLANT not in ends) or [0.001])
-        return sum(messages) / STEPS / 10, cost(ticks)  # on each of the ten directed links
+def test_the_first_input_waits_until_admm_has_converged():
+    """A period holds 35 rounds, and the first step needs more."""
+    data = shared_resource(1) | {"simulation": {"episode_steps": STEPS}}
+    scenario, sent = meshmpc.load(data), []
 
-    sent, in_turns = sent_and_cost()
-    monkeypatch.setattr(short, "FEWEST_IN_TURNS", 11)
-    sent_together, together = sent_and_cost()
-    assert (sent, sent_together) == (1 + 5, 1 + 10)
-    assert in_turns == pytest.approx(together, rel=1e-3)
+    class Watched(Simulator):
+        def apply(self, inputs):
+            sent.append(inputs)
+            super().apply(inputs)
 
-
-def test_getting_ready_for_a_measurement_changes_no_input(clean, monkeypatch):
-    dry_runs, alone = [], Run.alone
-    monkeypatch.setattr(Run, "alone", lambda run: dry_runs.append(1) or alone(run))
-    ticks, reports = controlled(linger=lambda *_: None)
-    assert len(dry_runs) == 6 * (STEPS - 1)
-    assert not any(report.fallbacks for report in reports)
-    np.testing.assert_allclose([t.inputs for t in ticks], [t.inputs for t in clean], atol=1e-8)
+    ticks, reports = controlled(lambda *_: [0.02], Watched, scenario)
+    assert 1 <= STEPS - len(sent) <= 5
+    assert all(report.faults["unconverged"] for report in reports)
+    supply = data["agents"]["supply"]["limits"]["coupled"][0]["upper"]
+    assert sent[0].sum() == pytest.approx(supply, rel=2e-3)
+    np.testing.assert_array_equal(ticks[0].states, ticks[STEPS - len(sent)].states)
 
 
-@pytest.mark.parametrize("rated", [False, True])
-def test_nor_does_a_piece_that_is_made_ready_for_it(rated, monkeypatch):
-    scenario = chain() if rated else meshmpc.load("academic")
-    unprepared, _ = controlled(scenario=scenario)
+def test_it_starts_all_the_same_if_admm_never_converges():
+    ticks, reports = controlled(lambda _, *ends: [0.001 if PLANT in ends else 0.3])
+    moved = [not np.array_equal(tick.states, ticks[0].states) for tick in ticks]
+    assert moved.index(True) == 6
+    assert all(report.latest == ("unconverged",) for report in reports)
 
-    class Replayed(Simulator):
-        """The untrained academic loop is chaotic, and would blow up any difference in rounding."""
 
-        def measure(self):
-            return unprepared[self.step].states, super().measure()[1]
+def test_a_dead_agent_holds_up_no_stopping_test(clean):
+    ticks, reports = controlled(lambda step, *ends: [] if step >= 10 and 2 in ends else [0.001])
+    assert not np.delete([tick.missed for tick in ticks], 2, axis=1).any()
+    for report in (reports[1], reports[3]):
+        assert report.faults["neighbour"] == STEPS - 10
+        assert not report.faults["unconverged"]
+        assert max(made for _, made, _ in report.solves) < 100
 
-    answers, respond = [], Piece.respond
-    monkeypatch.setattr(
-        Piece, "respond", lambda *given: answers.append(respond(*given)) or answers[-1]
+
+@pytest.mark.parametrize("seed", range(4))
+def test_lost_messages_do_not_drive_the_penalties_of_an_edge_apart(seed):
+    scenario, rng = meshmpc.load(shared_resource(seed)), np.random.default_rng(seed)
+    lossy, sound = (
+        controlled(
+            lambda step, *ends, share=share: (
+                [] if PLANT not in ends and 5 < step < 30 and rng.random() < share else [1e-4]
+            ),
+            scenario=scenario,
+        )[0][45:]
+        for share in (0.01, 0)
     )
-    ticks, reports = controlled(
-        plant=Replayed, linger=lambda *_: None, alone=True, scenario=scenario
-    )
-    assert not any(report.fallbacks for report in reports)
-    assert len(answers) > 5 * len(scenario.problems) * STEPS
-    assert 0.5 < np.mean(answers) < 1
-    inputs = [[tick.inputs for tick in each] for each in (ticks, unprepared)]
-    np.testing.assert_allclose(*inputs, atol=1e-10)
+    assert cost(lossy) == pytest.approx(cost(sound), rel=0.05)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_duplication_and_reordering_change_nothing(clean, seed):
     rng = np.random.default_rng(seed)
-    ticks, _ = controlled(lambda *_: [*rng.uniform(0, 0.02, 2), rng.uniform(0, 3)])
+    ticks, _ = controlled(lambda *_: [*rng.uniform(0, 0.01, 2), rng.uniform(0, 3)])
     np.testing.assert_array_equal([t.inputs for t in ticks], [t.inputs for t in clean])
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("fault", ["loss", "delay"])
-@pytest.mark.parametrize("count", [9, 10], ids=["together", "in turns"])
+@pytest.mark.parametrize("count", [None, 10])
 def test_lost_and_late_messages_cost_little(clean, count, fault, seed):
     rng = np.random.default_rng(seed)
     bad = [] if fault == "loss" else [0.6]
     ticks, reports = controlled(
         lambda *_: bad if rng.random() < 0.05 else [0.001], scenario=chain(count)
     )
-    assert sum(report.fallbacks.total() for report in reports) > 0
+    assert sum(report.faults.total() for report in reports) > 0
     assert cost(ticks) < 1.3 * cost(clean)
 
 
 @pytest.mark.parametrize(
-    ("count", "delay", "made"), [(9, 0.11, {6}), (10, 0.11, {6, 7}), (10, 0.2, {3, 4})]
+    ("count", "delay", "made"), [(10, 0.11, {6}), (10, 0.2, {3}), (20, 0.04, {17})]
 )
 def test_a_run_that_the_deadline_cuts_short_still_gives_its_input(clean, count, delay, made):
     ticks, reports = controlled(
@@ -177,32 +179,32 @@ def test_a_run_that_the_deadline_cuts_short_still_gives_its_input(clean, count, 
     assert cost(ticks) < 1.1 * cost(clean)
 
 
-@pytest.mark.parametrize("count", [9, 10])
+@pytest.mark.parametrize("count", [None, 10])
 def test_a_neighbour_that_only_the_deadline_cut_off_does_not_count_as_gone(count):
     rng = np.random.default_rng(0)
     _, reports = controlled(
         lambda _, *ends: [0.001 if PLANT in ends else rng.uniform(0.05, 0.15)],
         scenario=chain(count),
     )
-    assert all(min(made for _, made, _ in report.solves) < count for report in reports)
-    assert not any(report.fallbacks for report in reports)
+    assert all(min(made for _, made, _ in report.solves) < 10 for report in reports)
+    assert {fault for report in reports for fault in report.faults} == {"unconverged"}
 
 
-@pytest.mark.parametrize("count", [9, 10], ids=["together", "in turns"])
+@pytest.mark.parametrize("count", [None, 10])
 def test_a_partition_makes_no_one_late_and_heals(clean, count):
     ticks, reports = controlled(
         lambda step, *ends: [] if 10 <= step < 30 and set(ends) == {2, 3} else [0.001],
         scenario=chain(count),
     )
     assert not any(tick.missed.any() for tick in ticks)
-    assert min(reports[agent].fallbacks["neighbour"] for agent in (2, 3)) >= 20
-    assert not reports[0].fallbacks
-    assert not reports[5].fallbacks
+    assert min(reports[agent].faults["neighbour"] for agent in (2, 3)) >= 20
+    assert not reports[0].faults
+    assert not reports[5].faults
     assert cost(ticks) < 1.1 * cost(clean)
     np.testing.assert_allclose(ticks[-1].inputs, clean[-1].inputs, atol=0.01)
 
 
-@pytest.mark.parametrize("lost", [2, 3], ids=["leader", "follower"])
+@pytest.mark.parametrize("lost", [2, 3])
 @pytest.mark.parametrize("last_words", range(0, 12, 3))
 def test_an_agent_that_falls_silent_within_a_run_makes_no_one_else_late(lost, last_words):
     words = iter(range(last_words))
@@ -215,7 +217,7 @@ def test_an_agent_that_falls_silent_within_a_run_makes_no_one_else_late(lost, la
     assert np.argwhere([tick.missed for tick in ticks]).tolist() == [
         [s, lost] for s in range(10, 15)
     ]
-    assert [report.solves[12][1] for report in reports] == [10] * 6
+    assert max(report.solves[12][1] for report in reports) < 60
 
 
 def test_a_silent_agent_gets_its_last_plan_and_then_the_safe_input():
@@ -235,7 +237,7 @@ def test_agents_go_on_by_prediction_while_no_measurement_comes(clean):
     ticks, reports = controlled(
         lambda step, sender, _: [] if sender == PLANT and 10 <= step < 14 else [0.001]
     )
-    assert [report.fallbacks["measurement"] for report in reports] == [4] * 6
+    assert [report.faults["measurement"] for report in reports] == [4] * 6
     assert not any(tick.missed.any() for tick in ticks)
     assert cost(ticks) < 1.2 * cost(clean)
 
@@ -248,7 +250,7 @@ def test_a_nan_measurement_is_replaced_by_the_prediction_and_counted(clean):
             return np.where(broken, np.nan, states), loads
 
     ticks, reports = controlled(plant=Faulty)
-    assert [dict(report.fallbacks) for report in reports[:3]] == [{}, {"measurement": 12}, {}]
+    assert [dict(report.faults) for report in reports[:3]] == [{}, {"measurement": 12}, {}]
     # That state has no noise, so its prediction is right.
     np.testing.assert_allclose([t.inputs for t in ticks], [t.inputs for t in clean], atol=1e-6)
 

@@ -7,8 +7,8 @@ import pytest
 from networks import like_agents, random_network
 
 import meshmpc
+from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import LocalQp
-from meshmpc.mpc.solvers import SolveError
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.robust import RobustLearner
 from meshmpc.storage.checkpoint import read_checkpoint
