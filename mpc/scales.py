@@ -77,7 +77,7 @@ def curvatures(stages: Stages, least: Array) -> Array:
         joint[n:, n:] += inverse
         yields[stage], spread = joint.diagonal(), moves.dot(joint).dot(moves.T)
     yields[-1, x] = spread.diagonal()
-    most = yields.max(axis=0)  # early stages may not yield at all, which says little of the rest
-    moved = np.array(own)[most > 0]
-    found[:, moved] = 2 / (yields + 0.1 * most)[:, most > 0]
+    discounts = stages.problem.discounts[:, None]
+    most = (discounts * yields).max(axis=0)  # a share of it, as early stages may not yield at all
+    found[:, np.array(own)[most > 0]] = 2 / (yields + 0.1 * most / discounts)[:, most > 0]
     return found

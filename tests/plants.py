@@ -34,6 +34,7 @@ def tanks(unit=1.0, origin=0.0):
             "limits": {
                 "state": {"lower": origin, "upper": origin + 20 * unit},
                 "input": {"lower": 0, "upper": 10},
+                "initial_input": 3,
             },
             "plant": {"initial": rest[own]},
         }

@@ -55,7 +55,7 @@ async def run(
     exchange = Exchange(
         links, sharing, stop, np.array([values, -prices, now.penalty]).T, start.absent
     )
-    criterion, progress = Criterion(qp, sharing, measured, now.penalty, stop.tolerance), Progress()
+    criterion, progress = Criterion(qp, sharing, measured, start.base, stop.tolerance), Progress()
     review_at, earlier = int(start.adaptive), None
     try:
         qp.pose(question, now.penalty)

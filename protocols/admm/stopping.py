@@ -12,6 +12,8 @@ from dataclasses import dataclass
 from math import inf, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.local import LocalQp
 from meshmpc.protocols.admm.iteration import PRICE, VALUE, Iterate, Round
@@ -20,6 +22,8 @@ from meshmpc.protocols.admm.sharing import Sharing
 AT_REST = 1e-6  # an agent at rest goes by this share of the largest squared size that it hears of
 FADE = 0.25  # the share of that size which is left a hop and a round further
 ROUNDING = 1e-13  # of a signal's distance from its origin
+ITERATIVE = 1e-11  # the error of a solver that is not exact, in typical sizes
+QUICK = 30  # iterations, past which the tolerance tightens
 FAR = (10, 30, 100, 300, 1000)  # times the tolerance; each that is exceeded puts off the next test
 HIDDEN = 3e-4  # of a stage's squared size: what violations that the plan does not show may cost
 EXACT = 1e-6  # a residual below which they are not looked for
@@ -52,33 +56,43 @@ class Criterion:
     """The test of one run's iterations at one agent."""
 
     def __init__(
-        self, qp: LocalQp, sharing: Sharing, measured: Array, penalty: Array, tolerance: float
+        self, qp: LocalQp, sharing: Sharing, measured: Array, base: Array, tolerance: float
     ) -> None:
-        self._qp, self._sharing, self._measured, self._tolerance = qp, sharing, measured, tolerance
-        # The squared residual that rounding and the solver's own error can explain.
-        self._noise = (
-            ROUNDING**2 * float(penalty.dot(measured**2)) + 1e-24 * qp.structure.scales.cost
-        )
+        """`base` is the penalty before rebalancing, which must not loosen the test."""
+        self._qp, self._sharing, self._measured, self._base = qp, sharing, measured, base
+        self._tolerance = tolerance
+        self._inexact = (qp.solver_name != "daqp") * ITERATIVE**2 * qp.structure.scales.cost
         self.residual, self.due = inf, 1  # the latest, and the next iteration worth judging
 
     def judge(self, now: Iterate, latest: Round, wanted: Array, news: list[Progress]) -> Progress:
         """`news` has our own last progress and the neighbours'."""
         change, (settled, sizes) = wanted - now.target, zip(*news, strict=True)
         moved, prices = latest.ours[:, VALUE] - self._measured, latest.ours[:, PRICE]
-        size = float((now.penalty * moved).dot(moved) + (prices / now.penalty).dot(prices))
+        size = float(
+            np.minimum(now.penalty, self._base).dot(moved**2) + (prices / now.penalty).dot(prices)
+        )
         largest = max(size, FADE * max(sizes))
         size += AT_REST * largest + 1e-300
-        self.residual = sqrt(max(float((now.penalty * change).dot(change)) - self._noise, 0) / size)
-        good = self.residual <= self._tolerance
-        if good and self.residual > EXACT and self._sharing.is_exposed and self._tolerance < inf:
+        self.residual = sqrt(max(float(now.penalty.dot(change**2)) - self._noise(latest), 0) / size)
+        # The slower a run is, the more of its way is still to come.
+        tolerance = self._tolerance * max(min(1, QUICK / latest.iteration), 0.1)
+        good = self.residual <= tolerance
+        if good and self.residual > EXACT and self._sharing.is_exposed and tolerance < inf:
             good = self._hidden(latest) * self._qp.stages.problem.horizon <= HIDDEN * size
-        self.due = latest.iteration + 1 + sum(self.residual > f * self._tolerance for f in FAR)
+        self.due = latest.iteration + 1 + sum(self.residual > f * tolerance for f in FAR)
         return Progress(min(settled) + 1 if good else 0, largest)
 
     def still_agreed(self, latest: Round, finished: list[slice], progress: Progress) -> bool:
         """False if this agent has moved far since a neighbour finished, after distant news."""
         apart = sum(latest.disagreement[edge].sum() for edge in finished)
-        return bool(apart <= self._noise + (3 * self._tolerance) ** 2 * (progress.largest + 1e-300))
+        return bool(
+            apart <= self._noise(latest) + (3 * self._tolerance) ** 2 * (progress.largest + 1e-300)
+        )
+
+    def _noise(self, latest: Round) -> float:
+        """The squared residual that rounding and the solver's own error can explain."""
+        values, _, penalty = latest.ours.T
+        return ROUNDING**2 * float(penalty.dot(values**2)) + self._inexact
 
     def _hidden(self, latest: Round) -> float:
         """What the coming step's violations cost beyond the plan's, if neighbours do as they say.

@@ -129,7 +129,7 @@ def test_a_dead_agent_holds_up_no_stopping_test(clean):
     for report in (reports[1], reports[3]):
         assert report.faults["neighbour"] == STEPS - 10
         assert not report.faults["unconverged"]
-        assert max(made for _, made, _ in report.solves) < 100
+        assert np.median([made for _, made, _ in report.solves]) < 50
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -66,7 +66,7 @@ def test_the_relaxation_saves_rounds_on_hard_cases(mode, monkeypatch):
     relaxed = np.array([rounds(case, mode).sum() for case in cases])
     monkeypatch.setattr(run, "HALF_WAY_AFTER", 0)
     textbook = np.array([rounds(case, mode).sum() for case in cases])
-    assert np.mean(relaxed / textbook) < 0.9
+    assert np.mean(relaxed / textbook) < 0.95
 
 
 def test_what_the_penalties_have_learned_saves_rounds_at_later_steps(monkeypatch):

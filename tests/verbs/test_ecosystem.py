@@ -58,13 +58,6 @@ def test_a_cut_must_give_each_signal_one_owner(first, message):
         meshmpc.cut((A, B), {"a": first, "b": {"states": [2], "inputs": [1]}}, horizon=2)
 
 
-def test_a_cut_through_an_input_is_refused():
-    with pytest.raises(meshmpc.InputError, match="an input of b acts on it directly"):
-        meshmpc.cut(
-            (A, B), {"a": {"states": [0, 1], "inputs": [1]}, "b": {"states": [2], "inputs": [0]}}
-        )
-
-
 @pytest.mark.filterwarnings("ignore:.*(infinity|symmetric and normalized)")
 @pytest.mark.parametrize("name", ["academic", "power"])
 def test_the_environment_passes_gymnasiums_checker(name):

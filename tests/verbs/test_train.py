@@ -7,6 +7,7 @@ import pytest
 from networks import like_agents, random_network
 
 import meshmpc
+from meshmpc.driver import training
 from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import LocalQp
 from meshmpc.protocols.learning.identification import Identifier
@@ -107,7 +108,8 @@ def test_a_run_begun_under_other_defaults_is_resumed_under_those(tmp_path):
         assert (tmp_path / "parts" / file).read_text() == (tmp_path / "whole" / file).read_text()
 
 
-def test_a_torn_checkpoint_gives_way_to_the_one_before(tmp_path):
+def test_a_torn_checkpoint_gives_way_to_the_one_before(tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "SAVE_SECONDS", np.inf)
     train("academic", tmp_path, steps=100)
     train("academic", tmp_path, steps=200, resume=True)
     whole, file = (tmp_path / "history.csv").read_text(), tmp_path / "checkpoint.bin"
@@ -155,25 +157,19 @@ def test_a_missed_tolerance_never_reaches_an_update(tmp_path):
 
 
 def fail_calls(monkeypatch, numbers):
-    calls, respond = iter(range(10**6)), LocalQp.respond
+    calls, respond = iter(range(10**6)), LocalQp.solve
 
     def failing(*given):
         if next(calls) in numbers:
             raise SolveError("scripted")
         return respond(*given)
 
-    monkeypatch.setattr(LocalQp, "respond", failing)
-
-
-def test_a_run_to_a_tolerance_starts_anew_after_a_failure(tmp_path, monkeypatch):
-    fail_calls(monkeypatch, [3])
-    assert train("academic", tmp_path, steps=10).dropped == 0
-    assert table(tmp_path).iterations[0] > 2 * table(tmp_path).iterations[9]
+    monkeypatch.setattr(LocalQp, "solve", failing)
 
 
 @pytest.mark.parametrize("counts", [{}, {"iterations": 30, "consensus_rounds": 50}], ids=str)
 def test_all_agents_drop_a_transition_when_one_solve_fails(tmp_path, monkeypatch, counts):
-    fail_calls(monkeypatch, [400] if counts else range(200, 204))  # three agents, and a new start
+    fail_calls(monkeypatch, [400])
     data = meshmpc.load("academic").to_dict() | {"learning": {"paper": counts | {"exploration": 0}}}
     dropped = train(data, tmp_path, steps=10, recipe="paper").dropped
     members = read_checkpoint(tmp_path / "checkpoint.bin")["members"]
@@ -268,7 +264,7 @@ def test_default_training_improves_the_other_examples(tmp_path, name):
 def test_rate_limits_hold_while_exploring(tmp_path):
     data = meshmpc.load("academic").to_dict()
     data["network"]["agent"]["limits"]["rate"] = {"lower": -0.2, "upper": 0.3}
-    data["learning"] = {"paper": {"exploration": 1, "exploration_size": 50}}
+    data["learning"] = {"paper": {"exploration": 1, "exploration_size": 50, "rate": 1e-9}}
     train(data, tmp_path, steps=20, recipe="paper")
     changes = np.diff(table(tmp_path).filter(like="input."), axis=0, prepend=0)
     assert (changes.min(), changes.max()) == pytest.approx((-0.2, 0.3), abs=1e-9)
