@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo test quick lint
 
 install: $(VENV)/installed
 
@@ -17,10 +17,15 @@ $(VENV)/installed-dev: $(VENV)/installed
 
 # The first 100 steps use the untrained controller, so the run itself shows before and after.
 demo: install
-	$(BIN)/meshmpc train academic --steps 12000
+	$(BIN)/meshmpc train academic --steps 3000
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest $(ARGS)
+
+# The core against independent answers, with no Ray and no server.
+quick: $(VENV)/installed-dev
+	$(BIN)/pytest tests/mpc tests/plant tests/scenario tests/verbs/test_solve.py \
+		tests/verbs/test_couplings.py $(ARGS)
 
 # mypy and import-linter do not follow package-dir, so they read an installed copy.
 lint: $(VENV)/installed-dev

@@ -14,6 +14,7 @@ import meshmpc
 from meshmpc.central.planner import Centre
 from meshmpc.mpc.parameters import flatten
 from meshmpc.mpc.sensitivity import gradient
+from meshmpc.protocols.learning.action_values import as_action_values
 from meshmpc.protocols.planner import Planner
 
 
@@ -23,25 +24,25 @@ def errors(name: str, steps: int, seed: int) -> tuple[float, ...]:
     The agents solve as they do in training, warm starts and all. Beside them the same question goes
     to one centralised solver.
     """
-    centre, solve, found = Centre(), Planner.solve, {}
+    centre, solve, found = Centre(), Planner._answer, {}
 
-    async def checked(self: Planner, question: Any) -> Any:
-        answer = await solve(self, question)
+    async def checked(self: Planner, question: Any, *rest: Any) -> Any:
+        answer = await solve(self, question, *rest)
         self.solves = getattr(self, "solves", 0) + 1
         exact = await centre.ask(self.place, self.qp.stages, question)
-        plans = [*await self.as_action_values(self.plans([answer, exact]))]
+        plans = [*await as_action_values(self, self.plans([answer, exact]))]
         actions = [plan.trajectory[0, self.problem.layout.u] for plan in plans]
         slopes = [flatten(gradient(plan), self.problem.learned) for plan in plans]
         sizes = np.subtract(*actions), np.subtract(*slopes), slopes[1]
         found.setdefault(self.solves, []).append([np.abs(size).max() for size in sizes])
         return answer
 
-    Planner.solve = checked
+    Planner._answer = checked
     try:
         with tempfile.TemporaryDirectory() as folder:
             meshmpc.train(name, folder, steps=steps, seed=seed, runtime="local")
     finally:
-        Planner.solve = solve
+        Planner._answer = solve
     action, slope, size = np.max(list(found.values()), axis=1).T
     relative = slope / np.maximum(size, 1e-300)
     return (

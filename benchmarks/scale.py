@@ -16,33 +16,34 @@ import numpy as np
 import pandas as pd
 import psutil
 import yaml
+from central import centralised_osqp
 from common import in_parallel, machine, memory_mb, row
-from floor import centralised_osqp
 from networks import like_agents
 from processes import serving, wait_for
 
 import meshmpc
 from meshmpc.actors.fleet import LocalFleet
 from meshmpc.actors.streams import Stream
-from meshmpc.driver.arguments import admm_for
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import with_fleet
 from meshmpc.driver.stretch import run_stretch
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.settings import DeploymentSettings
 from meshmpc.storage.policy import parameters_for
 
-ITERATIONS = meshmpc.load("academic").file.deployment.iterations
+ITERATIONS = 10  # against link delay
 
 
 def deployment_specs(scenario: meshmpc.Scenario) -> list[Any]:
-    parameters, admm = parameters_for(scenario, None), admm_for(scenario, "deployment")
-    return specs(scenario.problems, scenario.places, parameters, admm=admm)
+    parameters, admm = parameters_for(scenario, None), scenario.file.solver
+    counted = DeploymentSettings(iterations=ITERATIONS)
+    return specs(scenario.problems, scenario.places, parameters, admm=admm, deployment=counted)
 
 
 def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float, ...]:
-    """Seconds until ready; for a step; late steps; iterations; MB in all."""
+    """Seconds until ready; for a step; late steps; iterations; share unconverged; MB in all."""
     with tempfile.TemporaryDirectory() as folder:
         file, record = Path(folder, "grid.yaml"), Path(folder, "steps.csv")
         file.write_text(yaml.dump(like_agents(shape="grid", rows=rows, columns=columns)))
@@ -50,11 +51,12 @@ def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float
         with serving(file, "--period", period, "--record", record, *options, ready=False) as api:
             wait_for(api.ready, 600)
             start = time.monotonic() - began
-            time.sleep(max(3, 12 * period))
+            time.sleep(max(5, 20 * period))
             memory = memory_mb(psutil.Process(api.process.pid))
             iterations = api.metric("admm_iterations_sum") / api.metric("admm_iterations_count")
+            short = api.metric("unconverged_steps_total") / api.metric("admm_iterations_count")
         steps = pd.read_csv(record)[3:]
-    return start, steps.seconds.median(), int((steps.late > 0).sum()), iterations, memory
+    return start, steps.seconds.median(), int((steps.late > 0).sum()), iterations, short, memory
 
 
 def footprint(rows: int, columns: int) -> float:
@@ -80,20 +82,35 @@ def footprint(rows: int, columns: int) -> float:
 
 
 def grids() -> None:
-    columns = "agents, start in s, step in s, late, iterations, MB, µs / agent / iteration"
+    columns = (
+        "agents, start in s, step in s, late, iterations, unconverged, MB, µs / agent / iteration"
+    )
     row(*columns.split(", "), "kB / agent", "OSQP step in s")
     for *shape, period in ((2, 5, 0.1), (10, 10, 0.3), (25, 40, 1)):
         count = shape[0] * shape[1]
-        runs = [served(*shape, period, "--actors", 2) for _ in range(3)]
-        start, step, late, iterations, memory = np.median(runs, axis=0).tolist()
+        start, step, late, iterations, short, memory = served(*shape, period, "--actors", 2)
         (own,) = in_parallel(footprint, [shape])
         grid = meshmpc.load(like_agents(shape="grid", rows=shape[0], columns=shape[1]))
         each = 1e6 * step / count / iterations
-        row(count, start, step, late, iterations, memory, each, own, centralised_osqp(grid, 4))
+        row(
+            count,
+            start,
+            step,
+            late,
+            iterations,
+            short,
+            memory,
+            each,
+            own,
+            centralised_osqp(grid, 4),
+        )
 
 
 def actors() -> None:
-    row("50 agents as 50 actors: start, s; step, s; late; iterations; MB", *served(5, 10, 1))
+    row(
+        "50 agents as 50 actors: start, s; step, s; late; iterations; unconverged; MB",
+        *served(5, 10, 1),
+    )
 
 
 def delay() -> None:

@@ -2,12 +2,10 @@
 
 python benchmarks/service.py soak [MINUTES]   # both examples side by side, at 50 ms
 python benchmarks/service.py faults [COUNT]   # kill or freeze an agent, again and again
-python benchmarks/service.py latency [COUNTS] # from measurement to input
-python benchmarks/service.py counts           # what few iterations cost in control
+python benchmarks/service.py latency          # from measurement to input
 """
 
 import contextlib
-import json
 import os
 import signal
 import sys
@@ -21,8 +19,6 @@ import psutil
 from common import machine, mean_cost, memory_mb, row, trained
 from processes import serving, wait_for
 
-import meshmpc
-
 PERIOD = 0.05
 
 
@@ -31,7 +27,7 @@ def service(name: str, folder: Path):
     """A service with a trained policy, which records its steps in the folder."""
     policy = folder / f"{name}.json"
     if not policy.exists():
-        trained(name)[0].write(policy)
+        trained(name, steps=600)[0].write(policy)
     options = "--period", PERIOD, "--record", folder / f"{name}.csv", "--state", folder / name
     with serving(name, "--policy", policy, *options) as api:
         yield api
@@ -96,37 +92,20 @@ def faults(folder: Path, count: float = 50) -> None:
         )
 
 
-def latency(folder: Path, *counts: float) -> None:
-    """With the scenario's own count of iterations, or with each of those given."""
-    data, policy = meshmpc.load("academic").to_dict(), folder / "policy.json"
-    trained("academic", steps=800)[0].write(policy)
-    converged = mean_cost("academic", policy, 2)
-    row("iterations", "cost / converged", "steps", "median, ms", "99th percentile, ms", "steal, %")
-    for turn, count in enumerate(counts or [meshmpc.load(data).file.deployment.iterations]):
-        file, record = folder / "scenario.json", folder / f"{turn}.csv"
-        file.write_text(json.dumps(data | {"deployment": {"iterations": int(count)}}))
-        with serving(file, "--policy", policy, "--period", 0.02, "--record", record):
-            stolen = psutil.cpu_times_percent(15).steal  # what other tenants took meanwhile
-        times = 1000 * pd.read_csv(record).seconds[50:]
-        ratio = mean_cost(file, policy, 2, mode="deployment") / converged
-        row(int(count), ratio, len(times), times.median(), times.quantile(0.99), stolen)
-
-
-def counts(folder: Path) -> None:
-    row("example", "policy", "cost / converged at 5 iterations", "10", "15", "30")
-    for name in ("academic", "power", "platoon", "building"):
-        data = meshmpc.load(name).to_dict()
-        for policy in (None, trained(name, steps=800)[0]):
-            short = [
-                mean_cost(data | {"deployment": {"iterations": n}}, policy, 2, mode="deployment")
-                for n in (5, 10, 15, 30)
-            ]
-            ratios = np.divide(short, mean_cost(data, policy, 2)).tolist()
-            row(name, "trained" if policy else "untrained", *ratios)
+def latency(folder: Path) -> None:
+    row("steps", "late", "median, ms", "99th percentile, ms", "rounds", "unconverged", "steal, %")
+    with service("academic", folder) as api:
+        stolen = psutil.cpu_times_percent(30).steal  # what other tenants took meanwhile
+        runs = api.metric("admm_iterations_count")
+        rounds = 1 + api.metric("admm_iterations_sum") / runs
+        short = api.metric("unconverged_steps_total") / runs
+    steps = pd.read_csv(folder / "academic.csv")[50:]
+    times, late = 1000 * steps.seconds, int((steps.late > 0).sum())
+    row(len(times), late, times.median(), times.quantile(0.99), rounds, short, stolen)
 
 
 if __name__ == "__main__":
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
-        work = {"soak": soak, "faults": faults, "latency": latency, "counts": counts}[sys.argv[1]]
+        work = {"soak": soak, "faults": faults, "latency": latency}[sys.argv[1]]
         work(Path(scratch), *map(float, sys.argv[2:]))

@@ -1,4 +1,4 @@
-"""A training step beside the authors' library, the bare floor and a centralised MPC, in one run.
+"""A training step beside the authors' library and a centralised MPC, in one run.
 
 python benchmarks/speed.py [--pairs N] [--peers DIR]
 
@@ -11,19 +11,16 @@ import json
 import subprocess
 import sys
 import tempfile
-import time
-from collections import Counter
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from central import centralised_osqp
 from common import machine, row
-from floor import FloorFleet, centralised_osqp, local_solve_seconds
 
 import meshmpc
-from meshmpc.driver import training
 from meshmpc.mpc.parameters import initial_parameters
 
 OLD = "casadi==3.6.3 numpy==1.25.2 scipy==1.11.2 gymnasium==0.29.1"
@@ -34,8 +31,7 @@ PEERS = {
     "newest": "dmpcrl",
 }
 SOLVERS = ("qrqp", "osqp", "ipopt")
-STEPS = {"paper": 2000, "robust": 20_000}
-EARLY = 0.1  # of a run; it is slower, with exploring and rehearsals, so it is also given apart
+STEPS = 2000
 
 
 def peer_python(folder: Path, name: str) -> Path:
@@ -95,44 +91,11 @@ def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any)
 
 
 def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
-    """Seconds, rounds and bytes for a step, and ADMM iterations for a solve.
-
-    With fixed counts, the floor is timed after each stretch while our own clock is stopped.
-    """
-    run_stretch, steps, times = training.run_stretch, STEPS[recipe], {}
-    floor, found, stopped = None, Counter(), 0.0
-
-    async def counting(fleet: Any, first: int, count: int, episode: Any) -> Any:
-        nonlocal floor, stopped
-        times[first], last = time.perf_counter() - stopped, first + count == steps
-        stretch = await run_stretch(fleet, first, count, episode)
-        paused, before = time.perf_counter(), found["rounds"]
-        if recipe == "paper" or last:
-            counts = [await fleet.call(host, "traffic") for host in range(len(fleet.groups) - 1)]
-            found["rounds"], found["bytes"] = counts[0][0], sum(each[1] for each in counts)
-        if recipe == "paper":
-            if floor is None:
-                floor = FloorFleet(meshmpc.load(name))
-                await floor.start()
-            whole, empty = await floor.seconds(count, found["rounds"] - before)
-            found.update({"floor seconds": whole, "rounds' seconds": empty})
-            if last:
-                await floor.close()
-        stopped += time.perf_counter() - paused
-        return stretch
-
-    training.run_stretch = counting
+    """Seconds for a step, and ADMM iterations for a solve."""
     with tempfile.TemporaryDirectory() as folder:
-        run = meshmpc.train(name, folder, steps=steps, recipe=recipe, seed=seed)
+        run = meshmpc.train(name, folder, steps=STEPS, recipe=recipe, seed=seed)
         iterations = pd.read_csv(f"{folder}/history.csv").iterations.mean()
-    training.run_stretch = run_stretch
-    early = round(EARLY * steps)
-    return {
-        "seconds": run.seconds_per_step - stopped / steps,
-        "early seconds": (times[early] - times[0]) / early,
-        "iterations": iterations,
-        **{key: total / steps for key, total in found.items() if total},
-    }
+    return {"seconds": run.seconds_per_step, "iterations": iterations}
 
 
 def problem_for(name: str, folder: Path) -> tuple[Path, Any]:
@@ -169,15 +132,10 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
                     "peer (ipopt), s": ipopt,
                     **{f"fixed counts, {key}": value for key, value in fixed.items()},
                     **{f"default, {key}": value for key, value in default.items()},
-                    "fixed counts / floor": fixed["seconds"] / fixed["floor seconds"],
-                    "fixed counts / empty rounds": fixed["seconds"] / fixed["rounds' seconds"],
                     "fastest peer / fixed counts": theirs / fixed["seconds"],
-                    "fastest peer / fixed counts, early": first / fixed["early seconds"],
                     "fastest peer / default": around / default["seconds"],
-                    "fastest peer / default, early": second / default["early seconds"],
                     "ipopt peer / fixed counts": ipopt / fixed["seconds"],
                     "ipopt peer / default": ipopt / default["seconds"],
-                    "one warm local solve, s": local_solve_seconds(scenario),
                     "centralised OSQP step, s": centralised_osqp(scenario),
                 }
             )

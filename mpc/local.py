@@ -37,8 +37,9 @@ class LocalQp:
             solver = "daqp" if suits_condensing(stages, structure.free) else "osqp"
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
-        self._given = self._base = self._linear = np.zeros(0)
-        self._last = self._base, self._base  # the target, and the variables
+        nothing: Array = np.zeros(0)
+        self._given = self._base = self._linear = nothing
+        self._last = nothing, nothing  # the target, and the variables
 
     def pose(self, question: Question, penalty: Array) -> None:
         """Set all but the target. The solver is set up anew only for another penalty."""

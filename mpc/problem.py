@@ -138,7 +138,8 @@ class Problem:
     @cached_property
     def used(self) -> Mask:
         """The entries of z that the model, the cost or a limit involves, or may learn to."""
-        used = np.vstack([self.model.numbers, self.cost.errors, self.soft.rows]).any(axis=0)
+        rows = np.vstack([self.model.numbers, self.cost.errors, self.soft.rows])
+        used: Mask = np.asarray(rows.any(axis=0))
         used[[column for _, column in self.model.formulas]] = True
         layout = self.layout
         for name, place in layout.neighbours.items():
@@ -147,12 +148,12 @@ class Problem:
             used[place] |= f"input_coupling.{name}" in self.learned
         ramped, changes = layout.ramps
         used[changes] = used[ramped]
-        return np.asarray(used)
+        return used
 
     def borrows(self, source: str) -> Loan:
         """Which of another agent's signals this one needs."""
         places = self.layout.neighbours, self.layout.neighbour_inputs
         states, inputs = (each.get(source, slice(0)) for each in places)
         to_the_end = self.soft.rows[:, states].any() or source in self.layout.changes
-        used = (np.flatnonzero(self.used[place]) for place in (states, inputs))
-        return Loan(*used, last_stage=self.horizon - (not to_the_end))
+        last = self.horizon - (not to_the_end)
+        return Loan(np.flatnonzero(self.used[states]), np.flatnonzero(self.used[inputs]), last)

@@ -67,7 +67,7 @@ def curvatures(stages: Stages, least: Array) -> Array:
             hessian = hessian - hessian[:, u].dot(gain)
             policies.append((np.vstack([np.eye(layout.states), -gain[:, x]]), inverse))
         diagonals.append(hessian.diagonal())
-    found = np.maximum(2 * np.array(diagonals[::-1]), least)
+    found: Array = np.maximum(2 * np.array(diagonals[::-1]), least)
 
     # The inverse Hessian runs forward under the optimal gains, as a covariance would.
     yields, spread = np.zeros((len(found), len(own))), np.zeros((layout.states,) * 2)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.loading import Scenario
 
@@ -23,7 +23,7 @@ class Stretch:
     td_errors: Array  # NaN where the transition was dropped, or nothing is learned
     iterations: Array
     residuals: Array  # by agent
-    faults: Array  # by agent, for each of `FAULTS`
+    faults: Mask  # by agent, for each of `FAULTS`
 
     @classmethod
     def joined(cls, parts: Sequence["Stretch"]) -> "Stretch":

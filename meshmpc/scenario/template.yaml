@@ -21,6 +21,7 @@ agents:
       A: [[-0.05]]
       B: [[0.02]]                  # leave B out for an agent without inputs
       coupling: {south: [[0.03]]}  # south affects north. It need not be mutual
+      # input_coupling: {south: [0.01]}  # if south's input acts on north directly
 
     # A step costs (x - r)' Q (x - r) + u' R u, and `violation` per unit outside a state limit.
     # A weight is a matrix, its diagonal, or one number.

@@ -35,7 +35,8 @@ def rounds_needed(network: Scenario) -> Rounds:
     trial, unfixed = copy.copy(network), replace(settings, iterations=None)
     trial.file = network.file.model_copy(update={"deployment": unfixed})
     plant = Simulator(world, DrawnNoise(world, 0, EVALUATION), changing=False)
-    rounds, seconds, converged = [], [], True
+    seconds: list[float] = []
+    rounds, converged = [], True
     with Controller(trial, period=SECONDS) as controller:
         for step in range(np.clip(network.file.simulation.episode_steps, 2, MOST_STEPS)):
             if step > 1 and sum(seconds) > SECONDS:

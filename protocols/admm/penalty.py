@@ -59,8 +59,8 @@ def reviewed(
 
 
 def _rebalanced(penalty: Array, moved: Array, repriced: Array) -> Array:
-    """Where an entry's price moves and the entry does not, the penalty is too low, and the reverse."""
+    """Where a price moves and its entry does not, the penalty is too low, and the reverse."""
     moved, repriced = np.abs(moved) * np.sqrt(penalty), np.abs(repriced) / np.sqrt(penalty)
     quiet = QUIET * np.hypot(moved, repriced).max() + 1e-300
     ratio: Array = (repriced + quiet) / (moved + quiet)
-    return penalty * ratio.clip(1 / MOST_CHANGE, MOST_CHANGE)
+    return np.asarray(penalty * ratio.clip(1 / MOST_CHANGE, MOST_CHANGE))
