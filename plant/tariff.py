@@ -19,7 +19,9 @@ class Tariff:
         rows, prices, rounding = zip(*map(_hinges, parts), strict=True)
         errors = [part.cost.errors for part in parts]
         weighted = [part.cost.weight @ part.cost.errors for part in parts]
-        self._matrix = sparse.vstack([stacked(errors), stacked(weighted), stacked(rows)], format="csr")
+        self._matrix = sparse.vstack(
+            [stacked(errors), stacked(weighted), stacked(rows)], format="csr"
+        )
         self._owner = np.concatenate([_owners([*map(len, blocks)]) for blocks in (errors, rows)])
         self._prices, self._rounding = np.concatenate(prices), np.concatenate(rounding)
         self._errors = sum(map(len, errors))

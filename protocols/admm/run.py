@@ -49,13 +49,13 @@ class Result(NamedTuple):
 async def run(
     qp: LocalQp, question: Question, sharing: Sharing, links: Links, start: Start, stop: Stop
 ) -> Result:
-    measured, (values, prices, factors) = question.known[0, sharing.columns], start.consensus
-    values = np.where(np.isfinite(values), values, measured)
+    known, (values, prices, factors) = question.known, start.consensus
+    values = np.where(np.isfinite(values), values, known[0, sharing.columns])
     now, kept = Iterate.at(values, prices, start.base * factors), HOLDER_KEEPS * sharing.is_copy
     exchange = Exchange(
         links, sharing, stop, np.array([values, -prices, now.penalty]).T, start.absent
     )
-    criterion, progress = Criterion(qp, sharing, measured, start.base, stop.tolerance), Progress()
+    criterion, progress = Criterion(qp, sharing, known, start.base, stop.tolerance), Progress()
     review_at, earlier = int(start.adaptive), None
     try:
         qp.pose(question, now.penalty)

@@ -56,12 +56,15 @@ class Criterion:
     """The test of one run's iterations at one agent."""
 
     def __init__(
-        self, qp: LocalQp, sharing: Sharing, measured: Array, base: Array, tolerance: float
+        self, qp: LocalQp, sharing: Sharing, known: Array, base: Array, tolerance: float
     ) -> None:
         """`base` is the penalty before rebalancing, which must not loosen the test."""
-        self._qp, self._sharing, self._measured, self._base = qp, sharing, measured, base
-        self._tolerance = tolerance
-        self._inexact = (qp.solver_name != "daqp") * ITERATIVE**2 * qp.structure.scales.cost
+        self._qp, self._sharing, self._base, self._tolerance = qp, sharing, base, tolerance
+        self._measured, scales = known[0, sharing.columns], qp.structure.scales
+        states = ROUNDING * known[0, : len(scales.state)] / scales.state
+        self._inexact = scales.cost * float(
+            states.dot(states) + (qp.solver_name != "daqp") * ITERATIVE**2
+        )
         self.residual, self.due = inf, 1  # the latest, and the next iteration worth judging
 
     def judge(self, now: Iterate, latest: Round, wanted: Array, news: list[Progress]) -> Progress:

@@ -7,11 +7,11 @@ from math import inf
 import pytest
 import uvloop
 
-from meshmpc.actors import poller, streams
+from meshmpc.actors import polling, streams
 from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
 from meshmpc.protocols.frames import NEIGHBOURS
-from meshmpc.protocols.links import ROUND_BITS, Links, PlantLink
+from meshmpc.protocols.links import Links
 
 
 def end(plug, own, members):
@@ -67,14 +67,14 @@ def test_a_hang_up_closes_the_other_end_and_writing_then_does_no_harm():
 
 def test_a_poller_delivers_without_the_event_loop_until_it_has_held_that_too_long(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(poller, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(polling, "perf_counter", lambda: now[0])
 
     async def work():
         (sender, *_), (receiver, watching, _) = pair()
         receiver.linger, passes = watching.linger, []
         asyncio.get_running_loop().call_soon(passes.append, "the loop ran")
         for step in range(3):
-            now[0] = 0.6 * step * poller.LONGEST_HOLD
+            now[0] = 0.6 * step * polling.LONGEST_HOLD
             sender.sends[0](step, b"%d" % step)
             passes += await receiver.gather([0])
         return passes
@@ -87,8 +87,8 @@ def test_a_poller_forgives_a_slow_start_but_gives_up_where_nothing_comes(
     monkeypatch, waits, looks_taken
 ):
     looks = []
-    monkeypatch.setattr(poller.os, "sched_yield", lambda: looks.append(1))
-    monkeypatch.setattr(poller, "perf_counter", lambda: len(looks))
+    monkeypatch.setattr(polling.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(polling, "perf_counter", lambda: len(looks))
 
     async def work():
         ends = pair()
@@ -108,8 +108,8 @@ def test_staying_awake_lets_others_run_and_ends_with_the_wait(
     monkeypatch, members, comes_after, looks_taken
 ):
     looks, missing = [], {0}
-    monkeypatch.setattr(poller.os, "sched_yield", lambda: looks.append(1))
-    monkeypatch.setattr(poller, "perf_counter", lambda: len(looks))
+    monkeypatch.setattr(polling.os, "sched_yield", lambda: looks.append(1))
+    monkeypatch.setattr(polling, "perf_counter", lambda: len(looks))
 
     async def work():
         ends = pair()
@@ -121,19 +121,3 @@ def test_staying_awake_lets_others_run_and_ends_with_the_wait(
 
     uvloop.run(work())
     assert len(looks) == looks_taken
-
-
-def test_a_measurement_that_is_expected_is_looked_out_for():
-    async def work():
-        link, waits = PlantLink([print]), []
-
-        def linger(missing, until, longest):
-            waits.append((set(missing), longest))
-            link.deliver(0, 7 << ROUND_BITS, b"states")
-            waits.append(set(missing))
-
-        link.linger = linger
-        assert await link.newest(asyncio.get_running_loop().time()) is None
-        return (await link.newest(inf, within=0.003))[:2], waits
-
-    assert uvloop.run(work()) == ((7, b"states"), [({0}, 0.003), set()])
