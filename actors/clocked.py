@@ -27,7 +27,7 @@ RAMP_SECONDS = 10.0  # that a stop may take to reach the safe input within the r
 @dataclass(frozen=True)
 class Tick:
     step: int
-    states: Array
+    readings: Array
     inputs: Array
     costs: Array
     violated: Mask
@@ -136,7 +136,7 @@ class Clocked(PlantSide):
             self.announce(self._version)
             heard = await self.links.gather(range(count), deadline)
         else:  # this process itself was held up
-            self.states, self.disturbances = self.plant.measure()
+            self.measure()
         starting = None in heard
         for agent, (payload, place) in enumerate(zip(heard, self.world.inputs, strict=True)):
             safeguard, width = self._safeguards[agent], place.stop - place.start
@@ -155,12 +155,12 @@ class Clocked(PlantSide):
             self.apply(wanted)
         else:  # nothing is sent yet, so that starting up is no bump
             self.plant.step += 1
-            self.charge()
+            self.charge(self.applied)
         missed = np.array([payload is None for payload in heard])
         self._ticks.append(
             Tick(
                 step,
-                self.states,
+                self.readings,
                 self.applied,
                 self.costs,
                 self.violated,
@@ -172,7 +172,7 @@ class Clocked(PlantSide):
 
     def _may_start(self, converging: bool) -> bool:
         """Once something is measured. The agents then get some steps to answer and converge."""
-        if not np.isfinite(self.states).any():
+        if not np.isfinite(self.readings).any():
             return False
         self._put_off += self._period
         return not converging or self._put_off > start_up_seconds(self._period)

@@ -69,12 +69,13 @@ class Host:
             self.board.open(Links, NEIGHBOURS, own, peers),
             self.board.open(PlantLink, WITH_PLANT, own, [PLANT], last=last),
             self.board.open(Links, LEARNING, own, peers),
+            self.board.members,
         )
         if self.board.members <= ALERT:  # learning beside control must not hold up the event loop
             poller, members = self.board.poller, self.board.members
             linger = poller.linger if members == 1 else partial(poller.stay_awake, members=members)
             wiring.neighbours.linger = wiring.plant.linger = linger
-        self._links += vars(wiring).values()
+        self._links += wiring.lanes
         return wiring
 
 

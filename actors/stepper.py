@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
-from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.simulator import Simulator, truth_of
 from meshmpc.plant.tariff import Tariff
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
@@ -25,22 +25,27 @@ class PlantSide:
 
     def adopt(self, world: World) -> None:
         self.world, self._tariff = world, Tariff(world)
-        self._bulletin = Bulletin(world.states, world.inputs, world.disturbances, world.horizon)
+        told = world.readings, world.told_inputs, world.told_columns
+        self._bulletin = Bulletin(*told, world.horizon)
+
+    def measure(self) -> None:
+        self.readings, disturbances = self.plant.measure()
+        self.truth = truth_of(self.plant, self.readings, self.world)
+        self.scheduled = self.world.scheduled(disturbances, self.plant.step)
 
     def announce(self, version: int = 0) -> None:
-        self.states, self.disturbances = self.plant.measure()
-        news = self.costs, self.violated, self.applied, self.states, self.disturbances
+        self.measure()
+        news = self.costs, self.violated, self.applied, self.readings, self.scheduled
         self.links.post_all(self._bulletin.encode(version, *news))
 
     def apply(self, inputs: Array) -> None:
-        self.applied = self.world.input_limits.clip(inputs, self.applied)
+        previous, self.applied = self.applied, self.world.allowed(inputs, self.applied)
         self.plant.apply(self.applied)
-        self.charge()
+        self.charge(previous)
 
-    def charge(self) -> None:
-        self.costs, self.violated = self._tariff.charge(
-            self.states, self.applied, self.disturbances[0]
-        )
+    def charge(self, previous: Array) -> None:
+        signals = self.truth, self.applied, previous, self.scheduled[0]
+        self.costs, self.violated = self._tariff.charge(*signals)
 
     async def snapshot(self) -> dict[str, Any]:
         inner = self.plant.snapshot() if isinstance(self.plant, Simulator) else None
@@ -57,7 +62,7 @@ class PlantSide:
 
 class Stepper(PlantSide):
     async def run(self, steps: int, new_episode: int | None) -> tuple[list[Array], dict[str, Any]]:
-        """Returns the states, inputs, costs and violations, by step; and a snapshot."""
+        """Returns the truth, readings, inputs, costs and violations, by step; and a snapshot."""
         if new_episode is not None:
             self.plant.reset(new_episode)
             self.applied = self.world.input_limits.initial
@@ -66,7 +71,7 @@ class Stepper(PlantSide):
             self.announce()
             inputs = await self.links.gather(everyone)
             self.apply(np.frombuffer(b"".join(filter(None, inputs))))
-            rows.append((self.states, self.applied, self.costs, self.violated))
+            rows.append((self.truth, self.readings, self.applied, self.costs, self.violated))
         self.announce()
         await self.links.gather([])
         return [*map(np.array, zip(*rows, strict=True))], await self.snapshot()

@@ -8,7 +8,7 @@ from functools import partial
 from statistics import median
 from typing import Any, Protocol
 
-from meshmpc.actors.clocked import RAMP_SECONDS, Clocked, Tick
+from meshmpc.actors.clocked import DEADLINE, RAMP_SECONDS, Clocked, Tick
 from meshmpc.actors.fleet import Fleet, HostLostError, Roles, together
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.deployment import DeployedAgent, Report
@@ -58,6 +58,9 @@ class Supervisor:
         self._make_plant, self._period, self._monitor = make_plant, period, monitor
         self.states = dict.fromkeys(fleet.peers, "starting")  # or running, late or restarting
         self.restarts = 0
+        self._estimates: dict[
+            int, dict[str, Any] | None
+        ] = {}  # for a restarted agent to go on from
         self.patience = min(max(2.0, 3 * period), 10.0)  # with a host that does not answer
         self._joining = asyncio.Lock()  # a host does not rejoin in the middle of a switch
         self._clock = asyncio.get_running_loop().time
@@ -106,7 +109,11 @@ class Supervisor:
         now = self.configuration
         roles: dict[int, Callable[[Any], Any]] = {
             spec.place.index: partial(
-                DeployedAgent, spec=spec, version=now.version, period=self._period
+                DeployedAgent,
+                spec=spec,
+                version=now.version,
+                period=self._period,
+                estimate=self._estimates.get(spec.place.index),
             )
             for spec in now.specs
         }
@@ -155,12 +162,13 @@ class Supervisor:
                     self._hear_plant(*report)
                 else:
                     self._monitor.report(member, report)
+                    self._estimates[member] = report.estimate
                     if report.step >= 0 and self.states[member] == "starting":
                         self.states[member] = "running"
 
     def _until_lull(self, least: float) -> float:
         """A call holds a host up, so it waits for the end of a step if that is near."""
-        lull = self._started_at + min(1.5 * self._busy + 0.001, 0.75 * self._period)
+        lull = self._started_at + min(1.5 * self._busy + 0.001, DEADLINE * self._period)
         further = (lull - self._clock() - least) % self._period
         return least + further if further <= least else least
 

@@ -36,7 +36,7 @@ def centralised_osqp(scenario: meshmpc.Scenario, steps: int = 30) -> float:
     Backend.solve = by_osqp
     try:
         for _ in range(steps):
-            states, window = plant.measure()
+            states, window = plant.states, plant.measure()[1]
             by_name, questions = dict(zip(scenario.names, world.states, strict=True)), []
             for problem, d in zip(scenario.problems, world.disturbances, strict=True):
                 layout = problem.layout

@@ -30,8 +30,13 @@ def installed(commit: str, folder: Path) -> Path:
 
 def milliseconds(site: Path | None, *arguments: str) -> float:
     environment = os.environ | ({"PYTHONPATH": str(site)} if site else {})
+    # Ray puts the working folder on its workers' path, so that must not be a clone.
     command = [sys.executable, "-P", "-c", TIMED, *arguments]
-    return float(subprocess.check_output(command, env=environment).split()[-1])
+    return float(
+        subprocess.check_output(
+            command, env=environment, cwd=site or tempfile.gettempdir()
+        ).split()[-1]
+    )
 
 
 if __name__ == "__main__":

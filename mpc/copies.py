@@ -37,7 +37,10 @@ class Copies:
         (ramped, changes), F = problem.layout.ramps, stages.transition
         by_ramp = np.zeros_like(F)  # x_j(k) also moves x(k) and x(k+1) through Δx_j
         by_ramp[:, ramped] = F[:, changes]
-        felt = np.concatenate([F, by_ramp, problem.cost.errors, problem.soft.rows])
+        late = np.eye(len(F.T))[[source for source, _ in problem.layout.lags]]
+        felt = np.concatenate(
+            [F, by_ramp, late, problem.cost.errors, problem.soft.rows, problem.shared.rows]
+        )
         felt = felt.take(structure.shared.take(places[0]) % problem.layout.size, 1)
         used = felt.any(axis=1)
         felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable

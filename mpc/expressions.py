@@ -1,7 +1,7 @@
 """Arithmetic on named quantities, such as ``-(P12 + P13) / (2 * H)``.
 
-The text is parsed and walked, never executed. Every operation is analytic, so a complex step
-gives derivatives that are exact to rounding.
+The text is parsed and walked, never executed. Every operation is analytic but for its kinks, so a
+complex step gives derivatives that are exact to rounding.
 """
 
 import ast
@@ -22,6 +22,8 @@ _BINARY: dict[type, Callable[[complex, complex], complex]] = {
 }
 _SIGNS: dict[type, int] = {ast.UAdd: 1, ast.USub: -1}
 FUNCTIONS = {name: getattr(cmath, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")}
+FUNCTIONS["abs"] = lambda number: -number if number.real < 0 else number
+_CHOICES: dict[str, Callable[..., complex]] = {"min": min, "max": max}
 
 
 class ExpressionError(ValueError):
@@ -30,7 +32,7 @@ class ExpressionError(ValueError):
 
 @dataclass(frozen=True)
 class Expression:
-    """Numbers, names, ``+ - * / ^``, brackets and the functions in `FUNCTIONS`."""
+    """Numbers, names, ``+ - * / ^``, brackets, the functions in `FUNCTIONS`, min and max."""
 
     text: str
 
@@ -42,6 +44,23 @@ class Expression:
 
     def derivative(self, quantities: Mapping[str, float], name: str) -> float:
         return self._evaluate({**quantities, name: complex(quantities[name], _STEP)}).imag / _STEP
+
+    @property
+    def names(self) -> set[str]:
+        """Of the quantities in it. One of a neighbour is written ``agent.signal``."""
+        nodes = list(ast.walk(_parse(self.text)))
+        parts = [node.func for node in nodes if isinstance(node, ast.Call)]
+        parts += [node.value for node in nodes if isinstance(node, ast.Attribute)]
+        named = [node for node in nodes if isinstance(node, ast.Name | ast.Attribute)]
+        return {ast.unparse(node) for node in named if node not in parts}
+
+    def fault(self) -> str | None:
+        """Why it is not arithmetic, whatever the values of its quantities."""
+        try:
+            _walk(_parse(self.text), dict.fromkeys(self.names, cmath.nan))
+        except (ArithmeticError, ValueError, RecursionError) as error:
+            return str(error)
+        return None
 
     def _evaluate(self, quantities: Mapping[str, complex]) -> complex:
         try:
@@ -68,6 +87,8 @@ def _walk(node: ast.expr, quantities: Mapping[str, complex]) -> complex:
             return complex(number)
         case ast.Name(id=name) if name in quantities:
             return complex(quantities[name])
+        case ast.Attribute(value=ast.Name(id=agent), attr=name) if f"{agent}.{name}" in quantities:
+            return complex(quantities[f"{agent}.{name}"])
         case ast.Name(id=name):
             known = ", ".join(quantities) or "none"
             raise ExpressionError(f"{name!r} is not among the agent's parameters ({known})")
@@ -77,7 +98,10 @@ def _walk(node: ast.expr, quantities: Mapping[str, complex]) -> complex:
             return _BINARY[type(op)](_walk(left, quantities), _walk(right, quantities))
         case ast.Call(func=ast.Name(id=name), args=[argument], keywords=[]) if name in FUNCTIONS:
             return complex(FUNCTIONS[name](_walk(argument, quantities)))
+        case ast.Call(func=ast.Name(id=name), args=[left, right], keywords=[]) if name in _CHOICES:
+            both = _walk(left, quantities), _walk(right, quantities)
+            return _CHOICES[name](both, key=lambda number: number.real)
     raise ExpressionError(
         f"{ast.unparse(node)!r} is not allowed: use numbers, parameters, + - * / ^ and "
-        + ", ".join(FUNCTIONS)
+        + ", ".join([*FUNCTIONS, *_CHOICES])
     )

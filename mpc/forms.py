@@ -53,7 +53,7 @@ class Condensed:
         span[free, np.arange(len(free))] = span[structure.placed, width + structure.placed_from] = 1
         if copies:
             span[copies.entries.ravel(), len(free) : width] = copies.directions
-        span = structure.with_changes(span)
+        span = structure.completed(span)
         span[following.ravel()] = self._reach.dot(span)
         self.variables, self.span = free, span
 
@@ -79,7 +79,7 @@ class Sparse:
         placing = np.ones(len(placed)), (placed, np.append(structure.placed_from, states))
         given = sparse.csr_matrix(placing, (count * size, len(structure.given)))
         span = sparse.hstack([entries[self.variables].T, given], format="csr")
-        self.span = structure.with_changes(span)
+        self.span = structure.completed(span)
         self._weights = sparse.block_diag([sparse.csr_matrix(weight) for weight in stages.weights])
         predictions = sparse.kron(sparse.eye(count - 1, count), stages.transition, format="csr")
         self.equalities = predictions - entries[self._next_states.ravel()]

@@ -3,19 +3,23 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from meshmpc.mpc.arrays import Indices
+from meshmpc.mpc.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions in ``z = (x, each x_j, each Δx_j, each u_j, u, d, 1)``, where j is a neighbour.
+    """Positions in ``z = (x, x_j, Δx_j, u_j, u, d, s, w, lags, 1)``, for each neighbour j.
 
     The closing 1 makes every affine function of a stage a row times z, and every quadratic one
     ``z' W z``. `sources` and `input_sources` name the neighbours whose states and inputs the agent
     depends on, with their sizes. ``Δx_j(k) = x_j(k+1) - x_j(k)`` is there only with a `ramp` hold.
+    s has the set-points, limits and prices that vary in time, and w the estimated biases. Each of
+    `lags` repeats the input or disturbance at some position, from so many steps before.
     """
 
     states: int
@@ -24,10 +28,13 @@ class Layout:
     disturbances: int = 0
     input_sources: Mapping[str, int] = field(default_factory=dict)
     ramp: bool = False
+    profiles: int = 0
+    biases: int = 0
+    lags: tuple[tuple[int, int], ...] = ()
 
     @cached_property
     def size(self) -> int:
-        return int(self.d.stop) + 1
+        return int(self.lagged.stop) + 1
 
     @cached_property
     def x(self) -> slice:
@@ -65,6 +72,27 @@ class Layout:
         return slice(self.u.stop, self.u.stop + self.disturbances)
 
     @cached_property
+    def s(self) -> slice:
+        return slice(self.d.stop, self.d.stop + self.profiles)
+
+    @cached_property
+    def scheduled(self) -> slice:
+        """What the agent is told for every stage."""
+        return slice(self.d.start, self.s.stop)
+
+    @cached_property
+    def bias(self) -> slice:
+        return slice(self.s.stop, self.s.stop + self.biases)
+
+    @cached_property
+    def lagged(self) -> slice:
+        return slice(self.bias.stop, self.bias.stop + len(self.lags))
+
+    @cached_property
+    def longest_lag(self) -> int:
+        return max((steps for _, steps in self.lags), default=0)
+
+    @cached_property
     def own(self) -> list[int]:
         """The positions of the own state and input."""
         return [*range(self.states), *range(self.u.start, self.u.stop)]
@@ -78,6 +106,36 @@ class Layout:
     @cached_property
     def depends_on(self) -> list[str]:
         return sorted({*self.sources, *self.input_sources})
+
+    def folded(self, rows: Array) -> Array:
+        """The same rows as if nothing were late, which is right for a plant at rest."""
+        rows = rows.copy()
+        for column, (source, _) in enumerate(self.lags, self.lagged.start):
+            rows[:, source] += rows[:, column]
+            rows[:, column] = 0
+        return rows
+
+    def fill_lags(self, stages: Array, past: Array) -> None:
+        """Write the lags that reach back before stage 0. `past` has the newest step first."""
+        for column, (source, steps) in enumerate(self.lags, self.lagged.start):
+            stages[:steps, column] = past[:steps, source][::-1][: len(stages)]
+
+    def completion(self, horizon: int) -> Any:
+        """The sparse matrix that works out each Δx_j and lag in Z from Z's other entries."""
+        entries = np.arange((horizon + 1) * self.size).reshape(horizon + 1, -1)
+        eye, (ramped, changes) = sparse.eye(entries.size, format="csr"), self.ramps
+        sums = [
+            (
+                entries[:-1, changes],
+                eye[entries[1:, ramped].ravel()] - eye[entries[:-1, ramped].ravel()],
+            )
+        ]
+        for column, (source, steps) in enumerate(self.lags, self.lagged.start):
+            later = entries[steps:, column]
+            sums.append((later, eye[entries[: len(later), source]]))
+        return sparse.csr_matrix(
+            sum((eye[at.ravel()].T @ (rows - eye[at.ravel()]) for at, rows in sums), eye)
+        )
 
 
 def _end_to_end(sizes: Mapping[str, int], start: int) -> dict[str, slice]:

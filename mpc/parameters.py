@@ -5,6 +5,7 @@
 ``coupling.NAME``                      its matrix for one neighbour's states
 ``ramp.NAME``                          for their change over the step, with the ramp hold
 ``input_coupling.NAME``                for one neighbour's inputs
+``delayed``                            for the signals that act after a dead time
 ``physical.NAME``                      a quantity that the model's entries depend on
 ``Q``, ``R``, ``weights``              stage weights
 ``terminal``                           terminal weight
@@ -38,7 +39,8 @@ def model_columns(layout: Layout) -> dict[str, slice | int]:
         "input_coupling": layout.neighbour_inputs,
     }
     couplings = {f"{kind}.{j}": at for kind, places in kinds.items() for j, at in places.items()}
-    return {"A": layout.x, **couplings, "B": layout.u, "E": layout.d, "b": layout.size - 1}
+    late = {"delayed": layout.lagged} if layout.lags else {}
+    return {"A": layout.x, **couplings, "B": layout.u, **late, "E": layout.d, "b": layout.size - 1}
 
 
 def physical_values(problem: Problem, parameters: Mapping[str, Array]) -> dict[str, float]:

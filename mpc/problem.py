@@ -4,17 +4,20 @@ With z(k) the stage vector of `Layout`, N the horizon and γ the discount, the a
 
     β(x(0)) + Σ_{k<N} [γ^k ℓ(z(k)) + f'(x(k), u(k))] + γ^N ℓ_N(z(N)) + the price of soft limits
 
-subject to ``x(k+1) = F z(k)`` and the hard limits on u and its rate of change.
+subject to ``x(k+1) = F z(k)`` and the hard limits on u, on its moves, and on sums of inputs.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.dynamics import Dynamics
+from meshmpc.mpc.kalman import Filter
 from meshmpc.mpc.layout import Layout
 
 
@@ -36,10 +39,17 @@ class Cost:
     offset: float
     initial_linear: Array
     initial_quadratic: Array
+    purchases: Array | None = None  # rows for the inputs, and for their prices; ℓ adds the bill
 
     @cached_property
     def weight(self) -> Array:
         return error_weight(self.Q, self.R, self.weights)
+
+    @cached_property
+    def factors(self) -> Array:
+        """Two sets of rows, whose products on z add up to ℓ."""
+        squares = np.array([self.errors, self.weight @ self.errors])
+        return squares if self.purchases is None else np.hstack([squares, self.purchases])
 
 
 def error_weight(Q: Array, R: Array, weights: Array) -> Array:
@@ -62,6 +72,7 @@ class SoftLimits:
     lower: Array
     upper: Array
     violation: Array
+    names: tuple[str, ...] = ()
 
     def excess(self, z: Array) -> Array:
         values = z @ self.rows.T
@@ -92,6 +103,33 @@ class InputLimits:
 
 
 @dataclass(frozen=True)
+class SharedLimits:
+    """``lower <= rows @ inputs <= upper``: hard limits on sums of several agents' inputs."""
+
+    rows: Array
+    lower: Array
+    upper: Array
+
+    def keep(self, inputs: Array, safe: Array) -> Array:
+        """The inputs, with those that push a sum past its limit scaled toward the safe ones.
+
+        Where that breaks another limit, all members are scaled alike, which keeps every limit.
+        """
+        for row, lower, upper in zip(self.rows, self.lower, self.upper, strict=True):
+            total, pushes = row.dot(inputs), row * (inputs - safe)
+            if excess := total - np.clip(total, lower, upper):
+                pushing = pushes * excess > 0
+                share = max(0, 1 - excess / pushes[pushing].sum() - 1e-12)
+                inputs = np.where(pushing, safe + share * (inputs - safe), inputs)
+        totals, at_rest = self.rows.dot(inputs), self.rows.dot(safe)
+        allowed = totals.clip(self.lower, self.upper)
+        if (broken := totals != allowed).any():
+            share = max(0, ((allowed - at_rest)[broken] / (totals - at_rest)[broken]).min() - 1e-12)
+            inputs = np.where(self.rows.any(axis=0), safe + share * (inputs - safe), inputs)
+        return inputs
+
+
+@dataclass(frozen=True)
 class Loan:
     """What one agent keeps copies of: states at stages 1..last_stage, and inputs at 0..N-1."""
 
@@ -112,6 +150,10 @@ class Problem:
     cost: Cost
     soft: SoftLimits
     inputs: InputLimits
+    outputs: Array  # rows on z, for what the sensors give
+    shared: SharedLimits  # those that this agent plans for, with rows on z
+    filter: Filter | None = None
+    control_horizon: int | None = None  # inputs stand still after so many stages
     learned: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
@@ -138,7 +180,7 @@ class Problem:
     @cached_property
     def used(self) -> Mask:
         """The entries of z that the model, the cost or a limit involves, or may learn to."""
-        rows = np.vstack([self.model.numbers, self.cost.errors, self.soft.rows])
+        rows = np.vstack([self.model.numbers, self.cost.errors, self.soft.rows, self.shared.rows])
         used: Mask = np.asarray(rows.any(axis=0))
         used[[column for _, column in self.model.formulas]] = True
         layout = self.layout
@@ -146,9 +188,33 @@ class Problem:
             used[place] |= f"coupling.{name}" in self.learned or f"ramp.{name}" in self.learned
         for name, place in layout.neighbour_inputs.items():
             used[place] |= f"input_coupling.{name}" in self.learned
+        used[[source for source, _ in layout.lags]] = True
         ramped, changes = layout.ramps
         used[changes] = used[ramped]
         return used
+
+    @cached_property
+    def own_weights(self) -> Array:
+        """The diagonals of Q and R. Where one is zero, what the further terms weigh stands in."""
+        cost, own = self.cost, self.layout.own
+        given = np.append(np.diag(cost.Q), np.diag(cost.R))
+        return np.where(given > 0, given, cost.weights @ cost.errors[len(own) :, own] ** 2)
+
+    def hard_rows(self) -> tuple[Any, Array]:
+        """Sparse rows on Z, and their two sides: the limits on moves, and the shared limits."""
+        limits, horizon, shared = self.inputs, self.horizon, self.shared
+        sides = np.tile([limits.rate_lower, limits.rate_upper], horizon - 1)
+        sides[:, ((self.control_horizon or horizon) - 1) * self.layout.inputs :] = 0
+        steps = (
+            sparse.eye(horizon - 1, horizon + 1, 1) - sparse.eye(horizon - 1, horizon + 1)
+            if horizon > 1
+            else np.zeros((0, 2))
+        )
+        moves = sparse.kron(steps, np.eye(self.layout.size)[self.layout.u], format="csr")
+        limited = np.isfinite(sides).any(axis=0)
+        sums = sparse.kron(sparse.eye(horizon, horizon + 1), shared.rows, format="csr")
+        sides = np.hstack([sides[:, limited], np.tile([shared.lower, shared.upper], horizon)])
+        return sparse.vstack([moves[limited], sums], format="csr"), sides
 
     def borrows(self, source: str) -> Loan:
         """Which of another agent's signals this one needs."""

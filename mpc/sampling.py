@@ -31,7 +31,7 @@ def over_samples(problem: Problem, transitions: Sequence[Array]) -> Problem:
                 start = target.start + sample * size
                 rows[sample, :, start : start + size] = block[:, source]
             rows[sample, :, layout.all_inputs.start :] = block[:, old.all_inputs.start :]
-        return rows.reshape(-1, layout.size)
+        return rows.reshape(count * len(blocks[0]), layout.size)
 
     def each(rows: Array) -> Array:
         return spread([rows] * count)
@@ -66,6 +66,8 @@ def over_samples(problem: Problem, transitions: Sequence[Array]) -> Problem:
             by_row(soft.upper),
             by_row(soft.violation) / count,
         ),
+        outputs=np.eye(layout.states, layout.size),
+        shared=replace(problem.shared, rows=each(problem.shared.rows)[: len(problem.shared.rows)]),
         learned=(),
         bounds={},
         samples=count,

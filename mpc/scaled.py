@@ -96,13 +96,13 @@ class ScaledQp:
         return size
 
     def _limits(self) -> tuple[Any, Array, Array, Array]:
-        """The rows on Z: soft limits, rate limits and equalities.
+        """The rows on Z: soft limits, hard limits and equalities.
 
         With them come their two sides, their prices, and how far rounding may move each.
         """
         structure, stages = self.structure, self.stages
         soft = np.array([stages.lower, stages.upper]).take(structure.soft_rows, 1)
-        sides = np.concatenate([soft, structure.rate_sides], 1)
+        sides = np.concatenate([soft, structure.hard_sides], 1)
         if not isinstance(self.form, Sparse):
             return structure.dense_rows, sides, structure.prices, structure.row_rounding
         rows = sparse.vstack([structure.rows, self.form.equalities], format="csr")

@@ -30,7 +30,10 @@ def typical_scales(problem: Problem) -> Scales:
     weight = np.concatenate([np.diag(problem.cost.Q), np.diag(problem.cost.R)])
     one_sided = np.minimum(np.abs(lower - setpoint), np.abs(upper - setpoint))
     # Without a weight or with a moving set-point, that distance would depend on the origin.
-    one_sided[(weight == 0) | problem.cost.errors[: len(lower), layout.d].any(axis=1)] = np.inf
+    one_sided[(weight == 0) | problem.cost.errors[: len(lower), layout.scheduled].any(axis=1)] = (
+        np.inf
+    )
+    weight = problem.own_weights
     size = np.where(np.isfinite(upper - lower), (upper - lower) / 2, one_sided)
     size[size == 0] = np.inf
     priced = np.isfinite(size) & (weight > 0)
@@ -38,7 +41,7 @@ def typical_scales(problem: Problem) -> Scales:
     with np.errstate(divide="ignore"):
         by_cost = np.sqrt(cost / weight)
     size = np.where(np.isfinite(size), np.minimum(size, 100 * by_cost), by_cost)
-    moves = np.abs(problem.model.discrete()[:, layout.own])
+    moves = np.abs(layout.folded(problem.model.discrete())[:, layout.own])
     for _ in range(n):  # a state with neither limit nor cost is as large as what drives it
         driven = moves @ np.where(np.isfinite(size), size, 0)
         size[:n] = np.where(np.isinf(size[:n]) & (driven > 0), driven, size[:n])
@@ -49,14 +52,14 @@ def typical_scales(problem: Problem) -> Scales:
 
 
 def curvatures(stages: Stages, least: Array) -> Array:
-    """How sharply the agent's least cost bends in each entry of z(k), limits aside.
+    """How sharply the agent's least cost bends in each entry of z(k), limits and lags aside.
 
     For a neighbour's signal, this is the diagonal of the Riccati recursion's stage Hessian, with
     the input minimised out. An own signal must be moved by the inputs, so there it is the inverse
     of how far a unit price moves it. Where no input does, `least` is a floor.
     """
-    layout, F = stages.problem.layout, stages.transition
-    u, x, own = layout.u, layout.x, layout.own
+    layout = stages.problem.layout
+    F, u, x, own = layout.folded(stages.transition), layout.u, layout.x, layout.own
     hessian, policies = stages.weights[-1], []
     diagonals = [hessian.diagonal()]
     for weight in stages.weights[-2::-1]:

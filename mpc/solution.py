@@ -51,7 +51,7 @@ def _trajectories(qp: ScaledQp, given: Array, gap: Array, variables: Array) -> A
     flat: Array = qp.form.span.dot(moves.T).T
     if qp.copies:
         flat[..., qp.copies.entries] += qp.copies.idle(gap)
-        flat = qp.structure.with_changes(flat.T).T
+        flat = qp.structure.completed(flat.T).T
     return flat.reshape(*given.shape[:-1], *qp.stages.weights.shape[:2])
 
 

@@ -21,7 +21,10 @@ class Stages:
         layout, cost, discounts = problem.layout, problem.cost, problem.discounts
         self._weight = error_weight(parameters["Q"], parameters["R"], parameters["weights"])
         state_error = cost.errors[layout.x]
-        weights = discounts[:, None, None] * (cost.errors.T @ self._weight @ cost.errors)
+        running = cost.errors.T @ self._weight @ cost.errors
+        if cost.purchases is not None:
+            running += cost.purchases[0].T @ cost.purchases[1]
+        weights = discounts[:, None, None] * running
         weights[-1] = discounts[-1] * state_error.T @ parameters["terminal"] @ state_error
         self._linear = linear = np.zeros((problem.horizon + 1, layout.size))
         linear[:-1, layout.own] = parameters["f"]
@@ -43,6 +46,8 @@ class Stages:
         errors = trajectory @ problem.cost.errors.T
         start, end = trajectory[..., 0, x], errors[..., -1, x]
         by_stage = np.vecdot(errors @ self._weight, errors)
+        if problem.cost.purchases is not None:
+            by_stage += np.vecdot(*(trajectory @ rows.T for rows in problem.cost.purchases))
         by_stage[..., -1] = np.vecdot(end @ parameters["terminal"], end)
         by_stage = problem.discounts * by_stage + np.vecdot(self._linear, trajectory)
         total = (by_stage + self.violations(trajectory)).sum(axis=-1)
@@ -67,7 +72,9 @@ class Stages:
 
 def transition(problem: Problem, parameters: Parameters) -> Array:
     """F: the model's blocks, plus what the physical parameters have changed since the start."""
-    matrix = np.empty((problem.layout.states, problem.layout.size))
+    matrix = np.zeros((problem.layout.states, problem.layout.size))
+    if problem.filter:
+        matrix[:, problem.layout.bias] = problem.filter.bias_gain
     for name, place in model_columns(problem.layout).items():
         matrix[:, place] = parameters[name]
     physical = physical_values(problem, parameters)

@@ -34,21 +34,20 @@ class Structure:
         self.inner_copies = inner.reshape(max(1, horizon - 1), -1)
         self.outer_free = self.free[~np.isin(self.free, shared[inner])]  # all others
         self.next_states = entries[1:, layout.x].copy()
-        ramped, changes = layout.ramps
-        eye, self._ramps = sparse.eye(entries.size, format="csr"), None
-        if changes.size:
-            change, after, before = (
-                eye[at.ravel()]
-                for at in (entries[:-1, changes], entries[1:, ramped], entries[:-1, ramped])
-            )
-            self._ramps = sparse.csr_matrix(eye + change.T @ (after - before - change))
+        changes = layout.ramps[1]
+        self._completion = layout.completion(horizon) if changes.size or layout.lags else None
 
         # A neighbour's signals are placed at every stage as they were measured. Its copies are
         # then deviations from those, and stay small wherever the signals' origin is.
         borrowed = np.setdiff1d(np.arange(layout.states, layout.u.start), changes)
         source = np.full(entries.shape, -1)  # the entry of Z that gives each entry its value
         source[0, layout.x], source[:, borrowed] = entries[0, layout.x], borrowed
-        source[:, layout.d], source[:, -1] = entries[:, layout.d], entries[0, -1]
+        source[:, layout.d.start : -1], source[:, -1] = (
+            entries[:, layout.d.start : -1],
+            entries[0, -1],
+        )
+        for column, (_, steps) in enumerate(layout.lags, layout.lagged.start):
+            source[steps:, column] = -1
         self.placed = entries[source >= 0]
         self.given, self.placed_from = np.unique(source[source >= 0], return_inverse=True)
 
@@ -56,11 +55,9 @@ class Structure:
         self.soft_rows = self.soft.nonzero()[1]  # of the problem, for each of the first `rows`
         self.settled = np.flatnonzero(settled_by_action(problem)[self.soft])
         soft = sparse.kron(sparse.eye(horizon + 1), problem.soft.rows, format="csr")
-        rated = np.isfinite(limits.rate_lower) | np.isfinite(limits.rate_upper)
-        rates = eye[inputs[1:, rated].ravel()] - eye[inputs[:-1, rated].ravel()]
-        self.rows = sparse.vstack([soft[self.soft.ravel()], rates], format="csr")
-        self.rate_sides = np.tile([limits.rate_lower[rated], limits.rate_upper[rated]], horizon - 1)
-        self.prices = np.append(problem.prices[self.soft], np.full(rates.shape[0], np.inf))
+        hard, self.hard_sides = problem.hard_rows()
+        self.rows = sparse.vstack([soft[self.soft.ravel()], hard], format="csr")
+        self.prices = np.append(problem.prices[self.soft], np.full(hard.shape[0], np.inf))
 
         typical = np.full(entries.shape, np.inf)
         typical[:, layout.x], typical[:, layout.u] = self.scales.state, self.scales.input
@@ -74,6 +71,6 @@ class Structure:
     def dense_rows(self) -> Array:
         return np.asarray(self.rows.toarray())
 
-    def with_changes(self, rows: Any) -> Any:
-        """A dense or sparse array with a row for each entry of Z, with those of Δx_j filled in."""
-        return rows if self._ramps is None else self._ramps @ rows
+    def completed(self, rows: Any) -> Any:
+        """A dense or sparse array with a row for each entry of Z, with Δx_j and lags filled in."""
+        return rows if self._completion is None else self._completion @ rows

@@ -16,25 +16,24 @@ class Noise(Protocol):
     def at(self, episode: int, step: int) -> Array:
         """What is added to (all next states, all disturbances)."""
 
+    def sensors(self, episode: int, step: int) -> Array:
+        """What is added to the readings."""
 
-def noise_range(world: World) -> tuple[Array, Array]:
-    lower, upper = (
-        np.concatenate(
-            [part.noise[side][: part.layout.states] for part in world.parts]
-            + [part.noise[side][part.layout.states :] for part in world.parts]
-        )
-        for side in (0, 1)
-    )
-    return lower, upper
+
+def noise_sizes(world: World) -> Array:
+    """The rows of `Subsystem.noise`, for (all states, all disturbances)."""
+    parts = [np.split(part.noise, [part.layout.states], 1) for part in world.parts]
+    return np.hstack([each[side] for side in (0, 1) for each in parts])
 
 
 class DrawnNoise:
-    """Uniform. A draw depends on the seed and its step alone, so there is no state to save."""
+    """A draw depends on the seed and its step alone, so there is no state to save."""
 
     def __init__(self, world: World, seed: int, stream: int) -> None:
         self._key = [seed, stream]
-        self._lower, upper = noise_range(world)
+        self._lower, upper, self._deviations = noise_sizes(world)
         self._width = upper - self._lower
+        self._sensors = np.concatenate([part.sensor_noise for part in world.parts])
         self._draw_of = np.arange(len(upper))
         if world.common_noise:
             layouts = [part.layout for part in world.parts]
@@ -47,18 +46,30 @@ class DrawnNoise:
     def at(self, episode: int, step: int) -> Array:
         first = step - step % _AT_ONCE
         if self._drawn_for != (episode, first):
-            draws = [
-                np.random.default_rng([*self._key, episode, each]).random(self._draws)
-                for each in range(first, first + _AT_ONCE)
-            ]
-            self._drawn = self._lower + self._width * np.array(draws)[:, self._draw_of]
+            steps = range(first, first + _AT_ONCE)
+            streams = [np.random.default_rng([*self._key, episode, each]) for each in steps]
+            draws = np.array([stream.random(self._draws) for stream in streams])
+            self._drawn = self._lower + self._width * draws[:, self._draw_of]
+            if self._deviations.any():
+                draws = np.array([stream.normal(size=self._draws) for stream in streams])
+                self._drawn += self._deviations * draws[:, self._draw_of]
             self._drawn_for = episode, first
         return np.asarray(self._drawn[step - first])
 
+    def sensors(self, episode: int, step: int) -> Array:
+        if not self._sensors.any():
+            return self._sensors
+        return np.random.default_rng([*self._key, episode, step, 1]).normal(0, self._sensors)
+
 
 class RecordedNoise:
-    def __init__(self, episodes: Sequence[Array]) -> None:
-        self.episodes = episodes
+    """A record has no sensor noise, so that is `drawn`."""
+
+    def __init__(self, episodes: Sequence[Array], drawn: Noise) -> None:
+        self.episodes, self._drawn = episodes, drawn
 
     def at(self, episode: int, step: int) -> Array:
         return np.asarray(self.episodes[episode][step])
+
+    def sensors(self, episode: int, step: int) -> Array:
+        return self._drawn.sensors(episode, step)

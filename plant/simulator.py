@@ -1,21 +1,16 @@
-"""The simulated plant. In continuous time the whole network is integrated exactly."""
+"""The simulated plant, with its noise, its dead times and its sensors."""
 
 from bisect import bisect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import expm
-from scipy.sparse.linalg import expm_multiply
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.plant.motion import Motion
 from meshmpc.plant.noise import Noise
-from meshmpc.plant.world import World, stacked
+from meshmpc.plant.world import Plant, World
 
-MAX_DENSE = 300
 AHEAD = 25  # steps for which the schedules are looked up at once
-_ONE = np.ones(1)
 
 
 class Simulator:
@@ -27,8 +22,8 @@ class Simulator:
         The steps of its changes count from the start of the run, or of each episode.
         """
         self._world, self._noise, self._by_episode = world, noise, by_episode
-        changes = {step for part in world.parts for step in part.dynamics if changing}
-        self._changes, self._era = sorted({0, *changes}), -1
+        changes = {step for part in world.parts for step in part.eras if changing}
+        self._changes, self._era, self._motion = sorted({0, *changes}), 0, Motion(world, 0)
         self._looked_up = range(0)
         self.age = 0  # steps since the run began, over all episodes
         self.reset(0)
@@ -36,19 +31,30 @@ class Simulator:
     def reset(self, episode: int) -> None:
         self.episode, self.step = episode, 0
         self.states = np.concatenate([part.initial for part in self._world.parts])
+        # The inputs and disturbances of the latest steps, newest first. It starts at rest.
+        depth = 1 + max(part.layout.longest_lag for part in self._world.parts)
+        self._past = np.tile(
+            np.append(self._world.input_limits.initial, self._window(0)[0]), (depth, 1)
+        )
+
+    @property
+    def truth(self) -> Array:
+        """All states and then all outputs, free of sensor noise."""
+        return np.append(self.states, self._motion.outputs(self.states, self._past))
 
     def measure(self) -> tuple[Array, Array]:
-        return self.states, self._window(self.step)
+        readings = self.truth[self._world.measured]
+        return readings + self._noise.sensors(self.episode, self.step), self._window(self.step)
 
     def apply(self, inputs: Array) -> None:
         era = self._changes[bisect(self._changes, self.step if self._by_episode else self.age) - 1]
         if era != self._era:
-            self._era, self._advance = era, _stepper(self._world, era)
+            self._era, self._motion = era, Motion(self._world, era)
         noise, n = self._noise.at(self.episode, self.step), len(self.states)
-        loads = self._window(self.step + self._world.disturbance_lead)[0]
-        signals = np.concatenate([self.states, inputs, loads + noise[n:], _ONE])
+        loads = self._window(self.step + self._world.disturbance_lead)[0] + noise[n:]
+        self._past = np.vstack([np.append(inputs, loads), self._past[:-1]])
         with np.errstate(all="ignore"):
-            self.states = self._advance(signals) + noise[:n]
+            self.states = self._motion.advanced(self.states, self._past) + noise[:n]
         self.step += 1
         self.age += 1
 
@@ -56,11 +62,15 @@ class Simulator:
         pass
 
     def snapshot(self) -> dict[str, Any]:
-        return {"episode": self.episode, "step": self.step, "age": self.age, "states": self.states}
+        clock = {"episode": self.episode, "step": self.step, "age": self.age, "era": self._era}
+        return clock | {"states": self.states, "past": self._past}
 
     def restore(self, saved: dict[str, Any]) -> None:
+        """Format 1 has no era and no past, and none of its plants needs them."""
         self.episode, self.step, self.age = saved["episode"], saved["step"], saved["age"]
-        self.states = np.array(saved["states"])
+        self.states, self._past = np.array(saved["states"]), saved.get("past", self._past)
+        self._era = saved.get("era", 0)
+        self._motion = Motion(self._world, self._era)
 
     def _window(self, step: int) -> Array:
         if step not in self._looked_up:
@@ -71,15 +81,10 @@ class Simulator:
         return window
 
 
-def _stepper(world: World, age: int) -> Callable[[Array], Array]:
-    """The map from (states, inputs, disturbances, 1) to the next states."""
-    blocks = [part.dynamics[max(s for s in part.dynamics if s <= age)] for part in world.parts]
-    size = int(world.stage_vectors[-1]) + 1
-    matrix = stacked(blocks) @ sparse.eye(size, format="csr")[world.stage_vectors]
-    states = matrix.shape[0]
-    if world.hold is not None:
-        generator = world.hold * sparse.vstack([matrix, sparse.csr_matrix((size - states, size))])
-        if size > MAX_DENSE:
-            return lambda signals: np.asarray(expm_multiply(generator, signals)[:states])
-        matrix = expm(generator.toarray())[:states]
-    return lambda signals: np.asarray(matrix @ signals)
+def truth_of(plant: Plant, readings: Array, world: World) -> Array:
+    """As `Simulator.truth`. Of any other plant only the readings are known, and the rest is NaN."""
+    if isinstance(plant, Simulator):
+        return plant.truth
+    truth = np.full(world.states[-1].stop + world.outputs[-1].stop, np.nan)
+    truth[world.measured] = readings
+    return truth

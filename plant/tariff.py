@@ -15,10 +15,9 @@ class Tariff:
 
     def __init__(self, world: World) -> None:
         parts = world.parts
-        self._agents, self._stage_vectors = len(parts), world.stage_vectors
+        self._agents, self._stage_vectors = len(parts), _stage_vectors(world)
         rows, prices, rounding = zip(*map(_hinges, parts), strict=True)
-        errors = [part.cost.errors for part in parts]
-        weighted = [part.cost.weight @ part.cost.errors for part in parts]
+        errors, weighted = zip(*(part.cost.factors for part in parts), strict=True)
         self._matrix = sparse.vstack(
             [stacked(errors), stacked(weighted), stacked(rows)], format="csr"
         )
@@ -26,9 +25,14 @@ class Tariff:
         self._prices, self._rounding = np.concatenate(prices), np.concatenate(rounding)
         self._errors = sum(map(len, errors))
 
-    def charge(self, states: Array, inputs: Array, disturbances: Array) -> tuple[Array, Mask]:
-        """Each agent's cost, NaN if it rests on a missing value, and who is outside a limit."""
-        z = np.concatenate([states, inputs, disturbances, _ONE]).take(self._stage_vectors)
+    def charge(
+        self, truth: Array, inputs: Array, previous: Array, scheduled: Array
+    ) -> tuple[Array, Mask]:
+        """Each agent's cost, NaN if it rests on a missing value, and who is outside a limit.
+
+        `truth` has all states and then all outputs, and `scheduled` is a row of `World.scheduled`.
+        """
+        z = np.concatenate([truth, inputs, previous, scheduled, _ONE]).take(self._stage_vectors)
         found, count = self._matrix @ z, self._errors
         errors, items = found[:count], found[count:]
         weighted, hinges = items[:count], items[count:]
@@ -37,6 +41,25 @@ class Tariff:
             np.multiply(weighted, errors, weighted, where=weighted != 0)
             np.multiply(np.maximum(hinges, 0), self._prices, hinges)
         return np.asarray(np.bincount(self._owner, items, self._agents), float), outside
+
+
+def _stage_vectors(world: World) -> Indices:
+    """End to end, as positions among the arguments of `charge`. Of the lags it uses only moves."""
+    states, outputs, inputs = (
+        each[-1].stop for each in (world.states, world.outputs, world.inputs)
+    )
+    found = []
+    for index, (part, y) in enumerate(zip(world.parts, world.outputs, strict=True)):
+        layout, at = part.layout, np.full(part.layout.size, -1)
+        at[: layout.d.stop] = world.positions(index)
+        at[layout.all_inputs] += outputs
+        at[layout.scheduled] = states + outputs + 2 * inputs + world.told_columns[index]
+        at[layout.bias] = states + np.r_[y]
+        at[layout.lagged] = [
+            at[source] + inputs if source < layout.u.stop else -1 for source, _ in layout.lags
+        ]
+        found.append(at)
+    return np.concatenate(found)
 
 
 def _hinges(part: Subsystem) -> tuple[Array, Array, Array]:

@@ -10,8 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.dynamics import Dynamics
+from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.mpc.layout import Layout
-from meshmpc.mpc.problem import Cost, InputLimits, SoftLimits
+from meshmpc.mpc.problem import Cost, InputLimits, SharedLimits, SoftLimits
 
 
 class Plant(Protocol):
@@ -22,7 +24,7 @@ class Plant(Protocol):
     def reset(self, episode: int) -> None: ...
 
     def measure(self) -> tuple[Array, Array]:
-        """The states, and the disturbances with one row for each stage of the horizon."""
+        """The readings, and the disturbances with one row for each stage of the horizon."""
 
     def apply(self, inputs: Array) -> None:
         """Hold these inputs for one step."""
@@ -32,7 +34,7 @@ class Plant(Protocol):
 
 @dataclass(frozen=True)
 class Schedule:
-    """Known disturbances: `values[i]` holds from `steps[i]` on. The first step is 0."""
+    """`values[i]` holds from `steps[i]` on. The first step is 0."""
 
     steps: Indices
     values: Array
@@ -49,19 +51,57 @@ class Schedule:
 
 
 @dataclass(frozen=True)
+class Equations:
+    """A formula for each state, in the signals at `positions` of z and in some parameters."""
+
+    formulas: Sequence[Expression]
+    positions: Mapping[str, int]
+    parameters: Mapping[str, float]
+    place: str
+
+    def values(self, z: Array) -> list[float]:
+        signals = z.tolist()
+        quantities = {
+            **self.parameters,
+            **{name: signals[at] for name, at in self.positions.items()},
+        }
+        try:
+            return [formula.value(quantities) for formula in self.formulas]
+        except ExpressionError as error:
+            values = ", ".join(f"{name} = {quantities[name]:.4g}" for name in self.positions)
+            raise ExpressionError(f"{self.place}: {error} at {values}") from None
+
+
+@dataclass(frozen=True)
+class Era:
+    """How a subsystem behaves between two of its changes."""
+
+    dynamics: Dynamics
+    outputs: Array  # no rows if the agent speaks of states alone
+    equations: Equations | None  # in place of the dynamics' matrix
+
+
+@dataclass(frozen=True)
 class Subsystem:
-    """The truth about one agent's system. All rows are on the stage vector of `layout`."""
+    """The truth about one agent's system. All rows are on the stage vector of `layout`.
+
+    That has the true outputs where an agent's has its biases.
+    """
 
     name: str
     layout: Layout
-    dynamics: Mapping[int, Array]  # from each of these steps on; the first is 0
+    eras: Mapping[int, Era]  # from each of these steps on; the first is 0
     initial: Array
-    noise: tuple[Array, Array]  # the range of what is added to (next state, disturbance)
+    noise: Array  # on (next state, disturbance): a uniform one's two ends, and a normal one's size
+    sensor_noise: Array
     schedule: Schedule
+    profiles: Sequence[Schedule]  # the set-points, limits and prices that vary
     cost: Cost  # charges its stage cost
     flows: Array  # charges Σ |flows @ z|
     soft: SoftLimits
     inputs: InputLimits
+    told_of: tuple[str, ...]  # the neighbours whose applied inputs its agent is told
+    hidden: bool  # its states only stand for responses
 
 
 @dataclass(frozen=True)
@@ -69,12 +109,22 @@ class World:
     parts: Sequence[Subsystem]
     horizon: int
     hold: float | None  # the sampling time, if the dynamics are continuous
+    shared: SharedLimits  # on all inputs
     common_noise: bool = False
     disturbance_lead: int = 0
 
     @cached_property
     def states(self) -> list[slice]:
         return _slices([part.layout.states for part in self.parts])
+
+    @cached_property
+    def outputs(self) -> list[slice]:
+        return _slices([part.layout.biases for part in self.parts])
+
+    @cached_property
+    def readings(self) -> list[slice]:
+        """What the sensors give: an agent's outputs if it has any, and else its states."""
+        return _slices([part.layout.biases or part.layout.states for part in self.parts])
 
     @cached_property
     def inputs(self) -> list[slice]:
@@ -85,24 +135,68 @@ class World:
         return _slices([part.layout.disturbances for part in self.parts])
 
     @cached_property
+    def measured(self) -> Indices:
+        """The positions of the readings in (all states, all outputs)."""
+        after, pairs = self.states[-1].stop, zip(self.states, self.outputs, strict=True)
+        return np.concatenate(
+            [after + np.r_[y] if y.stop > y.start else np.r_[x] for x, y in pairs]
+        )
+
+    @cached_property
+    def shown(self) -> Indices:
+        """The positions of the states that the user wrote."""
+        return np.flatnonzero(
+            np.concatenate([[not part.hidden] * part.layout.states for part in self.parts])
+        )
+
+    @cached_property
     def input_limits(self) -> InputLimits:
         each = ([getattr(part.inputs, f.name) for part in self.parts] for f in fields(InputLimits))
         return InputLimits(*map(np.concatenate, each))
 
     @cached_property
-    def stage_vectors(self) -> Indices:
-        """Every agent's stage vector end to end, as positions in (states, inputs, d, 1)."""
-        states, inputs = self.states[-1].stop, self.inputs[-1].stop
-        index = {part.name: i for i, part in enumerate(self.parts)}
-        one = states + inputs + self.disturbances[-1].stop
-        positions: list[int] = []
-        for part, d in zip(self.parts, self.disturbances, strict=True):
-            for x in (self.states[index[name]] for name in (part.name, *part.layout.sources)):
-                positions += range(x.start, x.stop)
-            for u in (self.inputs[index[name]] for name in (*part.layout.input_sources, part.name)):
-                positions += range(states + u.start, states + u.stop)
-            positions += [*range(states + inputs + d.start, states + inputs + d.stop), one]
-        return np.array(positions)
+    def told_inputs(self) -> list[Indices]:
+        """For each agent, the positions of the applied inputs that it is told."""
+        return [self._inputs_of((*part.told_of, part.name)) for part in self.parts]
+
+    @cached_property
+    def told_columns(self) -> list[Indices]:
+        """For each agent, its columns of what `scheduled` gives."""
+        profiles = _slices([part.layout.profiles for part in self.parts])
+        after = self.disturbances[-1].stop
+        return [
+            np.append(np.r_[d], after + np.r_[s])
+            for d, s in zip(self.disturbances, profiles, strict=True)
+        ]
+
+    def allowed(self, inputs: Array, previous: Array) -> Array:
+        """What may be applied. Shared limits hold here, whatever the agents have agreed on."""
+        inputs = self.input_limits.clip(inputs, previous)
+        return self.shared.keep(inputs, self.input_limits.safe) if len(self.shared.rows) else inputs
+
+    def positions(self, index: int) -> Indices:
+        """Of an agent's stage vector up to its disturbances, in (all states, inputs and d)."""
+        part, states, inputs = self.parts[index], self.states[-1].stop, self.inputs[-1].stop
+        x = [np.r_[self.states[self._index[name]]] for name in (part.name, *part.layout.sources)]
+        u = self._inputs_of((*part.layout.input_sources, part.name))
+        return np.concatenate([*x, states + u, states + inputs + np.r_[self.disturbances[index]]])
+
+    def scheduled(self, disturbances: Array, step: int) -> Array:
+        """By stage: these disturbances, and then all set-points, limits and prices that vary."""
+        now = np.array([step])
+        profiles = [each.windows(now, self.horizon + 1)[0] for each in self._profiles]
+        return np.hstack([disturbances, *profiles]) if profiles else disturbances
+
+    @cached_property
+    def _profiles(self) -> list[Schedule]:
+        return [each for part in self.parts for each in part.profiles]
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {part.name: index for index, part in enumerate(self.parts)}
+
+    def _inputs_of(self, names: Sequence[str]) -> Indices:
+        return np.concatenate([np.r_[self.inputs[self._index[name]]] for name in names])
 
     def known_disturbances(self, step: int) -> Array:
         return np.asarray(self.windows(step, 1)[0])

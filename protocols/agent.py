@@ -12,7 +12,7 @@ from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.admm.stopping import Outcome
 from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
 from meshmpc.protocols.learning.action_values import as_action_values
-from meshmpc.protocols.learning.experience import Learner, Transitions, stages_taken
+from meshmpc.protocols.learning.experience import Learner, Transitions, foreseen, stages_taken
 from meshmpc.protocols.learning.recipes import make_learner
 from meshmpc.protocols.links import Links, Wiring
 from meshmpc.protocols.messages import Observation
@@ -50,10 +50,10 @@ class Agent:
         self._learner = make_learner(spec, wiring.neighbours, self._adder, online=False)
 
     async def solve(
-        self, seen: Observation, action: Array | None
+        self, seen: Observation, action: Array | None, filtered: bool
     ) -> tuple[Plan | None, Outcome, float]:
         """This agent's share of V(s) or Q(s, a), and the network's total."""
-        estimate = self._control.estimator.correct(0, seen)
+        estimate = Control(self._planner, filtered).estimator.correct(0, seen)
         answer = await self._planner.solve(estimate, self._spec.stop(0), action=action)
         plans = self._planner.plans([answer])
         if action is not None:
@@ -75,7 +75,9 @@ class Agent:
             self._planner.reset()
         if new_episode or self._learner:  # so that a run which is resumed from here repeats exactly
             self._planner.use(self._learner.parameters if self._learner else self._spec.parameters)
+            estimate = None if new_episode else self._control.estimator.snapshot()
             self._control = Control(self._planner)
+            self._control.estimator.restore(estimate)
         if self._learner:
             decisions, errors = await self._learn(self._learner, range(first, first + steps))
             snapshot = self._snapshot(self._learner)
@@ -90,6 +92,7 @@ class Agent:
     async def restore(self, saved: dict[str, Any]) -> None:
         assert self._learner
         self._planner.restore(saved)
+        self._control.estimator.restore(saved.get("estimate"))
         self._learner.restore(saved["learner"])
 
     async def _learn(self, learner: Learner, steps: range) -> tuple[list[Decision], list[float]]:
@@ -117,20 +120,24 @@ class Agent:
 
     def _snapshot(self, learner: Learner) -> dict[str, Any]:
         news = {"policy": learner.policy, "verdict": learner.verdict()}
-        return self._planner.snapshot() | {"learner": learner.snapshot()} | news
+        return (
+            self._planner.snapshot()
+            | {"learner": learner.snapshot(), "estimate": self._control.estimator.snapshot()}
+            | news
+        )
 
     async def _transitions(self, waiting: list[_Taken]) -> Transitions:
         problem, count = self._spec.problem, len(waiting)
         steps, taken, seen, greedy = zip(*waiting, strict=True)
-        _, costs, violated, _, states, _ = map(np.array, zip(*seen, strict=True))
+        costs, violated = np.array([(each.cost, each.violated) for each in seen]).T
         plans = self._planner.plans(taken + greedy)
         values = np.where([each.outcome.converged for each in taken + greedy], plans.value, np.nan)
         before, after = (np.array([answer.known for answer in each]) for each in (taken, greedy))
         return Transitions(
             steps[0],
             stages_taken(problem.layout, before[:, 0], after[:, 0]),
-            before[..., problem.layout.d],
-            states,
+            before[..., foreseen(problem.layout)],
+            after[:, 0, problem.layout.x],
             costs,
             violated,
             costs + problem.discount * values[count:] - values[:count],

@@ -27,6 +27,8 @@ from meshmpc.protocols.step import FAULTS, Control, Decision
 GRACE = 0.3  # after which a measurement is missing
 PATIENCE = 0.35  # with one message; longer than GRACE, as the neighbour may be waiting that out
 LULL = 0.05  # after an input, before learning; others on this core send theirs meanwhile
+# Agents in one process finish one after another, so they stop sooner: seconds for each other one.
+FINISHING, MOST_FINISHING = 4e-4, 0.25
 # Gradients need accurate multipliers, so learning tightens the tolerance, or multiplies a count.
 LEARNING_TOLERANCE, LEARNING_EFFORT, LEARNING_ITERATIONS = 1e-4, 4, 60
 
@@ -43,14 +45,24 @@ class Report:
         default_factory=lambda: deque(maxlen=2000)
     )
     bytes_sent: int = 0
+    estimate: dict[str, Any] | None = None
 
 
 class DeployedAgent:
-    def __init__(self, wiring: Wiring, spec: AgentSpec, version: int, period: float) -> None:
+    def __init__(
+        self,
+        wiring: Wiring,
+        spec: AgentSpec,
+        version: int,
+        period: float,
+        estimate: dict[str, Any] | None = None,
+    ) -> None:
+        """`estimate` is the last that this agent reported before it was restarted."""
         self._wiring, self._period = wiring, period
         self._spec, self._version, self._control = spec, version, Control(self._planner_for(spec))
+        self._control.estimator.restore(estimate)
         self._staged: dict[int, tuple[AgentSpec, Planner]] = {}
-        self._step, self._starting = -1, True
+        self._step, self._starting, self._estimate = -1, True, estimate
         self._bytes_reported, self._report = 0, Report()
         self._learning: OnlineLearning | None = None
         self._task = asyncio.create_task(self._run())
@@ -64,8 +76,8 @@ class DeployedAgent:
         if self._task.done():
             raise RuntimeError(f"the control loop has ended: {self._task.exception()!r}")
         report, self._report = self._report, Report(latest=self._report.latest)
-        sent = sum(links.bytes_sent for links in vars(self._wiring).values())
-        report.step, report.version = self._step, self._version
+        sent = sum(links.bytes_sent for links in self._wiring.lanes)
+        report.step, report.version, report.estimate = self._step, self._version, self._estimate
         report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
         return report
 
@@ -98,6 +110,8 @@ class DeployedAgent:
                 if step <= self._step:  # it came too late; only the clock is set by it
                     self._step = step
                     continue
+                if (version := Observation.version_of(payload)) in self._staged:
+                    self._switch(int(version))
                 try:
                     seen = Observation.decode(payload, self._spec.problem)
                 except ValueError:
@@ -106,12 +120,11 @@ class DeployedAgent:
 
     async def _tick(self, step: int, seen: Observation | None, start: float) -> None:
         began, self._step, learning = time.perf_counter(), step, self._learning
-        if seen and seen.version in self._staged:
-            self._switch(seen.version)
         self._wiring.neighbours.begin(step)
         stop, exploration = self._stop(start), learning.exploration(step) if learning else None
         decision = await self._control.step(step, seen, stop, exploration)
         self._send(decision, stop)
+        self._estimate = self._control.estimator.snapshot()  # never in the middle of a step
         self._record(decision, time.perf_counter() - began)
         if learning:
             await asyncio.sleep(LULL * self._period)
@@ -124,6 +137,8 @@ class DeployedAgent:
     def _stop(self, start: float) -> Stop:
         patience = PATIENCE * self._period
         stop = replace(self._spec.stop(start), patience=patience, greeting=start + patience)
+        sharing = min(FINISHING * (self._wiring.crowd - 1), MOST_FINISHING * self._period)
+        stop = replace(stop, deadline=stop.deadline - sharing)
         if not self._learning:
             return stop
         if stop.radius == inf:
@@ -134,9 +149,11 @@ class DeployedAgent:
 
     def _switch(self, version: int) -> None:
         self._spec, planner = self._staged.pop(version)
-        planner.restore(self._control.planner.snapshot())
-        self._control.planner, self._control.safeguard.limits = planner, planner.problem.inputs
-        self._version = version
+        before, self._control, self._version = self._control, Control(planner), version
+        planner.restore(before.planner.snapshot())
+        self._control.estimator.restore(self._estimate)
+        self._control.estimator.expect_as(before.estimator)
+        self._control.safeguard.remember(self._step, before.safeguard.rest(self._step))
 
     def _send(self, decision: Decision, stop: Stop) -> None:
         answer = decision.answer

@@ -1,10 +1,13 @@
-"""What an agent takes the present to be, from its measurements and its last plan."""
+"""What an agent takes the present to be, from its measurements, its past and its last plan."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
+from meshmpc.mpc.kalman import Belief, Filter
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution
@@ -13,44 +16,126 @@ from meshmpc.protocols.messages import Observation
 
 class Estimate(NamedTuple):
     step: int
-    known: Array  # as in `Question`; the neighbours' signals are the expected ones, or NaN
+    known: Array  # as in `Question`; the neighbours' states are the expected ones, or NaN
     previous_input: Array
-    measured: bool  # no prediction had to stand in for a measurement
+    measured: bool  # no prediction has had to stand in for a measurement, or not for long
+    # A filter's first estimate depends on the neighbours' states. This writes it anew, given those.
+    restart: Callable[[Array], None] | None = None
 
 
 class Estimator:
-    """Every state is measured. The last plan's prediction stands in for whatever is missing."""
+    """Without a Kalman filter, every state is measured, and the last plan stands in for any that
+    is missing. A step may be corrected again, and then starts from the same prediction.
+    """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, model: Callable[[], Array], filtered: bool = True) -> None:
+        """`model` gives the F in use. Unless `filtered`, the states are given in any case."""
         layout = self._layout = problem.layout
+        self._model, self._filter = model, problem.filter if filtered else None
         self._blank = np.zeros((problem.horizon + 1, layout.size))
         self._blank[:, -1] = 1
         self._blank[0, : layout.u.start] = np.where(problem.used, np.nan, 0)[: layout.u.start]
-        self._blank[0, layout.x], self._blank[:, layout.d] = np.nan, np.nan
+        self._blank[0, layout.x], self._blank[:, layout.scheduled] = np.nan, np.nan
         self._blank[0, layout.ramps[1]] = 0
         self._applied = problem.inputs.initial
         self._plan: tuple[int, Array] | None = None  # its step and its trajectory
+        self._step: int | None = None
+        self._stage = self._blank[0]  # z at that step, as far as it was known then
+        self._past = np.full((1 + layout.longest_lag, layout.d.stop), np.nan)  # the newest first
+        self._prior: Belief | None = None
+        self._belief: Belief | None = None
+        self._read_at = np.full(len(problem.outputs), -np.inf)  # the step, for each sensor
 
     def correct(self, step: int, seen: Observation | None) -> Estimate:
         layout, known = self._layout, self._expected(step)
-        if seen is None:
-            return Estimate(step, known, self._applied, False)
-        told = known.copy()
-        told[0, layout.x], told[0, layout.u], told[:, layout.d] = (
-            seen.state,
-            seen.applied,
-            seen.disturbances,
-        )
-        measured = True
-        if not finite(told):
-            measured = finite(seen.state) and finite(seen.disturbances)
-            told = np.where(np.isfinite(told), told, known)
-        return Estimate(step, told, told[0, layout.u], measured)
+        measured = seen is not None and finite(seen.disturbances)
+        if seen is not None:
+            told = known.copy()
+            told[0, layout.all_inputs] = seen.applied
+            told[:, layout.d.start : layout.d.start + seen.disturbances.shape[1]] = (
+                seen.disturbances
+            )
+            if not self._filter:
+                told[0, layout.x], measured = seen.readings, measured and finite(seen.readings)
+            known = told if finite(told) else np.where(np.isfinite(told), told, known)
+        if layout.lags or self._filter:
+            self._move_to(step, known[0])
+            layout.fill_lags(known, self._past)
+        estimate = Estimate(step, known, known[0, layout.u], measured)
+        return self._filtered(self._filter, estimate, seen) if self._filter else estimate
 
-    def predict(self, step: int, solution: Solution | Plan | None, applied: Array) -> None:
-        self._applied = applied
+    def predict(
+        self, known: Array, step: int, solution: Solution | Plan | None, applied: Array
+    ) -> None:
+        """Note the step's outcome. The filter moves on when it hears what was really applied."""
+        self._applied, self._stage = applied, known[0].copy()
         if solution is not None and finite(trajectory := solution.trajectory):
-            self._plan = step, trajectory
+            self._plan, changes = (step, trajectory), self._layout.ramps[1]
+            self._stage[changes] = trajectory[0, changes]
+
+    def snapshot(self) -> dict[str, Any] | None:
+        """It fits another problem with the same model, whatever its set-points and limits."""
+        if self._step is None:
+            return None
+        stage = self._stage[: self._layout.d.stop]
+        beliefs = [belief and list(belief) for belief in (self._prior, self._belief)]
+        return {
+            "step": self._step,
+            "stage": stage,
+            "past": self._past,
+            "beliefs": beliefs,
+            "read_at": self._read_at,
+        }
+
+    def restore(self, saved: dict[str, Any] | None) -> None:
+        if saved:
+            self._step, self._past, self._read_at = saved["step"], saved["past"], saved["read_at"]
+            self._stage = np.append(saved["stage"], self._blank[0, self._layout.d.stop :])
+            self._prior, self._belief = (each and Belief(*each) for each in saved["beliefs"])
+
+    def expect_as(self, other: "Estimator") -> None:
+        """Take over the last plan, unless a schedule has come or gone and changed its layout."""
+        self._applied = other._applied
+        self._plan = other._plan if other._layout == self._layout else None
+
+    def _move_to(self, step: int, now: Array) -> None:
+        """Over the steps since the last, under the inputs that `now` says were applied."""
+        layout, z = self._layout, self._stage.copy()
+        z[layout.all_inputs], z[layout.s] = now[layout.all_inputs], 0
+        gap = 0 if self._step is None else step - self._step
+        if not 0 <= gap <= len(self._blank) + layout.longest_lag:  # too long ago to tell
+            self._past, self._prior, self._belief, gap = np.nan * self._past, None, None, 0
+        for _ in range(gap):
+            self._past = np.vstack([z[: layout.d.stop], self._past[:-1]])
+            z[layout.lagged] = [self._past[steps, source] for source, steps in layout.lags]
+            if self._filter and self._belief:
+                self._belief = self._filter.predicted(self._belief, self._model(), z)
+            self._prior = self._belief if self._belief and finite(self._belief.mean) else None
+        self._past = np.where(np.isnan(self._past), now[: layout.d.stop], self._past)  # at rest
+        self._step = step
+
+    def _filtered(self, kalman: Filter, estimate: Estimate, seen: Observation | None) -> Estimate:
+        """A sensor may be slow, so it counts as missing only after a whole horizon."""
+        known, readings = estimate.known, seen.readings if seen else np.nan * kalman.sensor
+        self._read_at = np.where(np.isfinite(readings), estimate.step, self._read_at)
+        recent = estimate.step - self._read_at.min() < len(known)
+        estimate = estimate._replace(measured=estimate.measured and bool(recent))
+        if self._prior:
+            self._take(kalman.corrected(self._prior, known[0], readings), known)
+        elif np.isfinite(readings).any():
+            restart = partial(self._start, kalman, readings)
+            restart(known)
+            return estimate._replace(restart=restart)
+        return estimate
+
+    def _start(self, kalman: Filter, readings: Array, known: Array) -> None:
+        z, sources = known[0].copy(), [source for source, _ in self._layout.lags]
+        z[self._layout.lagged] = self._past[0, sources]
+        self._take(kalman.started(self._model(), z, readings), known)
+
+    def _take(self, belief: Belief, known: Array) -> None:
+        self._belief, layout = belief, self._layout
+        known[0, layout.x], known[:, layout.bias] = np.split(belief.mean, [layout.states])
 
     def _expected(self, step: int) -> Array:
         layout, known = self._layout, self._blank.copy()
@@ -62,9 +147,10 @@ class Estimator:
             known[0, layout.x] = trajectory[min(age, last), layout.x]
             known[0, states] = trajectory[min(age, last - 1), states]
             known[0, inputs] = trajectory[min(max(age, 1), last) - 1, inputs]
-            if layout.disturbances:
-                known[:, layout.d] = trajectory[:, layout.d].take(
-                    np.arange(last + 1) + min(age, last), 0, mode="clip"
+            if layout.disturbances or layout.profiles:
+                later = np.arange(last + 1) + min(age, last)
+                known[:, layout.scheduled] = trajectory[:, layout.scheduled].take(
+                    later, 0, mode="clip"
                 )
         known[0, layout.u] = self._applied
         return known

@@ -166,3 +166,8 @@ class Wiring:
     neighbours: Links
     plant: PlantLink
     learning: Links
+    crowd: int = 1  # agents in this process
+
+    @property
+    def lanes(self) -> tuple[Links, ...]:
+        return self.neighbours, self.plant, self.learning

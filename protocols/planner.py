@@ -72,6 +72,8 @@ class Planner:
             )
         self.step = estimate.step
         known, start = await self._greet(estimate.known, stop)
+        if estimate.restart:
+            estimate.restart(known)
         return await self._answer(Question(known, action, exploration), start, stop)
 
     def plans(self, answers: Sequence[Answer]) -> Plan:

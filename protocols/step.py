@@ -29,8 +29,10 @@ class Decision(NamedTuple):
 class Control:
     """One agent's controller. A step may be taken again, and then the last time counts."""
 
-    def __init__(self, planner: Planner) -> None:
-        self.estimator, self.planner = Estimator(planner.problem), planner
+    def __init__(self, planner: Planner, filtered: bool = True) -> None:
+        """Unless `filtered`, the agent is given its states even if it has a Kalman filter."""
+        self.planner = planner
+        self.estimator = Estimator(planner.problem, lambda: planner.qp.stages.transition, filtered)
         self.safeguard = Safeguard(planner.problem.inputs)
 
     async def step(
@@ -39,5 +41,5 @@ class Control:
         estimate = self.estimator.correct(step, seen)
         answer = await self.planner.solve(estimate, stop, exploration)
         applied = self.safeguard.input(step, answer.inputs, estimate.previous_input)
-        self.estimator.predict(step, answer.solution, applied)
+        self.estimator.predict(answer.known, step, answer.solution, applied)
         return Decision(applied, answer, estimate.measured)

@@ -1,7 +1,7 @@
 """The network's MPC problem as one sparse QP, solved through qpsolvers.
 
 It is written stage by stage from the agents' descriptions, and shares nothing with the local
-QPs or with ADMM but the stage matrices.
+QPs or with ADMM but the stage matrices and the rows of the limits.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ class CentralQp:
                     self._inputs.append(numbers.reshape(horizon, -1))
         self._size = np.array(sizes)
 
-        # Every agent's stage vectors, end to end, are `place @ variables + ramps @ known`.
+        # Every agent's stage vectors, end to end, are `place @ variables + completion @ known`.
         numbering, inputs = [], dict(zip(states, self._inputs, strict=True))
         for each in stages:
             own, layout = each.problem.name, each.problem.layout
@@ -51,8 +51,10 @@ class CentralQp:
         flat = np.concatenate(numbering)
         free = np.flatnonzero(flat >= 0)
         entries = self._size[flat[free]], (free, flat[free])
-        self._is_known, self._ramps = flat < 0, sparse.block_diag([*map(_ramps, stages)], "csr")
-        self._place = self._ramps @ sparse.csr_matrix(entries, (len(flat), len(sizes)))
+        completions = [each.problem.layout.completion(horizon) for each in stages]
+        self._is_known, self._completion = flat < 0, sparse.block_diag(completions, "csr")
+        self._hard = {each: each.problem.hard_rows()[1] for each in stages}
+        self._place = self._completion @ sparse.csr_matrix(entries, (len(flat), len(sizes)))
         self._weights = 2 * sparse.block_diag([w for each in stages for w in each.weights], "csr")
         self._blocks = [_rows(each) for each in stages]
         self._rows = sparse.block_diag(self._blocks, "csr")
@@ -60,7 +62,7 @@ class CentralQp:
     def solve(self, questions: Sequence[Question]) -> list[Plan]:
         """V, or Q if every question has an action. Multipliers at a kink are the chosen ones."""
         known = np.concatenate([question.known.ravel() for question in questions])
-        known = self._ramps @ (known * self._is_known)
+        known = self._completion @ (known * self._is_known)
         linear = self._place.T @ (self._weights @ known)
         lower, upper = np.full((2, len(linear)), [[-np.inf], [np.inf]])
         settled, row_data = [], []
@@ -76,7 +78,7 @@ class CentralQp:
             if question.exploration is not None:
                 linear[inputs[0]] += question.exploration * scales.input
             settled.append(settled_by_action(each.problem) & (question.action is not None))
-            row_data.append(_row_data(each, settled[-1]))
+            row_data.append(_row_data(each, settled[-1], self._hard[each]))
         row_lower, row_upper, prices = np.hstack(row_data)
         offsets, rows = self._rows @ known, self._rows @ self._place
         lengths = np.sqrt(np.asarray(rows.multiply(rows).sum(axis=1)).ravel())
@@ -122,17 +124,8 @@ class CentralQp:
         return plans
 
 
-def _ramps(stages: Stages) -> sparse.csr_matrix:
-    """Adds ``x_j(k+1) - x_j(k)`` to each Δx_j(k) of one agent's stage vectors."""
-    horizon, layout = stages.problem.horizon, stages.problem.layout
-    ramped, changes = layout.ramps
-    picks = sparse.csr_matrix((np.ones(len(ramped)), (changes, ramped)), (layout.size,) * 2)
-    differences = sparse.eye(horizon + 1, k=1) - sparse.diags(np.append(np.ones(horizon), 0))
-    return sparse.eye((horizon + 1) * layout.size) + sparse.kron(differences, picks, format="csr")
-
-
 def _rows(stages: Stages) -> sparse.csr_matrix:
-    """One agent's rows on its stage vectors: soft limits, dynamics, then input rates."""
+    """One agent's rows on its stage vectors: soft limits, dynamics, then hard limits."""
     problem, layout = stages.problem, stages.problem.layout
     horizon, entries = problem.horizon, np.eye(layout.size)
     now, following = sparse.eye(horizon, horizon + 1), sparse.eye(horizon, horizon + 1, 1)
@@ -140,21 +133,17 @@ def _rows(stages: Stages) -> sparse.csr_matrix:
         [
             sparse.kron(sparse.eye(horizon + 1), problem.soft.rows),
             sparse.kron(now, stages.transition) - sparse.kron(following, entries[layout.x]),
-            sparse.kron((following - now).tocsr()[:-1], entries[layout.u]),
+            problem.hard_rows()[0],
         ],
         format="csr",
     )
 
 
-def _row_data(stages: Stages, settled: Mask) -> Array:
+def _row_data(stages: Stages, settled: Mask, hard: Array) -> Array:
     """The lower limit, upper limit and price of each of those rows."""
-    problem, limits = stages.problem, stages.problem.inputs
-    horizon = problem.horizon
-    dynamics = np.zeros(horizon * problem.layout.states)
-    sides = [
-        np.concatenate([np.tile(soft, horizon + 1), dynamics, np.tile(rate, horizon - 1)])
-        for soft, rate in ((stages.lower, limits.rate_lower), (stages.upper, limits.rate_upper))
-    ]
+    problem = stages.problem
+    soft = np.tile([stages.lower, stages.upper], problem.horizon + 1)
+    sides = np.hstack([soft, np.zeros((2, problem.horizon * problem.layout.states)), hard])
     prices = np.full(len(sides[0]), np.inf)
     prices[: settled.size] = np.where(settled, 0, problem.prices).ravel()
     return np.array([*sides, prices])

@@ -171,7 +171,7 @@ def evaluate(
             runtime=Runtime(runtime, links, address, actors),
             progress=True,
         )
-    by_step = "states", "inputs", "rounds"
+    by_step = "states", "inputs", "rounds", "outputs"
     printing.show(evaluation, printing.evaluation_lines(evaluation), as_json, by_step)
 
 

@@ -52,7 +52,11 @@ def summary_lines(summary: Summary) -> Iterator[str]:
     size = f"{counted(count, 'agent')}, {counted(summary.links, 'link')}"
     yield f"{summary.name} is valid: {size}, horizon {summary.horizon}"
     for agent in summary.agents[:MOST_AGENTS]:
-        signals = f"{counted(len(agent.states), 'state')}, {counted(len(agent.inputs), 'input')}"
+        counts = {"state": agent.states, "input": agent.inputs, "output": agent.outputs}
+        signals = ", ".join(
+            counted(len(n), kind) for kind, n in counts.items() if n or kind == "input"
+        )
+        signals += ", a Kalman filter" * agent.estimator
         yield (
             f"  {agent.name}: {signals}, talks to {', '.join(agent.neighbours) or 'no one'}; "
             f"learns {counted(agent.parameters, 'number')}; solver {agent.solver}"
@@ -74,8 +78,10 @@ def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterato
     for agent, signals in list(scenario.signals.items())[:MOST_AGENTS]:
         action = solution.action.get(agent)
         yield f"\n{agent}" + ("" if action is None else f": action {_numbers(action, 0)}")
-        names = [label(signal) for signal in (*signals.states, *signals.inputs)]
-        rows = [*solution.states[agent].T, *solution.inputs[agent].T]
+        states = [] if signals.hidden else signals.states
+        names = [label(signal) for signal in (*states, *signals.outputs, *signals.inputs)]
+        outputs = solution.outputs[agent].T[: len(signals.outputs)]
+        rows = [*solution.states[agent].T, *outputs, *solution.inputs[agent].T]
         width = max(map(len, ["stage", *names]))
         yield f"  {'stage':{width}} {_numbers(np.arange(0.0, len(rows[0]))[:MOST_STAGES])}"
         for signal, values in zip(names, rows, strict=True):

@@ -1,22 +1,53 @@
 """Arguments that several verbs share: their checks, and their defaults from the scenario."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
+from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import DeploymentSettings
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.signals import by_agent
+from meshmpc.scenario.numbers import entries_of, evaluated, table
+from meshmpc.scenario.signals import by_agent, of_agents
 
 
-def disturbances_at(network: Scenario, step: int, given: Mapping[str, Any] | None) -> list[Array]:
-    """What each agent is told of its disturbances: those given, or else its schedule's."""
-    if given is not None:
-        return by_agent(network.signals, "disturbances", given, "disturbance")
-    window = network.world.known_disturbances(step)
-    return [window[:, place] for place in network.world.disturbances]
+def observations(
+    network: Scenario,
+    step: int,
+    readings: Sequence[Array],
+    applied: Array,
+    disturbance: Mapping[str, Any] | None,
+    forecast: Mapping[str, Any] | None = None,
+) -> list[Observation]:
+    """What each agent is told. A disturbance that is not given follows its schedule."""
+    world = network.world
+    window = world.known_disturbances(step)
+    if disturbance is not None:
+        window[:] = np.concatenate(
+            by_agent(network.signals, "disturbances", disturbance, "disturbance")
+        )
+    for name, given in of_agents(
+        network.signals, {} if forecast is None else forecast, "forecast"
+    ).items():
+        own, place = network.signals[name], f"forecast.{name}"
+        rows = table(
+            entries_of(given, place), None, len(own.disturbances), place, own.why("disturbances")
+        )
+        if not len(rows):
+            raise InputError(
+                place, "is empty; it needs a row for the present, and any for later steps"
+            )
+        stages = evaluated(rows, place).take(range(len(window)), 0, mode="clip")
+        window[:, world.disturbances[network.names.index(name)]] = stages
+    scheduled, told = (
+        world.scheduled(window, step),
+        zip(world.told_inputs, readings, world.told_columns, strict=True),
+    )
+    return [Observation(0, 0, False, applied[u], y, scheduled[:, d]) for u, y, d in told]
 
 
 def at_least(least: int, **numbers: int | None) -> None:

@@ -40,6 +40,18 @@ class Baseline:
         file = scenario.file.model_copy(
             update={"agents": agents, "network": None, "solver": solver}
         )
+        for problem in scenario.problems if self.kind == "scenario" else ():
+            layout = problem.layout
+            if (
+                problem.filter
+                or layout.lags
+                or layout.profiles
+                or problem.cost.purchases is not None
+            ):
+                cause = (
+                    "scenario MPC takes no estimator, dead time, moves, prices or varying values"
+                )
+                raise InputError("baseline", f"{cause}, and {problem.name} has some; use nominal")
         widest = max(problem.layout.size for problem in scenario.problems) * self.samples
         if self.kind == "scenario" and widest**2 * (file.horizon + 1) > MAX_WEIGHTS:
             raise InputError("samples", f"{self.samples} make an agent's problem too large")
@@ -65,6 +77,8 @@ class Baseline:
     def _agent(self, agent: Agent) -> Agent:
         changes: dict[str, object] = {"learn": [], "bounds": {}}
         if self.model == "true":
+            if agent.plant.equations:
+                raise InputError("model", "cannot be the true one where the plant has `equations`")
             changes["model"] = overlaid(agent.model, agent.plant).model_copy(
                 update={"spread": None}
             )

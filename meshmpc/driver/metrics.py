@@ -60,17 +60,17 @@ class Metrics:
         self.period = self._gauge("period_seconds", "The control period.")
         self.paused = self._gauge("paused", "1 while the safe input is held.")
         self.learning = self._gauge("learning", "1 while learning.")
-        self._signals = []
-        for kind, text in (
-            ("state", "The last measured state."),
-            ("input", "The last applied input."),
-        ):
-            gauge = self._gauge(kind, text, "agent", "signal", "unit")
-            self._signals += [
-                gauge.labels(name, signal.name, signal.unit)
-                for name, own in scenario.signals.items()
-                for signal in getattr(own, f"{kind}s")
-            ]
+        gauges = {
+            kind: self._gauge(kind, text, "agent", "signal", "unit")
+            for kind, text in (
+                ("state", "The last measured state."),
+                ("output", "The last measured output."),
+                ("input", "The last applied input."),
+            )
+        }
+        self._signals = [
+            gauges[kind].labels(name, s.name, s.unit) for kind, name, s in scenario.recorded
+        ]
         for name in self._names:  # so that a rate exists before the first event
             for cause in CAUSES:
                 self.fallbacks.labels(name, cause)
@@ -85,7 +85,7 @@ class Metrics:
                 for agent in np.flatnonzero(flags):
                     self.fallbacks.labels(self._names[agent], cause).inc()
             self.step_time.observe(tick.seconds)
-        self._steps(np.array([tick.costs for tick in ticks]), ticks[-1].states, ticks[-1].inputs)
+        self._steps(np.array([tick.costs for tick in ticks]), ticks[-1].readings, ticks[-1].inputs)
 
     def report(self, agent: int, report: Report) -> None:
         name = self._names[agent]
@@ -110,7 +110,7 @@ class Metrics:
         self.learned(stretch.td_errors)
         self._add(self.violations, stretch.violated)
         self._add(self.unconverged, stretch.faults[..., FAULTS.index("unconverged")])
-        self._steps(stretch.costs, stretch.states[-1], stretch.inputs[-1])
+        self._steps(stretch.costs, stretch.readings[-1], stretch.inputs[-1])
         for iterations in stretch.iterations:
             self.iterations.observe(iterations)
             self.step_time.observe(seconds / len(stretch.iterations))

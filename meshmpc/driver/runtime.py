@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from meshmpc.actors.cluster import ClusterError, cluster
 from meshmpc.actors.fleet import Fleet, HostLostError, LocalFleet
 from meshmpc.errors import InputError, RunError
+from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.scenario.graph import partition
 from meshmpc.scenario.loading import Scenario
 
@@ -66,7 +67,7 @@ def with_fleet(
     try:
         with cluster(runtime.address) if runtime.kind == "ray" else threadpool_limits(1):
             return blocking(drive())
-    except (ClusterError, HostLostError) as error:
+    except (ClusterError, HostLostError, ExpressionError) as error:
         raise RunError(str(error)) from error
 
 

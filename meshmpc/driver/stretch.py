@@ -16,7 +16,8 @@ from meshmpc.scenario.loading import Scenario
 class Stretch:
     """Every array has one row for each step."""
 
-    states: Array
+    truth: Array  # all states and then all outputs, where they are known
+    readings: Array
     inputs: Array
     costs: Array  # by agent
     violated: Array  # by agent
@@ -45,11 +46,11 @@ async def run_stretch(
         agents, (first, steps, new_episode is not None)
     )
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
-    states, inputs, costs, violated = results[PLANT][0]
+    truth, readings, inputs, costs, violated = results[PLANT][0]
     records = np.array([results[agent][0] for agent in agents])
     shares, iterations, residuals = records[..., :3].transpose(2, 0, 1)
     faults = records[..., 3:].transpose(1, 0, 2) > 0
     with np.errstate(all="ignore"):
         solving = shares.sum(axis=0), iterations.max(axis=0), residuals.T, faults
     snapshots = {member: snapshot for member, (_, snapshot) in results.items()}
-    return Stretch(states, inputs, costs, violated, *solving), snapshots
+    return Stretch(truth, readings, inputs, costs, violated, *solving), snapshots

@@ -152,7 +152,7 @@ class TrainingRun:
         details = [
             stretch.iterations,
             stretch.residuals.max(axis=1),
-            stretch.states,
+            stretch.readings,
             stretch.inputs,
             stretch.costs,
         ]

@@ -1,4 +1,4 @@
-"""Gymnasium, both ways. An observation is all states end to end, then all present disturbances."""
+"""Gymnasium, both ways. An observation is all readings, then all present disturbances."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +21,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
 
     def __init__(self, world: World, episode_steps: int) -> None:
         self._world, self._tariff, self._episode_steps = world, Tariff(world), episode_steps
-        limits, size = world.input_limits, world.states[-1].stop + world.disturbances[-1].stop
+        limits, size = world.input_limits, world.readings[-1].stop + world.disturbances[-1].stop
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64)
         self.action_space = gymnasium.spaces.Box(limits.lower, limits.upper, dtype=np.float64)
 
@@ -38,11 +38,14 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
         return self._observation(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        states, window = self._plant.measure()
-        self._applied = self._world.input_limits.clip(
-            np.asarray(action, dtype=float), self._applied
+        scheduled, previous = (
+            self._world.scheduled(self._plant.measure()[1], self._plant.step),
+            self._applied,
         )
-        costs, violated = self._tariff.charge(states, self._applied, window[0])
+        self._applied = self._world.allowed(np.asarray(action, dtype=float), previous)
+        costs, violated = self._tariff.charge(
+            self._plant.truth, self._applied, previous, scheduled[0]
+        )
         self._plant.apply(self._applied)
         over = self._plant.step >= self._episode_steps
         return (
@@ -86,7 +89,7 @@ class EnvPlant:
         self._take(self._environment.reset(seed=self._seed + episode)[0])
 
     def measure(self) -> tuple[Array, Array]:
-        count, window = self._world.states[-1].stop, self._world.known_disturbances(self.step)
+        count, window = self._world.readings[-1].stop, self._world.known_disturbances(self.step)
         if len(self._seen) > count:
             window += self._seen[count:] - window[0]
         return self._seen[:count], window
@@ -107,7 +110,7 @@ class EnvPlant:
 
     def _take(self, observation: Any) -> None:
         self._seen = np.array(self._observe(observation), dtype=float).ravel()
-        states = self._world.states[-1].stop
+        states = self._world.readings[-1].stop
         if len(self._seen) not in (states, states + self._world.disturbances[-1].stop):
-            cause = f"gives {len(self._seen)} numbers, but the scenario has {states} states"
+            cause = f"gives {len(self._seen)} numbers, but the scenario measures {states}"
             raise InputError("environment", f"{cause}; map one to the other with `observe`")

@@ -1,14 +1,23 @@
-"""Scenarios from arrays and state-space objects. The results are a file's keys as plain data."""
+"""Scenarios from arrays and python-control systems. The results are a file's keys as plain data."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from meshmpc.ecosystem.transfer_functions import channels, is_transfer_function, with_responses
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.loading import Scenario, load
 from meshmpc.scenario.validation import suggestion
+
+
+class System(NamedTuple):
+    A: Array
+    B: Array
+    C: Array | None = None
+    D: Array | None = None
 
 
 def agent(
@@ -16,15 +25,32 @@ def agent(
     *,
     coupling: Mapping[str, Any] | None = None,
     input_coupling: Mapping[str, Any] | None = None,
+    dead_time: Any = None,
+    operating_point: Mapping[str, Any] | None = None,
     **sections: Any,
 ) -> dict[str, Any]:
-    """One entry of `agents`, from a pair (A, B) or an object with those attributes.
+    """One entry of `agents`, from (A, B), (A, B, C, D), a state-space system or a transfer function.
 
     `sections` are the entry's other keys: `cost`, `limits` and so on. Pass the result to `network`.
+    C and D count where these speak of outputs.
     """
-    A, B = _matrices(system)
-    couplings = {"coupling": dict(coupling or {}), "input_coupling": dict(input_coupling or {})}
-    return {"model": {"A": A, "B": B, **couplings}, **sections, "system": system}
+    model: dict[str, Any] = {
+        "coupling": dict(coupling or {}),
+        "input_coupling": dict(input_coupling or {}),
+    }
+    optional = {"dead_time": dead_time, "operating_point": operating_point}
+    model |= {key: value for key, value in optional.items() if value is not None}
+    if is_transfer_function(system):
+        table = channels(system)
+        counts = {"outputs": ("y", len(table)), "inputs": ("u", len(table[0]))}
+        names = {kind: [f"{x}{i + 1}" for i in range(n)] for kind, (x, n) in counts.items()}
+        return {"model": model, **names, **sections, "system": system}
+    A, B, C, D = found = _matrices(system)
+    if C is not None and _speaks_of_outputs(sections):
+        model |= {"C": C} | ({"D": D} if D is not None and D.any() else {})
+    else:
+        _warn_if_dropped(found)
+    return {"model": {"A": A, "B": B, **model}, **sections, "system": system}
 
 
 def network(agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenario:
@@ -32,7 +58,12 @@ def network(agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenari
 
     A python-control system brings its own time base, which must agree with the others'.
     """
-    entries = {name: dict(entry) for name, entry in agents.items()}
+    entries = {
+        name: with_responses(name, agents)
+        if is_transfer_function(entry.get("system"))
+        else dict(entry)
+        for name, entry in agents.items()
+    }
     for name, entry in entries.items():
         for key, value in _time_base(entry.pop("system", None)).items():
             if settings.setdefault(key, value) != value:
@@ -44,58 +75,94 @@ def network(agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenari
 def cut(system: Any, agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenario:
     """Cut one large model into agents. Couplings are the blocks of A and B that are not zero.
 
-    Each entry of `agents` lists its `states` and `inputs`, by position from 0 or by the system's
-    labels, beside its other sections.
+    Each entry of `agents` lists its `states`, `inputs` and perhaps `outputs`, by position from 0 or
+    by the system's labels, beside its other sections.
     """
-    A, B = _matrices(system)
+    A, B, C, D = whole = _matrices(system)
     states = _owned(agents, "states", getattr(system, "state_labels", None), len(A))
     inputs = _owned(agents, "inputs", getattr(system, "input_labels", None), B.shape[1])
+    outputs: dict[str, list[int]] = {}
+    if C is not None and any(map(_speaks_of_outputs, agents.values())):
+        outputs = _owned(agents, "outputs", getattr(system, "output_labels", None), len(C))
+    else:
+        _warn_if_dropped(whole)
     entries = {}
     for name, given in agents.items():
-        rows = states[name]
-        couplings = {
+        x, u, y = states[name], inputs[name], outputs.get(name)
+        own = [A[np.ix_(x, x)], B[np.ix_(x, u)]]
+        if y and C is not None and D is not None:
+            if np.delete(C[y], x, 1).any() or np.delete(D[y], u, 1).any():
+                cause = "depend directly on another agent's states or inputs; join the two agents"
+                raise InputError(f"agents.{name}.outputs", cause)
+            own += [C[np.ix_(y, x)], D[np.ix_(y, u)]]
+        couplings: dict[str, Any] = {
             key: {
-                j: M[np.ix_(rows, at)]
+                j: M[np.ix_(x, at)]
                 for j, at in owned.items()
-                if j != name and M[np.ix_(rows, at)].any()
+                if j != name and M[np.ix_(x, at)].any()
             }
             for key, M, owned in (("coupling", A, states), ("input_coupling", B, inputs))
         }
-        named = [
-            k
-            for k in ("states", "inputs")
-            if not all(isinstance(each, str) for each in given.get(k, []))
-        ]
-        sections = {key: value for key, value in given.items() if key not in named}
-        entries[name] = agent(
-            (A[np.ix_(rows, rows)], B[np.ix_(rows, inputs[name])]), **couplings, **sections
-        )
-        entries[name]["system"] = system
+        sections = dict(given)
+        for kind in ("states", "inputs", *["outputs"] * bool(outputs)):
+            if not all(isinstance(each, str) for each in given.get(kind, [])):
+                sections[kind] = (
+                    [f"y{i + 1}" for i in range(len(y or []))] if kind == "outputs" else None
+                )
+        entries[name] = agent(tuple(own), **couplings, **sections) | {"system": system}
     return network(entries, **settings)
 
 
-def _matrices(system: Any) -> tuple[Array, Array]:
+def _speaks_of_outputs(sections: Mapping[str, Any]) -> bool:
+    cost, limits = (sections.get(key) or {} for key in ("cost", "limits"))
+    named = [
+        sections.get("outputs"),
+        sections.get("estimator"),
+        cost.get("output"),
+        limits.get("output"),
+    ]
+    return any(each is not None for each in named)
+
+
+def _warn_if_dropped(system: System) -> None:
+    A, _, C, D = system
+    if C is not None and (not np.array_equal(C, np.eye(len(A))) or np.any(D)):
+        warnings.warn(
+            "the system's C and D are not used, so every state must be measured. To control its "
+            "outputs, give `outputs` or a weight under cost['output']",
+            stacklevel=3,
+        )
+
+
+def _matrices(system: Any) -> System:
     try:
-        A, B = (system.A, system.B) if hasattr(system, "A") else system
-        A = np.atleast_2d(np.asarray(A, dtype=float))
-        B = np.zeros((len(A), 0)) if B is None else np.asarray(B, dtype=float)
+        given = (
+            [getattr(system, key, None) for key in "ABCD"] if hasattr(system, "A") else list(system)
+        )
+        A, B, C, D = System(*(None if each is None else np.asarray(each, float) for each in given))  # type: ignore[arg-type]
+        A = np.atleast_2d(A)
+        B = np.zeros((len(A), 0)) if B is None else B.reshape(-1, 1) if B.ndim < 2 else B
+        if C is not None:
+            C = C.reshape(-1, len(A)) if C.ndim < 2 else C
+            D = np.broadcast_to(0.0 if D is None else D, (len(C), B.shape[1]))
     except (TypeError, ValueError, AttributeError):
-        raise InputError(
-            "system", "must be a state-space system, or a pair of arrays (A, B)"
-        ) from None
-    B = B.reshape(-1, 1) if B.ndim < 2 else B
+        cause = "must be a state-space system, or a pair of arrays (A, B), perhaps with C and D"
+        raise InputError("system", cause) from None
     if A.shape != (len(B), len(B)):
         raise InputError(
             "system", f"A has the shape {A.shape}, which does not go with B's {B.shape}"
         )
-    return A, B
+    return System(A, B, C, D)
 
 
 def _time_base(system: Any) -> dict[str, Any]:
     """python-control: dt is 0 in continuous time, True if discrete but not given, None if open."""
     dt = getattr(system, "dt", None)
     if dt is None:
-        scipy_continuous = type(system).__name__ == "StateSpaceContinuous"
+        scipy_continuous = type(system).__name__ in (
+            "StateSpaceContinuous",
+            "TransferFunctionContinuous",
+        )
         return {"time": "continuous"} if scipy_continuous else {}
     if dt is True:
         return {"time": "discrete"}

@@ -15,7 +15,7 @@ from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.scenario.graph import drawing
 from meshmpc.scenario.loading import Scenario, load
 from meshmpc.scenario.signals import label
-from meshmpc.storage.run import SUMMARY, parameter_columns, signal_columns
+from meshmpc.storage.run import SUMMARY, parameter_columns
 
 MOST_AGENTS = 6  # drawn one by one
 MOST_SIGNALS = 8  # of one agent
@@ -27,15 +27,16 @@ class Run:
 
     scenario: Scenario
     summary: dict[str, Array]
-    states: Array
+    readings: Array
     inputs: Array
     parameters: Array  # the step, then every learned number
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
         scenario = load(folder / "scenario.yaml")
-        states, inputs = (len(signal_columns(scenario, kind)) for kind in ("states", "inputs"))
-        ends = np.cumsum([len(SUMMARY), states, inputs])
+        ends = np.cumsum(
+            [len(SUMMARY), scenario.world.readings[-1].stop, scenario.world.inputs[-1].stop]
+        )
         history = _table(folder / "history.csv", int(ends[-1]) + len(scenario.names))
         if not len(history):
             raise InputError(folder, "the run has no steps yet")
@@ -101,7 +102,7 @@ def _graph(scenario: Scenario) -> Picture:
     at = dict(zip(scenario.names, points, strict=True))
     nodes = {name: axes.annotate(name, at[name], ha="center", va="center", bbox=box) for name in at}
     for problem in scenario.problems:
-        for source in problem.layout.sources:
+        for source in problem.layout.depends_on:
             ends = {
                 "patchA": nodes[source].get_bbox_patch(),
                 "patchB": nodes[problem.name].get_bbox_patch(),
@@ -114,7 +115,7 @@ def _graph(scenario: Scenario) -> Picture:
             }
             axes.annotate("", at[problem.name], at[source], arrowprops=arrow)
     return Picture.of(
-        "The network", "An arrow points from an agent to one that depends on its states.", figure
+        "The network", "An arrow points from an agent to one that depends on its signals.", figure
     )
 
 
@@ -127,14 +128,17 @@ def _learning(run: Run) -> Picture:
 
 
 def _signals(run: Run, shown: list[str], note: str) -> Picture:
-    scenario, world, columns = run.scenario, run.scenario.world, []
-    for name, part, x, u in zip(shown, world.parts, world.states, world.inputs, strict=False):
-        own = scenario.signals[name]
-        states = zip(own.states, run.states[:, x].T, part.soft.lower, part.soft.upper, strict=False)
-        inputs = [
-            *zip(own.inputs, run.inputs[:, u].T, part.inputs.lower, part.inputs.upper, strict=True)
-        ][:2]
-        columns.append([*states][: MOST_SIGNALS - len(inputs)] + inputs)
+    columns = []
+    for name in shown:
+        readings, inputs = (
+            [
+                (s, getattr(run, kind)[:, at], *limits)
+                for s, kind, at, *limits in run.scenario.traces(name)
+                if kind == wanted
+            ]
+            for wanted in ("readings", "inputs")
+        )
+        columns.append(readings[: MOST_SIGNALS - len(inputs[:2])] + inputs[:2])
     figure, axes = grid(max(map(len, columns)), len(shown), height=1.5)
     for name, column, cells in zip(shown, columns, axes.T, strict=True):
         for cell, (signal, values, lower, upper) in zip(cells, column, strict=False):
@@ -144,7 +148,7 @@ def _signals(run: Run, shown: list[str], note: str) -> Picture:
         for cell in cells[len(column) :]:
             cell.axis("off")
     return Picture.of(
-        "States and inputs", f"By step. The dashed lines are the limits.{note}", figure
+        "Measurements and inputs", f"By step. The dashed lines are the limits.{note}", figure
     )
 
 

@@ -29,7 +29,7 @@ def site_of(scenario: Scenario, url: str | None, period: float) -> Site | None:
     protocol = _protocol(url, place)
     try:
         states, inputs, disturbances = (
-            _points(scenario, protocol, kind) for kind in ("states", "inputs", "disturbances")
+            _points(scenario, protocol, kind) for kind in ("outputs", "inputs", "disturbances")
         )
     except InputError as error:
         raise error.within(scenario.source) from None
@@ -82,8 +82,18 @@ def _protocol(url: str, place: str) -> str:
 def _points(scenario: Scenario, protocol: str, kind: str) -> list[str | None]:
     points: list[str | None] = []
     for name, agent in scenario.agents.items():
-        own, place = scenario.signals[name], f"agents.{name}.points.{kind}"
-        signals, given = getattr(own, kind), getattr(agent.points, kind, [])
+        own, key, other = scenario.signals[name], kind, None
+        if kind == "outputs":
+            key, other = ("outputs", "states") if own.outputs else ("states", "outputs")
+        place, signals, given = (
+            f"agents.{name}.points.{key}",
+            own.of(kind),
+            getattr(agent.points, key, []),
+        )
+        if other and getattr(agent.points, other, []):
+            raise InputError(
+                f"agents.{name}.points.{other}", f"{name} measures its {key}; list those"
+            )
         if kind == "disturbances" and not given:
             points += [None] * len(signals)
             continue

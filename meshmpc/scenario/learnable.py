@@ -25,6 +25,10 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
     """By default the model is learned: its physical parameters if it has any, else its entries."""
     place, blocks = f"agents.{problem.name}", initial_parameters(problem)
     default = [*ALWAYS, *(["physical"] if agent.parameters else ENTRIES)]
+    if agent.model.dead_time is not None and not agent.parameters:
+        default += ["delayed"] * ("delayed" in blocks)
+    if problem.filter:  # its bias takes up the model's errors
+        default = [name for name in ALWAYS if name != "b"]
     words, where = agent.learn, f"{place}.learn"
     if words is None:
         words, where = default if learning.learn is None else learning.learn, "learning.learn"
@@ -44,7 +48,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
                 raise InputError(where, f"{name} starts outside these bounds")
             low, high = bounds.get(name, (lower, upper))  # a group's bounds and its own both hold
             bounds[name] = np.maximum(lower, low), np.minimum(upper, high)
-    is_open = words is default or "terminal" in learned
+    has_riccati = np.diag(problem.cost.R).all() and not problem.layout.lags
+    is_open = (words is default and bool(has_riccati)) or "terminal" in learned
     return replace(problem, learned=learned, bounds=bounds, terminal_is_open=is_open)
 
 

@@ -13,8 +13,9 @@ from meshmpc.errors import InputError
 from meshmpc.plant.world import World
 from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.graph import places_of
-from meshmpc.scenario.problems import build_problem
-from meshmpc.scenario.schema import FORMAT, ScenarioFile
+from meshmpc.scenario.limits import build_input_limits, build_shared_limits
+from meshmpc.scenario.problems import build_problem, described
+from meshmpc.scenario.schema import FORMAT, Agent, ScenarioFile, Signal
 from meshmpc.scenario.shorthand import all_agents
 from meshmpc.scenario.signals import signals_of
 from meshmpc.scenario.spread import build_spread
@@ -41,23 +42,54 @@ class Scenario:
         self.agents = all_agents(file)
         self.names = list(self.agents)
         self.signals = {name: signals_of(name, agent) for name, agent in self.agents.items()}
-        self.problems = [
-            build_problem(file, agent, self.signals[name], self.signals)
+        models = [
+            described(file, agent, self.signals[name], self.signals)
             for name, agent in self.agents.items()
+        ]
+        inputs = [
+            build_input_limits(agent.limits, model.own, _rests(agent), f"agents.{name}.limits")
+            for (name, agent), model in zip(self.agents.items(), models, strict=True)
+        ]
+        safe = np.concatenate([limits.safe for limits in inputs])
+        shared = build_shared_limits(file.shared_limits, self.signals, safe)
+        self.problems = [
+            build_problem(*own, shared)
+            for own in zip(models, self.agents.values(), inputs, strict=True)
         ]
         self.spreads = [
             build_spread(self.agents[problem.name], problem) for problem in self.problems
         ]
         self.places = places_of(self.problems)
-        parts = [
-            build_subsystem(file, self.agents[p.name], self.signals[p.name], self.signals, p.inputs)
-            for p in self.problems
-        ]
+        parts = [*map(build_subsystem, models, self.agents.values(), self.problems)]
         hold = file.dt if file.time == "continuous" else None
         simulation = file.simulation
         self.world = World(
-            parts, file.horizon, hold, simulation.common_noise, simulation.disturbance_lead
+            parts, file.horizon, hold, shared, simulation.common_noise, simulation.disturbance_lead
         )
+
+    @property
+    def recorded(self) -> list[tuple[str, str, Signal]]:
+        """The kind, the agent and the signal of each reading, and then of each input."""
+        everyone = self.signals.items()
+        return [
+            ("output" if own.outputs else "state", name, signal)
+            for name, own in everyone
+            for signal in own.of("outputs")
+        ] + [("input", name, signal) for name, own in everyone for signal in own.inputs]
+
+    def traces(self, agent: str) -> list[tuple[Signal, str, int, float, float]]:
+        """An agent's readings and inputs, each with its kind, position and fixed limits."""
+        index, own = self.names.index(agent), self.signals[agent]
+        part, world = self.world.parts[index], self.world
+        first = part.layout.states + len(self.agents[agent].limits.coupled) if own.outputs else 0
+        return [
+            (signal, kind, place.start + i, limits.lower[row + i], limits.upper[row + i])
+            for signals, kind, place, limits, row in (
+                (own.of("outputs"), "readings", world.readings[index], part.soft, first),
+                (own.inputs, "inputs", world.inputs[index], part.inputs, 0),
+            )
+            for i, signal in enumerate(signals)
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario as plain data, with matrix files read in. `load` takes it back."""
@@ -108,7 +140,15 @@ def from_data(data: Any, source: str, folder: Path | None) -> Scenario:
         raise error.within(source) from None
 
 
+def _rests(agent: Agent) -> bool:
+    """Whether the agent's operating point says what its inputs are."""
+    point = agent.model.operating_point
+    return point is not None and point.input is not None
+
+
 def _check_settings(file: ScenarioFile) -> None:
+    if (file.control_horizon or 0) > file.horizon:
+        raise InputError("control_horizon", f"is longer than the horizon of {file.horizon}")
     if file.discount**file.horizon < LEAST_DISCOUNT:
         useful = max(1, int(np.log(LEAST_DISCOUNT) / np.log(file.discount)))
         cause = f"at this discount, stages past {useful} count for nothing; shorten it"

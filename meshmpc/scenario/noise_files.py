@@ -6,13 +6,13 @@ import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.plant.noise import RecordedNoise, noise_range
+from meshmpc.plant.noise import EVALUATION, DrawnNoise, RecordedNoise, noise_sizes
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.tables import read_table
 from meshmpc.scenario.validation import suggestion
 
 
-def read_noise(path: Path, scenario: Scenario) -> RecordedNoise:
+def read_noise(path: Path, scenario: Scenario, seed: int = 0) -> RecordedNoise:
     """A column is called AGENT.SIGNAL, or just AGENT if only one of its signals is noisy."""
     table = read_table(path)
     header = [
@@ -25,7 +25,7 @@ def read_noise(path: Path, scenario: Scenario) -> RecordedNoise:
         raise InputError(path, "needs a header that names `step` and each other column once")
     steps, episodes = columns.pop("step"), columns.pop("episode", np.zeros(len(table.values)))
     places, noisy = _places(scenario)
-    noise = np.zeros((len(steps), len(noise_range(scenario.world)[0])))
+    noise = np.zeros((len(steps), len(noise_sizes(scenario.world)[0])))
     for name, values in columns.items():
         if name not in places:
             cause = f"the column {name!r} is no agent's noise" + suggestion(name, list(places))
@@ -34,20 +34,22 @@ def read_noise(path: Path, scenario: Scenario) -> RecordedNoise:
         noisy.pop(places[name], None)
     if noisy:
         raise InputError(path, f"has no column for {next(iter(noisy.values()))}, which is noisy")
-    return RecordedNoise([_in_order(path, e, steps, episodes, noise) for e in np.unique(episodes)])
+    recorded = [_in_order(path, e, steps, episodes, noise) for e in np.unique(episodes)]
+    return RecordedNoise(recorded, DrawnNoise(scenario.world, seed, EVALUATION))
 
 
 def _places(scenario: Scenario) -> tuple[dict[str, int], dict[int, str]]:
     """Where each possible column goes in the noise vector, and the signals that need one."""
     world = scenario.world
-    is_noisy, states = np.any(noise_range(world), axis=0), world.states[-1].stop
+    is_noisy, states = np.any(noise_sizes(world), axis=0), world.states[-1].stop
     places: dict[str, int] = {}
     noisy: dict[int, str] = {}
     for (name, own), x, d in zip(
         scenario.signals.items(), world.states, world.disturbances, strict=True
     ):
-        positions = [*range(x.start, x.stop), *range(states + d.start, states + d.stop)]
-        signals = dict(zip(positions, [*own.states, *own.disturbances], strict=True))
+        signals = dict(zip(range(states + d.start, states + d.stop), own.disturbances, strict=True))
+        if not own.hidden:
+            signals = dict(zip(range(x.start, x.stop), own.states, strict=True)) | signals
         places |= {f"{name}.{signal.name}": position for position, signal in signals.items()}
         needed = {p: f"{name}.{signal.name}" for p, signal in signals.items() if is_noisy[p]}
         if len(needed) == 1 or len(signals) == 1:

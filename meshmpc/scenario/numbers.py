@@ -30,9 +30,11 @@ def _entry(value: Any, place: str) -> float | str:
     return float(value) if -LARGEST <= value <= LARGEST else math.inf * (1 if value > 0 else -1)
 
 
-def _numbers(value: Any, info: ValidationInfo) -> Any:
+def read_numbers(value: Any, info: ValidationInfo) -> Any:
     """A number, a list or a list of rows. An entry that is not a number stays as a formula."""
     if isinstance(value, Mapping):
+        if value.keys() & {"steps", "series"}:
+            raise ValueError("cannot vary in time; set-points, soft limits and prices can")
         if "file" not in value or set(value) - {"file", "name"}:
             raise ValueError("must be numbers, or {file: PATH} with an optional name")
         folder, name = (info.context or {}).get("folder", Path()), value.get("name")
@@ -80,7 +82,7 @@ _FILE = {
 }
 Numbers = Annotated[
     Any,
-    PlainValidator(_numbers),
+    PlainValidator(read_numbers),
     WithJsonSchema({"anyOf": [_ENTRY, _ROW, {"type": "array", "items": _ROW}, _FILE]}),
 ]
 

@@ -1,8 +1,19 @@
 """The keys of a scenario file. Shapes and cross-references are checked as agents are built."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
 
 from meshmpc.protocols.settings import (
     AdmmSettings,
@@ -10,7 +21,7 @@ from meshmpc.protocols.settings import (
     PaperSettings,
     RobustSettings,
 )
-from meshmpc.scenario.numbers import Numbers
+from meshmpc.scenario.numbers import Numbers, read_numbers
 
 FORMAT = 1
 MAX_HORIZON = 1000
@@ -49,6 +60,42 @@ class Range(Section):
     upper: Numbers = None
 
 
+class Schedule(Section):
+    """The known disturbances over time."""
+
+    steps: dict[Step, Numbers] = {}
+    """From each of these steps on, these values. Before the first, the operating point or zero."""
+    series: Numbers = None
+    """Instead of `steps`: one row for each step."""
+    repeat: Annotated[Step, Field(ge=1)] | None = None
+    forecast: bool = False
+    """Whether the agent sees ahead over its horizon. Otherwise it holds the present value."""
+
+
+class Profile(Schedule):
+    """A set-point, a limit or a price over time."""
+
+    forecast: bool = True
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+def _varying(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, Mapping) and "file" not in value:
+        return Profile.model_validate(value, context=info.context).model_dump(exclude_defaults=True)
+    return read_numbers(value, info)
+
+
+Varying = Annotated[Any, PlainValidator(_varying, json_schema_input_type=Numbers | Profile)]
+
+
+class SoftRange(Section):
+    lower: Varying = None
+    upper: Varying = None
+
+
 class Signal(Section):
     """A name and a unit, for errors, reports and metrics."""
 
@@ -59,6 +106,46 @@ class Signal(Section):
     @classmethod
     def _name_alone(cls, data: Any) -> Any:
         return {"name": data} if isinstance(data, str | int) else data
+
+
+class Response(Section):
+    """gain e^(-dead_time s) / Π (T s + 1), over the time constants T. `integrating` adds 1/s."""
+
+    output: Name
+    input: Name
+    """An own input or disturbance, or a neighbour's input as AGENT.INPUT."""
+    gain: Numbers = None
+    time_constants: Annotated[list[Numbers], BeforeValidator(_listed), Field(max_length=20)] = []
+    dead_time: float = 0.0
+    integrating: bool = False
+    numerator: list[float] = Field(default=[], max_length=20)
+    """With `denominator`, in place of the gain and time constants: highest power first."""
+    denominator: list[float] = Field(default=[], max_length=21)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> "Response":
+        if not (self.numerator or self.denominator):
+            if self.gain is None:
+                raise ValueError("needs a `gain`")
+        elif self.gain is not None or self.time_constants or self.integrating:
+            raise ValueError("has a `numerator` or `denominator`, so it takes no gain or lags")
+        elif not (0 < len(self.numerator) < len(self.denominator) and self.denominator[0]):
+            raise ValueError("needs a `numerator` of lower degree than its `denominator`")
+        return self
+
+    @property
+    def order(self) -> int:
+        """Its states, but for an integrator."""
+        return len(self.time_constants) + len(self.denominator[1:])
+
+
+class OperatingPoint(Section):
+    """The model acts on deviations from these values. Set-points and starts default to them."""
+
+    state: Numbers = None
+    input: Numbers = None
+    disturbance: Numbers = None
+    output: Numbers = None
 
 
 class Matrices(Section):
@@ -73,6 +160,10 @@ class Matrices(Section):
     b: Numbers = None
     coupling: dict[Name, Numbers] = {}
     input_coupling: dict[Name, Numbers] = {}
+    dead_time: Numbers = None
+    """Of each own input, in the unit of dt. It need not be a whole number of steps."""
+    responses: list[Response] = Field(default=[], max_length=500)
+    """In place of the matrices."""
 
 
 class Spread(Section):
@@ -90,7 +181,10 @@ class Spread(Section):
 class Model(Matrices):
     """What the agent believes."""
 
-    A: Numbers
+    C: Numbers = None
+    """The outputs are C x + D u. Left out: every state is measured."""
+    D: Numbers = None
+    operating_point: OperatingPoint | None = None
     spread: Spread | None = None
 
 
@@ -115,16 +209,17 @@ class CoupledLimit(Combination):
     """A soft limit on a combination: one face, or two, of a polytope."""
 
     name: Name | None = None
-    lower: Numbers = None
-    upper: Numbers = None
+    lower: Varying = None
+    upper: Varying = None
     violation: float = Field(gt=0)
 
 
 class Setpoint(Section):
     """The set-points are state + state_per_disturbance d, and likewise for the input."""
 
-    state: Numbers = None
-    input: Numbers = None
+    state: Varying = None
+    input: Varying = None
+    output: Varying = None
     state_per_disturbance: Numbers = None
     input_per_disturbance: Numbers = None
 
@@ -136,10 +231,18 @@ class InitialCost(Section):
 
 
 class Cost(Section):
-    Q: Numbers
+    Q: Numbers = None
     R: Numbers = None
+    output: Numbers = None
+    """The weight on the outputs' errors."""
+    move: Numbers = None
+    """The weight on the change of the input from one step to the next."""
+    price: Varying = None
+    """Of one unit of each input, for one step."""
     violation: Numbers = None
-    """The price of one unit of each state outside its limits."""
+    """The price of one unit of each state, or else each output, outside its limits."""
+    output_violation: Numbers = None
+    """The outputs' price, where states have limits too."""
     terminal: Numbers = None
     """A weight on the last predicted state, or `riccati`."""
     linear: Numbers = None
@@ -150,7 +253,9 @@ class Cost(Section):
 
 
 class Limits(Section):
-    state: Range = Range()
+    state: SoftRange = SoftRange()
+    """Soft."""
+    output: SoftRange = SoftRange()
     """Soft."""
     input: Range = Range()
     """Hard."""
@@ -160,24 +265,13 @@ class Limits(Section):
     safe_input: Numbers = None
     """Applied when nothing better is known. Left out: the allowed input nearest to zero."""
     initial_input: Numbers = None
-    """In force when control starts; the rate limit counts from it. Left out: the safe input."""
-
-
-class Schedule(Section):
-    """The known disturbances over time."""
-
-    steps: dict[Step, Numbers] = {}
-    """From each of these steps on, the disturbances have these values. Zero before the first."""
-    series: Numbers = None
-    """Instead of `steps`: one row for each step."""
-    repeat: Annotated[Step, Field(ge=1)] | None = None
-    forecast: bool = False
-    """Whether the agent sees ahead over its horizon. Otherwise it holds the present value."""
+    """In force when control starts. Left out: the operating point's, or the safe input."""
 
 
 class Noise(Range):
-    """Uniform, drawn anew each step."""
+    """Uniform between the two ends, plus Gaussian with `std`; drawn anew each step."""
 
+    std: Numbers = None
     enters: Literal["state", "disturbance"] = "state"
 
 
@@ -201,7 +295,11 @@ class Plant(Matrices):
     """The truth, for the simulator. A key left out equals the model's."""
 
     parameters: dict[Name, float] = {}
+    equations: list[str] = Field(default=[], max_length=200)
+    """In place of the matrices: a formula for each state's derivative, or its next value."""
     noise: Noise = Noise()
+    sensor_noise: Numbers = None
+    """The standard deviation of each measurement."""
     initial: Numbers = None
     cost: Charge = Charge()
     changes: list[Change] = Field(default=[], max_length=100)
@@ -210,21 +308,43 @@ class Plant(Matrices):
 class Points(Section):
     """The topic or node of each signal, in order."""
 
-    states: list[str]
+    states: list[str] = []
+    outputs: list[str] = []
     inputs: list[str] = []
     disturbances: list[str] = []
+
+
+class Estimator(Section):
+    """A Kalman filter. The noises are standard deviations, and only their ratios matter."""
+
+    sensor_noise: Numbers = None
+    process_noise: Numbers = None
+    """On each state, in one step."""
+    drift: Numbers = None
+    """In one step, of the change that the bias makes to each output over the horizon."""
+    bias: bool = True
+    """Whether to estimate a bias for each output, so that there is no steady offset."""
+
+
+class SharedLimit(Range):
+    """A hard limit on a weighted sum of applied inputs. The first agent listed plans for it."""
+
+    name: Name | None = None
+    inputs: dict[Name, Numbers] = Field(min_length=1)
 
 
 class Agent(Section):
     model: Model
     cost: Cost
     limits: Limits = Limits()
+    estimator: Estimator | None = None
     plant: Plant = Plant()
     parameters: dict[Name, float] = Field(default={}, max_length=200)
     """Physical quantities that the model's formulas use, with the agent's first guesses."""
     schedule: Schedule = Schedule()
     states: list[Signal] | None = None
     inputs: list[Signal] | None = None
+    outputs: list[Signal] | None = None
     disturbances: list[Signal] | None = None
     learn: list[str] | None = None
     bounds: dict[str, Range] = {}
@@ -279,6 +399,8 @@ class ScenarioFile(Section):
     name: Name = "scenario"
     description: str = ""
     horizon: int = Field(ge=1, le=MAX_HORIZON)
+    control_horizon: Annotated[int, Field(ge=1)] | None = None
+    """Each plan moves the inputs at so many stages, and then holds them."""
     discount: float = Field(default=1.0, gt=0, le=1)
     time: Literal["discrete", "continuous"] = "discrete"
     dt: Annotated[float, Field(gt=0)] | None = None
@@ -287,6 +409,7 @@ class ScenarioFile(Section):
     """In continuous time: whether neighbours' states stand still over a step, or move linearly."""
     agents: dict[Name, Agent] = Field(default={}, max_length=MAX_AGENTS)
     network: Network | None = None
+    shared_limits: list[SharedLimit] = Field(default=[], max_length=500)
     simulation: Simulation = Simulation()
     solver: AdmmSettings = AdmmSettings()
     deployment: DeploymentSettings = DeploymentSettings()

@@ -25,7 +25,7 @@ class Spread:
         changes = {
             n: model.physical[n] + random.uniform(*ends) for n, ends in self.physical.items()
         }
-        matrix = model.matrix(changes) + random.uniform(*self.entries)
+        matrix = model.matrix(changes) + model.from_origin(random.uniform(*self.entries))
         return Dynamics(matrix, hold=model.hold, ramps=model.ramps).discrete()
 
 

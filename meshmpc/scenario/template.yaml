@@ -1,66 +1,74 @@
 # yaml-language-server: $schema=meshmpc.schema.json
 #
-# Two tanks joined by a pipe, each with a pump and a drain. Put your own network in their place,
-# and run `meshmpc check` on this file as you go.
+# Two tanks joined by a pipe, each with a pump, a drain and a level sensor. Put your own network in
+# their place, and run `meshmpc check` on this file as you go.
 format: 1
 name: two-tanks
-horizon: 10       # steps that the agents look ahead
-discount: 0.95    # a cost one step later counts this much
+horizon: 15       # steps that the agents look ahead
 time: continuous  # the matrices give dx/dt. With `discrete` they give the next state
 dt: 2.0           # seconds between steps
 
 agents:
   north:
     # Names and units are optional. They appear in errors, reports and metrics.
-    states: [{name: level, unit: m}]
+    states: [level, flow]
     inputs: [{name: pump, unit: l/s}]
+    outputs: [{name: level, unit: m}]  # what the sensors give
 
-    # What the agent believes: dx/dt = A x + B u + sum of coupling[j] x_j + b.
+    # What the agent believes: dx/dt = A x + B u + sum of coupling[j] x_j, and y = C x.
     # A matrix is a list of rows, or comes from a file: {file: plant.mat, name: A}.
+    # Gains, time constants and dead times from a step test go under `responses` instead.
     model:
-      A: [[-0.05]]
-      B: [[0.02]]                  # leave B out for an agent without inputs
-      coupling: {south: [[0.03]]}  # south affects north. It need not be mutual
-      # input_coupling: {south: [0.01]}  # if south's input acts on north directly
+      A: [[-0.05, 0.02], [0, -0.5]]
+      B: [0, 0.5]                             # leave B out for an agent without inputs
+      C: [[1, 0]]                             # leave C out if every state is measured
+      coupling: {south: [[0.03, 0], [0, 0]]}  # south's states affect north. It need not be mutual
+      # input_coupling: {south: [0.01, 0]}    # if south's input acts on north directly
+      # dead_time: 3                          # seconds before the pump acts
+      operating_point: {state: [1, 1], input: 1}  # the matrices act on deviations from it
 
-    # A step costs (x - r)' Q (x - r) + u' R u, and `violation` per unit outside a state limit.
-    # A weight is a matrix, its diagonal, or one number.
+    # A Kalman filter estimates the states, and a bias that removes any steady offset.
+    estimator: {sensor_noise: 0.005}  # a standard deviation
+
+    # A step costs output * (y - set-point)^2 + move * (change of u)^2, and `violation` for each
+    # unit outside a limit. A weight is a matrix, its diagonal, or one number.
     cost:
-      Q: 10
-      R: 0.1
+      output: 10
+      move: 0.1
       violation: 100
-      setpoint: {state: [1.0], input: [1.0]}
+      setpoint: {output: 1.0}  # or over time: {steps: {0: 1.0, 50: 1.2}}
 
     limits:
-      state: {lower: [0.9], upper: [1.5]}  # soft. inf leaves a side open
-      input: {lower: [0], upper: [4]}      # hard
-      # rate: {lower: [-1], upper: [1]}    # hard: the change of the input in one step
-      safe_input: [0]                      # applied when nothing better is known, and on a stop
+      output: {lower: 0.98, upper: 1.5}  # soft. inf leaves a side open
+      input: {lower: 0, upper: 4}        # hard
+      # rate: {lower: -1, upper: 1}      # hard: the change of the input in one step
+      safe_input: 0                      # applied when nothing better is known, and on a stop
 
     # The truth, for the simulator only. What is left out equals the model.
     plant:
-      A: [[-0.065]]                            # this tank drains faster than its agent thinks
-      noise: {lower: [-0.03], upper: [0.01]}   # uniform, added to the next state
-      initial: [1.0]
+      b: [-0.005, 0]            # this tank leaks, which its agent does not know
+      noise: {std: [0.01, 0]}   # added to the next state
+      sensor_noise: 0.005
 
     # On real equipment: the topic or OPC UA node of each signal.
-    # points: {states: [tanks/north/level], inputs: [tanks/north/pump]}
+    # points: {outputs: [tanks/north/level], inputs: [tanks/north/pump]}
 
   south:
-    states: [{name: level, unit: m}]
+    states: [level, flow]
     inputs: [{name: pump, unit: l/s}]
+    outputs: [{name: level, unit: m}]
     model:
-      A: [[-0.05]]
-      B: [[0.02]]
-      coupling: {north: [[0.03]]}
-    cost: {Q: 10, R: 0.1, violation: 100, setpoint: {state: [1.0], input: [1.0]}}
+      A: [[-0.05, 0.02], [0, -0.5]]
+      B: [0, 0.5]
+      C: [[1, 0]]
+      coupling: {north: [[0.03, 0], [0, 0]]}
+      operating_point: {state: [1, 1], input: 1}
+    estimator: {sensor_noise: 0.005}
+    cost: {output: 10, move: 0.1, violation: 100, setpoint: {output: 1.0}}
     limits:
-      state: {lower: [0.9], upper: [1.5]}
-      input: {lower: [0], upper: [4]}
-    plant:
-      B: [[0.015]]
-      noise: {lower: [-0.02], upper: [0.02]}
-      initial: [1.0]
+      output: {lower: 0.98, upper: 1.5}
+      input: {lower: 0, upper: 4}
+    plant: {B: [0, 0.4], noise: {std: [0.01, 0]}, sensor_noise: 0.005}
 
 # With this, `meshmpc serve` controls equipment in place of the simulator.
 # equipment: {url: "mqtt://127.0.0.1:1883"}

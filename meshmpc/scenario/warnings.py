@@ -5,29 +5,54 @@ from collections.abc import Iterator
 import numpy as np
 
 from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.numbers import weight
 from meshmpc.scenario.signals import label
+from meshmpc.scenario.varying import at_step, timed_values
 
 
 def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
     for problem in network.problems:
-        errors, weights, soft = problem.cost.errors, np.diag(problem.cost.Q), problem.soft
-        for row, signal in enumerate(network.signals[problem.name].states):
-            wanted, low, high = 0.0 - errors[row, -1], soft.lower[row], soft.upper[row]
-            if (
-                weights[row]
-                and not errors[row, problem.layout.d].any()
-                and not low <= wanted <= high
+        agent, own = network.agents[problem.name], network.signals[problem.name]
+        values, moving = (
+            timed_values(agent, own),
+            problem.cost.errors[:, problem.layout.d].any(axis=1),
+        )
+        weighed = {
+            "state": np.diag(problem.cost.Q) * ~moving[: problem.layout.states],
+            "output": np.diag(weight(agent.cost.output, len(own.of("outputs")), "", "")),
+        }
+        for kind, weights in weighed.items():
+            keys = f"cost.setpoint.{kind}", f"limits.{kind}.lower", f"limits.{kind}.upper"
+            first = (at_step(values[key], 0) for key in keys)
+            for signal, size, wanted, low, high in zip(
+                own.of(f"{kind}s"), weights, *first, strict=True
             ):
-                yield (
-                    f"agents.{problem.name}: the set-point of {label(signal)}, {wanted:g}, "
-                    f"is outside its limits {low:g} to {high:g}"
-                )
+                if size and not low <= wanted <= high:
+                    yield (
+                        f"agents.{problem.name}: the set-point of {label(signal)}, {wanted:g}, "
+                        f"is outside its limits {low:g} to {high:g}"
+                    )
 
 
 def starts_outside_limits(network: Scenario) -> Iterator[str]:
     for part in network.world.parts:
         own = slice(part.layout.states)
-        outside = (part.soft.lower[own] > 0) | (part.soft.upper[own] < 0)
+        outside = (part.soft.lower[own] > part.initial) | (part.soft.upper[own] < part.initial)
         if outside.any() and network.agents[part.name].plant.initial is None:
-            cause = "is left out, so the simulator starts at zero, outside the limits"
+            start = "the operating point" if part.initial.any() else "zero"
+            cause = f"is left out, so the simulator starts at {start}, outside the limits"
             yield f"agents.{part.name}.plant.initial: {cause}"
+
+
+def short_horizons(network: Scenario) -> Iterator[str]:
+    for problem in network.problems:
+        layout, acting = problem.layout, problem.model.discrete().any(axis=0)
+        lags = zip(layout.lags, acting[layout.lagged], strict=True)
+        longest = max(
+            (steps for (source, steps), acts in lags if acts and source < layout.u.stop), default=0
+        )
+        if longest and problem.horizon <= longest + 1:
+            yield (
+                f"agents.{problem.name}: a dead time of {longest} steps leaves the horizon of "
+                f"{problem.horizon} no time to see that input's effect; lengthen the horizon"
+            )

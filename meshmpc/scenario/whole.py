@@ -9,7 +9,9 @@ from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import expm_multiply, splu
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.stages import transition
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import label
 
@@ -28,6 +30,31 @@ def model_warnings(network: Scenario) -> Iterator[str]:
     if network.world.states[-1].stop <= MOST_STATES:
         yield from model.unstabilisable()
         yield from model.out_of_reach()
+        yield from unstable_filters(network)
+
+
+def unstable_filters(network: Scenario) -> Iterator[str]:
+    """Each filter takes its neighbours' estimates as known, and so inherits their errors."""
+    filters = {p.name: (p, p.filter) for p in network.problems if p.filter}
+    ends = np.cumsum([0, *(len(kalman.columns) for _, kalman in filters.values())])
+    place = {name: np.arange(*ends[i : i + 2]) for i, name in enumerate(filters)}
+    errors = np.zeros((ends[-1], ends[-1]))
+    for name, (problem, kalman) in filters.items():
+        F, own = transition(problem, initial_parameters(problem)), place[name]
+        errors[np.ix_(own, own)] = kalman.moves(F)
+        for other, columns in problem.layout.neighbours.items():
+            if other in filters:
+                errors[np.ix_(own[: len(F)], place[other][: len(F[0, columns])])] = F[:, columns]
+        gain = kalman.gain(kalman.steady, np.arange(len(kalman.sensor)))
+        errors[own] -= gain @ kalman.outputs[:, kalman.columns] @ errors[own]
+    modes, shapes = np.linalg.eig(errors)
+    if filters and (size := np.abs(modes).max()) >= 1:
+        shape = np.abs(shapes[:, np.abs(modes).argmax()])
+        worst = max(filters, key=lambda name: (shape[place[name]] / filters[name][1].size).max())
+        yield (
+            f"agents.{worst}.estimator: the filters are not stable together; their errors grow by "
+            f"{size:.3g} times a step. Measure the states that neighbours depend on"
+        )
 
 
 class WholeModel:
@@ -38,9 +65,14 @@ class WholeModel:
         scales = [typical_scales(problem) for problem in problems]
         self._size = np.concatenate([each.state for each in scales])
         self._input_size = np.concatenate([each.input for each in scales])
-        loads = world.known_disturbances(0)[0]
-        self._given = [np.append(loads[d], 1) for d in world.disturbances]
-        A, self._B, ramps, self._drift = self._assembled([p.model.discrete() for p in problems])
+        told = world.scheduled(world.known_disturbances(0), 0)[0]
+        self._given = [  # the rest of each stage vector, from its disturbances on
+            np.concatenate([told[at], np.zeros(p.layout.biases + len(p.layout.lags)), [1]])
+            for p, at in zip(problems, world.told_columns, strict=True)
+        ]
+        A, self._B, ramps, self._drift = self._assembled(
+            [p.layout.folded(p.model.discrete()) for p in problems]
+        )
         # With the ramp hold, x+ = A x + ramps (x+ - x) + ..., which is solved for x+.
         self._A, self._solved = A - ramps, splu(sparse.eye(A.shape[0], format="csc") - ramps).solve
 

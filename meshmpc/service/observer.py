@@ -28,12 +28,11 @@ class Observer:
         self.faults: list[tuple[str, ...]] = [()] * len(scenario.names)  # at each agent's last step
         self.unconverged_steps = [0] * len(scenario.names)
         self._names, self._log = scenario.names, FaultLog()
-        self.missing: list[str] = []  # the states without a value at the last step
-        self._states = [name.removeprefix("state.") for name in signal_columns(scenario, "states")]
+        self.missing: list[str] = []  # the readings without a value at the last step
+        self._signals = [f"{agent}.{signal.name}" for _, agent, signal in scenario.recorded]
         self.steps, self.late_steps, self.cost = 0, 0, 0.0
         if record:
-            signals = [*signal_columns(scenario, "states"), *signal_columns(scenario, "inputs")]
-            _open_record(record, ["step", "cost", "late", "seconds", *signals])
+            _open_record(record, ["step", "cost", "late", "seconds", *signal_columns(scenario)])
 
     def ticks(self, ticks: Sequence[Tick]) -> None:
         self.metrics.ticks(ticks)
@@ -48,7 +47,7 @@ class Observer:
         self.cost += float(np.nansum([tick.costs for tick in ticks]))
         if self._record:
             rows = [
-                [t.step, t.costs.sum(), t.missed.sum(), t.seconds, *t.states, *t.inputs]
+                [t.step, t.costs.sum(), t.missed.sum(), t.seconds, *t.readings, *t.inputs]
                 for t in ticks
             ]
             try:
@@ -75,7 +74,7 @@ class Observer:
         (self.metrics.plant_restarts if member == PLANT else self.metrics.restarts[member]).inc()
 
     def _note_missing(self, tick: Tick) -> None:
-        missing = [self._states[index] for index in np.flatnonzero(np.isnan(tick.states))]
+        missing = [self._signals[index] for index in np.flatnonzero(np.isnan(tick.readings))]
         log = logging.getLogger("meshmpc")
         if missing and missing != self.missing:
             log.warning(

@@ -19,6 +19,7 @@ from meshmpc.scenario.documents import parse_json
 from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.schema import Range, Section
 from meshmpc.scenario.validation import validated
+from meshmpc.scenario.varying import at_step, timed_values
 from meshmpc.scenario.warnings import setpoints_outside_limits
 from meshmpc.service import views
 from meshmpc.service.core import Service
@@ -34,10 +35,12 @@ NO_OUTSIDE_ASSETS += "style-src 'unsafe-inline'; script-src 'unsafe-inline'; fra
 class NewSetpoint(Section):
     state: Numbers = None
     input: Numbers = None
+    output: Numbers = None
 
 
 class NewLimits(Section):
     state: Range | None = None
+    output: Range | None = None
     input: Range | None = None
     rate: Range | None = None
 
@@ -113,7 +116,7 @@ def _reading(service: Service) -> APIRouter:
 
     @router.get("/v1/recent")
     def recent(agent: str) -> dict[str, Any]:
-        """One agent's states and inputs, and the network's cost, over the latest steps."""
+        """One agent's readings and inputs, and the network's cost, over the latest steps."""
         if agent not in service.base.signals:
             raise HTTPException(404, "there is no such agent")
         return views.recent(service, agent)
@@ -121,11 +124,15 @@ def _reading(service: Service) -> APIRouter:
     @router.get("/v1/setpoints")
     def setpoints() -> dict[str, Any]:
         """Those in force, by agent."""
-        problems, found = service.scenario.problems, {}
-        for problem in problems:
-            values = (0.0 - problem.cost.errors[: len(problem.layout.own), -1]).tolist()
-            count = problem.layout.states
-            found[problem.name] = {"state": values[:count], "input": values[count:]}
+        scenario, step, found = service.scenario, service.plant_status.step, {}
+        for name, own in scenario.signals.items():
+            values, agent = timed_values(scenario.agents[name], own), scenario.agents[name]
+            kinds = (
+                ["state"] * (not own.hidden)
+                + ["input"]
+                + ["output"] * (bool(own.outputs) or agent.cost.output is not None)
+            )
+            found[name] = {k: at_step(values[f"cost.setpoint.{k}"], step).tolist() for k in kinds}
         return found
 
     @router.get("/v1/policy")

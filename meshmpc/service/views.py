@@ -94,19 +94,11 @@ def network(service: Service) -> dict[str, Any]:
 
 def recent(service: Service, agent: str) -> dict[str, Any]:
     scenario, ticks = service.scenario, service.observer.recent.copy()
-    index, world = scenario.names.index(agent), scenario.world
-    signals, part = scenario.signals[agent], world.parts[index]
     series = []
-    for kind, place, limits in (
-        ("states", world.states, part.soft),
-        ("inputs", world.inputs, part.inputs),
-    ):
-        for column, signal in enumerate(getattr(signals, kind)):
-            values = np.array([getattr(tick, kind)[place[index].start + column] for tick in ticks])
-            sides = np.array([limits.lower[column], limits.upper[column]])
-            series.append(
-                {"name": label(signal), "values": _listed(values), "limits": _listed(sides)}
-            )
+    for signal, kind, position, lower, upper in scenario.traces(agent):
+        values = np.array([getattr(tick, kind)[position] for tick in ticks])
+        limits = _listed(np.array([lower, upper]))
+        series.append({"name": label(signal), "values": _listed(values), "limits": limits})
     costs = _listed(np.array([tick.costs.sum() for tick in ticks]))
     return {"steps": [tick.step for tick in ticks], "signals": series, "cost": costs}
 

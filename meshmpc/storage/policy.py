@@ -153,7 +153,13 @@ def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
             cause = f"has the shape {block.shape}, but the scenario needs {parameters[name].shape}"
             raise InputError(place, cause)
         if name in DEFINITE:
-            numbers.weight(block, len(block), place, "", definite=name == "R")
+            numbers.weight(
+                block,
+                len(block),
+                place,
+                "",
+                definite=name == "R" and bool(np.diag(problem.cost.R).all()),
+            )
         if name == "weights" and (block < 0).any():
             raise InputError(place, "must not be negative")
         parameters[name] = block

@@ -23,13 +23,9 @@ FORMAT = 1
 SUMMARY = ("step", "episode", "cost", "violation", "td_error", "iterations", "residual")
 
 
-def signal_columns(scenario: Scenario, kind: str) -> list[str]:
+def signal_columns(scenario: Scenario) -> list[str]:
     """Each starts with a word of ours, so that no spreadsheet takes a name for a formula."""
-    return [
-        f"{kind[:-1]}.{name}.{signal.name}"
-        for name, signals in scenario.signals.items()
-        for signal in getattr(signals, kind)
-    ]
+    return [f"{kind}.{agent}.{signal.name}" for kind, agent, signal in scenario.recorded]
 
 
 def parameter_columns(scenario: Scenario) -> list[str]:
@@ -74,7 +70,7 @@ class RunFolder:
     def __init__(self, path: Path, scenario: Scenario) -> None:
         self.path, self._scenario = path, scenario
         self.policy_path, self._checkpoint = path / "policy.json", path / "checkpoint.bin"
-        signals = [*signal_columns(scenario, "states"), *signal_columns(scenario, "inputs")]
+        signals = signal_columns(scenario)
         costs = [f"cost.{name}" for name in scenario.names]
         self._history = _Table(path / "history.csv", [*SUMMARY, *signals, *costs])
         self._parameters = _Table(path / "parameters.csv", ["step", *parameter_columns(scenario)])
@@ -99,7 +95,7 @@ class RunFolder:
         return saved
 
     def add_steps(self, rows: Array) -> None:
-        """Each row is `SUMMARY`, then all states, all inputs and each agent's cost."""
+        """Each row is `SUMMARY`, then all readings, all inputs and each agent's cost."""
         self._history.add(rows)
 
     def add_parameters(self, step: int, parameters: Sequence[Parameters]) -> None:

@@ -1,6 +1,6 @@
 """Validating a scenario, and warning of what is allowed but looks wrong."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +15,11 @@ from meshmpc.protocols.topology import Place
 from meshmpc.scenario.equipment import site_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
-from meshmpc.scenario.warnings import setpoints_outside_limits, starts_outside_limits
+from meshmpc.scenario.warnings import (
+    setpoints_outside_limits,
+    short_horizons,
+    starts_outside_limits,
+)
 from meshmpc.scenario.whole import model_warnings
 from meshmpc.verbs.rounds import Rounds, round_warnings, rounds_needed
 
@@ -31,6 +35,8 @@ class AgentSummary:
     learned: list[str]
     parameters: int
     solver: str
+    outputs: list[str] = field(default_factory=list)
+    estimator: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,11 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
     file, seconds = network.file, period_of(network, period)
     site_of(network, None, seconds)
     agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
-    warnings = [*setpoints_outside_limits(network), *starts_outside_limits(network)]
+    warnings = [
+        *setpoints_outside_limits(network),
+        *starts_outside_limits(network),
+        *short_horizons(network),
+    ]
     with np.errstate(all="ignore"):
         warnings += model_warnings(network)
     stated, rounds = period or file.deployment.period or file.dt, None
@@ -67,10 +77,12 @@ def _agent(network: Scenario, problem: Problem, place: Place) -> AgentSummary:
         qp = LocalQp(structure, Stages(problem, parameters), network.file.solver.backend)
     return AgentSummary(
         problem.name,
-        [label(signal) for signal in signals.states],
+        [] if signals.hidden else [label(signal) for signal in signals.states],
         [label(signal) for signal in signals.inputs],
         [neighbour.name for neighbour in place.neighbours],
         list(problem.learned),
         sum(parameters[name].size for name in problem.learned),
         qp.solver_name,
+        [label(signal) for signal in signals.outputs],
+        problem.filter is not None,
     )

@@ -1,21 +1,21 @@
-"""A policy for the user's own loop: states in, inputs out, one step at a time."""
+"""A policy for the user's own loop: measurements in, inputs out, one step at a time."""
 
 from collections.abc import Mapping
 from itertools import compress
 from typing import Any, Literal, Self
 
+import numpy as np
 import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.arguments import deployment_for, disturbances_at
+from meshmpc.driver.arguments import deployment_for, observations
 from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import run_on
 from meshmpc.mpc.arrays import Array
-from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.scenario.loading import ScenarioLike, load
-from meshmpc.scenario.signals import by_agent
+from meshmpc.scenario.signals import by_agent, of_agents
 from meshmpc.storage.policy import PolicyLike, parameters_for
 
 
@@ -47,26 +47,43 @@ class Controller:
         self.converged, self.rounds = True, 0
         self.fallback: list[str] = []
         self._step, self._log, self._interrupted = 0, FaultLog(), False
-        self._applied = [problem.inputs.initial for problem in self._network.problems]
+        self._applied = self._network.world.input_limits.initial
         run_on(self._loop, self._fleet.begin(self._roles))
 
     def act(
-        self, state: Mapping[str, Any], disturbance: Mapping[str, Any] | None = None
+        self,
+        state: Mapping[str, Any],
+        disturbance: Mapping[str, Any] | None = None,
+        *,
+        applied: Mapping[str, Any] | None = None,
+        forecast: Mapping[str, Any] | None = None,
     ) -> dict[str, Array]:
-        """Each agent's input. A given disturbance is held, in place of the schedule."""
-        network = self._network
-        states = by_agent(network.signals, "states", state, "state")
-        windows = disturbances_at(network, self._step, disturbance)
-        calls = {
-            index: (self._step, Observation(0, 0, False, *own))
-            for index, own in enumerate(zip(self._applied, states, windows, strict=True))
-        }
+        """Each agent's input, from its outputs if it has any, and else from its states.
+
+        An agent with an estimator takes None or NaN for a missing reading. A given `disturbance`
+        is held, in place of the schedule; a `forecast` has a row of them for each stage, from the
+        present on. `applied` is what the plant really got at the last step, if that differs.
+        """
+        network, world = self._network, self._network.world
+        filtered = [problem.name for problem in network.problems if problem.filter]
+        readings, previous = (
+            by_agent(network.signals, "outputs", state, "state", filtered),
+            self._applied,
+        )
+        if applied is not None:
+            given = self._by_name(previous) | of_agents(network.signals, applied, "applied")
+            previous = np.concatenate(by_agent(network.signals, "inputs", given, "applied"))
+        seen = observations(network, self._step, readings, previous, disturbance, forecast)
         if self._interrupted:  # the agents were left in different rounds
             run_on(self._loop, self._fleet.begin(self._roles))
         self._interrupted = True
+        calls = {index: (self._step, own) for index, own in enumerate(seen)}
         found = run_on(self._loop, self._fleet.each("act", calls))
         self._take({name: found[index] for index, name in enumerate(network.names)})
-        return {n: u.copy() for n, u in zip(network.names, self._applied, strict=True) if u.size}
+        self._applied = world.allowed(
+            np.concatenate([found[index].input for index in calls]), previous
+        )
+        return self._by_name(self._applied)
 
     def close(self) -> None:
         if not self._loop.is_running():  # else an interrupted solve is still busy on it
@@ -78,6 +95,10 @@ class Controller:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _by_name(self, inputs: Array) -> dict[str, Array]:
+        places = zip(self._network.names, self._network.world.inputs, strict=True)
+        return {name: inputs[place].copy() for name, place in places if place.stop > place.start}
+
     def _take(self, decisions: dict[str, Decision]) -> None:
         for name, decision in decisions.items():
             self._log.note(self._step, name, compress(FAULTS, decision.faults))
@@ -85,5 +106,4 @@ class Controller:
         self.converged = all(outcome.converged for outcome in outcomes)
         self.rounds = 1 + max(outcome.iterations for outcome in outcomes)
         self.fallback = [name for name, each in decisions.items() if each.answer.solution is None]
-        self._applied = [decision.input for decision in decisions.values()]
         self._step, self._interrupted = self._step + 1, False

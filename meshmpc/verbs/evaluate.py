@@ -45,6 +45,7 @@ class Evaluation:
     fallback_steps: int = 0  # over all episodes: a measurement, a message or a plan was missing
     rounds: list[Indices] = field(default_factory=list)  # of messages, at each step
     warnings: list[str] = field(default_factory=list)  # in words; not by episode
+    outputs: list[Array] = field(default_factory=list)  # what sensors without noise would give
 
 
 def evaluate(
@@ -120,11 +121,12 @@ def evaluate(
         costs=[float(np.nan_to_num(each.costs.sum(), nan=np.inf, posinf=np.inf)) for each in done],
         violations=[int(each.violated.any(axis=1).sum()) for each in done],
         unconverged_steps=int((unconverged | failed).sum()),
-        states=[each.states for each in done],
+        states=[each.truth[:, network.world.shown] for each in done],
         inputs=[each.inputs for each in done],
         fallback_steps=int(faults[:, np.not_equal(FAULTS, "unconverged")].any(axis=1).sum()),
         rounds=[1 + each.iterations.astype(int) for each in done],
         warnings=warnings,
+        outputs=[each.truth[:, network.world.measured] for each in done],
     )
 
 
@@ -137,7 +139,7 @@ def _episodes(
             raise InputError("episodes", "is past the limit of 1,000,000")
         steps = network.file.simulation.episode_steps
         return DrawnNoise(network.world, seed, EVALUATION), [steps] * (episodes or EPISODES)
-    recorded = read_noise(Path(file), network)
+    recorded = read_noise(Path(file), network, seed)
     if (episodes or 0) > len(recorded.episodes):
         raise InputError(
             file, f"holds {len(recorded.episodes)} episodes, not the {episodes} asked for"

@@ -25,17 +25,12 @@ class LimitReached:
 def limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
     stages, problem = plan.stages, plan.stages.problem
     signals, scales = network.signals[problem.name], typical_scales(problem)
-    coupled = network.agents[problem.name].limits.coupled
-    names = [
-        *map(label, signals.states),
-        *(c.name or f"coupled[{i}]" for i, c in enumerate(coupled)),
-    ]
     soft = np.where(problem.prices > 0, plan.trajectory @ problem.soft.rows.T, np.nan)
     inputs, limits = plan.trajectory[:-1, problem.layout.u], problem.inputs
     rates = np.diff(inputs, axis=0, prepend=np.nan)
     rows = [
         *zip(
-            names,
+            problem.soft.names,
             soft.T,
             stages.lower,
             stages.upper,

@@ -43,9 +43,10 @@ def rounds_needed(network: Scenario) -> Rounds:
                 break
             if not np.abs(plant.states).max() < LARGEST:
                 plant.reset(0)
+            readings = plant.measure()[0]
             began = time.perf_counter()
             inputs = controller.act(
-                {n: plant.states[x] for n, x in zip(network.names, world.states, strict=True)}
+                {n: readings[y] for n, y in zip(network.names, world.readings, strict=True)}
             )
             seconds.append(time.perf_counter() - began)
             rounds.append(controller.rounds)

@@ -36,7 +36,7 @@ def simulate(
     seed: int = 0,
     stop: threading.Event | None = None,
 ) -> Simulated:
-    """Publish the states, and take a step whenever a set of inputs arrives or is overdue.
+    """Publish the measurements, and take a step whenever a set of inputs arrives or is overdue.
 
     The plant rests until the first inputs. With the same seed, its noise is that of `serve`'s own
     simulator and of the first episode of `evaluate`.
@@ -55,9 +55,9 @@ def simulate(
     due, publish_at = np.inf, 0.0
     with contextlib.closing(link), contextlib.suppress(KeyboardInterrupt):
         while plant.step != steps and not (stop and stop.is_set()):
-            now, (states, window) = time.monotonic(), plant.measure()
+            now, (readings, window) = time.monotonic(), plant.measure()
             if now >= publish_at:
-                values = [*states.tolist(), *window[0, measured].tolist()]
+                values = [*readings.tolist(), *window[0, measured].tolist()]
                 link.write(dict(zip(site.measured, values, strict=True)))
                 publish_at = now + period / 2
             attended = link.readings.fresh.issuperset(site.inputs)
@@ -66,10 +66,12 @@ def simulate(
                 continue
             link.readings.fresh.clear()
             wanted = link.readings.get(site.inputs)
-            applied = world.input_limits.clip(
-                np.where(np.isfinite(wanted), wanted, applied), applied
+            previous, wanted = applied, np.where(np.isfinite(wanted), wanted, applied)
+            applied, scheduled = (
+                world.input_limits.clip(wanted, previous),
+                world.scheduled(window, plant.step),
             )
-            costs, outside = tariff.charge(states, applied, window[0])
+            costs, outside = tariff.charge(plant.truth, applied, previous, scheduled[0])
             plant.apply(applied)
             cost, violations = cost + float(costs.sum()), violations + bool(outside.any())
             unattended += not attended

@@ -1,17 +1,18 @@
 """V(s) and the policy, or Q(s, a), at one state."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import disturbances_at
+from meshmpc.driver.arguments import observations
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, gradient
-from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
@@ -36,6 +37,7 @@ class Solution:
     costates: dict[str, Array]  # the multipliers of the dynamics
     multipliers: dict[str, Array]  # of the soft limits: positive at an upper, negative at a lower
     gradient: dict[str, dict[str, Array]]  # of the value, in each learned block
+    outputs: dict[str, Array] = field(default_factory=dict)  # y(0..N); the states, if it has none
 
 
 def solve(
@@ -53,7 +55,9 @@ def solve(
     """Solve to convergence: for V and the best action, or for Q if an action is given.
 
     `disturbance` is held over the horizon; by default it is the schedule's at step 0.
-    `previous_input` matters to rate limits; by default it is the initial input.
+    `previous_input` matters to rate limits and moves, and has been in force through any dead time.
+    By default it is the initial input. An agent of `responses` takes its outputs for `state`, and
+    is taken to be at rest.
     """
     network = load(scenario)
     own = network.file.solver
@@ -65,14 +69,19 @@ def solve(
     everyone = specs(
         network.problems, network.places, parameters_for(network, policy), admm=settings
     )
-    states = by_agent(network.signals, "states", state, "state")
-    windows = disturbances_at(network, 0, disturbance)
-    previous = [problem.inputs.initial for problem in network.problems]
+    hidden = {name: own.hidden for name, own in network.signals.items()}
+    kinds = {name: "outputs" if hidden[name] else "states" for name in hidden}
+    states, previous = (
+        by_agent(network.signals, kinds, state, "state"),
+        network.world.input_limits.initial,
+    )
     if previous_input is not None:
-        previous = by_agent(network.signals, "inputs", previous_input, "previous_input")
+        previous = np.concatenate(
+            by_agent(network.signals, "inputs", previous_input, "previous_input")
+        )
     actions = [None] * len(states) if action is None else _allowed(network, action)
-    seen = [Observation(0, 0, False, *own) for own in zip(previous, states, windows, strict=True)]
-    arguments = dict(enumerate(zip(seen, actions, strict=True)))
+    seen = observations(network, 0, states, previous, disturbance)
+    arguments = dict(enumerate(zip(seen, actions, hidden.values(), strict=True)))
 
     async def work(fleet: Fleet) -> dict[int, Any]:
         await fleet.begin(agent_roles(everyone, centralised=centralised))
@@ -83,19 +92,20 @@ def solve(
     plans: dict[str, Plan] = dict(zip(network.names, found, strict=True))
     if failed := [name for name, plan in plans.items() if plan is None]:
         raise RunError(f"the solver failed for agent {failed[0]}; check the size of its numbers")
-    layouts = {problem.name: problem.layout for problem in network.problems}
+    shown = {p.name: slice(0) if hidden[p.name] else p.layout.x for p in network.problems}
     inputs = {name: plan.inputs for name, plan in plans.items()}
     return Solution(
         value=totals[0],
         action={name: planned[0] for name, planned in inputs.items() if planned.size},
         converged=all(outcome.converged for outcome in outcomes),
         iterations=max(outcome.iterations for outcome in outcomes),
-        states={name: plan.trajectory[:, layouts[name].x] for name, plan in plans.items()},
+        states={name: plan.trajectory[:, shown[name]] for name, plan in plans.items()},
         inputs=inputs,
         limits=[found for plan in plans.values() for found in limits_reached(network, plan)],
-        costates={name: plan.costates for name, plan in plans.items()},
+        costates={name: plan.costates[:, shown[name]] for name, plan in plans.items()},
         multipliers={name: plan.multipliers for name, plan in plans.items()},
         gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
+        outputs={n: plan.trajectory @ plan.stages.problem.outputs.T for n, plan in plans.items()},
     )
 
 
@@ -109,6 +119,14 @@ def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
+    shared, whole = network.world.shared, np.concatenate(actions)
+    totals = shared.rows @ whole
+    for index in np.flatnonzero(
+        np.abs(totals - totals.clip(shared.lower, shared.upper)) > 1e-9 * np.abs(totals)
+    ):
+        raise InputError(
+            "action", f"breaks shared_limits[{index}], with a sum of {totals[index]:g}"
+        )
     return actions
 
 

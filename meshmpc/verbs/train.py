@@ -72,6 +72,7 @@ def train(
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
     _warn_if_too_short(network, summary)
+    _warn_of_estimators(network, summary)
 
     with owning(folder.path):
         saved = folder.reopen() if resume else None
@@ -96,6 +97,16 @@ def _warn_if_too_short(network: Scenario, summary: dict[str, Any]) -> None:
             "as a trial is a whole number of episodes. Give --steps %d or more%s",
             *(steps, LEAST_TRIALS, trial, LEAST_TRIALS * trial),
             ", or shorten simulation.episode_steps" * (trial > 2 * LEAST_TRIAL),
+        )
+
+
+def _warn_of_estimators(network: Scenario, summary: dict[str, Any]) -> None:
+    names = [problem.name for problem in network.problems if problem.filter]
+    if names and summary["recipe"] == "robust" and network.file.learning.robust.identification:
+        logging.getLogger("meshmpc").warning(
+            "identification needs measured states, so agents with an estimator (%s) do not fit "
+            "their models; they learn their margins, and any other blocks by Q-learning",
+            ", ".join(names[:5]) + ", ..." * (len(names) > 5),
         )
 
 

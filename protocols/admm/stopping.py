@@ -106,6 +106,6 @@ class Criterion:
         planned = self._qp.solution(latest.ours[:, PRICE]).trajectory
         actual = planned.flatten()
         actual[sharing.entries[sharing.is_copy]] = latest.theirs[sharing.is_copy, VALUE]
-        actual = self._qp.structure.with_changes(actual).reshape(planned.shape)
+        actual = self._qp.structure.completed(actual).reshape(planned.shape)
         actual[1, stages.problem.layout.x] = stages.transition.dot(actual[0])
         return float((stages.violations(actual) - stages.violations(planned))[:2].sum())

@@ -14,7 +14,7 @@ class Transitions(NamedTuple):
     first: int  # step
     stages: Array  # z: its state and input, its neighbours' signals and its disturbances
     disturbances: Array  # as foreseen, by stage
-    next_states: Array
+    next_states: Array  # as estimated
     costs: Array
     violated: Array
     errors: Array  # its share of the TD error, L + γ V(s') - Q(s, a)
@@ -26,7 +26,15 @@ def stages_taken(layout: Layout, before: Array, after: Array) -> Array:
     stages, (ramped, changes) = before.copy(), layout.ramps
     stages[..., layout.all_inputs] = after[..., layout.all_inputs]
     stages[..., changes] = after[..., ramped] - before[..., ramped]
+    for column, (source, steps) in enumerate(layout.lags, layout.lagged.start):
+        if not steps:
+            stages[..., column] = stages[..., source]
     return stages
+
+
+def foreseen(layout: Layout) -> slice:
+    """What a plan takes as given at every stage: disturbances, profiles and biases."""
+    return slice(layout.d.start, layout.bias.stop)
 
 
 class Learner(Protocol):

@@ -32,8 +32,9 @@ class Identifier:
     def __init__(self, space: ParameterSpace, start: Parameters) -> None:
         self._space, problem = space, space.problem
         self._problem, layout = problem, problem.layout
-        columns = {n: c for n, c in model_columns(layout).items() if n in problem.learned}
-        self._physical = [name for name in problem.learned if name.startswith(PHYSICAL)]
+        learned = () if problem.filter else problem.learned  # estimates would only echo the model
+        columns = {n: c for n, c in model_columns(layout).items() if n in learned}
+        self._physical = [name for name in learned if name.startswith(PHYSICAL)]
         self._blocks = columns
         self.names = [*columns, *self._physical]
         positions = [np.atleast_1d(np.arange(layout.size)[place]) for place in columns.values()]

@@ -12,7 +12,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.consensus import TreeSum
-from meshmpc.protocols.learning.experience import Transitions, stages_taken
+from meshmpc.protocols.learning.experience import Transitions, foreseen, stages_taken
 from meshmpc.protocols.learning.recipes import make_learner
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
@@ -40,7 +40,7 @@ class OnlineLearning:
         """`plan` is a stack of one, for Q(s, a). It is learned from only if it is `sound`."""
         layout, last = self._problem.layout, self._last
         value = plan.value if sound else np.array([np.nan])
-        measured = seen is not None and np.isfinite(seen.state).all()
+        measured = seen is not None and np.isfinite(seen.readings).all()
         self._last = (step, known, plan, value) if measured else None
         if seen is None or last is None or last[0] != step - 1:
             return
@@ -48,9 +48,10 @@ class OnlineLearning:
         stage = stages_taken(layout, before[0], known[0])
         error = seen.cost + self._problem.discount * value - action_value
         # The plant's side may have fallen back, and then the plan is not of what happened.
-        if not np.allclose(taken.inputs[0, 0], seen.applied, rtol=1e-6, atol=1e-9):
+        if not np.allclose(taken.inputs[0, 0], stage[layout.u], rtol=1e-6, atol=1e-9):
             error[:] = np.nan
-        facts = stage, before[:, layout.d], seen.state, seen.cost, seen.violated
+        following = known[0, layout.x] if self._problem.filter else seen.readings
+        facts = stage, before[:, foreseen(layout)], following, seen.cost, seen.violated
         self._noted[step - 1] = _transition(step - 1, facts, error, taken)
         if len(self._noted) > KEPT:
             del self._noted[next(iter(self._noted))]
@@ -75,11 +76,15 @@ class OnlineLearning:
 
     def _blank(self, step: int) -> Transitions:
         layout = self._problem.layout
-        shapes = layout.size, (self._problem.horizon + 1, layout.disturbances), layout.states
+        shapes = (
+            layout.size,
+            (self._problem.horizon + 1, layout.bias.stop - layout.d.start),
+            layout.states,
+        )
         facts = *(np.full(shape, np.nan) for shape in shapes), np.nan, False
         return _transition(step, facts, np.array([np.nan]), None)
 
 
 def _transition(step: int, facts: tuple[Any, ...], error: Array, plan: Plan | None) -> Transitions:
-    stage, foreseen, following, cost, violated = (np.array([each], float) for each in facts)
-    return Transitions(step, stage, foreseen, following, cost, violated, error, plan)
+    stage, ahead, following, cost, violated = (np.array([each], float) for each in facts)
+    return Transitions(step, stage, ahead, following, cost, violated, error, plan)

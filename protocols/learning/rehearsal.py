@@ -41,7 +41,10 @@ class Rehearsal:
         self._model = transition(problem, model)
         self._errors = np.nan_to_num(following - stages @ self._model.T)
         self._foreseen = np.nan_to_num(foreseen).reshape(len(scenes), problem.horizon + 1, -1)
-        self._states, self._first_input = stages[:, layout.x], np.nan_to_num(stages[0, layout.u])
+        self._states, self._first_input = (
+            stages[:, layout.x],
+            np.nan_to_num(stages[0, layout.all_inputs]),
+        )
         # Where the record jumps, as it does when an episode starts, the replay jumps with it.
         moved = np.append(True, (self._states[1:] != following[:-1]).any(axis=1))
         self._jumps = moved & np.isfinite(self._states).all(axis=1)
@@ -56,7 +59,7 @@ class Rehearsal:
         planner.use(parameters)
         planner.reset()
         control, state, applied, replay = (
-            Control(planner),
+            Control(planner, filtered=False),
             np.zeros(layout.states),
             self._first_input,
             [],
@@ -65,15 +68,14 @@ class Rehearsal:
             zip(self._states, self._jumps, self._foreseen, self._errors, strict=True)
         ):
             seen = Observation(0, 0, False, applied, recorded if jumps else state, foreseen)
-            applied, answer, _ = await control.step(step, seen, STOP)
+            answer = (await control.step(step, seen, STOP)).answer
             if self._online:
                 await asyncio.sleep(0)
             # The neighbours' inputs, and how their states change, are taken as they were planned.
-            found = answer.solution if finite(seen.state) else None
+            found = answer.solution if finite(seen.readings) else None
             replay.append(found.trajectory[0] if found else np.full(layout.size, np.nan))
-            state = self._model.dot(replay[-1]) + error
+            state, applied = self._model.dot(replay[-1]) + error, replay[-1][layout.all_inputs]
         stages = np.array(replay)
-        errors = stages @ problem.cost.errors.T
-        total = np.vdot(errors @ problem.cost.weight, errors)
+        total = np.vdot(*(stages @ rows.T for rows in problem.cost.factors))
         total += (problem.soft.excess(stages) @ problem.soft.violation).sum()
         return float((await self._adder.total(np.array([total])))[0])

@@ -62,7 +62,8 @@ class RobustLearner:
         self._identifier = Identifier(self._space, parameters)
         self._identified = self._identifier.names if settings.identification else []
         self._fitted = [n for n in problem.learned if n not in (*self._identified, "offset")]
-        self._dither = 2 * DITHER * np.diag(problem.cost.R) * typical_scales(problem).input
+        weights = problem.own_weights[problem.layout.states :]
+        self._dither = 2 * DITHER * weights * typical_scales(problem).input
         self._current = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
         self._guard = Guard(self._current, self._current)
         self._seen = 0  # steps

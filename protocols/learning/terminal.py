@@ -21,11 +21,13 @@ STEEPEST = 1e3  # times the cost of the first few stages; a mode that no input m
 
 def cost_to_go(problem: Problem, parameters: Parameters) -> Array:
     """The undiscounted Riccati recursion on the agent's A, B, Q and R."""
-    F, layout = transition(problem, parameters), problem.layout
+    layout = problem.layout
+    F = layout.folded(transition(problem, parameters))
+    bare = problem.own_weights[layout.states :] * (np.diag(problem.cost.R) == 0)  # in R's place
     A, B, Q, R = F[:, layout.x], F[:, layout.u], parameters["Q"], parameters["R"]
     P, bound = Q, np.full(len(Q), np.inf)
     for stage in range(1, STAGES):
-        gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
+        gain = np.linalg.solve(R + B.T @ P @ B + np.diag(bare), B.T @ P @ A)
         longer = Q + A.T @ P @ (A - B @ gain)
         if not (np.diag(longer) <= bound).all():
             break

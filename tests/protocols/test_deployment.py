@@ -113,12 +113,12 @@ def test_the_first_input_waits_until_admm_has_converged():
     assert all(report.faults["unconverged"] for report in reports)
     supply = data["agents"]["supply"]["limits"]["coupled"][0]["upper"]
     assert sent[0].sum() == pytest.approx(supply, rel=2e-3)
-    np.testing.assert_array_equal(ticks[0].states, ticks[STEPS - len(sent)].states)
+    np.testing.assert_array_equal(ticks[0].readings, ticks[STEPS - len(sent)].readings)
 
 
 def test_it_starts_all_the_same_if_admm_never_converges():
     ticks, reports = controlled(lambda _, *ends: [0.001 if PLANT in ends else 0.3])
-    moved = [not np.array_equal(tick.states, ticks[0].states) for tick in ticks]
+    moved = [not np.array_equal(tick.readings, ticks[0].readings) for tick in ticks]
     assert moved.index(True) == 6
     assert all(report.latest == ("unconverged",) for report in reports)
 
@@ -226,7 +226,7 @@ def test_a_silent_agent_gets_its_last_plan_and_then_the_safe_input():
     assert np.flatnonzero(missed[:, 1]).tolist() == list(range(10, 24))
     assert not np.delete(missed, 1, axis=1).any()
     assert [tick.step for tick in ticks if tick.on_safe_input[1]] == list(range(19, 24))
-    state = {str(i + 1): x for i, x in enumerate(ticks[9].states.reshape(6, 2))}
+    state = {str(i + 1): x for i, x in enumerate(ticks[9].readings.reshape(6, 2))}
     previous = {str(i + 1): u for i, u in enumerate(ticks[8].inputs)}
     plan = meshmpc.solve(chain(), state, previous_input=previous, runtime="local").inputs["2"]
     np.testing.assert_allclose([t.inputs[1] for t in ticks[9:19]], plan.ravel(), atol=0.01)

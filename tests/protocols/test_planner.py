@@ -27,7 +27,9 @@ def planning(scenario, work, states):
         control, stop = Control(planner), Stop(1e-6, 5000, place.depth)
         loads = np.zeros((problem.horizon + 1, problem.layout.disturbances))
         for state in states:
-            seen = Observation(0, 0, False, problem.inputs.initial, state[problem.name], loads)
+            seen = Observation(
+                0, 0, False, np.zeros(problem.layout.inputs), state[problem.name], loads
+            )
             answers.append((await control.step(0, seen, stop)).answer)
         return await work(planner, answers)
 

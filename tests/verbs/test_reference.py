@@ -52,6 +52,6 @@ def test_the_plant_moves_and_charges_as_recorded(reference, name, file, within):
         state, action = states.loc[index].to_numpy(), inputs.loc[index].to_numpy()
         np.testing.assert_allclose(plant.states, state, atol=within, rtol=0)
         plant.states = state
-        costs, _ = tariff.charge(state, action, plant.measure()[1][0])
+        costs, _ = tariff.charge(state, action, action, plant.measure()[1][0])
         assert costs.sum() == pytest.approx(row.cost, abs=within)
         plant.apply(action)

@@ -1,0 +1,129 @@
+"""An agent's dynamics and outputs, from matrices or from responses. The truth is built alike."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.dynamics import Dynamics
+from meshmpc.mpc.expressions import Expression
+from meshmpc.scenario import numbers, responses, schema
+from meshmpc.scenario.columns import Columns, Delay, Source, in_steps
+from meshmpc.scenario.responses import Path
+from meshmpc.scenario.signals import Mention, Signals, mentions_in
+
+
+@dataclass(frozen=True)
+class Description:
+    """The agent's model, or the truth in one era, with its names looked up."""
+
+    file: schema.ScenarioFile
+    given: schema.Model
+    paths: list[Path]
+    physical: Mapping[str, float]
+    own: Signals
+    everyone: Mapping[str, Signals]
+    place: str
+
+    @property
+    def mentions(self) -> list[Mention]:
+        others = [path for path in self.paths if path.delay[0].agent != self.own.agent]
+        named = [(f"{path.place}.input", path.delay[0].agent, "inputs") for path in others]
+        return mentions_in(self.place, self.given) + named
+
+    @property
+    def input_delays(self) -> list[Delay]:
+        """Of each own input, in a model of matrices."""
+        place = f"{self.place}.dead_time"
+        times = self.own.vector("inputs", self.given.dead_time, place).tolist()
+        return [
+            (Source(self.own.agent, "inputs", number), in_steps(time, self.file.dt, place))
+            for number, time in enumerate(times)
+        ]
+
+    @property
+    def delays(self) -> list[Delay]:
+        if self.paths:
+            return [path.delay for path in self.paths]
+        return self.input_delays + self._direct_delays * (self.given.D is not None)
+
+    def dynamics(self, columns: Columns) -> Dynamics:
+        layout, place, physical = columns.layout, self.place, self.physical
+        entries = (
+            responses.entries(self.paths, columns, physical)[0]
+            if self.paths
+            else self._entries(columns)
+        )
+        formulas = {
+            (int(row), int(column)): Expression(entry)
+            for (row, column), entry in np.ndenumerate(entries)
+            if isinstance(entry, str)
+        }
+        hold = self.file.dt if self.file.time == "continuous" else None
+        origin = columns.origin(self.everyone) if self.paths or self.given.operating_point else None
+        matrix = numbers.evaluated(entries, place, physical)
+        dynamics = Dynamics(
+            matrix, formulas, dict(physical), hold, layout.ramps, columns.splits, origin
+        )
+        with np.errstate(all="ignore"):
+            if not (np.abs(dynamics.discrete()) <= numbers.LARGEST).all():
+                raise InputError(place, f"overflows when it is held for dt = {hold}")
+        return dynamics
+
+    def outputs(self, columns: Columns) -> Array:
+        """Rows on z. An agent without C or responses has its states as outputs."""
+        layout, own, given = columns.layout, self.own, self.given
+        rows = np.eye(len(own.of("outputs")), layout.size)
+        if self.paths:
+            rows = responses.entries(self.paths, columns, self.physical)[1]
+        elif given.C is not None:
+            rows[:, layout.x] = numbers.matrix(
+                given.C, len(rows), layout.states, f"{self.place}.C", own.why("states")
+            )
+        if given.D is not None:
+            direct = [columns.of(*delay) for delay in self._direct_delays]
+            rows[:, direct] = numbers.matrix(given.D, len(rows), layout.inputs, f"{self.place}.D")
+        rows[:, -1] = own.origin["outputs"] - rows @ columns.origin(self.everyone)
+        return rows
+
+    @property
+    def _direct_delays(self) -> list[Delay]:
+        return [(source, responses.sampled(steps)) for source, steps in self.input_delays]
+
+    def _entries(self, columns: Columns) -> Any:
+        layout, given = columns.layout, self.given
+        n, why, positions = layout.states, self.own.why("states"), np.arange(layout.size)
+        entries = np.zeros((n, layout.size), dtype=object)
+        inputs = [columns.of(*delay) for delay in self.input_delays]
+        parts: list[tuple[str, Any, Any]] = [
+            ("A", given.A, layout.x),
+            ("B", given.B, inputs),
+            ("E", given.E, layout.d),
+        ]
+        for kind, at in (
+            ("coupling", layout.neighbours),
+            ("input_coupling", layout.neighbour_inputs),
+        ):
+            parts += [(f"{kind}.{j}", value, at[j]) for j, value in getattr(given, kind).items()]
+        for key, value, place in [*parts, ("b", given.b, [-1])]:
+            if value is None or not np.size(value):
+                continue
+            if key == "b":
+                value = (
+                    np.ravel(np.array(value, object)).tolist() if np.ndim(value) else [value] * n
+                )
+            width, where = len(positions[place]), f"{self.place}.{key}"
+            block = numbers.table(
+                value, n, 1 if width == 1 and np.ndim(value) < 2 else None, where, why
+            )
+            kind, _, source = key.partition(".")
+            reason = "must be square" if key == "A" else f"needs {width}"
+            if source:
+                noun = "state" if kind == "coupling" else "input"
+                reason = f"{source} has {numbers.counted(width, noun)}"
+            entries[:, place] = numbers.table(block, n, width, where, reason)
+            numbers.evaluated(block, where, self.physical)
+        return entries
