@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+CLOCKED := tests/actors tests/delivery tests/service
 
 .PHONY: install demo test quick lint
 
@@ -19,13 +20,15 @@ $(VENV)/installed-dev: $(VENV)/installed
 demo: install
 	$(BIN)/meshmpc train academic --steps 3000
 
+# Tests with servers and clocks get the machine to themselves.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 tests $(addprefix --ignore ,$(CLOCKED))
+	$(BIN)/pytest $(CLOCKED)
 
 # The core against independent answers, with no Ray and no server.
 quick: $(VENV)/installed-dev
-	$(BIN)/pytest tests/mpc tests/plant tests/scenario tests/verbs/test_solve.py \
-		tests/verbs/test_couplings.py $(ARGS)
+	$(BIN)/pytest -n 2 tests/mpc tests/plant tests/scenario tests/verbs/test_solve.py \
+		tests/verbs/test_couplings.py tests/verbs/test_process_models.py
 
 # mypy and import-linter do not follow package-dir, so they read an installed copy.
 lint: $(VENV)/installed-dev

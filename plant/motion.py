@@ -28,7 +28,8 @@ class Motion:
         self._hold, self._states = world.hold, world.states[-1].stop
         eras = [part.eras[max(s for s in part.eras if s <= age)] for part in world.parts]
         self._size = self._states + world.inputs[-1].stop + world.disturbances[-1].stop
-        positions, lags, splits = [], [], []
+        lags: list[tuple[int, int]] = []
+        positions, splits = [], []
         for index, (part, era) in enumerate(zip(world.parts, eras, strict=True)):
             at = np.full(part.layout.size, -1)  # what the dynamics never use stands on the 1
             at[: part.layout.d.stop] = world.positions(index)

@@ -115,24 +115,24 @@ class World:
 
     @cached_property
     def states(self) -> list[slice]:
-        return _slices([part.layout.states for part in self.parts])
+        return end_to_end([part.layout.states for part in self.parts])
 
     @cached_property
     def outputs(self) -> list[slice]:
-        return _slices([part.layout.biases for part in self.parts])
+        return end_to_end([part.layout.biases for part in self.parts])
 
     @cached_property
     def readings(self) -> list[slice]:
         """What the sensors give: an agent's outputs if it has any, and else its states."""
-        return _slices([part.layout.biases or part.layout.states for part in self.parts])
+        return end_to_end([part.layout.biases or part.layout.states for part in self.parts])
 
     @cached_property
     def inputs(self) -> list[slice]:
-        return _slices([part.layout.inputs for part in self.parts])
+        return end_to_end([part.layout.inputs for part in self.parts])
 
     @cached_property
     def disturbances(self) -> list[slice]:
-        return _slices([part.layout.disturbances for part in self.parts])
+        return end_to_end([part.layout.disturbances for part in self.parts])
 
     @cached_property
     def measured(self) -> Indices:
@@ -162,7 +162,7 @@ class World:
     @cached_property
     def told_columns(self) -> list[Indices]:
         """For each agent, its columns of what `scheduled` gives."""
-        profiles = _slices([part.layout.profiles for part in self.parts])
+        profiles = end_to_end([part.layout.profiles for part in self.parts])
         after = self.disturbances[-1].stop
         return [
             np.append(np.r_[d], after + np.r_[s])
@@ -218,5 +218,5 @@ def stacked(blocks: Sequence[Array]) -> Any:
     return matrix
 
 
-def _slices(sizes: list[int]) -> list[slice]:
+def end_to_end(sizes: list[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]

@@ -2,6 +2,19 @@
 
 import numpy as np
 
+import meshmpc
+
+
+def episode(data, mode="deployment", steps=None, policy=None, **options):
+    """With a period so long that no deadline depends on how busy the machine is."""
+    data = meshmpc.load(data).to_dict() | {"deployment": {"period": 1000}}
+    if steps:
+        data["simulation"] = data.get("simulation", {}) | {"episode_steps": steps}
+    options |= {"episodes": 1, "mode": mode, "changes": True, "runtime": "local"}
+    found = meshmpc.evaluate(data, policy, **options)
+    assert not found.warnings
+    return found
+
 
 def tanks(unit=1.0, origin=0.0):
     """Johansson's quadruple tank (IEEE TCST 8(3), 2000), minimum phase, coupled by its pumps.
@@ -41,26 +54,33 @@ def tanks(unit=1.0, origin=0.0):
     return {"name": "tanks", "horizon": 20, "time": "continuous", "dt": 5, "agents": agents}
 
 
-def canal():
-    """Five pools (Li and De Schutter, 2011). Each gate's flow arrives some steps late."""
-    delays, areas, agents = [2, 1, 2, 2, 3], [6492, 2478, 6084, 5658, 7650], {}
+def canal(by_states=False):
+    """Five pools (Li and De Schutter, 2011). Each gate's flow arrives some minutes late.
+
+    `by_states` writes the dead times out as further states, in discrete time.
+    """
+    delays, areas, agents = [4, 2, 4, 4, 6], [6492, 2478, 6084, 5658, 7650], {}
     for i, (delay, area) in enumerate(zip(delays, areas, strict=True)):
-        first, rise, out = 20.0 * (5 - i), 2 / area, np.eye(delay + 1)[0]
-        A = np.eye(delay + 1, k=1)
-        A[0, :2] = 1, rise
+        first, level = 20.0 * (5 - i), np.ones(1)
+        model, out = {"A": 0, "B": 1 / area, "dead_time": delay}, -1 / area
+        if by_states:
+            level, A = np.eye(delay // 2 + 1)[0], np.eye(delay // 2 + 1, k=1)
+            A[0, :2] = 1, 2 / area
+            model, out = {"A": A, "B": level[::-1]}, -2 / area * level
         agents[f"pool{i + 1}"] = {
-            "model": {
-                "A": A,
-                "B": np.eye(delay + 1)[-1],
-                "E": -rise * out,
-                "input_coupling": {f"pool{i + 2}": -rise * out} if i < 4 else {},
-            },
-            "cost": {"Q": 400 * out, "R": 0.001, "setpoint": {"input": first}},
+            "model": model | {"E": out, "input_coupling": {f"pool{i + 2}": out} if i < 4 else {}},
+            "cost": {"Q": 400 * level, "R": 0.001, "setpoint": {"input": first}},
             "limits": {"input": {"lower": 0, "upper": 200}, "initial_input": first},
             "schedule": {"steps": {0: 20, 10: 35 if i == 3 else 20}},
-            "plant": {"initial": first * (1 - out)},
+            "plant": {"initial": first * (1 - level)},
         }
-    return {"name": "canal", "horizon": 20, "dt": 120, "agents": agents}
+    timing = {"time": "discrete" if by_states else "continuous", "dt": 2}
+    return {
+        "name": "canal",
+        "horizon": 20,
+        "deployment": {"period": 120},
+        "agents": agents,
+    } | timing
 
 
 def shared_resource(seed):
@@ -98,25 +118,28 @@ def chargers(count=3, limit=6):
     return {"horizon": 6, "simulation": {"episode_steps": 10}, "agents": agents}
 
 
-def cars(seed, count=10):
-    """They must be charged by the morning, in the cheapest hours, on a feeder of 8 kW."""
+def cars(seed, count=10, hard=False):
+    """They must be charged by the morning, in the cheapest hours, on a feeder of 8 kW.
+
+    Its limit is `hard` and shared, or else a soft one of an agent of its own.
+    """
     rng, agents = np.random.default_rng(seed), {}
-    prices = np.append(rng.uniform(0.019, 0.035, 24), 0.035)
+    prices = np.append(rng.uniform(0.019, 0.035, 24), 0.035) / 3
     for i in range(count):
         start = rng.uniform(2, 5)
-        due = (np.arange(25) == 24) * (start + rng.uniform(2, 5))
-        charged = {"state": 1, "disturbance": [0, -1], "lower": 0, "violation": 1}
+        due = {"steps": {0: 0, 24: start + rng.uniform(2, 5)}}
         agents[f"car{i}"] = {
-            "model": {"A": 1, "B": rng.uniform(0.3, 0.33), "E": [[0, 0]]},
-            # R (u + price / (6 R))² is the bill for 20 minutes, and a constant.
-            "cost": {"Q": 0, "R": 1e-4, "setpoint": {"input_per_disturbance": [[-1e4 / 6, 0]]}},
-            "limits": {"input": {"lower": 0, "upper": rng.uniform(3, 5)}, "coupled": [charged]},
-            "schedule": {"series": np.column_stack([prices, due]), "forecast": True},
+            "model": {"A": 1, "B": rng.uniform(0.3, 0.33)},
+            "cost": {"price": {"series": prices}, "violation": 1},
+            "limits": {"input": {"lower": 0, "upper": rng.uniform(3, 5)}, "state": {"lower": due}},
             "plant": {"initial": start},
         }
+    data = {"horizon": 24, "dt": 1200, "simulation": {"episode_steps": 25}, "agents": agents}
+    if hard:
+        return data | {"shared_limits": [{"inputs": dict.fromkeys(agents, 1), "upper": 8}]}
     total = {"neighbour_inputs": dict.fromkeys(agents, 1), "upper": 8, "violation": 10}
     agents["feeder"] = {"model": {"A": 0}, "cost": {"Q": 0}, "limits": {"coupled": [total]}}
-    return {"horizon": 24, "dt": 1200, "simulation": {"episode_steps": 24}, "agents": agents}
+    return data
 
 
 def rooms(origin=273.15):

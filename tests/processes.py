@@ -1,6 +1,7 @@
 """Starting programs for tests and benchmarks, and talking to a service."""
 
 import contextlib
+import getpass
 import json
 import os
 import shutil
@@ -80,6 +81,17 @@ def started(*command, **options):
                     process.wait(40)
                 except subprocess.TimeoutExpired:
                     process.kill()
+
+
+@contextlib.contextmanager
+def broker(folder, port, settings="allow_anonymous true"):
+    file = folder / "mosquitto.conf"
+    file.write_text(
+        f"user {getpass.getuser()}\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{settings}\n"
+    )
+    with started(program("mosquitto"), "-c", file) as process:
+        wait_for(lambda: accepts(port))
+        yield process
 
 
 def fetch(url, method="GET", body=None, token=None):

@@ -29,7 +29,7 @@ def agent(
     operating_point: Mapping[str, Any] | None = None,
     **sections: Any,
 ) -> dict[str, Any]:
-    """One entry of `agents`, from (A, B), (A, B, C, D), a state-space system or a transfer function.
+    """One entry of `agents`, from arrays (A, B) or (A, B, C, D), or a python-control system.
 
     `sections` are the entry's other keys: `cost`, `limits` and so on. Pass the result to `network`.
     C and D count where these speak of outputs.

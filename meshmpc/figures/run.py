@@ -130,19 +130,15 @@ def _learning(run: Run) -> Picture:
 def _signals(run: Run, shown: list[str], note: str) -> Picture:
     columns = []
     for name in shown:
+        traces = run.scenario.traces(name)
         readings, inputs = (
-            [
-                (s, getattr(run, kind)[:, at], *limits)
-                for s, kind, at, *limits in run.scenario.traces(name)
-                if kind == wanted
-            ]
-            for wanted in ("readings", "inputs")
+            [each for each in traces if each[1] == k] for k in ("readings", "inputs")
         )
         columns.append(readings[: MOST_SIGNALS - len(inputs[:2])] + inputs[:2])
     figure, axes = grid(max(map(len, columns)), len(shown), height=1.5)
     for name, column, cells in zip(shown, columns, axes.T, strict=True):
-        for cell, (signal, values, lower, upper) in zip(cells, column, strict=False):
-            trace(cell, run.summary["step"], values, linewidth=0.5)
+        for cell, (signal, kind, position, lower, upper) in zip(cells, column, strict=False):
+            trace(cell, run.summary["step"], getattr(run, kind)[:, position], linewidth=0.5)
             mark_limits(cell, lower, upper)
             cell.set_title(f"{name}: {label(signal)}")
         for cell in cells[len(column) :]:

@@ -23,7 +23,7 @@ def training_signals(runs: Mapping[str, Run]) -> Picture:
     figure, axes = grid(3, 2, height=1.8, sharex="col", sharey="row")
     for (title, run), cells in zip(runs.items(), axes.T, strict=True):
         part, steps = run.scenario.world.parts[0], run.summary["step"]
-        rows = run.states[:, 0::2], run.states[:, 1::2], run.inputs
+        rows = run.readings[:, 0::2], run.readings[:, 1::2], run.inputs
         limits = [
             *zip(part.soft.lower, part.soft.upper, strict=True),
             (*part.inputs.lower, *part.inputs.upper),
@@ -92,7 +92,7 @@ def power_curves(run: Run) -> Picture:
 def first_and_last(run: Run) -> Picture:
     figure, ((top,), (bottom,)) = grid(2, sharex=True)
     scenario, length = run.scenario, run.scenario.file.simulation.episode_steps
-    third, fourth = (run.states[:, place.start] for place in scenario.world.states[2:])
+    third, fourth = (run.readings[:, place.start] for place in scenario.world.states[2:])
     flow = scenario.agents["3"].plant.parameters["P34"] * (third - fourth)
     for name, steps, style in (
         ("first", slice(length), "C1--"),

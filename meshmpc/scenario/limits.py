@@ -14,6 +14,7 @@ from meshmpc.scenario.signals import Signals, label, ordered, row_of
 from meshmpc.scenario.validation import suggestion
 from meshmpc.scenario.varying import all_values
 
+Row = tuple[Array, float, float, float, str]  # on z; its two limits, its price and its name
 STRICT = 100.0  # an excess costs this many times what the output's error costs over its band
 
 
@@ -26,7 +27,9 @@ def build_soft_limits(
     if cost.violation is None and on_states:
         raise InputError(where, "is missing: state limits are soft, so they need a price")
     prices = own.vector("states", cost.violation if on_states or not own.outputs else None, where)
-    groups = [("limits.state", np.eye(layout.size)[layout.x], prices, [*map(label, own.states)])]
+    groups: list[tuple[str, Array, Array, list[str]]] = [
+        ("limits.state", np.eye(layout.size)[layout.x], prices, [*map(label, own.states)])
+    ]
     for index, limit in enumerate(given.coupled):
         key = f"limits.coupled[{index}]"
         row = row_of(limit, own, layout, f"{place}.{key}")
@@ -39,7 +42,8 @@ def build_soft_limits(
     if any((prices < 0).any() for _, _, prices, _ in groups):
         raise InputError(where, "must not be negative")
 
-    fixed, varying = [], []
+    fixed: list[Row] = []
+    varying: list[Row] = []
     for key, rows, prices, names in groups:
         sides = np.repeat([[-np.inf], [np.inf]], len(rows), 1)
         for index, side in enumerate(("lower", "upper")):
@@ -47,13 +51,16 @@ def build_soft_limits(
             if not isinstance(value, Schedule):
                 sides[index] = value
                 continue
-            gaps, ends = rows - columns.rows(f"{key}.{side}"), [(0, np.inf), (-np.inf, 0)][index]
+            gaps, ends = (
+                rows - columns.rows(f"{key}.{side}"),
+                [(0.0, np.inf), (-np.inf, 0.0)][index],
+            )
             limited = np.flatnonzero(np.isfinite(value.values).any(axis=0))
             varying += [(gaps[i], *ends, prices[i], f"{names[i]} less its limit") for i in limited]
         fixed += zip(rows, *sides, prices, names, strict=True)
-    *arrays, names = zip(*fixed, *varying, strict=True)
+    *arrays, labels = zip(*fixed, *varying, strict=True)
     rows, lower, upper, prices = map(np.array, arrays)
-    return SoftLimits(rows, lower, upper, prices, names)
+    return SoftLimits(rows, lower, upper, prices, labels)
 
 
 def build_input_limits(

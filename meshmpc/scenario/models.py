@@ -76,7 +76,7 @@ class Description:
     def outputs(self, columns: Columns) -> Array:
         """Rows on z. An agent without C or responses has its states as outputs."""
         layout, own, given = columns.layout, self.own, self.given
-        rows = np.eye(len(own.of("outputs")), layout.size)
+        rows: Array = np.eye(len(own.of("outputs")), layout.size)
         if self.paths:
             rows = responses.entries(self.paths, columns, self.physical)[1]
         elif given.C is not None:

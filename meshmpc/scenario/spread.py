@@ -25,7 +25,8 @@ class Spread:
         changes = {
             n: model.physical[n] + random.uniform(*ends) for n, ends in self.physical.items()
         }
-        matrix = model.matrix(changes) + model.from_origin(random.uniform(*self.entries))
+        errors = np.asarray(random.uniform(*self.entries))
+        matrix = model.matrix(changes) + model.from_origin(errors)
         return Dynamics(matrix, hold=model.hold, ramps=model.ramps).discrete()
 
 

@@ -100,7 +100,8 @@ def _eras(model: Description, plant: schema.Plant) -> Iterator[tuple[int, Descri
     changes: list[tuple[int, str, schema.Plant | schema.Change]] = [(0, place, plant)]
     changes += [(c.step, f"{place}.changes[{i}]", c) for i, c in enumerate(plant.changes)]
     era = replace(
-        model, physical=model.physical | plant.parameters if plant.equations else model.physical
+        model,
+        physical={**model.physical, **plant.parameters} if plant.equations else model.physical,
     )
     for step, where, change in sorted(changes, key=lambda each: each[0]):
         for name in change.parameters.keys() - era.physical.keys():

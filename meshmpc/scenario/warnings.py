@@ -13,10 +13,8 @@ from meshmpc.scenario.varying import at_step, timed_values
 def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
     for problem in network.problems:
         agent, own = network.agents[problem.name], network.signals[problem.name]
-        values, moving = (
-            timed_values(agent, own),
-            problem.cost.errors[:, problem.layout.d].any(axis=1),
-        )
+        values = timed_values(agent, own)
+        moving = np.asarray(problem.cost.errors[:, problem.layout.d].any(axis=1))
         weighed = {
             "state": np.diag(problem.cost.Q) * ~moving[: problem.layout.states],
             "output": np.diag(weight(agent.cost.output, len(own.of("outputs")), "", "")),
@@ -46,7 +44,7 @@ def starts_outside_limits(network: Scenario) -> Iterator[str]:
 
 def short_horizons(network: Scenario) -> Iterator[str]:
     for problem in network.problems:
-        layout, acting = problem.layout, problem.model.discrete().any(axis=0)
+        layout, acting = problem.layout, np.asarray(problem.model.discrete().any(axis=0))
         lags = zip(layout.lags, acting[layout.lagged], strict=True)
         longest = max(
             (steps for (source, steps), acts in lags if acts and source < layout.u.stop), default=0

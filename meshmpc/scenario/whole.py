@@ -12,6 +12,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import transition
+from meshmpc.plant.world import end_to_end
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import label
 
@@ -27,7 +28,7 @@ def model_warnings(network: Scenario) -> Iterator[str]:
         yield "coupling_hold: the ramps have no solution at this dt; shorten it"
         return
     yield from model.poorly_held()
-    if network.world.states[-1].stop <= MOST_STATES:
+    if sum(problem.layout.states for problem in network.problems) <= MOST_STATES:
         yield from model.unstabilisable()
         yield from model.out_of_reach()
         yield from unstable_filters(network)
@@ -63,6 +64,7 @@ class WholeModel:
     def __init__(self, network: Scenario) -> None:
         self._network, problems, world = network, network.problems, network.world
         scales = [typical_scales(problem) for problem in problems]
+        self._states = end_to_end([problem.layout.states for problem in problems])
         self._size = np.concatenate([each.state for each in scales])
         self._input_size = np.concatenate([each.input for each in scales])
         told = world.scheduled(world.known_disturbances(0), 0)[0]
@@ -90,7 +92,7 @@ class WholeModel:
                 errors + np.vecdot(held - exact, held - exact),
                 sizes + np.vecdot(exact, exact),
             )
-        by_agent = [errors[x].sum() / (sizes[x].sum() + 1e-3) for x in self._network.world.states]
+        by_agent = [errors[x].sum() / (sizes[x].sum() + 1e-3) for x in self._states]
         if (error := np.sqrt(max(by_agent))) > FAR:
             cause, remedy = "moves its neighbours along a ramp", "shorten dt"
             if file.coupling_hold == "held":
@@ -145,8 +147,8 @@ class WholeModel:
         index, columns = {name: i for i, name in enumerate(network.names)}, []
         for problem in network.problems:
             layout, own = problem.layout, problem.name
-            columns += [x[world.states[index[j]]] for j in (own, *layout.sources)]
-            columns += [change[world.states[index[j]]] for j in layout.changes]
+            columns += [x[self._states[index[j]]] for j in (own, *layout.sources)]
+            columns += [change[self._states[index[j]]] for j in layout.changes]
             columns += [u[world.inputs[index[j]]] for j in (*layout.input_sources, own)]
         ends = [problem.layout.d.start for problem in network.problems]
         blocks = sparse.block_diag([M[:, :end] for M, end in zip(matrices, ends, strict=True)])

@@ -74,3 +74,25 @@ def test_a_kink_in_a_coupled_limit_reaches_the_neighbours_gradient():
     assert found.gradient["a"]["b"][0] == pytest.approx(
         slope(scenario, state, action, 0, "b", 1, 1e-6, 0.75), rel=1e-4
     )
+
+
+@pytest.mark.parametrize("name", ["tanks", "column", "chargers", "rooms"])
+def test_gradients_with_outputs_dead_times_moves_and_prices_equal_finite_differences(name):
+    data = meshmpc.load(name).to_dict() | {"horizon": 8}
+    first, agent = next(iter(data["agents"].items()))
+    agent["learn"] = ["b", "f", "weights", "physical", "lower_shift", "input_coupling"]
+    if name == "tanks":  # an operating point, and a dead time that splits a step
+        agent["parameters"], agent["learn"] = {"k": 0.08}, [*agent["learn"], "A", "delayed"]
+        agent["model"] |= {"B": ["k", 0], "dead_time": 7}
+    if name == "column":
+        agent["parameters"], agent["learn"] = {"K": 12.8, "T": 16.7}, ["f", "weights"]
+        agent["model"]["responses"][0] |= {"gain": "K", "time_constants": ["T"], "dead_time": 1.4}
+        agent["learn"].append("physical")
+    if name == "chargers":
+        agent["limits"]["state"]["lower"] = {"steps": {0: 0, 6: 14}}
+    scenario = meshmpc.load(data)
+    state = {
+        part.name: np.zeros(1) if part.hidden else part.initial - 2.5 * (part.name == first)
+        for part in scenario.world.parts
+    }
+    check_every_block(scenario, state, dict.fromkeys(scenario.names, 0.05), [0])

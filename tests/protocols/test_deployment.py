@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from in_memory import Network, run
 from networks import like_agents
-from plants import shared_resource
+from plants import cars, shared_resource
 
 import meshmpc
 from meshmpc.actors.clocked import Clocked
@@ -121,6 +121,23 @@ def test_it_starts_all_the_same_if_admm_never_converges():
     moved = [not np.array_equal(tick.readings, ticks[0].readings) for tick in ticks]
     assert moved.index(True) == 6
     assert all(report.latest == ("unconverged",) for report in reports)
+
+
+@pytest.mark.parametrize("dead", [None, 0, 3], ids=["none", "the holder", "a member"])
+@pytest.mark.parametrize("count", [None, 2])
+def test_a_shared_limit_holds_at_every_step_whoever_is_dead(count, dead):
+    scenario = meshmpc.load(cars(0, 6, hard=True) | {"deployment": {"iterations": count}})
+    ticks, _ = controlled(
+        lambda step, *ends: [] if step >= 3 and dead in ends else [1e-4], scenario=scenario
+    )
+    assert 7.9 < max(tick.inputs.sum() for tick in ticks) <= 8
+
+
+def test_the_service_estimates_as_an_evaluation_does():
+    data = meshmpc.load("column").to_dict() | {"simulation": {"episode_steps": STEPS}}
+    ticks, _ = controlled(scenario=meshmpc.load(data))
+    found = meshmpc.evaluate(data, episodes=1, mode="deployment", runtime="local")
+    np.testing.assert_allclose([tick.inputs for tick in ticks], found.inputs[0], atol=1e-9)
 
 
 def test_a_dead_agent_holds_up_no_stopping_test(clean):

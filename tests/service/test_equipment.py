@@ -1,7 +1,6 @@
 """Through a real Mosquitto and a real OPC UA server, with the plant in another process."""
 
 import contextlib
-import getpass
 import json
 import subprocess
 import time
@@ -13,24 +12,13 @@ import pytest
 from asyncua import ua
 from asyncua.sync import Server
 from paho.mqtt import publish
-from processes import MESHMPC, accepts, free_port, program, serving, started, wait_for
+from processes import MESHMPC, broker, free_port, program, serving, started, wait_for
 
 import meshmpc
 from meshmpc.plant.equipment import mqtt, opcua
 from meshmpc.plant.equipment.link import Credentials, Readings, Site
 
 PERIOD = ("--period", 0.1)
-
-
-@contextlib.contextmanager
-def broker(folder, port, settings="allow_anonymous true"):
-    file = folder / "mosquitto.conf"
-    file.write_text(
-        f"user {getpass.getuser()}\nset_tcp_nodelay true\nlistener {port} 127.0.0.1\n{settings}\n"
-    )
-    with started(program("mosquitto"), "-c", file) as process:
-        wait_for(lambda: accepts(port))
-        yield process
 
 
 def site(url, max_age=None, **credentials):

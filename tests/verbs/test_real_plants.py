@@ -4,18 +4,9 @@ import numpy as np
 import plants
 import pytest
 from networks import in_other_units, random_network, star
+from plants import episode
 
 import meshmpc
-
-
-def episode(data, mode="deployment", steps=None, policy=None):
-    """With a period so long that no deadline depends on how busy the machine is."""
-    data = meshmpc.load(data).to_dict() | {"deployment": {"period": 1000}}
-    if steps:
-        data["simulation"] = data.get("simulation", {}) | {"episode_steps": steps}
-    found = meshmpc.evaluate(data, policy, episodes=1, mode=mode, runtime="local")
-    assert not found.warnings
-    return found
 
 
 def assert_as_good_as_converged(data, steps=None):
@@ -44,11 +35,14 @@ def test_a_plant_at_rest_is_left_at_rest_in_kelvin_and_pascal(plant, rest, mode)
     assert found.rounds[0].max() <= 4
 
 
-def test_the_canal_costs_what_a_centralised_controller_does():
-    assert episode(plants.canal()).costs == pytest.approx([127.86], rel=0.005)
+@pytest.mark.parametrize("by_states", [False, True])
+def test_the_canal_costs_what_a_centralised_controller_does(by_states):
+    assert episode(plants.canal(by_states)).costs == pytest.approx([127.86], rel=0.005)
 
 
-@pytest.mark.parametrize("name", ["power", "platoon", "building"])
+@pytest.mark.parametrize(
+    "name", ["power", "platoon", "building", "tanks", "column", "chargers", "rooms"]
+)
 def test_the_untrained_built_ins_cost_what_converged_admm_does(name):
     assert_as_good_as_converged(name, steps=60)
 
