@@ -47,6 +47,11 @@ def test_the_scenario_example_is_sound(tmp_path):
     assert meshmpc.check(tmp_path / "carts.yaml", period=60).warnings == []
 
 
+@pytest.mark.parametrize("name", ["tanks", "column", "chargers"])
+def test_the_built_ins_are_printed_as_they_are(name):
+    assert (ROOT / "meshmpc/scenario/builtin" / f"{name}.yaml").read_text() in text("plants")
+
+
 def test_every_public_name_option_and_key_is_listed():
     def quoted(*pages):
         return set(
