@@ -39,7 +39,8 @@ class PlantSide:
         self.links.post_all(self._bulletin.encode(version, *news))
 
     def apply(self, inputs: Array) -> None:
-        previous, self.applied = self.applied, self.world.allowed(inputs, self.applied)
+        previous = self.applied
+        self.applied = self.world.allowed(inputs, previous, self.plant.step)
         self.plant.apply(self.applied)
         self.charge(previous)
 

@@ -12,8 +12,8 @@ from plants import episode
 
 import meshmpc
 from meshmpc.figures.drawing import LIMIT, grid, styled
+from meshmpc.plant.world import at_step
 from meshmpc.scenario.signals import label
-from meshmpc.scenario.varying import at_step, timed_values
 
 
 def drawn(name: str, found: meshmpc.Evaluation, file: Path) -> None:
@@ -27,16 +27,18 @@ def drawn(name: str, found: meshmpc.Evaluation, file: Path) -> None:
         axes.set(xlabel="step", ylabel=signal.unit if kind == "input" else label(signal))
     for agent, own in scenario.signals.items():
         values, kind = (
-            timed_values(scenario.agents[agent], own),
+            scenario.values[agent],
             "output" if own.outputs else "state",
         )
         keys = [f"limits.{kind}.lower"] if scenario.agents[agent].cost.output is None else []
         for key in keys or ["cost.setpoint.output"]:
             line = [at_step(values[key], step)[0] for step in steps]
             left.plot(line, **LIMIT | ({} if keys else {"color": "grey"}), drawstyle="steps-post")
-    for weights, upper in zip(scenario.world.shared.rows, scenario.world.shared.upper, strict=True):
-        right.plot(found.inputs[0] @ weights, color="black", label="sum", drawstyle="steps-post")
-        right.axhline(upper, **LIMIT)
+    for each in scenario.world.sums:
+        right.plot(
+            found.inputs[0] @ each.rows.T, color="black", label="sum", drawstyle="steps-post"
+        )
+        right.axhline(at_step(each.upper, 0)[0], **LIMIT)
     right.legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(file, dpi=80, metadata={"Software": None})
 

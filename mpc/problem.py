@@ -151,7 +151,7 @@ class Problem:
     soft: SoftLimits
     inputs: InputLimits
     outputs: Array  # rows on z, for what the sensors give
-    shared: SharedLimits  # those that this agent plans for, with rows on z
+    shared: SharedLimits  # on z: those that this agent plans for, and its input limits that vary
     filter: Filter | None = None
     control_horizon: int | None = None  # inputs stand still after so many stages
     learned: tuple[str, ...] = ()

@@ -50,6 +50,24 @@ class Schedule:
         return self.at(steps[:, None] + self.forecast * np.arange(stages))
 
 
+Timed = Array | Schedule
+
+
+def at_step(value: Timed, step: int) -> Array:
+    return value.at(np.array([step]))[0] if isinstance(value, Schedule) else value
+
+
+@dataclass(frozen=True)
+class InputSum:
+    """Hard limits on some rows times all inputs: a shared limit, or input limits that vary."""
+
+    holder: str  # the agent that plans for them
+    key: str  # their place in the file
+    rows: Array
+    lower: Timed
+    upper: Timed
+
+
 @dataclass(frozen=True)
 class Equations:
     """A formula for each state, in the signals at `positions` of z and in some parameters."""
@@ -109,7 +127,7 @@ class World:
     parts: Sequence[Subsystem]
     horizon: int
     hold: float | None  # the sampling time, if the dynamics are continuous
-    shared: SharedLimits  # on all inputs
+    sums: Sequence[InputSum]
     common_noise: bool = False
     disturbance_lead: int = 0
 
@@ -169,10 +187,17 @@ class World:
             for d, s in zip(self.disturbances, profiles, strict=True)
         ]
 
-    def allowed(self, inputs: Array, previous: Array) -> Array:
+    def shared(self, step: int) -> SharedLimits:
+        """The `sums` as they stand at a step. There must be some."""
+        parts = [
+            (each.rows, at_step(each.lower, step), at_step(each.upper, step)) for each in self.sums
+        ]
+        return SharedLimits(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def allowed(self, inputs: Array, previous: Array, step: int) -> Array:
         """What may be applied. Shared limits hold here, whatever the agents have agreed on."""
         inputs = self.input_limits.clip(inputs, previous)
-        return self.shared.keep(inputs, self.input_limits.safe) if len(self.shared.rows) else inputs
+        return self.shared(step).keep(inputs, self.input_limits.safe) if self.sums else inputs
 
     def positions(self, index: int) -> Indices:
         """Of an agent's stage vector up to its disturbances, in (all states, inputs and d)."""

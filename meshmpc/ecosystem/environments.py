@@ -42,7 +42,9 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
             self._world.scheduled(self._plant.measure()[1], self._plant.step),
             self._applied,
         )
-        self._applied = self._world.allowed(np.asarray(action, dtype=float), previous)
+        self._applied = self._world.allowed(
+            np.asarray(action, dtype=float), previous, self._plant.step
+        )
         costs, violated = self._tariff.charge(
             self._plant.truth, self._applied, previous, scheduled[0]
         )

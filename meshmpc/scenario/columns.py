@@ -10,9 +10,9 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.layout import Layout
-from meshmpc.plant.world import Schedule
+from meshmpc.plant.world import Schedule, Timed
 from meshmpc.scenario.signals import Signals
-from meshmpc.scenario.varying import Timed, finite_schedule
+from meshmpc.scenario.varying import finite_schedule
 
 LONGEST_DELAY = 10_000  # steps
 

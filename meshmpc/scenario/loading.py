@@ -13,7 +13,7 @@ from meshmpc.errors import InputError
 from meshmpc.plant.world import World
 from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.graph import places_of
-from meshmpc.scenario.limits import build_input_limits, build_shared_limits
+from meshmpc.scenario.limits import build_input_limits, build_sums
 from meshmpc.scenario.problems import build_problem, described
 from meshmpc.scenario.schema import FORMAT, Agent, ScenarioFile, Signal
 from meshmpc.scenario.shorthand import all_agents
@@ -21,6 +21,7 @@ from meshmpc.scenario.signals import signals_of
 from meshmpc.scenario.spread import build_spread
 from meshmpc.scenario.truth import build_subsystem
 from meshmpc.scenario.validation import suggestion, validated
+from meshmpc.scenario.varying import timed_values
 
 LEAST_DISCOUNT = 1e-30  # of the last stage
 BUILT_IN = Path(str(resources.files("meshmpc.scenario") / "builtin"))
@@ -46,25 +47,36 @@ class Scenario:
             described(file, agent, self.signals[name], self.signals)
             for name, agent in self.agents.items()
         ]
+        self.values = {
+            name: timed_values(agent, self.signals[name], file.shared_limits)
+            for name, agent in self.agents.items()
+        }
         inputs = [
-            build_input_limits(agent.limits, model.own, _rests(agent), f"agents.{name}.limits")
-            for (name, agent), model in zip(self.agents.items(), models, strict=True)
+            build_input_limits(
+                a.limits, self.signals[n], self.values[n], _rests(a), f"agents.{n}.limits"
+            )
+            for n, a in self.agents.items()
         ]
         safe = np.concatenate([limits.safe for limits in inputs])
-        shared = build_shared_limits(file.shared_limits, self.signals, safe)
+        sums = build_sums(file.shared_limits, self.signals, self.values, safe)
+        described_agents = list(
+            zip(models, self.agents.values(), self.values.values(), strict=True)
+        )
         self.problems = [
-            build_problem(*own, shared)
-            for own in zip(models, self.agents.values(), inputs, strict=True)
+            build_problem(*own, limits, sums)
+            for own, limits in zip(described_agents, inputs, strict=True)
         ]
         self.spreads = [
             build_spread(self.agents[problem.name], problem) for problem in self.problems
         ]
         self.places = places_of(self.problems)
-        parts = [*map(build_subsystem, models, self.agents.values(), self.problems)]
+        parts = [
+            build_subsystem(*own, p) for own, p in zip(described_agents, self.problems, strict=True)
+        ]
         hold = file.dt if file.time == "continuous" else None
         simulation = file.simulation
         self.world = World(
-            parts, file.horizon, hold, shared, simulation.common_noise, simulation.disturbance_lead
+            parts, file.horizon, hold, sums, simulation.common_noise, simulation.disturbance_lead
         )
 
     @property

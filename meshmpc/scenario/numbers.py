@@ -34,7 +34,9 @@ def read_numbers(value: Any, info: ValidationInfo) -> Any:
     """A number, a list or a list of rows. An entry that is not a number stays as a formula."""
     if isinstance(value, Mapping):
         if value.keys() & {"steps", "series"}:
-            raise ValueError("cannot vary in time; set-points, soft limits and prices can")
+            raise ValueError(
+                "cannot vary in time; set-points, prices and limits other than rates can"
+            )
         if "file" not in value or set(value) - {"file", "name"}:
             raise ValueError("must be numbers, or {file: PATH} with an optional name")
         folder, name = (info.context or {}).get("folder", Path()), value.get("name")

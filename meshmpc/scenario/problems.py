@@ -1,19 +1,20 @@
 """From an agent's section of the file to the problem that the agent is given."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.mpc import kalman
-from meshmpc.mpc.arrays import Array, Mask
-from meshmpc.mpc.problem import InputLimits, Problem, SharedLimits
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.problem import InputLimits, Problem
+from meshmpc.plant.world import InputSum, Timed
 from meshmpc.scenario import schema
-from meshmpc.scenario.columns import Columns, Source
+from meshmpc.scenario.columns import Columns
 from meshmpc.scenario.costs import build_cost, move_delays, riccati, smoothed
 from meshmpc.scenario.learnable import with_learned
-from meshmpc.scenario.limits import build_soft_limits
+from meshmpc.scenario.limits import build_soft_limits, planned_sums
 from meshmpc.scenario.models import Description
 from meshmpc.scenario.responses import paths_of
 from meshmpc.scenario.signals import (
@@ -25,7 +26,6 @@ from meshmpc.scenario.signals import (
     layout_of,
     mentions_in,
 )
-from meshmpc.scenario.varying import timed_values
 
 QUIET = 0.01  # of how far the inputs move an output: its sensor's noise, where none is given
 
@@ -53,15 +53,17 @@ def mentions(place: str, agent: schema.Agent) -> list[Mention]:
 
 
 def build_problem(
-    model: Description, agent: schema.Agent, inputs: InputLimits, shared: SharedLimits
+    model: Description,
+    agent: schema.Agent,
+    values: Mapping[str, Timed],
+    inputs: InputLimits,
+    sums: Sequence[InputSum],
 ) -> Problem:
-    """Of the network's `shared` limits, the agent plans for those that list it first."""
     file, own, everyone = model.file, model.own, model.everyone
     place = f"agents.{own.agent}"
-    held = np.array([next(iter(each.inputs)) == own.agent for each in file.shared_limits], bool)
     named = model.mentions + mentions(place, agent)
-    for index in np.flatnonzero(held):
-        members = [name for name in file.shared_limits[index].inputs if name != own.agent]
+    for index, limit in enumerate(file.shared_limits):
+        members = list(limit.inputs)[1:] if limit.holder == own.agent else []
         named += [(f"shared_limits[{index}].inputs.{name}", name, "inputs") for name in members]
     plain = layout_of(own, named, everyone, file.coupling_hold == "ramp")
     settings = agent.estimator
@@ -69,7 +71,7 @@ def build_problem(
         settings = schema.Estimator()
     biases = len(own.of("outputs")) if settings and settings.bias else 0
     delays = model.delays + move_delays(agent.cost, own)
-    columns = Columns(own, plain, timed_values(agent, own), delays, biases)
+    columns = Columns(own, plain, values, delays, biases)
     layout = columns.layout
     predicted = (file.horizon + 1) * layout.size
     if predicted > MAX_PREDICTED or predicted * layout.size > MAX_WEIGHTS:
@@ -96,24 +98,11 @@ def build_problem(
         build_soft_limits(agent.limits, agent.cost, columns, outputs, place),
         inputs,
         outputs,
-        _on_stage(shared, held, columns, everyone),
+        planned_sums([each for each in sums if each.holder == own.agent], columns, everyone),
         estimator,
         file.control_horizon,
     )
     return with_learned(problem, agent, file.learning)
-
-
-def _on_stage(
-    shared: SharedLimits, held: Mask, columns: Columns, everyone: Mapping[str, Signals]
-) -> SharedLimits:
-    rows = np.zeros((held.sum(), columns.layout.size))
-    if held.any():
-        sources = [
-            Source(n, "inputs", i) for n, own in everyone.items() for i in range(len(own.inputs))
-        ]
-        for position in np.flatnonzero(shared.rows[held].any(axis=0)):
-            rows[:, columns.of(sources[position])] = shared.rows[held, position]
-    return SharedLimits(rows, shared.lower[held], shared.upper[held])
 
 
 def _filter(

@@ -91,7 +91,7 @@ def _varying(value: Any, info: ValidationInfo) -> Any:
 Varying = Annotated[Any, PlainValidator(_varying, json_schema_input_type=Numbers | Profile)]
 
 
-class SoftRange(Section):
+class VaryingRange(Section):
     lower: Varying = None
     upper: Varying = None
 
@@ -253,11 +253,11 @@ class Cost(Section):
 
 
 class Limits(Section):
-    state: SoftRange = SoftRange()
+    state: VaryingRange = VaryingRange()
     """Soft."""
-    output: SoftRange = SoftRange()
+    output: VaryingRange = VaryingRange()
     """Soft."""
-    input: Range = Range()
+    input: VaryingRange = VaryingRange()
     """Hard."""
     rate: Range = Range()
     """Hard: the change of the input over one step."""
@@ -326,11 +326,15 @@ class Estimator(Section):
     """Whether to estimate a bias for each output, so that there is no steady offset."""
 
 
-class SharedLimit(Range):
+class SharedLimit(VaryingRange):
     """A hard limit on a weighted sum of applied inputs. The first agent listed plans for it."""
 
     name: Name | None = None
     inputs: dict[Name, Numbers] = Field(min_length=1)
+
+    @property
+    def holder(self) -> str:
+        return next(iter(self.inputs))
 
 
 class Agent(Section):

@@ -9,7 +9,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.mpc.problem import Problem
-from meshmpc.plant.world import Equations, Era, Subsystem
+from meshmpc.plant.world import Equations, Era, Subsystem, Timed
 from meshmpc.scenario import schema
 from meshmpc.scenario.columns import Columns
 from meshmpc.scenario.costs import build_cost, move_delays, term_rows
@@ -19,7 +19,7 @@ from meshmpc.scenario.problems import mentions
 from meshmpc.scenario.responses import paths_of
 from meshmpc.scenario.signals import Mention, Signals, layout_of, mentions_in, with_hidden_states
 from meshmpc.scenario.validation import suggestion
-from meshmpc.scenario.varying import build_schedule, timed_values
+from meshmpc.scenario.varying import build_schedule
 
 _SIDES = ("lower", "upper")
 _MATRICES = ("A", "B", "E", "b", "coupling", "input_coupling")
@@ -34,7 +34,9 @@ def overlaid(base: schema.Model, changes: schema.Matrices) -> schema.Model:
     return base.model_copy(update=given | {"responses": [*responses.values()]})
 
 
-def build_subsystem(model: Description, agent: schema.Agent, problem: Problem) -> Subsystem:
+def build_subsystem(
+    model: Description, agent: schema.Agent, values: Mapping[str, Timed], problem: Problem
+) -> Subsystem:
     top, plant, everyone = f"agents.{model.own.agent}", agent.plant, model.everyone
     place, eras = f"{top}.plant", dict(_eras(model, plant))
     own = model.own
@@ -48,9 +50,7 @@ def build_subsystem(model: Description, agent: schema.Agent, problem: Problem) -
     named += _named_in(formulas, everyone, f"{place}.equations")
     delays = [delay for era in eras.values() for delay in era.delays] + move_delays(agent.cost, own)
     # The true outputs stand where an agent has its biases, so that a measured one can be charged.
-    columns = Columns(
-        own, layout_of(own, named, everyone), timed_values(agent, own), delays, len(own.outputs)
-    )
+    columns = Columns(own, layout_of(own, named, everyone), values, delays, len(own.outputs))
     layout = columns.layout
     outputs = np.eye(layout.size)[layout.bias if own.outputs else layout.x]
 

@@ -7,17 +7,21 @@ import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.plant.world import Schedule
+from meshmpc.plant.world import Schedule, Timed
 from meshmpc.scenario import numbers, schema
 from meshmpc.scenario.signals import Signals, label, ordered
 
-Timed = Array | Schedule
 KINDS = ("state", "input", "output")
 FAR = 1e6  # times its largest value: where a limit stands at the steps that leave it open
 
 
-def timed_values(agent: schema.Agent, own: Signals) -> dict[str, Timed]:
-    """By the place in the agent's section, such as ``cost.price`` or ``limits.output.lower``."""
+def timed_values(
+    agent: schema.Agent, own: Signals, shared: Sequence[schema.SharedLimit] = ()
+) -> dict[str, Timed]:
+    """By the place in the agent's section, such as ``cost.price`` or ``limits.output.lower``.
+
+    Of the `shared` limits, it has those that the agent plans for.
+    """
     top, found = f"agents.{own.agent}", {}
     wanted = [(f"cost.setpoint.{k}", getattr(agent.cost.setpoint, k), f"{k}s") for k in KINDS]
     for key, value, kind in [*wanted, ("cost.price", agent.cost.price, "inputs")]:
@@ -25,16 +29,15 @@ def timed_values(agent: schema.Agent, own: Signals) -> dict[str, Timed]:
         found[key] = (
             own.origin[kind] if at_rest else _timed(value, size, f"{top}.{key}", own.why(kind))
         )
-    for kind in ("state", "output"):
+    for kind in KINDS:
         names, key = [*map(label, own.of(f"{kind}s"))], f"limits.{kind}"
         found |= _sides(getattr(agent.limits, kind), names, top, key, own.why(f"{kind}s"))
     for index, limit in enumerate(agent.limits.coupled):
         found |= _sides(limit, [limit.name or "the combination"], top, f"limits.coupled[{index}]")
+    for index, each in enumerate(shared):
+        if each.holder == own.agent:
+            found |= _sides(each, [each.name or "the sum"], "", f"shared_limits[{index}]")
     return found
-
-
-def at_step(value: Timed, step: int) -> Array:
-    return value.at(np.array([step]))[0] if isinstance(value, Schedule) else value
 
 
 def all_values(value: Timed) -> Array:
@@ -71,13 +74,13 @@ def _timed(value: Any, size: int, place: str, why: str, default: float = 0.0) ->
 
 
 def _sides(
-    given: schema.SoftRange | schema.CoupledLimit,
+    given: schema.VaryingRange | schema.CoupledLimit,
     names: Sequence[str],
     top: str,
     key: str,
     why: str = "",
 ) -> dict[str, Timed]:
-    place = f"{top}.{key}"
+    place = f"{top}.{key}".removeprefix(".")
     lower = _timed(given.lower, len(names), f"{place}.lower", why, -np.inf)
     upper = _timed(given.upper, len(names), f"{place}.upper", why, np.inf)
     varying = [side for side in (lower, upper) if isinstance(side, Schedule)]

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from meshmpc.plant.world import at_step
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.numbers import weight
 from meshmpc.scenario.signals import label
-from meshmpc.scenario.varying import at_step, timed_values
 
 
 def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
     for problem in network.problems:
         agent, own = network.agents[problem.name], network.signals[problem.name]
-        values = timed_values(agent, own)
+        values = network.values[problem.name]
         moving = np.asarray(problem.cost.errors[:, problem.layout.d].any(axis=1))
         weighed = {
             "state": np.diag(problem.cost.Q) * ~moving[: problem.layout.states],

@@ -15,11 +15,11 @@ from pydantic import BaseModel, RootModel
 
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.errors import InputError, RunError
+from meshmpc.plant.world import at_step
 from meshmpc.scenario.documents import parse_json
 from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.schema import Range, Section
 from meshmpc.scenario.validation import validated
-from meshmpc.scenario.varying import at_step, timed_values
 from meshmpc.scenario.warnings import setpoints_outside_limits
 from meshmpc.service import views
 from meshmpc.service.core import Service
@@ -126,7 +126,7 @@ def _reading(service: Service) -> APIRouter:
         """Those in force, by agent."""
         scenario, step, found = service.scenario, service.plant_status.step, {}
         for name, own in scenario.signals.items():
-            values, agent = timed_values(scenario.agents[name], own), scenario.agents[name]
+            values, agent = scenario.values[name], scenario.agents[name]
             kinds = (
                 ["state"] * (not own.hidden)
                 + ["input"]

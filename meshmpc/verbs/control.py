@@ -79,10 +79,9 @@ class Controller:
         self._interrupted = True
         calls = {index: (self._step, own) for index, own in enumerate(seen)}
         found = run_on(self._loop, self._fleet.each("act", calls))
+        wanted = np.concatenate([found[index].input for index in calls])
+        self._applied = world.allowed(wanted, previous, self._step)
         self._take({name: found[index] for index, name in enumerate(network.names)})
-        self._applied = world.allowed(
-            np.concatenate([found[index].input for index in calls]), previous
-        )
         return self._by_name(self._applied)
 
     def close(self) -> None:

@@ -13,6 +13,7 @@ from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, gradient
+from meshmpc.plant.world import at_step
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
@@ -119,14 +120,13 @@ def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
-    shared, whole = network.world.shared, np.concatenate(actions)
-    totals = shared.rows @ whole
-    for index in np.flatnonzero(
-        np.abs(totals - totals.clip(shared.lower, shared.upper)) > 1e-9 * np.abs(totals)
-    ):
-        raise InputError(
-            "action", f"breaks shared_limits[{index}], with a sum of {totals[index]:g}"
-        )
+    for each in network.world.sums:
+        totals = each.rows @ np.concatenate(actions)
+        excess = totals - totals.clip(at_step(each.lower, 0), at_step(each.upper, 0))
+        if (np.abs(excess) > 1e-9 * np.abs(totals)).any():
+            raise InputError(
+                "action", f"breaks {each.key} of {each.holder}, by {np.abs(excess).max():g}"
+            )
     return actions
 
 

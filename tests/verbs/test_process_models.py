@@ -135,6 +135,18 @@ def test_ten_cars_pay_what_a_linear_programme_does_and_never_pass_the_limit(seed
     assert 7.9 < found.inputs[0].sum(axis=1).max() <= 8
 
 
+@pytest.mark.parametrize("forecast", [True, False])
+def test_hard_limits_that_vary_are_planned_for_and_kept(forecast):
+    data = copy.deepcopy(meshmpc.load("chargers").to_dict())
+    data["shared_limits"][0]["upper"] = {"steps": {0: 8, 12: 5, 15: 8}, "forecast": forecast}
+    data["agents"]["second"]["limits"]["input"]["upper"] = {"steps": {0: 3.7, 8: 0, 16: 3.7}}
+    found = episode(data)
+    assert found.inputs[0][12:15].sum(axis=1) == pytest.approx(5, abs=0.02)
+    assert found.inputs[0][12:15].sum(axis=1).max() <= 5
+    assert not found.inputs[0][8:16, 1].any()
+    np.testing.assert_allclose(found.states[0][-1], 12, atol=0.01)
+
+
 def test_the_controller_keeps_a_shared_limit_after_two_iterations():
     data = meshmpc.load("chargers").to_dict() | {"deployment": {"iterations": 2}}
     with meshmpc.Controller(data) as controller:
@@ -258,8 +270,8 @@ def matrices(model=(), **sections):
             r"cost\.price\.stepz: is not a known key",
         ),
         (
-            matrices(limits={"input": {"upper": {"steps": {0: 1}}}}),
-            r"input\.upper: cannot vary in time",
+            matrices(limits={"rate": {"upper": {"steps": {0: 1}}}}),
+            r"rate\.upper: cannot vary in time",
         ),
         (
             matrices(limits={"output": {"lower": {"steps": {0: 0, 7: 3}}, "upper": 2}}),
