@@ -19,7 +19,7 @@ from meshmpc.scenario.problems import mentions
 from meshmpc.scenario.responses import paths_of
 from meshmpc.scenario.signals import Mention, Signals, layout_of, mentions_in, with_hidden_states
 from meshmpc.scenario.validation import suggestion
-from meshmpc.scenario.varying import build_schedule
+from meshmpc.scenario.varying import build_schedule, timed_values
 
 _SIDES = ("lower", "upper")
 _MATRICES = ("A", "B", "E", "b", "coupling", "input_coupling")
@@ -43,6 +43,7 @@ def build_subsystem(
     if model.paths:
         own = with_hidden_states(own, [path.given for path in eras[0].paths])
         eras = {step: replace(era, own=own) for step, era in eras.items()}
+        values = {**values, **timed_values(agent, own)}  # it may have more states than the model
     formulas = _formulas(plant, own, f"{place}.equations")
     named = mentions(top, agent) + [each for era in eras.values() for each in era.mentions]
     for index, flow in enumerate(plant.cost.flows):
