@@ -52,7 +52,7 @@ class Expression:
         parts = [node.func for node in nodes if isinstance(node, ast.Call)]
         parts += [node.value for node in nodes if isinstance(node, ast.Attribute)]
         named = [node for node in nodes if isinstance(node, ast.Name | ast.Attribute)]
-        return {ast.unparse(node) for node in named if node not in parts}
+        return {ast.unparse(node) for node in named if node not in parts} - {"pi"}
 
     def fault(self) -> str | None:
         """Why it is not arithmetic, whatever the values of its quantities."""
@@ -89,6 +89,8 @@ def _walk(node: ast.expr, quantities: Mapping[str, complex]) -> complex:
             return complex(quantities[name])
         case ast.Attribute(value=ast.Name(id=agent), attr=name) if f"{agent}.{name}" in quantities:
             return complex(quantities[f"{agent}.{name}"])
+        case ast.Name(id="pi"):
+            return complex(cmath.pi)
         case ast.Name(id=name):
             known = ", ".join(quantities) or "none"
             raise ExpressionError(f"{name!r} is not among the agent's parameters ({known})")

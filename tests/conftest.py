@@ -26,6 +26,14 @@ def reference():
 
 
 @pytest.fixture(scope="session")
+def rig_logs():
+    """Logs of real Temperature Control Lab boards."""
+    if "MESHMPC_DATA" not in os.environ:
+        pytest.skip("MESHMPC_DATA does not name the folder of measured data")
+    return Path(os.environ["MESHMPC_DATA"]) / "tclab"
+
+
+@pytest.fixture(scope="session")
 def released():
     """One folder for each release, with what it stored."""
     if "MESHMPC_RELEASED" not in os.environ:

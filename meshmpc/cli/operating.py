@@ -12,7 +12,7 @@ from meshmpc.cli.logs import log_as_json
 from meshmpc.cli.options import Actors, Address, Json, Kind, Links, Period, PolicyPath, Seed, Source
 from meshmpc.driver.runtime import Runtime
 from meshmpc.errors import InputError
-from meshmpc.scenario.text import read_text
+from meshmpc.files.text import read_text
 
 Url = Annotated[str | None, Option(metavar="URL", help="mqtt://, mqtts:// or opc.tcp://.")]
 Steps = Annotated[int | None, Option(help="Stop after this many.")]

@@ -63,6 +63,7 @@ def summary_lines(summary: Summary) -> Iterator[str]:
         )
     if count > MOST_AGENTS:
         yield f"  and {count - MOST_AGENTS} more"
+    yield from (f"  {note}" for note in summary.files[: 5 * MOST_AGENTS])
     if rounds := summary.rounds:
         yield (
             f"A step needs {'' if rounds.converged else 'at least '}{rounds.median} rounds in the "

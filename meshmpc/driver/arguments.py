@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from meshmpc.errors import InputError
+from meshmpc.files.frames import from_frame, is_frame
+from meshmpc.files.labelled import in_order
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import DeploymentSettings
@@ -34,6 +36,9 @@ def observations(
         network.signals, {} if forecast is None else forecast, "forecast"
     ).items():
         own, place = network.signals[name], f"forecast.{name}"
+        if is_frame(given):
+            found = from_frame(given, place, network.file.dt)
+            given = in_order(found, [], [signal.name for signal in own.disturbances], place)
         rows = table(
             entries_of(given, place), None, len(own.disturbances), place, own.why("disturbances")
         )

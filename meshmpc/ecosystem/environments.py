@@ -1,12 +1,13 @@
 """Gymnasium, both ways. An observation is all readings, then all present disturbances."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium
 import numpy as np
 
 from meshmpc.errors import InputError
+from meshmpc.files.names import plain
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
@@ -38,13 +39,16 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
         return self._observation(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        action, count = np.asarray(action, dtype=float).ravel(), len(self._applied)
+        if len(action) != count or not np.isfinite(action).all():
+            raise InputError(
+                "action", f"must be {count} finite numbers, one for each input, not {action}"
+            )
         scheduled, previous = (
             self._world.scheduled(self._plant.measure()[1], self._plant.step),
             self._applied,
         )
-        self._applied = self._world.allowed(
-            np.asarray(action, dtype=float), previous, self._plant.step
-        )
+        self._applied = self._world.allowed(action, previous, self._plant.step)
         costs, violated = self._tariff.charge(
             self._plant.truth, self._applied, previous, scheduled[0]
         )
@@ -72,11 +76,12 @@ class EnvPlant:
         make: Callable[[], Environment],
         seed: int,
         observe: Callable[[Any], Any] | None,
+        signals: Sequence[tuple[str, str]],
     ) -> None:
+        """`signals` has the agent and the name of each reading, and then of each disturbance."""
+        self._signals = signals
         self._world, self._environment, self._seed = world, make(), seed
-        self._observe = observe or (
-            lambda seen: gymnasium.spaces.flatten(self._environment.observation_space, seen)
-        )
+        self._observe = observe or self._flattened
         self.reset(0)
         space, inputs = self._environment.action_space, world.inputs[-1].stop
         if not isinstance(space, gymnasium.spaces.Box) or np.prod(space.shape) != inputs:
@@ -109,6 +114,30 @@ class EnvPlant:
 
     def close(self) -> None:
         self._environment.close()
+
+    def _flattened(self, seen: Any) -> Any:
+        """The entries of a Dict go by their keys: a signal, AGENT.SIGNAL, or an agent."""
+        space = self._environment.observation_space
+        if not isinstance(space, gymnasium.spaces.Dict) or len(space) == 1:
+            return gymnasium.spaces.flatten(space, seen)
+        entries, found = {plain(key): seen[key] for key in space}, list[float]()
+        names = [name for _, name in self._signals]
+        for index, (agent, name) in enumerate(self._signals):
+            keys = [plain(f"{agent}.{name}"), *[plain(name)] * (names.count(name) == 1)]
+            own = entries.get(plain(agent))
+            value = next((entries[key] for key in keys if key in entries), None)
+            if value is None and isinstance(own, dict):
+                value = own.get(name)
+            elif value is None and own is not None:
+                value = np.ravel(own)[[a for a, _ in self._signals[:index]].count(agent) :][:1]
+            if value is not None and np.size(value) == 1:
+                found += np.ravel(value).tolist()
+            elif index < self._world.readings[-1].stop:
+                cause = (
+                    f"its observation has {', '.join(space)}, but no one number for {agent}.{name}"
+                )
+                raise InputError("environment", f"{cause}; map one to the other with `observe`")
+        return found
 
     def _take(self, observation: Any) -> None:
         self._seen = np.array(self._observe(observation), dtype=float).ravel()

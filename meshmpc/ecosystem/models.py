@@ -2,22 +2,21 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from math import isclose
+from typing import Any
 
 import numpy as np
 
-from meshmpc.ecosystem.transfer_functions import channels, is_transfer_function, with_responses
+from meshmpc.ecosystem.systems import System, state_space, time_base
+from meshmpc.ecosystem.transfer_functions import (
+    channels,
+    is_transfer_function,
+    names_of,
+    with_responses,
+)
 from meshmpc.errors import InputError
-from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.loading import Scenario, load
 from meshmpc.scenario.validation import suggestion
-
-
-class System(NamedTuple):
-    A: Array
-    B: Array
-    C: Array | None = None
-    D: Array | None = None
 
 
 def agent(
@@ -45,7 +44,11 @@ def agent(
         counts = {"outputs": ("y", len(table)), "inputs": ("u", len(table[0]))}
         names = {kind: [f"{x}{i + 1}" for i in range(n)] for kind, (x, n) in counts.items()}
         return {"model": model, **names, **sections, "system": system}
-    A, B, C, D = found = _matrices(system)
+    found = state_space(system)
+    named = {kind: names_of(sections.get(kind) or []) for kind in found.labels}
+    A, B, C, D, labels = found.reordered(named)
+    if labels["states"] and not hasattr(system, "state_labels"):  # a frame's
+        sections.setdefault("states", labels["states"])
     if C is not None and _speaks_of_outputs(sections):
         model |= {"C": C} | ({"D": D} if D is not None and D.any() else {})
     else:
@@ -65,8 +68,9 @@ def network(agents: Mapping[str, Mapping[str, Any]], **settings: Any) -> Scenari
         for name, entry in agents.items()
     }
     for name, entry in entries.items():
-        for key, value in _time_base(entry.pop("system", None)).items():
-            if settings.setdefault(key, value) != value:
+        for key, value in time_base(entry.pop("system", None)).items():
+            known = settings.setdefault(key, value)
+            if known != value and not (key == "dt" and isclose(known or 0, value, rel_tol=1e-9)):
                 cause = f"its system has {key} = {value}, but the network has {settings[key]}"
                 raise InputError(f"agents.{name}", cause)
     return load({**settings, "agents": entries})
@@ -78,12 +82,12 @@ def cut(system: Any, agents: Mapping[str, Mapping[str, Any]], **settings: Any) -
     Each entry of `agents` lists its `states`, `inputs` and perhaps `outputs`, by position from 0 or
     by the system's labels, beside its other sections.
     """
-    A, B, C, D = whole = _matrices(system)
-    states = _owned(agents, "states", getattr(system, "state_labels", None), len(A))
-    inputs = _owned(agents, "inputs", getattr(system, "input_labels", None), B.shape[1])
+    A, B, C, D, labels = whole = state_space(system)
+    states = _owned(agents, "states", labels["states"], len(A))
+    inputs = _owned(agents, "inputs", labels["inputs"], B.shape[1])
     outputs: dict[str, list[int]] = {}
     if C is not None and any(map(_speaks_of_outputs, agents.values())):
-        outputs = _owned(agents, "outputs", getattr(system, "output_labels", None), len(C))
+        outputs = _owned(agents, "outputs", labels["outputs"], len(C))
     else:
         _warn_if_dropped(whole)
     entries = {}
@@ -125,48 +129,13 @@ def _speaks_of_outputs(sections: Mapping[str, Any]) -> bool:
 
 
 def _warn_if_dropped(system: System) -> None:
-    A, _, C, D = system
+    A, _, C, D, _ = system
     if C is not None and (not np.array_equal(C, np.eye(len(A))) or np.any(D)):
         warnings.warn(
             "the system's C and D are not used, so every state must be measured. To control its "
             "outputs, give `outputs` or a weight under cost['output']",
             stacklevel=3,
         )
-
-
-def _matrices(system: Any) -> System:
-    try:
-        given = (
-            [getattr(system, key, None) for key in "ABCD"] if hasattr(system, "A") else list(system)
-        )
-        A, B, C, D = System(*(None if each is None else np.asarray(each, float) for each in given))  # type: ignore[arg-type]
-        A = np.atleast_2d(A)
-        B = np.zeros((len(A), 0)) if B is None else B.reshape(-1, 1) if B.ndim < 2 else B
-        if C is not None:
-            C = C.reshape(-1, len(A)) if C.ndim < 2 else C
-            D = np.broadcast_to(0.0 if D is None else D, (len(C), B.shape[1]))
-    except (TypeError, ValueError, AttributeError):
-        cause = "must be a state-space system, or a pair of arrays (A, B), perhaps with C and D"
-        raise InputError("system", cause) from None
-    if A.shape != (len(B), len(B)):
-        raise InputError(
-            "system", f"A has the shape {A.shape}, which does not go with B's {B.shape}"
-        )
-    return System(A, B, C, D)
-
-
-def _time_base(system: Any) -> dict[str, Any]:
-    """python-control: dt is 0 in continuous time, True if discrete but not given, None if open."""
-    dt = getattr(system, "dt", None)
-    if dt is None:
-        scipy_continuous = type(system).__name__ in (
-            "StateSpaceContinuous",
-            "TransferFunctionContinuous",
-        )
-        return {"time": "continuous"} if scipy_continuous else {}
-    if dt is True:
-        return {"time": "discrete"}
-    return {"time": "discrete", "dt": float(dt)} if dt else {"time": "continuous"}
 
 
 def _owned(

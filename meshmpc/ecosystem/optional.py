@@ -29,6 +29,11 @@ def environment_plant(
     """
     from meshmpc.ecosystem.environments import EnvPlant
 
-    plant = partial(EnvPlant, load(scenario).world, make, seed, observe)
+    network = load(scenario)
+    signals = [(agent, signal.name) for kind, agent, signal in network.recorded if kind != "input"]
+    signals += [
+        (n, signal.name) for n, own in network.signals.items() for signal in own.disturbances
+    ]
+    plant = partial(EnvPlant, network.world, make, seed, observe, signals)
     plant().close()  # so that one that does not fit is refused before Ray starts
     return plant

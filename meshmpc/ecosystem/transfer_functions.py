@@ -23,7 +23,7 @@ def with_responses(name: str, entries: Mapping[str, Mapping[str, Any]]) -> dict[
     """The entry of an agent that was made from transfer functions, as a file would have it."""
     entry, place = dict(entries[name]), f"agents.{name}"
     model = dict(entry["model"])
-    outputs, own = _names(entry["outputs"]), _names(entry["inputs"])
+    outputs, own = names_of(entry["outputs"]), names_of(entry["inputs"])
     found = [*_responses(entry["system"], model.pop("dead_time", 0), outputs, own, place)]
     for other, given in model.pop("input_coupling").items():
         where = f"{place}.input_coupling.{other}"
@@ -33,12 +33,12 @@ def with_responses(name: str, entries: Mapping[str, Mapping[str, Any]]) -> dict[
                 where, "must name an agent, and be a transfer function or one with its dead time"
             )
         default = [f"u{i + 1}" for i in range(len(channels(system)[0]))]
-        inputs = [f"{other}.{each}" for each in _names(entries[other].get("inputs") or default)]
+        inputs = [f"{other}.{each}" for each in names_of(entries[other].get("inputs") or default)]
         found += _responses(system, dead_time, outputs, inputs, where)
     return entry | {"model": model | {"responses": found}}
 
 
-def _names(signals: Sequence[Any]) -> list[str]:
+def names_of(signals: Sequence[Any]) -> list[str]:
     return [signal["name"] if isinstance(signal, Mapping) else signal for signal in signals]
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import yaml
 
 from meshmpc.errors import InputError
-from meshmpc.scenario.text import MAX_FILE_BYTES, read_text
+from meshmpc.files.limits import MAX_FILE_BYTES
+from meshmpc.files.text import read_text
 
 MAX_NESTING = 32
 MAX_VALUES = 5_000_000  # with every alias written out

@@ -1,5 +1,6 @@
 """A checked scenario, from a file, a built-in name or plain data."""
 
+import logging
 import os
 from collections.abc import Mapping
 from importlib import resources
@@ -15,6 +16,7 @@ from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.graph import places_of
 from meshmpc.scenario.limits import build_input_limits, build_sums
 from meshmpc.scenario.problems import build_problem, described
+from meshmpc.scenario.resolving import Resolver
 from meshmpc.scenario.schema import FORMAT, Agent, ScenarioFile, Signal
 from meshmpc.scenario.shorthand import all_agents
 from meshmpc.scenario.signals import signals_of
@@ -40,6 +42,8 @@ class Scenario:
             )
         _check_settings(file)
         self.file, self.source = file, source
+        self.files: list[str] = []  # how each file that it names was read
+        self.file_warnings: list[str] = []  # of other readings that fit too
         self.agents = all_agents(file)
         self.names = list(self.agents)
         self.signals = {name: signals_of(name, agent) for name, agent in self.agents.items()}
@@ -147,9 +151,14 @@ def from_data(data: Any, source: str, folder: Path | None) -> Scenario:
         if version.isdecimal() and float(version) > FORMAT:
             raise InputError("format", f"is {version}, but this meshmpc reads up to {FORMAT}")
         with np.errstate(all="ignore"):
-            return Scenario(validated(ScenarioFile, data, folder=folder), source)
+            files = Resolver(data, folder)
+            scenario = Scenario(validated(ScenarioFile, files.resolved()), source)
     except InputError as error:
         raise error.within(source) from None
+    scenario.files, scenario.file_warnings = files.notes, list(files.warnings)
+    for warning in scenario.file_warnings:
+        logging.getLogger("meshmpc").warning("%s", warning)
+    return scenario
 
 
 def _rests(agent: Agent) -> bool:

@@ -5,26 +5,34 @@ from pathlib import Path
 import numpy as np
 
 from meshmpc.errors import InputError
+from meshmpc.files.clock import time_columns
+from meshmpc.files.names import plain
+from meshmpc.files.tables import Table
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, RecordedNoise, noise_sizes
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.tables import read_table
 from meshmpc.scenario.validation import suggestion
 
 
 def read_noise(path: Path, scenario: Scenario, seed: int = 0) -> RecordedNoise:
     """A column is called AGENT.SIGNAL, or just AGENT if only one of its signals is noisy."""
-    table = read_table(path)
+    table, (places, noisy) = Table(path), _places(scenario)
+    known = {plain(name): name for name in ("episode", "step", *places)} | {
+        name: name for name in places
+    }
+    named = table.numeric if table.labels else []
+    clock = time_columns(table, [c for c in named if table.labels[c] in places])
+    found = [c for c in named if c not in clock]
     header = [
-        name.lower() if name.lower() in ("episode", "step") else name for name in table.header
+        known.get(table.labels[c]) or known.get(plain(table.names[c]), table.labels[c])
+        for c in found
     ]
-    if not np.isfinite(table.values).all():
-        raise InputError(path, "holds a value that is not finite")
-    columns = dict(zip(header, table.values.T, strict=False))
-    if "step" not in columns or len(columns) < len(header):
+    if "step" not in header or len(set(header)) < len(header):
         raise InputError(path, "needs a header that names `step` and each other column once")
-    steps, episodes = columns.pop("step"), columns.pop("episode", np.zeros(len(table.values)))
-    places, noisy = _places(scenario)
+    if not np.isfinite(numbers := table.numbers(found)).all():
+        raise InputError(path, "holds a value that is not finite")
+    columns = dict(zip(header, numbers.T, strict=True))
+    steps, episodes = columns.pop("step"), columns.pop("episode", np.zeros(len(numbers)))
     noise = np.zeros((len(steps), len(noise_sizes(scenario.world)[0])))
     for name, values in columns.items():
         if name not in places:

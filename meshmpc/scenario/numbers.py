@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
+from decimal import Decimal
+from numbers import Real
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator, ValidationInfo, WithJsonSchema
+from pydantic import PlainValidator, WithJsonSchema
+from scipy import sparse
 
 from meshmpc.errors import InputError
+from meshmpc.files.frames import real_array
+from meshmpc.files.options import FileOptions
+from meshmpc.files.text import number
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import Expression, ExpressionError
-from meshmpc.scenario.matrix_files import read_matrix
-from meshmpc.scenario.text import number
+from meshmpc.scenario.typed import retyped
 
 LARGEST = 1e50
 
@@ -23,27 +27,25 @@ def _entry(value: Any, place: str) -> float | str:
         if spelt is None:
             return value
         value = spelt
-    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+    if isinstance(value, bool) or not isinstance(value, Real | Decimal):
         raise ValueError(f"{place}must be a number, not {repr(value)[:40]}")
     if value != value:
         raise ValueError(f"{place}is NaN")
-    return float(value) if -LARGEST <= value <= LARGEST else math.inf * (1 if value > 0 else -1)
+    size: Any = value
+    return float(size) if -LARGEST <= size <= LARGEST else math.inf * (1 if size > 0 else -1)
 
 
-def read_numbers(value: Any, info: ValidationInfo) -> Any:
+def read_numbers(value: Any) -> Any:
     """A number, a list or a list of rows. An entry that is not a number stays as a formula."""
     if isinstance(value, Mapping):
         if value.keys() & {"steps", "series"}:
             raise ValueError(
                 "cannot vary in time; set-points, prices and limits other than rates can"
             )
-        if "file" not in value or set(value) - {"file", "name"}:
-            raise ValueError("must be numbers, or {file: PATH} with an optional name")
-        folder, name = (info.context or {}).get("folder", Path()), value.get("name")
-        if folder is None:
-            raise ValueError("cannot name a file here")
-        path = folder / str(value["file"]).replace("\\", "/")
-        value = read_matrix(path, None if name is None else str(name))
+        # A scenario's files have been read by now.
+        raise ValueError(
+            "cannot name a file here" if "file" in value else "must be numbers, or {file: PATH}"
+        )
     return _nested(value)
 
 
@@ -55,12 +57,25 @@ def entries_of(value: Any, place: str) -> Any:
         raise InputError(place, str(error)) from None
 
 
+def _listed(value: Any) -> Any:
+    if hasattr(value, "shape"):  # of NumPy, SciPy or pandas
+        plain = np.asarray(value).dtype.kind in "OU" and not sparse.issparse(value)
+        return np.asarray(value).tolist() if plain else _real(value).tolist()
+    return retyped(list(value) if isinstance(value, range) else value)
+
+
+def _real(value: Any) -> Array:
+    try:
+        return real_array(value, "")
+    except InputError as error:
+        raise ValueError(error.cause) from None
+
+
 def _nested(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
+    value = _listed(value)
     if not isinstance(value, list | tuple):
         return _entry(value, "")
-    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in value]
+    rows: list[Any] = [row if type(row) is float else _listed(row) for row in value]
     if not any(isinstance(row, list | tuple) for row in rows):
         return [_entry(entry, f"entry {i} ") for i, entry in enumerate(rows, 1)]
     for i, row in enumerate(rows, 1):
@@ -76,12 +91,7 @@ def _nested(value: Any) -> Any:
 
 _ENTRY = {"type": ["number", "string"]}
 _ROW = {"type": "array", "items": _ENTRY}
-_FILE = {
-    "type": "object",
-    "properties": {"file": {"type": "string"}, "name": {"type": "string"}},
-    "required": ["file"],
-    "additionalProperties": False,
-}
+_FILE = FileOptions.model_json_schema() | {"required": ["file"]}
 Numbers = Annotated[
     Any,
     PlainValidator(read_numbers),
@@ -153,6 +163,9 @@ def weight(value: Any, size: int, place: str, why: str, *, definite: bool = Fals
     if not np.allclose(scaled, scaled.T, rtol=1e-6, atol=1e-9):
         raise InputError(place, "must be symmetric")
     least = np.linalg.eigvalsh(scaled).min(initial=1)
+    if least < -1e-9 and not definite and _is_rounding(result, units):
+        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+        result, least = (vectors * values.clip(0)) @ vectors.T * units * units[:, None], 0
     if least < -1e-9 or (definite and least < 1e-12):
         found = np.linalg.eigvalsh(result).min()
         kind = "positive definite" if definite else "positive semidefinite"
@@ -161,6 +174,19 @@ def weight(value: Any, size: int, place: str, why: str, *, definite: bool = Fals
             place, f"must be {kind}, but is {state}: it has the eigenvalue {found:.3g}"
         )
     return (result + result.T) / 2
+
+
+def _is_rounding(matrix: Array, units: Array) -> bool:
+    """Whether a matrix is semidefinite but for the last digit that it was printed with."""
+    entries = [Decimal(repr(entry)).normalize() for entry in matrix.ravel().tolist()]
+    digits = max(len(entry.as_tuple().digits) for entry in entries)
+    last = min(entry.adjusted() - len(entry.as_tuple().digits) + 1 for entry in entries if entry)
+    places = [max(last, entry.adjusted() - digits + 1) if entry else last for entry in entries]
+    errors = 0.5 * 10.0 ** np.reshape(places, matrix.shape) / units / units[:, None]
+    values, vectors = np.linalg.eigh(matrix / units / units[:, None])
+    return digits > 1 and bool(
+        -values[0] <= min(0.05, abs(vectors[:, 0]) @ errors @ abs(vectors[:, 0]))
+    )
 
 
 def counted(count: int, noun: str) -> str:

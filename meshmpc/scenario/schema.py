@@ -11,7 +11,6 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
-    ValidationInfo,
     model_validator,
 )
 
@@ -82,10 +81,10 @@ def _listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple | np.ndarray) else [value]
 
 
-def _varying(value: Any, info: ValidationInfo) -> Any:
+def _varying(value: Any) -> Any:
     if isinstance(value, Mapping) and "file" not in value:
-        return Profile.model_validate(value, context=info.context).model_dump(exclude_defaults=True)
-    return read_numbers(value, info)
+        return Profile.model_validate(value).model_dump(exclude_defaults=True)
+    return read_numbers(value)
 
 
 Varying = Annotated[Any, PlainValidator(_varying, json_schema_input_type=Numbers | Profile)]

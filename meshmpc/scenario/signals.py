@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.errors import InputError
+from meshmpc.files.frames import by_label, is_frame
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.layout import Layout
 from meshmpc.scenario import numbers
@@ -87,6 +88,7 @@ def by_agent(
         )
         if name not in named and own.of(wanted):
             raise InputError(where, f"is missing, but {own.why(wanted)}")
+        value = by_label(value, [signal.name for signal in own.of(wanted)], where)
         missing: Any = False
         if name in gaps:
             value = np.array(value, dtype=object).ravel()
@@ -99,6 +101,7 @@ def by_agent(
 
 
 def of_agents(everyone: Mapping[str, Signals], given: Any, place: str) -> dict[str, Any]:
+    given = dict(given.items()) if is_frame(given) else given
     if not isinstance(given, Mapping):
         raise InputError(place, 'must map each agent\'s name to its values, as in {"a": [0, 1]}')
     named = {str(name): value for name, value in given.items()}

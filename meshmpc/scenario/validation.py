@@ -15,9 +15,9 @@ _UNKNOWN = ("extra_forbidden", "unexpected_keyword_argument")
 _NOT_A_SECTION = ("model_type", "dataclass_type", "dict_type")
 
 
-def validated(model: type[Model], data: Any, **context: Any) -> Model:
+def validated(model: type[Model], data: Any) -> Model:
     try:
-        return model.model_validate(data, context=context)
+        return model.model_validate(data)
     except ValidationError as error:
         # A misspelt key also shows as a missing one; the misspelling is the cause.
         first = min(error.errors(), key=lambda found: found["type"] not in _UNKNOWN)

@@ -237,7 +237,7 @@ async def _json(request: Request) -> Any:
 
 
 async def _read(request: Request, model: type[Body]) -> Body:
-    return validated(model, await _json(request), folder=None)
+    return validated(model, await _json(request))
 
 
 def _refusal(code: int) -> Callable[[Request, Exception], Response]:

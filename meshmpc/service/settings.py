@@ -41,7 +41,7 @@ class Settings:
                 "cost": {"setpoint": self.setpoints.get(name, {})},
                 "limits": self.limits.get(name, {}),
             }
-            agents[name] = validated(schema.Agent, merged(data, changes), folder=None)
+            agents[name] = validated(schema.Agent, merged(data, changes))
         return Scenario(
             base.file.model_copy(update={"agents": agents, "network": None}), base.source
         )

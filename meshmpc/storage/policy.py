@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from meshmpc.errors import InputError
+from meshmpc.files.text import read_text
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import (
@@ -26,7 +27,6 @@ from meshmpc.scenario import numbers
 from meshmpc.scenario.documents import parse_json
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.schema import Section
-from meshmpc.scenario.text import read_text
 from meshmpc.scenario.validation import validated
 from meshmpc.storage.atomic import write_text
 
@@ -94,7 +94,7 @@ class Policy:
             cause = f"has format {data['format']}, but this meshmpc reads up to {FORMAT}"
             raise InputError(source, cause)
         try:
-            return cls(validated(PolicyFile, data, folder=None), source)
+            return cls(validated(PolicyFile, data), source)
         except InputError as error:
             raise error.within(source) from None
 

@@ -47,6 +47,7 @@ class Summary:
     agents: list[AgentSummary]
     warnings: list[str]
     rounds: Rounds | None = None
+    files: list[str] = field(default_factory=list)  # the shape and columns of each, as it was read
 
 
 def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
@@ -56,6 +57,7 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
     site_of(network, None, seconds)
     agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
     warnings = [
+        *network.file_warnings,
         *setpoints_outside_limits(network),
         *starts_outside_limits(network),
         *short_horizons(network),
@@ -67,7 +69,7 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
         rounds = rounds_needed(network)
         warnings += round_warnings(network, rounds, seconds if stated else None)
     links = sum(len(place.neighbours) for place in network.places) // 2
-    return Summary(file.name, file.horizon, links, agents, warnings, rounds)
+    return Summary(file.name, file.horizon, links, agents, warnings, rounds, network.files)
 
 
 def _agent(network: Scenario, problem: Problem, place: Place) -> AgentSummary:

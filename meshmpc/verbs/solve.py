@@ -80,7 +80,7 @@ def solve(
         previous = np.concatenate(
             by_agent(network.signals, "inputs", previous_input, "previous_input")
         )
-    actions = [None] * len(states) if action is None else _allowed(network, action)
+    actions = [None] * len(states) if action is None else _allowed(network, action, previous)
     seen = observations(network, 0, states, previous, disturbance)
     arguments = dict(enumerate(zip(seen, actions, hidden.values(), strict=True)))
 
@@ -110,7 +110,7 @@ def solve(
     )
 
 
-def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
+def _allowed(network: Scenario, action: Mapping[str, Any], previous: Array) -> list[Array]:
     actions = by_agent(network.signals, "inputs", action, "action")
     for problem, given in zip(network.problems, actions, strict=True):
         limits, signals = problem.inputs, network.signals[problem.name].inputs
@@ -120,8 +120,18 @@ def _allowed(network: Scenario, action: Mapping[str, Any]) -> list[Array]:
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
+    whole, labels = (
+        np.concatenate(actions),
+        [each for each in network.recorded if each[0] == "input"],
+    )
+    nearest = network.world.input_limits.clip(whole, previous)
+    for at in np.flatnonzero(np.abs(whole - nearest) > 1e-9 * (np.abs(whole) + np.abs(previous))):
+        _, name, signal = labels[at]
+        allowed = f"from {previous[at]:g} its rate limit allows {nearest[at]:g}"
+        cause = f"{label(signal)} is {whole[at]:g}, but {allowed}"
+        raise InputError(f"action.{name}", f"{cause}; give the `previous_input`")
     for each in network.world.sums:
-        totals = each.rows @ np.concatenate(actions)
+        totals = each.rows @ whole
         excess = totals - totals.clip(at_step(each.lower, 0), at_step(each.upper, 0))
         if (np.abs(excess) > 1e-9 * np.abs(totals)).any():
             raise InputError(

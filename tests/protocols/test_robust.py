@@ -19,7 +19,11 @@ from meshmpc.protocols.learning.terminal import STEEPEST, cost_to_go
 def identifier(name, agent):
     scenario = meshmpc.load(name)
     space = ParameterSpace(scenario.problems[agent])
-    return Identifier(space, space.initial), space, scenario.world.parts[agent].dynamics[0]
+    return (
+        Identifier(space, space.initial),
+        space,
+        scenario.world.parts[agent].eras[0].dynamics.discrete(),
+    )
 
 
 def rows(F, rng, count, noise=0.0, still=()):

@@ -115,15 +115,21 @@ def test_binary_matrix_files(tmp_path):
     np.savez_compressed(tmp_path / "m.npz", A=A, code=np.array([{}]), huge=np.zeros((1001, 1000)))
     np.save(tmp_path / "m.npy", A)
     (tmp_path / "torn.mat").write_bytes((tmp_path / "m.mat").read_bytes()[:150])
-    for source in ("m.mat, name: A", "m.mat, name: S", "m.npz, name: A", "m.npy"):
+    for source in (
+        "m.mat, name: A",
+        "m.mat, name: S",
+        "m.mat, name: sys.A",
+        "m.npz, name: A",
+        "m.npy",
+    ):
         scenario = loaded(tmp_path, f"{{file: {source}}}")
         assert model_of(scenario) == model_of(meshmpc.load(scenario.to_dict())) == A
     for source, message in [
         ("m.mat", "holds A, S, sys; say which"),
-        ("m.mat, name: sys", "MATLAB struct"),
+        ("m.mat, name: sys.B", "holds sys.A; none is called 'sys.B'"),
         ("m.npz, name: code", "not a readable"),
         ("m.npz, name: huge", "more than the limit"),
-        ("torn.mat, name: A", "not a readable"),
+        ("torn.mat, name: A", "none is called 'A'|damaged"),
     ]:
         with pytest.raises(meshmpc.InputError, match=message):
             loaded(tmp_path, f"{{file: {source}}}")

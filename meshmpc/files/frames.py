@@ -1,0 +1,68 @@
+"""Arrays, sparse matrices and pandas' labelled Series and DataFrames, as plain numbers."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from meshmpc.errors import InputError
+from meshmpc.files.labelled import Labelled
+from meshmpc.files.limits import MAX_ROWS
+from meshmpc.files.names import aligned
+from meshmpc.files.times import resampled
+from meshmpc.mpc.arrays import Array
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "to_numpy") and hasattr(value, "index")
+
+
+def real_array(value: Any, place: str) -> Array:
+    """A complex entry is refused, unless its imaginary part is zero. A masked one becomes NaN."""
+    values = np.asanyarray(value.toarray() if sparse.issparse(value) else value)
+    if values.dtype.kind == "c" and values.imag.any():
+        raise InputError(place, "is complex, but must be real")
+    try:
+        return np.asarray(np.ma.filled(values.real.astype(float), np.nan))
+    except (TypeError, ValueError):
+        raise InputError(place, "must hold real numbers") from None
+
+
+def from_frame(frame: Any, place: str, step: float | None = None) -> Labelled:
+    """With a `step` in seconds, a frame that has times as its index is resampled to that."""
+    values = real_array(frame.to_numpy(), place)
+    if step and frame.index.dtype.kind in "mM" and len(values):
+        times = (frame.index - frame.index[0]).total_seconds().to_numpy()
+        if not (np.diff(times) > 0).all() or times[-1] / step > MAX_ROWS:
+            raise InputError(place, f"its times must rise, over at most {MAX_ROWS:,} steps")
+        values = resampled(times, values.reshape(len(values), -1), step)
+    rows, columns = (
+        list(labels) if all(isinstance(label, str) for label in labels) else []
+        for labels in (frame.index, getattr(frame, "columns", ()))
+    )
+    return Labelled(values, rows, columns)
+
+
+def by_label(value: Any, names: Sequence[str], place: str) -> Any:
+    """A mapping, a labelled Series, or a DataFrame's one row or column, in the order of `names`.
+
+    Anything else is left as it is.
+    """
+    if is_frame(value) and value.size:
+        series = value
+        if value.ndim == 2:
+            is_row = len(value) == 1 and value.shape[1] >= len(names)
+            series = value.iloc[0] if is_row else value.squeeze(axis=1)
+        if series.ndim != 1 or not all(isinstance(label, str) for label in series.index):
+            return value
+        labels, values = list(series.index), series.tolist()
+    elif isinstance(value, Mapping):
+        labels, values = [*map(str, value)], list(value.values())
+    else:
+        return value
+    try:
+        order = aligned(labels, names)
+    except ValueError as error:
+        raise InputError(place, str(error)) from None
+    return values if order is None else [values[at] for at in order]

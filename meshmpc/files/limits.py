@@ -1,0 +1,5 @@
+"""How large a file may be. The manual's page on scenarios lists these."""
+
+MAX_FILE_BYTES, MAX_TABLE_BYTES, MAX_UNPACKED = 32 * 2**20, 256 * 2**20, 64 * 2**20
+MAX_CELLS, MAX_COLUMNS, MAX_ROWS = 25_000_000, 10_000, 2_500_000
+MAX_ENTRIES = 1_000_000  # of a matrix
