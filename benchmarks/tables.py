@@ -19,7 +19,7 @@ YEAR, NAMES = 365 * 24 * 60, [f"tag{i}" for i in range(20)]
 
 
 def seconds_for(rows: int, path: Path) -> tuple[float, float]:
-    """Ours, and pandas' with a format that it is told."""
+    """Ours, and that of pandas when it is told the format."""
     stamps = pd.date_range("2025-01-01", periods=rows, freq="min", name="time")
     values = np.random.default_rng(0).normal(20, 5, (rows, len(NAMES))).round(3)
     pd.DataFrame(values, stamps, NAMES).to_csv(path)

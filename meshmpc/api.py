@@ -15,6 +15,7 @@ from meshmpc.storage.policy import Policy
 from meshmpc.verbs.check import Summary, check
 from meshmpc.verbs.control import Controller
 from meshmpc.verbs.evaluate import Evaluation, evaluate
+from meshmpc.verbs.fit import Fit, fit
 from meshmpc.verbs.init import init
 from meshmpc.verbs.report import report
 from meshmpc.verbs.serve import Served, serve
@@ -28,6 +29,7 @@ __all__ = [
     "Controller",
     "DivergedError",
     "Evaluation",
+    "Fit",
     "InputError",
     "Policy",
     "Reproduction",
@@ -47,6 +49,7 @@ __all__ = [
     "cut",
     "environment_plant",
     "evaluate",
+    "fit",
     "init",
     "load",
     "network",

@@ -160,6 +160,12 @@ class Problem:
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
 
     @cached_property
+    def measures_states(self) -> bool:
+        """Whether the readings are the states, though they may be noisy."""
+        rows = np.delete(self.outputs, self.layout.bias, 1)
+        return np.array_equal(rows, np.eye(self.layout.states, rows.shape[1]))
+
+    @cached_property
     def rows_with_inputs(self) -> Mask:
         return np.asarray(self.soft.rows[:, self.layout.all_inputs].any(axis=1))
 

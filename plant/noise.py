@@ -8,7 +8,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.world import World
 
-TRAINING, EVALUATION, SAMPLING = range(3)  # streams that share no draw
+TRAINING, EVALUATION, SAMPLING, COMPARISON = range(4)  # streams that share no draw
 _AT_ONCE = 25  # steps; seeding is several times quicker while its code is in the cache
 
 

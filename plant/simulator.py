@@ -15,17 +15,23 @@ AHEAD = 25  # steps for which the schedules are looked up at once
 
 class Simulator:
     def __init__(
-        self, world: World, noise: Noise, *, changing: bool = True, by_episode: bool = False
+        self,
+        world: World,
+        noise: Noise,
+        *,
+        changing: bool = True,
+        by_episode: bool = False,
+        age: int = 0,
     ) -> None:
-        """Without `changing`, the plant stays as it is at step 0.
+        """Without `changing`, the plant stays as it is after `age` steps.
 
         The steps of its changes count from the start of the run, or of each episode.
         """
         self._world, self._noise, self._by_episode = world, noise, by_episode
         changes = {step for part in world.parts for step in part.eras if changing}
-        self._changes, self._era, self._motion = sorted({0, *changes}), 0, Motion(world, 0)
+        self._changes, self._era, self._motion = sorted(changes or {age}), age, Motion(world, age)
         self._looked_up = range(0)
-        self.age = 0  # steps since the run began, over all episodes
+        self.age = age  # steps since the run began, over all episodes
         self.reset(0)
 
     def reset(self, episode: int) -> None:

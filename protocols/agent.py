@@ -28,7 +28,8 @@ class _Taken(NamedTuple):
 
     step: int
     answer: Answer  # the plan that is acted on is also the solution of Q(s, a)
-    seen: Observation  # after the step
+    readings: Array  # before the step
+    seen: Observation  # after it
     greedy: Answer  # for V(s')
 
 
@@ -103,9 +104,9 @@ class Agent:
         decision = await self.act(steps[0], seen, learner.exploration(steps[0]))
         for step in steps:
             decisions.append(self._send(decision))
-            seen = await self._observation()
+            readings, seen = seen.readings, await self._observation()
             decision = await self.act(step + 1, seen)
-            waiting.append(_Taken(step, decisions[-1].answer, seen, decision.answer))
+            waiting.append(_Taken(step, decisions[-1].answer, readings, seen, decision.answer))
             exploration, changed = learner.exploration(step + 1), False
             if step == min(learner.next_update(waiting[0].step), steps[-1]):
                 transitions, waiting = await self._transitions(waiting), []
@@ -119,7 +120,11 @@ class Agent:
         return decisions, errors
 
     def _snapshot(self, learner: Learner) -> dict[str, Any]:
-        news = {"policy": learner.policy, "verdict": learner.verdict()}
+        news = {
+            "policy": learner.policy,
+            "candidate": learner.candidate,
+            "verdict": learner.verdict(),
+        }
         return (
             self._planner.snapshot()
             | {"learner": learner.snapshot(), "estimate": self._control.estimator.snapshot()}
@@ -128,7 +133,7 @@ class Agent:
 
     async def _transitions(self, waiting: list[_Taken]) -> Transitions:
         problem, count = self._spec.problem, len(waiting)
-        steps, taken, seen, greedy = zip(*waiting, strict=True)
+        steps, taken, readings, seen, greedy = zip(*waiting, strict=True)
         costs, violated = np.array([(each.cost, each.violated) for each in seen]).T
         plans = self._planner.plans(taken + greedy)
         values = np.where([each.outcome.converged for each in taken + greedy], plans.value, np.nan)
@@ -138,6 +143,7 @@ class Agent:
             stages_taken(problem.layout, before[:, 0], after[:, 0]),
             before[..., foreseen(problem.layout)],
             after[:, 0, problem.layout.x],
+            np.stack([readings, [each.readings for each in seen]], axis=1),
             costs,
             violated,
             costs + problem.discount * values[count:] - values[:count],

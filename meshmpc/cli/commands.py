@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option, Typer
 
 import meshmpc
-from meshmpc.cli import operating, printing
+from meshmpc.cli import modelling, operating, printing
 from meshmpc.cli.options import (
     Actors,
     Address,
@@ -221,5 +221,6 @@ def schema() -> None:
     print(schema_text())
 
 
+app.command()(modelling.fit)
 app.command()(operating.serve)
 app.command()(operating.simulate)

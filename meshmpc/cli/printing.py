@@ -21,6 +21,7 @@ from meshmpc.verbs.solve import Solution
 
 MOST_AGENTS = 20  # shown one by one
 MOST_STAGES = 12
+KEPT = "Verdict: the start is kept. What was learned did not prove as good on the same noise."
 
 
 def show(result: Any, lines: Iterable[str], as_json: bool, without: tuple[str, ...] = ()) -> None:
@@ -105,14 +106,15 @@ def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
     yield f"Trained {training.steps} steps at {1000 * training.seconds_per_step:.1f} ms a step."
     if training.before and training.after:
         yield f"On the plant, for {episode_steps} steps, with one standard error:"
-        for word, score in (("before", training.before), ("after", training.after)):
+        learned = training.rejected or training.after
+        for word, score in (("before", training.before), ("after", learned)):
             cost, cost_error = episode_steps * score.cost, episode_steps * score.cost_error
             count, error = episode_steps * score.violations, episode_steps * score.violations_error
             yield (
                 f"  {word:6}  cost {cost:.4g} ± {cost_error:.2g}, violations {count:.1f} ± "
                 f"{error:.1f}  (seen over {score.steps} steps)"
             )
-        yield _verdict(training.before, training.after)
+        yield KEPT if training.rejected else _verdict(training.before, training.after)
     else:
         yield "Too short for a verdict. The robust recipe hands over a new policy after 3 trials."
     if training.dropped:

@@ -1,6 +1,6 @@
 """A stretch of steps that the agents and the plant run by themselves, and its record."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +35,22 @@ def stretch_steps(scenario: Scenario) -> int:
     """Steps between the driver's looks. It depends on the scenario alone, so that runs repeat."""
     agents = len(scenario.names)
     return 100 if agents <= 20 else 20 if agents <= 200 else 5
+
+
+async def run_episode(
+    fleet: Fleet,
+    scenario: Scenario,
+    episode: int,
+    length: int,
+    advanced: Callable[[int], object] = int,
+) -> Stretch:
+    """`advanced` is told of the steps as they are done."""
+    parts, most = [], stretch_steps(scenario)
+    for first in range(0, length, most):
+        steps = min(most, length - first)
+        parts.append((await run_stretch(fleet, first, steps, None if first else episode))[0])
+        advanced(steps)
+    return Stretch.joined(parts)
 
 
 async def run_stretch(

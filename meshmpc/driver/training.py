@@ -2,19 +2,22 @@
 
 import logging
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet, HostLostError, Roles
+from meshmpc.driver.comparison import compare
 from meshmpc.driver.metrics import Metrics
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.driver.watch import Watch
 from meshmpc.errors import DivergedError
-from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.parameters import Parameters, flatten
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.learning.score import Score
@@ -34,9 +37,10 @@ class Training:
     policy: Path
     folder: Path
     before: Score | None  # as seen on the plant; None if the run was too short to tell
-    after: Score | None
+    after: Score | None  # of the policy that is handed over
     dropped: int  # transitions that were not learned from
     recoveries: int  # from the loss of a process
+    rejected: Score | None = None  # of what was learned, if the start had to be kept in its place
 
 
 class TrainingRun:
@@ -55,12 +59,24 @@ class TrainingRun:
         usual = sum(typical_scales(problem).cost for problem in network.problems)
         self._watch = Watch(**saved["watch"]) if saved else Watch(self._episode_steps, usual, start)
         fresh = {"step": 0, "members": {}, "policy": start, "verdict": None, "dropped": 0}
-        self.state: dict[str, Any] = saved or fresh
+        self.state: dict[str, Any] = {"start": start} | (saved or fresh)
         if not saved:
             folder.add_parameters(0, start)
         self._recoveries, self._seconds_per_step = 0, 0.0
 
-    async def go(self, fleet: Fleet, roles: Roles, progress: bool, metrics: Metrics | None) -> None:
+    @property
+    def awaits_comparison(self) -> bool:
+        return "candidate" in self.state
+
+    async def go(
+        self,
+        fleet: Fleet,
+        roles: Roles,
+        trying: Callable[[list[Parameters]], Roles],
+        progress: bool,
+        metrics: Metrics | None,
+    ) -> None:
+        """`trying` gives the roles that run a policy without learning."""
         target, first = self._summary["target_steps"], self.state["step"]
         self._folder.describe(self._summary)
         self.save("running")
@@ -84,6 +100,8 @@ class TrainingRun:
                     if now > save_at:
                         self.save("running")
                         save_at = now + max(SAVE_SECONDS, 20 * (time.perf_counter() - now))
+            await self._compare(fleet, trying)
+            del self.state["candidate"]
             status = "finished"
         except DivergedError:
             status = "diverged"
@@ -100,17 +118,44 @@ class TrainingRun:
 
     def result(self) -> Training:
         verdict, folder = self.state["verdict"], self._folder
-        before, after = (Score(**verdict[key]) if verdict else None for key in ("before", "after"))
+        scores = {word: Score(**score) for word, score in (verdict or {}).items()}
         return Training(
             self.state["step"],
             self._seconds_per_step,
             folder.policy_path,
             folder.path,
-            before,
-            after,
+            scores.get("before"),
+            scores.get("after"),
             self.state["dropped"],
             self._recoveries,
+            scores.get("rejected"),
         )
+
+    async def _compare(self, fleet: Fleet, trying: Callable[[list[Parameters]], Roles]) -> None:
+        """What the guards have let through is handed over only if it is as good as the start."""
+        start, candidate = self.state["start"], self.state["candidate"]
+        guarded = self._summary["recipe"] == "robust" and self._network.file.learning.robust.guards
+        pairs = zip(start, candidate, strict=True)
+        if not guarded or all(np.array_equal(flatten(a, a), flatten(b, a)) for a, b in pairs):
+            return
+        for failures in count(1):
+            try:
+                found = await compare(fleet, self._network, trying, (start, candidate))
+                break
+            except HostLostError as error:
+                self._note_loss(error, failures)
+                await fleet.repair()
+        scores = {"before": found.start, "after": found.candidate}
+        if not found.passed:
+            scores |= {"after": found.start, "rejected": found.candidate}
+        verdict = {word: asdict(score) for word, score in scores.items()}
+        self.state |= {"policy": candidate if found.passed else start, "verdict": verdict}
+
+    def _note_loss(self, error: HostLostError, failures: int) -> None:
+        self._recoveries += 1
+        if failures > RECOVERIES:
+            raise error
+        log.warning("%s; going back to step %d", error, self.state["step"])
 
     async def _begin(self, fleet: Fleet, roles: Roles) -> None:
         await fleet.begin(roles)
@@ -132,10 +177,7 @@ class TrainingRun:
                 return await run_stretch(fleet, step, steps, None if within else episode)
             except HostLostError as error:
                 failures += 1
-                self._recoveries += 1
-                if failures > RECOVERIES:
-                    raise
-                log.warning("%s; going back to step %d", error, step)
+                self._note_loss(error, failures)
 
     def _take(self, stretch: Stretch, members: dict[int, Any]) -> None:
         first, last = self.state["step"], self.state["step"] + len(stretch.costs)
@@ -168,7 +210,9 @@ class TrainingRun:
         validates = self._summary["recipe"] == "robust"
         self.state = {
             "step": last,
+            "start": self.state["start"],
             "members": members,
+            "candidate": [agent.pop("candidate") for agent in agents],
             "policy": [agent.pop("policy") for agent in agents],
             "verdict": agents[0]["verdict"] if validates else self._watch.verdict(),
             "dropped": self.state["dropped"] + int((~np.isfinite(stretch.td_errors)).sum()),

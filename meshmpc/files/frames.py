@@ -1,16 +1,19 @@
 """Arrays, sparse matrices and pandas' labelled Series and DataFrames, as plain numbers."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from meshmpc.errors import InputError
+from meshmpc.files.cells import Cells
 from meshmpc.files.labelled import Labelled
 from meshmpc.files.limits import MAX_ROWS
 from meshmpc.files.names import aligned
 from meshmpc.files.times import resampled
+from meshmpc.files.workbooks import spelt
 from meshmpc.mpc.arrays import Array
 
 
@@ -42,6 +45,17 @@ def from_frame(frame: Any, place: str, step: float | None = None) -> Labelled:
         for labels in (frame.index, getattr(frame, "columns", ()))
     )
     return Labelled(values, rows, columns)
+
+
+def frame_cells(frame: Any) -> Cells:
+    """A DataFrame as a table. An index that is not the rows' numbers is a column."""
+    if frame.ndim != 2:
+        frame = frame.to_frame()
+    if frame.index.dtype.kind != "i" or frame.index.name is not None:
+        frame = frame.reset_index(names=frame.index.name or "time", allow_duplicates=True)
+    header = [".".join(map(str, each)) if isinstance(each, tuple) else str(each) for each in frame]
+    rows = ([*map(spelt, row)] for row in frame.itertuples(index=False))
+    return Cells(enumerate(chain([header], rows)), "", {})
 
 
 def by_label(value: Any, names: Sequence[str], place: str) -> Any:

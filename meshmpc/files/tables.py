@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.files.cells import Row, read_cells
+from meshmpc.files.cells import Cells, Row, read_cells
 from meshmpc.files.layout import layout_of
 from meshmpc.files.limits import MAX_CELLS, MAX_COLUMNS
 from meshmpc.files.names import name_and_unit, plain, position
@@ -32,11 +32,18 @@ class Table:
     """Columns go by their position in the file."""
 
     def __init__(
-        self, path: Path, options: FileOptions | None = None, width: int | None = None
+        self,
+        path: Path,
+        options: FileOptions | None = None,
+        width: int | None = None,
+        cells: Cells | None = None,
     ) -> None:
-        """`width` is how many columns of numbers the caller needs, if it knows."""
+        """`width` is how many columns of numbers the caller needs, if it knows.
+
+        With `cells`, the path only names the table.
+        """
         self.path, self.options = path, options or FileOptions()
-        cells = read_cells(path, self.options, width)
+        cells = cells or read_cells(path, self.options, width)
         self.warnings = [f"{path}: {cells.warning}"] if cells.warning else []
         self._delimiter, self.empty_rows = cells.delimiter, list[EmptyRow]()
         rows = self._filled(cells.rows)
@@ -89,15 +96,18 @@ class Table:
     def cells(self, column: int) -> list[str]:
         return [cell.strip() for cell in self._columns[column].split(APART)]
 
-    def find(self, name: str) -> int:
+    def look_for(self, name: str) -> int | None:
         try:
             found = [at for header in self.headers if (at := position(header, name)) is not None]
         except ValueError as error:
             raise InputError(self.path, str(error)) from None
-        if not found:
+        return found[0] if found else None
+
+    def find(self, name: str) -> int:
+        if (found := self.look_for(name)) is None:
             labels = ", ".join(filter(None, self.labels[:30])) or "no names"
             raise InputError(self.path, f"holds {labels}; none is called {name!r}")
-        return found[0]
+        return found
 
     def numbers(self, columns: Sequence[int], gaps: bool = False) -> Array:
         """A cell without a number is refused, or with `gaps` NaN."""

@@ -21,8 +21,9 @@ UNITS = {word: unit for unit, words in _WORDS.items() for word in words.split()}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = r"(\d{4}|\d{1,2})[-/. ](\d{1,2}|[A-Za-z]{3})[-/. ](\d{4}|\d{1,2})"
 _CLOCK = (
-    r"(\d{1,4}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AaPp][Mm])?\s*(Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)?"
+    r"(\d{1,6}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AaPp][Mm])?\s*(Z|UTC|GMT|[-+]\d\d:?(?:\d\d)?)?"
 )
+_CLOCK_ALONE = re.compile(_CLOCK)
 _STAMP = re.compile(rf"(?:{_DATE})?(?:(?:^|[T,\s]\s*){_CLOCK})?")
 
 
@@ -48,29 +49,34 @@ def stamp_kind(cell: str) -> str | None:
 
 def seconds_of(cells: Sequence[str], options: FileOptions) -> Array:
     """Since 1970 in UTC, or since the first midnight for a clock alone."""
-    parts = [_STAMP.fullmatch(cell.strip()) for cell in cells]
-    for row, found in enumerate(parts):
-        if not found or not found[0] or bool(found[1]) != bool(parts[0] and parts[0][1]):
-            raise TimeError(row, f"{cells[row]!r} is not a time like the others")
-    first, second, third, hours, minutes, seconds, half, zone = zip(
-        *(p.groups("0") for p in parts if p), strict=True
-    )
-    hour, halves = np.array(hours, float), np.char.lower(np.array(half))
-    hour = np.where(halves == "0", hour, hour % 12 + 12 * (halves == "pm"))
-    clock = (
-        3600 * hour
-        + 60 * np.array(minutes, float)
-        + np.array(" ".join(seconds).replace(",", ".").split(), float)
-    )
-    if first[0] == "0":
+    dated = stamp_kind(cells[0]) != "clock"
+    cuts = [(cell.find(":") - 2 if ":" in cell else None) if dated else 0 for cell in cells]
+    dates = [cell[:cut] for cell, cut in zip(cells, cuts, strict=True)]
+    clocks = [cell[len(date) :] for cell, date in zip(cells, dates, strict=True)]
+    parsed = {each: _time_of_day(each) for each in set(clocks)}  # far fewer than the rows
+    clock, offsets = np.array([parsed[each] for each in clocks]).T
+    if np.isnan(clock).any():
+        row = np.isnan(clock).argmax()
+        raise TimeError(row, f"{cells[row]!r} is not a time like the others")
+    if not dated:
         return np.asarray(clock + 86400 * np.cumsum(np.diff(clock, prepend=0) < -43200))
-    local = _dates([*zip(first, second, third, strict=True)], clock, options.day_first) + clock
-    if set(zone) == {"0"}:
+    local, unzoned = _dates(dates, clock, options.day_first) + clock, np.isnan(offsets)
+    if unzoned.all():
         return _in_utc(local, options.timezone)
-    if "0" in zone:
-        raise TimeError(zone.index("0"), "names no time zone, though other rows do")
-    offsets = {each: _offset(each) for each in set(zone)}
-    return np.asarray(local - [offsets[each] for each in zone])
+    if unzoned.any():
+        raise TimeError(unzoned.argmax(), "names no time zone, though other rows do")
+    return np.asarray(local - offsets)
+
+
+def _time_of_day(text: str) -> tuple[float, float]:
+    """The seconds since midnight, and the zone's. Each is NaN if the text does not give it."""
+    found = _CLOCK_ALONE.fullmatch(text.strip("T, \xa0") or "0:00")
+    if not found:
+        return np.nan, np.nan
+    hours, minutes, seconds, half, zone = found.groups("")
+    hour = int(hours) % 12 + 12 * (half.lower() == "pm") if half else int(hours)
+    total = 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", ".") or 0)
+    return total, _offset(zone) if zone else np.nan
 
 
 def _offset(zone: str) -> float:
@@ -78,7 +84,7 @@ def _offset(zone: str) -> float:
     return (-1 if zone[0] == "-" else 1) * (3600 * int(digits[:2]) + 60 * int(digits[2:]))
 
 
-def _dates(rows: list[tuple[str, ...]], clock: Array, day_first: bool | None) -> Array:
+def _dates(rows: list[str], clock: Array, day_first: bool | None) -> Array:
     """Each row's midnight. Day-first or month-first is settled by the data, or by the user."""
     readings, fault = [], 0
     for order in (True, False) if day_first is None else (day_first,):
@@ -90,7 +96,7 @@ def _dates(rows: list[tuple[str, ...]], clock: Array, day_first: bool | None) ->
             readings.append(found)
     if not readings:
         raise TimeError(
-            fault, f"{'-'.join(rows[fault])} is no date, or not in the order of the others"
+            fault, f"{rows[fault].strip()!r} is no date, or not in the order of the others"
         )
     steps = [np.diff(each + clock) for each in readings]
     ordered = [i for i, step in enumerate(steps) if (step > -7200).all() or (step < 7200).all()]
@@ -101,8 +107,11 @@ def _dates(rows: list[tuple[str, ...]], clock: Array, day_first: bool | None) ->
     return readings[ordered[0] if ordered else 0]
 
 
-def _midnight(date: tuple[str, ...], day_first: bool) -> float:
-    first, second, third = date
+def _midnight(date: str, day_first: bool) -> float:
+    found = re.fullmatch(_DATE, date.strip("T, \xa0"))
+    if not found:
+        return np.nan
+    first, second, third = found.groups()
     if second[:3].lower() in _MONTHS:
         second, day_first = str(_MONTHS.index(second.lower()) + 1), True
     year, month, day = (third, second, first) if day_first else (third, first, second)

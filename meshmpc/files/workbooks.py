@@ -51,14 +51,16 @@ def sheet_rows(path: Path, name: str | None) -> Iterator[tuple[int, list[str]]]:
         for line, values in enumerate(sheets[name or filled[0]].values, 1):
             if (count := count + 10 + len(values)) > MAX_CELLS:
                 raise InputError(path, f"has more than the limit of {MAX_CELLS:,} cells")
-            yield line, [*map(_spelt, values)] or ["", ""]
+            yield line, [*map(spelt, values)] or ["", ""]
     except InputError:
         raise
     except Exception as error:
         raise InputError(path, f"is not a readable workbook ({error})") from None
 
 
-def _spelt(value: Any) -> str:
+def spelt(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(int(value))
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

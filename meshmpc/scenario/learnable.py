@@ -25,10 +25,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
     """By default the model is learned: its physical parameters if it has any, else its entries."""
     place, blocks = f"agents.{problem.name}", initial_parameters(problem)
     default = [*ALWAYS, *(["physical"] if agent.parameters else ENTRIES)]
-    if agent.model.dead_time is not None and not agent.parameters:
+    if (agent.model.dead_time is not None or agent.model.responses) and not agent.parameters:
         default += ["delayed"] * ("delayed" in blocks)
-    if problem.filter:  # its bias takes up the model's errors
-        default = [name for name in ALWAYS if name != "b"]
     words, where = agent.learn, f"{place}.learn"
     if words is None:
         words, where = default if learning.learn is None else learning.learn, "learning.learn"

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -122,6 +122,7 @@ class Scenario:
         return text
 
 
+Edit = Callable[[ScenarioFile], ScenarioFile]
 ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -131,20 +132,23 @@ def built_in_names() -> list[str]:
 
 def load(scenario: ScenarioLike) -> Scenario:
     """Read and check a scenario: a file, a built-in name, or a mapping with a file's keys."""
-    if isinstance(scenario, Scenario):
-        return scenario
+    return scenario if isinstance(scenario, Scenario) else load_with(scenario, None)
+
+
+def load_with(scenario: str | os.PathLike[str] | Mapping[str, Any], edit: Edit | None) -> Scenario:
+    """`edit` may change the keys before they are checked against each other."""
     if isinstance(scenario, Mapping):
-        return from_data(dict(scenario), "scenario", Path())
+        return from_data(dict(scenario), "scenario", Path(), edit)
     source, path = os.fspath(scenario), Path(scenario)
     if source in built_in_names() and not path.is_file():
         path = BUILT_IN / f"{source}.yaml"
     elif not path.suffix and not os.path.lexists(path):
         cause = "there is no such file or built-in scenario"
         raise InputError(source, cause + suggestion(source, built_in_names()))
-    return from_data(read_document(path), source, path.parent)
+    return from_data(read_document(path), source, path.parent, edit)
 
 
-def from_data(data: Any, source: str, folder: Path | None) -> Scenario:
+def from_data(data: Any, source: str, folder: Path | None, edit: Edit | None = None) -> Scenario:
     """Matrix files are looked for in `folder`. With None, the data may not name any."""
     try:
         version = str(data.get("format", "")) if isinstance(data, dict) else ""
@@ -152,7 +156,8 @@ def from_data(data: Any, source: str, folder: Path | None) -> Scenario:
             raise InputError("format", f"is {version}, but this meshmpc reads up to {FORMAT}")
         with np.errstate(all="ignore"):
             files = Resolver(data, folder)
-            scenario = Scenario(validated(ScenarioFile, files.resolved()), source)
+            file = validated(ScenarioFile, files.resolved())
+            scenario = Scenario(edit(file) if edit else file, source)
     except InputError as error:
         raise error.within(source) from None
     scenario.files, scenario.file_warnings = files.notes, list(files.warnings)

@@ -62,6 +62,7 @@ def build_problem(
     file, own, everyone = model.file, model.own, model.everyone
     place = f"agents.{own.agent}"
     named = model.mentions + mentions(place, agent)
+    named += [(f"{place}.depends_on", name, "inputs") for name in agent.depends_on]
     for index, limit in enumerate(file.shared_limits):
         members = list(limit.inputs)[1:] if limit.holder == own.agent else []
         named += [(f"shared_limits[{index}].inputs.{name}", name, "inputs") for name in members]

@@ -337,8 +337,11 @@ class SharedLimit(VaryingRange):
 
 
 class Agent(Section):
-    model: Model
-    cost: Cost
+    model: Model = Model()
+    """Left out for an agent that `meshmpc fit` is to give one."""
+    depends_on: list[Name] = []
+    """The neighbours whose inputs `fit` looks at. They are neighbours, whatever it finds."""
+    cost: Cost = Cost()
     limits: Limits = Limits()
     estimator: Estimator | None = None
     plant: Plant = Plant()
@@ -354,6 +357,10 @@ class Agent(Section):
     node: str | None = None
     """Pins the agent to the Ray node with this custom resource or IP address."""
     points: Points | None = None
+
+    @property
+    def has_model(self) -> bool:
+        return self.model.A is not None or bool(self.model.responses)
 
 
 class Network(Section):

@@ -54,6 +54,8 @@ def _filled(part: Any, name: str, sources: list[str]) -> Any:
         return part.model_copy(update=given)
     if isinstance(part, dict) and ANY in part:
         return dict.fromkeys(sources, part[ANY]) | {k: v for k, v in part.items() if k != ANY}
+    if part == [ANY]:
+        return sources
     if isinstance(part, list) and part and isinstance(part[0], BaseModel):
         groups = [
             (item, [[s] for s in sources] if _about_any(item) else [sources]) for item in part

@@ -15,6 +15,7 @@ from meshmpc.scenario.schema import (
     Agent,
     Combination,
     Matrices,
+    Model,
     OperatingPoint,
     Range,
     Response,
@@ -198,6 +199,8 @@ def _listed_sizes(agent: Agent, place: str) -> dict[str, int]:
 
 def _matrix_sizes(name: str, agent: Agent, top: str) -> dict[str, int]:
     model, place = agent.model, f"{top}.model"
+    if model == Model():
+        raise InputError(place, "is missing; give one, or make one from a log with `meshmpc fit`")
     if model.A is None:
         raise InputError(f"{place}.A", "is missing; give A, or `responses`")
     states = len(numbers.table(model.A, None, None, f"{place}.A"))

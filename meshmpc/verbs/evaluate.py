@@ -17,7 +17,7 @@ from meshmpc.driver.faults import MESSAGES
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
-from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
+from meshmpc.driver.stretch import Stretch, run_episode
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.parameters import initial_parameters
@@ -94,17 +94,11 @@ def evaluate(
         await fleet.begin({**agent_roles(specs(problems, places, values, **solving)), **stage})
 
     async def work(fleet: Fleet) -> list[Stretch]:
-        done, most = [], stretch_steps(network)
+        done = []
         with progress_bar(sum(lengths), progress) as bar:
             for episode, length in enumerate(lengths):
                 await begin(fleet, episode)
-                parts = []
-                for first in range(0, length, most):
-                    steps = min(most, length - first)
-                    part, _ = await run_stretch(fleet, first, steps, None if first else episode)
-                    parts.append(part)
-                    bar.update(steps)
-                done.append(Stretch.joined(parts))
+                done.append(await run_episode(fleet, network, episode, length, bar.update))
                 bar.set_postfix(episode=episode + 1, cost=done[-1].costs.sum(), refresh=False)
         return done
 

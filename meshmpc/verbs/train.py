@@ -16,7 +16,7 @@ from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.training import Training, TrainingRun
 from meshmpc.errors import InputError
 from meshmpc.mpc.parameters import Parameters
-from meshmpc.plant.noise import TRAINING, DrawnNoise
+from meshmpc.plant.noise import COMPARISON, TRAINING, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.protocols.learning.robust import LEAST_TRIAL, trial_length
@@ -27,6 +27,7 @@ from meshmpc.storage.run import RunFolder, read_summary
 
 TRIALS = 20, 30  # by default: in an unbroken run, and in an episodic one
 LEAST_TRIALS = 3  # of the start, of exploring, and of the first candidate
+TRYING_TOLERANCE = 1e-3
 Recipe = Literal["robust", "paper"]
 
 
@@ -72,17 +73,19 @@ def train(
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
     _warn_if_too_short(network, summary)
-    _warn_of_estimators(network, summary)
 
     with owning(folder.path):
         saved = folder.reopen() if resume else None
         if not resume:
             folder.check_empty()
         run = TrainingRun(network, folder, summary, start, saved)
-        if run.state["step"] < summary["target_steps"]:
+        if run.state["step"] < summary["target_steps"] or run.awaits_comparison:
             roles = _roles(network, summary, start, plant)
             with exporting(network, metrics_port) as metrics:
-                work = partial(run.go, roles=roles, progress=progress, metrics=metrics)
+                trying = partial(_roles_for_trying, network, summary, plant)
+                work = partial(
+                    run.go, roles=roles, trying=trying, progress=progress, metrics=metrics
+                )
                 with_fleet(network, "local" if summary["centralised"] else runtime, work)
         else:
             run.save("finished")
@@ -97,16 +100,6 @@ def _warn_if_too_short(network: Scenario, summary: dict[str, Any]) -> None:
             "as a trial is a whole number of episodes. Give --steps %d or more%s",
             *(steps, LEAST_TRIALS, trial, LEAST_TRIALS * trial),
             ", or shorten simulation.episode_steps" * (trial > 2 * LEAST_TRIAL),
-        )
-
-
-def _warn_of_estimators(network: Scenario, summary: dict[str, Any]) -> None:
-    names = [problem.name for problem in network.problems if problem.filter]
-    if names and summary["recipe"] == "robust" and network.file.learning.robust.identification:
-        logging.getLogger("meshmpc").warning(
-            "identification needs measured states, so agents with an estimator (%s) do not fit "
-            "their models; they learn their margins, and any other blocks by Q-learning",
-            ", ".join(names[:5]) + ", ..." * (len(names) > 5),
         )
 
 
@@ -162,3 +155,19 @@ def _roles(
     simulator = partial(Simulator, network.world, DrawnNoise(network.world, seed, TRAINING))
     agents = agent_roles(everyone, centralised=summary["centralised"])
     return {**agents, **plant_role(network.world, plant or simulator)}
+
+
+def _roles_for_trying(
+    network: Scenario,
+    summary: dict[str, Any],
+    plant: Callable[[], Plant] | None,
+    policy: list[Parameters],
+) -> Roles:
+    """On the plant as it is at the run's end. No gradient is needed, so ADMM can stop sooner."""
+    admm, world = network.file.solver, network.world
+    admm = replace(admm, tolerance=max(admm.tolerance, TRYING_TOLERANCE))
+    everyone = specs(network.problems, network.places, policy, admm=admm)
+    noise, age = DrawnNoise(world, summary["seed"], COMPARISON), summary["target_steps"] - 1
+    simulator = partial(Simulator, world, noise, changing=False, age=age)
+    agents = agent_roles(everyone, centralised=summary["centralised"])
+    return {**agents, **plant_role(world, plant or simulator)}

@@ -15,10 +15,19 @@ class Transitions(NamedTuple):
     stages: Array  # z: its state and input, its neighbours' signals and its disturbances
     disturbances: Array  # as foreseen, by stage
     next_states: Array  # as estimated
+    readings: Array  # before the step, and after it
     costs: Array
     violated: Array
     errors: Array  # its share of the TD error, L + γ V(s') - Q(s, a)
     plans: Plan | None  # of Q(s, a)
+
+
+class Sample(NamedTuple):
+    """What identification takes from some steps in a row."""
+
+    rows: Array  # (z, x+), as estimated
+    readings: Array  # as in `Transitions`
+    dither: Array  # the exploration, which no noise has had a part in
 
 
 def stages_taken(layout: Layout, before: Array, after: Array) -> Array:
@@ -45,6 +54,10 @@ class Learner(Protocol):
     @property
     def policy(self) -> Parameters:
         """What would be handed over now."""
+
+    @property
+    def candidate(self) -> Parameters:
+        """The best that has been learned, even if it has yet to prove better than the start."""
 
     def exploration(self, step: int) -> Array | None:
         """Exploration: a linear cost on the first input. All agents explore at the same steps."""

@@ -2,6 +2,10 @@
 
 It is least squares with the starting model as a prior, so directions that the data never excite
 stay where they were. Only the learned blocks and physical parameters move.
+
+Sensor noise is in z as well as in the error, and biases least squares toward a stable model. Where
+the errors show such noise, z is replaced by what instruments explain of it: the steps before, and
+the exploration. That is two-stage least squares.
 """
 
 from typing import Any
@@ -18,8 +22,12 @@ from meshmpc.mpc.parameters import (
     model_columns,
     physical_values,
 )
+from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
+from meshmpc.protocols.learning.experience import Sample
 
+LAGS = 2  # steps before, as instruments
+TELLING = 3.5  # standard errors, by which successive errors must undo each other to show noise
 DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
 MEMORY = 3000  # steps over which old data fade
 KEPT = 600  # steps that are kept whole, for residuals
@@ -29,10 +37,12 @@ SETTLED = 1e-3  # a fit ends once a step changes no error's variance by more tha
 
 
 class Identifier:
+    due = False  # a fit is quick, so none is put off
+
     def __init__(self, space: ParameterSpace, start: Parameters) -> None:
         self._space, problem = space, space.problem
         self._problem, layout = problem, problem.layout
-        learned = () if problem.filter else problem.learned  # estimates would only echo the model
+        learned = problem.learned
         columns = {n: c for n, c in model_columns(layout).items() if n in learned}
         self._physical = [name for name in learned if name.startswith(PHYSICAL)]
         self._blocks = columns
@@ -45,12 +55,20 @@ class Identifier:
         self._eye = np.eye(layout.states)
         self.rows: Array = np.zeros((0, width))  # (z, x+) of the latest steps
         self._moments, self._count = np.zeros((width, width)), 0.0
+        self._joint: Array | float = 0.0  # the moments of (z, x+, instruments)
+        self.noisy = False
 
-    def add(self, rows: Array) -> bool:
+    def add(self, sample: Sample) -> bool:
         """Take in some steps. True if they show that the plant has changed."""
-        rows = rows[np.isfinite(rows).all(axis=1)]
-        fade = np.exp(-len(rows) / MEMORY)
+        rows, layout = sample.rows.copy(), self._problem.layout
+        if self._problem.filter:  # its estimates would only echo the model
+            rows[:, layout.x], rows[:, layout.size :] = sample.readings.transpose(1, 0, 2)
+            rows[:, layout.bias] = 0
+        whole = np.isfinite(rows).all(axis=1)
+        rows, fade = rows[whole], np.exp(-whole.sum() / MEMORY)
         self.rows = np.concatenate([self.rows, rows])[-max(KEPT, 2 * self._window) :]
+        joint = self._with_instruments(sample.dither[whole])
+        self._joint = fade * self._joint + joint.T @ joint
         self._moments = fade * self._moments + rows.T @ rows
         self._count = fade * self._count + len(rows)
         # What fades from the data passes into the prior, so nothing drifts back to the start.
@@ -71,18 +89,19 @@ class Identifier:
             return False
         self.prior, self.rows = self.estimate, self.rows[-len(rows) :]
         self._moments, self._count = self.rows.T @ self.rows, float(len(self.rows))
+        self._joint = joint.T @ joint
         return True
 
     def refit(self) -> Parameters:
         """The learned blocks of the model that fit best."""
         if self.names and self._count > 1:
-            self.estimate = self._fit(self.estimate, self.prior, self._moments, self._count)
+            self.noisy = self.noisy or self._shows_sensor_noise()
+            data = self._moments, self._count, self._explained() if self.noisy else None
+            self.estimate = self._fit(self.estimate, self.prior, *data)
         return {name: self.estimate[name] for name in self.names}
 
     def residuals(self, parameters: Parameters) -> Array:
-        """What a model fails to predict, one row for each of the latest steps."""
-        size = self._problem.layout.size
-        return self.rows[:, size:] - self.rows[:, :size] @ transition(self._problem, parameters).T
+        return residuals(self._problem, parameters, self.rows)
 
     def snapshot(self) -> dict[str, Any]:
         return {
@@ -91,24 +110,60 @@ class Identifier:
             "rows": self.rows,
             "moments": self._moments,
             "count": self._count,
+            "joint": self._joint,
+            "noisy": self.noisy,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.prior, self.estimate, self.rows = saved["prior"], saved["estimate"], saved["rows"]
         self._moments, self._count = saved["moments"], saved["count"]
+        self._joint, self.noisy = saved.get("joint", 0.0), saved.get("noisy", False)
+
+    def _with_instruments(self, dither: Array) -> Array:
+        """For the newest rows, one for each of `dither`; but for those just after a break."""
+        layout, rows = self._problem.layout, self.rows[-len(dither) - LAGS :]
+        follows = np.append(False, (rows[1:, layout.x] == rows[:-1, layout.size :]).all(axis=1))
+        now = np.arange(max(LAGS, len(rows) - len(dither)), len(rows))
+        now = now[np.all([follows[now - lag] for lag in range(LAGS)], axis=0)]
+        before = [rows[now - lag, : layout.u.stop] for lag in range(1, LAGS + 1)]
+        given = rows[now, layout.d.start : layout.size]
+        return np.hstack([rows[now], *before, given, dither[now - len(rows)]])
+
+    def _shows_sensor_noise(self) -> bool:
+        """A reading's noise is in one step's error, and with the other sign in the next one's."""
+        errors = self.residuals(self.estimate)
+        errors -= errors.mean(axis=0)
+        products = errors[1:] * errors[:-1] * np.sign(self.estimate["A"].diagonal())
+        return bool((products.sum(axis=0) < -TELLING * np.linalg.norm(products, axis=0)).any())
+
+    def _explained(self) -> Array | None:
+        """The moments of what the instruments explain of (z, x+)."""
+        if isinstance(self._joint, float):
+            return None
+        width = len(self._moments)
+        units = 1 / (np.sqrt(self._joint.diagonal()[width:]) + 1e-100)
+        cross = self._joint[:width, width:] * units
+        own = self._joint[width:, width:] * units * units[:, None]
+        return np.asarray(cross @ np.linalg.pinv(own, 1e-13, hermitian=True) @ cross.T)
 
     def _errors(self, parameters: Parameters) -> Array:
         """Each state's prediction error, as a row on (z, x+)."""
         return np.concatenate([-transition(self._problem, parameters), self._eye], 1)
 
     def _fit(
-        self, guess: Parameters, prior: Parameters, moments: Array, count: float
+        self,
+        guess: Parameters,
+        prior: Parameters,
+        moments: Array,
+        count: float,
+        explained: Array | None = None,
     ) -> Parameters:
         """Gauss-Newton, with each state's errors weighed by their variance."""
         variances = _variances(self._errors(guess), moments, count)
+        used = moments if explained is None else explained
         for _ in range(3):
             try:
-                step = self._step(guess, prior, moments, count, variances)
+                step = self._step(guess, prior, used, count, variances)
                 better = self._space.moved(guess, self.names, step)
                 before, variances = variances, _variances(self._errors(better), moments, count)
             except (ExpressionError, np.linalg.LinAlgError):
@@ -128,7 +183,7 @@ class Identifier:
         problem, size, columns = self._problem, self._problem.layout.size, self._columns
         zz, F = moments[:size, :size], transition(problem, guess)
         unexplained = moments[size:, :size] - F @ zz
-        typical = np.sqrt(np.diag(moments) / count) + 1e-100
+        typical = np.sqrt(np.diag(moments).clip(0) / count) + 1e-100
         names = [name.removeprefix(PHYSICAL) for name in self._physical]
         slopes = problem.model.derivatives(physical_values(problem, guess), names)
 
@@ -164,6 +219,12 @@ class Identifier:
     def _entries(self, parameters: Parameters) -> Array:
         none = np.zeros((self._problem.layout.states, 0))
         return np.column_stack([none, *(parameters[name] for name in self._blocks)])
+
+
+def residuals(problem: Problem, parameters: Parameters, rows: Array) -> Array:
+    """What a model fails to predict, for rows of (z, x+)."""
+    stages, following = np.split(rows, [problem.layout.size], 1)
+    return np.asarray(following - stages @ transition(problem, parameters).T)
 
 
 def _variances(errors: Array, moments: Array, count: float) -> Array:

@@ -31,7 +31,7 @@ class OnlineLearning:
         self._links, self._problem, self._learner = links, spec.problem, learner
         self.exploration = learner.exploration
         self._noted: dict[int, Transitions] = {}
-        self._last: tuple[int, Array, Plan, Array] | None = None
+        self._last: tuple[int, Array, Array, Plan, Array] | None = None
         self._update: asyncio.Task[Any] | None = None
 
     def note(
@@ -40,18 +40,20 @@ class OnlineLearning:
         """`plan` is a stack of one, for Q(s, a). It is learned from only if it is `sound`."""
         layout, last = self._problem.layout, self._last
         value = plan.value if sound else np.array([np.nan])
-        measured = seen is not None and np.isfinite(seen.readings).all()
-        self._last = (step, known, plan, value) if measured else None
+        self._last = None
+        if seen is not None and (self._problem.filter or np.isfinite(seen.readings).all()):
+            self._last = step, known, seen.readings, plan, value
         if seen is None or last is None or last[0] != step - 1:
             return
-        _, before, taken, action_value = last
+        _, before, readings, taken, action_value = last
         stage = stages_taken(layout, before[0], known[0])
         error = seen.cost + self._problem.discount * value - action_value
         # The plant's side may have fallen back, and then the plan is not of what happened.
         if not np.allclose(taken.inputs[0, 0], stage[layout.u], rtol=1e-6, atol=1e-9):
             error[:] = np.nan
         following = known[0, layout.x] if self._problem.filter else seen.readings
-        facts = stage, before[:, foreseen(layout)], following, seen.cost, seen.violated
+        ahead, both = before[:, foreseen(layout)], [readings, seen.readings]
+        facts = stage, ahead, following, both, seen.cost, seen.violated
         self._noted[step - 1] = _transition(step - 1, facts, error, taken)
         if len(self._noted) > KEPT:
             del self._noted[next(iter(self._noted))]
@@ -80,11 +82,12 @@ class OnlineLearning:
             layout.size,
             (self._problem.horizon + 1, layout.bias.stop - layout.d.start),
             layout.states,
+            (2, len(self._problem.outputs)),
         )
         facts = *(np.full(shape, np.nan) for shape in shapes), np.nan, False
         return _transition(step, facts, np.array([np.nan]), None)
 
 
 def _transition(step: int, facts: tuple[Any, ...], error: Array, plan: Plan | None) -> Transitions:
-    stage, ahead, following, cost, violated = (np.array([each], float) for each in facts)
-    return Transitions(step, stage, ahead, following, cost, violated, error, plan)
+    stage, ahead, following, readings, cost, violated = (np.array([each], float) for each in facts)
+    return Transitions(step, stage, ahead, following, readings, cost, violated, error, plan)

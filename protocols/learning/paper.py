@@ -46,6 +46,10 @@ class PaperLearner:
     def policy(self) -> Parameters:
         return self.parameters
 
+    @property
+    def candidate(self) -> Parameters:
+        return self.policy
+
     def exploration(self, step: int) -> Array | None:
         settings = self._settings
         chance = settings.exploration * settings.exploration_decay ** (

@@ -6,6 +6,7 @@ trial tries one fixed candidate, and the guard either accepts it or goes back. W
 that its plant has changed, all explore again.
 """
 
+import asyncio
 from dataclasses import astuple
 from functools import partial
 from typing import Any
@@ -18,8 +19,10 @@ from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.candidates import MARGINS, Moves
-from meshmpc.protocols.learning.experience import Transitions
+from meshmpc.protocols.learning.contest import Contest
+from meshmpc.protocols.learning.experience import Sample, Transitions
 from meshmpc.protocols.learning.guards import Guard, runs_away
+from meshmpc.protocols.learning.hidden import HiddenIdentifier
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins, pressure
 from meshmpc.protocols.learning.rehearsal import Rehearsal, scenes
@@ -59,18 +62,22 @@ class RobustLearner:
         self._seed, self._episodic, self._online = seed, episodic, online
         self._space = ParameterSpace(problem)
         self._moves = Moves(self._space)
-        self._identifier = Identifier(self._space, parameters)
+        self._episodes = self._trial // episode_steps if episodic else 1  # like ones, in a trial
+        kind = Identifier if problem.measures_states else HiddenIdentifier
+        self._identifier: Identifier | HiddenIdentifier = kind(self._space, parameters)
         self._identified = self._identifier.names if settings.identification else []
         self._fitted = [n for n in problem.learned if n not in (*self._identified, "offset")]
         weights = problem.own_weights[problem.layout.states :]
         self._dither = 2 * DITHER * weights * typical_scales(problem).input
         self._current = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
         self._guard = Guard(self._current, self._current)
+        self._contest = Contest(self._current, won=not settings.guards)
         self._seen = 0  # steps
         self._explore_until = 0
         self._pace = Pace()
         self._spoilt = False  # the trial under way is not of one fixed candidate
         self._block: list[Array] = []  # rows of (cost, violated)
+        self._measured: list[Array] = []  # for this block: rows of (both readings, exploration)
         self._scenes: list[Array] = []  # for this trial
         self._totals: list[Array] = []  # for this trial: the network's cost and violation by step
         self._samples: list[Array] = []  # for this trial: rows of (share of δ, gradient)
@@ -82,6 +89,10 @@ class RobustLearner:
 
     @property
     def policy(self) -> Parameters:
+        return self.candidate if self._contest.won else _blocks(self._contest.start)
+
+    @property
+    def candidate(self) -> Parameters:
         return _blocks(self._guard.policy if self._settings.guards else self._current)
 
     def exploration(self, step: int) -> Array | None:
@@ -101,8 +112,9 @@ class RobustLearner:
         if within % BLOCK:
             return False
         before, block, self._block = self._current, np.array(self._block), []
-        width = steps.stages.shape[1] + steps.next_states.shape[1]
-        changed = self._identifier.add(np.array(self._scenes[-len(block) :])[:, :width])
+        changed = self._identifier.add(self._sample(len(block)))
+        if self._online and self._identifier.due:  # control goes on meanwhile
+            await asyncio.to_thread(self._identifier.refit)
         total = await self._adder.total(np.append(block, changed and bool(self._identified)))
         self._totals.append(total[:-1].reshape(-1, 2))
         if total[-1] > 0 or self._runs_away():
@@ -110,7 +122,10 @@ class RobustLearner:
         if self._seen <= self._explore_until:
             self._current = self._for_exploring()
         elif self._settings.guards and not self._spoilt and self._alarming():
-            self._guard.give_up()
+            if self._contest.running:
+                self._contest.won = True
+            else:
+                self._guard.give_up()
             self._current, self._spoilt = self._guard.policy, True
         if within == 0:
             await self._end_trial()
@@ -127,6 +142,8 @@ class RobustLearner:
             "clock": [self._seen, self._explore_until, self._spoilt, *astuple(self._pace)],
             "lists": [*map(np.array, (self._block, self._scenes, self._samples)), [*self._totals]],
             "pressure": self._pressure,
+            "measured": np.array(self._measured),
+            "contest": self._contest.snapshot(),
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -136,11 +153,29 @@ class RobustLearner:
         self._seen, self._explore_until, self._spoilt, *pace = saved["clock"]
         self._pace = Pace(*pace)
         self._block, self._scenes, self._samples, self._totals = map(list, saved["lists"])
+        if "contest" in saved:
+            self._contest, self._measured = Contest.restored(saved["contest"]), [*saved["measured"]]
+        else:  # format 1 handed over whatever its guard had passed
+            self._contest.won = True
+            width = 2 * len(self._problem.outputs) + len(self._dither)
+            self._measured = [np.zeros(width)] * len(self._block)
+
+    def _sample(self, count: int) -> Sample:
+        layout, outputs = self._problem.layout, len(self._problem.outputs)
+        readings, dither = np.split(np.array(self._measured), [2 * outputs], 1)
+        rows = np.array(self._scenes[-count:])[:, : layout.size + layout.states]
+        self._measured = []
+        return Sample(rows, readings.reshape(count, 2, outputs), dither)
 
     def _note(self, steps: Transitions) -> None:
         count, stride = len(steps.costs), -(-self._trial // MOST_SAMPLES)
         self._block.extend(np.array([steps.costs, steps.violated]).T)
         self._scenes.extend(scenes(steps))
+        for step, readings in enumerate(steps.readings, steps.first):
+            dither = self.exploration(step)
+            self._measured.append(
+                np.append(readings, 0 * self._dither if dither is None else dither)
+            )
         if steps.plans:
             self._pressure = self._pressure + pressure(self._problem, steps.plans.multipliers)
         if self._settings.q_learning and self._pace.due:
@@ -167,6 +202,8 @@ class RobustLearner:
         """
         if self._settings.guards and self._seen > self._explore_until:
             self._current = self._guard.policy
+        if self._guard.first is None:
+            self._note_opening()
         self._guard.first = self._guard.first or self._score()
         self._guard.forget()
         self._spoilt, self._guard.trust, self._guard.rechecking = True, 1.0, False
@@ -174,25 +211,44 @@ class RobustLearner:
         self._explore_until = self._trial * -(-(self._seen + LEAST_TRIAL // 2) // self._trial)
 
     async def _end_trial(self) -> None:
-        guard, score = self._guard, None if self._spoilt else self._score()
-        if score is not None:
-            costliest = max(block_costs(self._totals))
-            opening = guard.first is None
-            if not guard.accepts(score, costliest, self._current) and self._settings.guards:
-                self._current = guard.policy
-            elif opening and self._settings.identification:
-                self._explore_until = self._seen + self._trial
-                self._current = self._for_exploring()
-            else:
-                share = guard.trust if self._settings.guards else 1
-                self._current = self._moves.between(self._current, await self._propose(), share)
+        contest, score = self._contest, None if self._spoilt else self._score()
+        if score is not None and contest.running:
+            contest.note_start(score)
+            self._current = self._guard.policy
+        elif score is not None:
+            await self._judge(score)
+        contest.running = self._online and contest.due and self._seen >= self._explore_until
+        if contest.running:
+            self._current = contest.start
         self._spoilt = self._seen < self._explore_until
         self._totals, self._scenes, self._samples, self._pressure = [], [], [], 0 * self._pressure
 
-    def _score(self) -> Score | None:
-        steps = np.vstack(self._totals)
-        steps = steps[np.isfinite(steps[:, 0])]
-        return Score.of(steps[:, 0], steps[:, 1].clip(0, 1)) if len(steps) >= BLOCK else None
+    async def _judge(self, score: Score) -> None:
+        guard, opening = self._guard, self._guard.first is None
+        if opening:
+            self._note_opening()
+        accepted = guard.accepts(score, max(block_costs(self._totals)), self._current)
+        self._contest.judge([each for each in guard.recent if each != guard.first])
+        if not accepted and self._settings.guards:
+            self._current = guard.policy
+        elif opening and self._settings.identification:
+            self._explore_until = self._seen + self._trial
+            self._current = self._for_exploring()
+        else:
+            share = guard.trust if self._settings.guards else 1
+            self._current = self._moves.between(self._current, await self._propose(), share)
+
+    def _note_opening(self) -> None:
+        """The start is not charged for a move from the first state that later trials lack."""
+        halves = [self._score(), self._score(0 if self._episodic else len(self._totals) // 2)]
+        if scores := [score for score in halves if score]:
+            self._contest.note_start(min(scores, key=lambda score: score.cost))
+
+    def _score(self, first_block: int = 0) -> Score | None:
+        steps = np.vstack(self._totals[first_block:])
+        costs, violated = steps[np.isfinite(steps[:, 0])].T
+        episodes = self._episodes if len(costs) == self._trial else 1
+        return Score.of(costs, violated.clip(0, 1), episodes) if len(costs) >= BLOCK else None
 
     async def _propose(self) -> Parameters:
         """The refitted model, and of the other moves those that do better in rehearsal."""

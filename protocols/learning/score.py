@@ -22,8 +22,9 @@ class Score:
     violations_error: float
 
     @classmethod
-    def of(cls, costs: Array, violated: Array) -> "Score":
-        return cls(len(costs), *_mean(costs), *_mean(violated * 1.0))
+    def of(cls, costs: Array, violated: Array, episodes: int = 1) -> "Score":
+        """What each of several like `episodes` repeats, such as a transient, is no noise."""
+        return cls(len(costs), *_mean(costs, episodes), *_mean(violated * 1.0, episodes))
 
     @classmethod
     def pooled(cls, scores: Sequence["Score"]) -> "Score":
@@ -37,10 +38,14 @@ class Score:
         )
 
 
-def _mean(values: Array) -> tuple[float, float]:
+def _mean(values: Array, episodes: int) -> tuple[float, float]:
     """Steps are correlated, so the error comes from the means of batches. It comes from their
     successive differences, so that a load that changes slowly does not count as noise."""
-    means = [batch.mean() for batch in np.array_split(values, min(BATCHES, len(values)))]
+    noise = values
+    if episodes > 1 and not len(values) % episodes:
+        rows = values.reshape(episodes, -1)
+        noise = (rows - rows.mean(axis=0)).ravel() * sqrt(episodes / (episodes - 1))
+    means = [batch.mean() for batch in np.array_split(noise, min(BATCHES, len(values)))]
     if len(means) < 2:
         return float(values.mean()), float(abs(values.mean()))
     return float(values.mean()), sqrt(np.mean(np.diff(means) ** 2) / 2 / len(means))

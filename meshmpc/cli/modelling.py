@@ -1,0 +1,51 @@
+"""The commands that lead from a plant to its model."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import meshmpc
+from meshmpc.cli import printing
+from meshmpc.cli.options import Json, Source
+from meshmpc.errors import InputError
+from meshmpc.verbs.fit import Fit
+
+
+def fit(
+    source: Source,
+    data: Annotated[
+        list[Path], Option(metavar="LOG", help="A log, or a run's folder. Give one or more.")
+    ],
+    out: Annotated[Path, Option(metavar="FILE", help="The scenario to write.")] = Path(
+        "fitted.yaml"
+    ),
+    read: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=VALUE", help="How to read the logs, such as timezone=UTC."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Fit models to logs of the plant, and write a complete scenario."""
+    keys: dict[str, str | bool] = {}
+    for each in read or []:
+        key, _, value = each.partition("=")
+        if not value:
+            raise InputError("--read", f"{each!r} must be KEY=VALUE, such as day_first=true")
+        keys[key] = value != "false" and value
+    found = meshmpc.fit(source, [keys | {"file": str(log)} for log in data], out)
+    printing.show(found, _fit_lines(found), as_json)
+
+
+def _fit_lines(found: Fit) -> Iterator[str]:
+    yield "The error of each output, when its model runs free:"
+    for agent, errors in list(found.rmse.items())[: printing.MOST_AGENTS]:
+        judged = (
+            "held-out data"
+            if all(found.held_out[agent])
+            else "the fitted data, which is too short to hold any out"
+        )
+        yield f"  {agent}: {', '.join(f'{each:.3g}' for each in errors)}, on {judged}"
+    yield from (f"warning: {warning}" for warning in found.warnings)
+    yield f"Scenario: {found.scenario}\nPictures: {found.page}"

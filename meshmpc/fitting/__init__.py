@@ -1,0 +1,1 @@
+"""Models from logs. Each agent is fitted from its own and its neighbours' signals alone."""

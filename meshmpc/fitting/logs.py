@@ -1,0 +1,152 @@
+"""Logs as unbroken stretches of named signals, in the scenario's own unit of time."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from meshmpc.errors import InputError
+from meshmpc.files.clock import read_clock, time_columns
+from meshmpc.files.frames import frame_cells, is_frame
+from meshmpc.files.names import plain
+from meshmpc.files.options import FileOptions
+from meshmpc.files.tables import Table
+from meshmpc.fitting.stretches import Stretch
+from meshmpc.mpc.arrays import Array
+from meshmpc.scenario.columns import Source
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.schema import Signal
+from meshmpc.scenario.validation import validated
+
+KINDS = ("outputs", "inputs", "disturbances")
+LONGER_UNITS = {60.0: "minutes", 3600.0: "hours"}
+
+
+@dataclass
+class LogReader:
+    network: Scenario
+    warnings: list[str] = field(default_factory=list)
+    period: float | None = None  # of a step in seconds, where only a log has shown it
+
+    def read(self, given: Any, number: int) -> list[Stretch]:
+        """`given` is a file, a run's folder, a DataFrame, or a mapping with a file's keys."""
+        table = _table(given, number)
+        columns = {source: self._column(table, source) for source in self._signals}
+        found = {source: column for source, column in columns.items() if column is not None}
+        if not found:
+            cause = (
+                f"has {', '.join(table.labels[:20]) or 'no header'}, but no signal of the scenario"
+            )
+            raise InputError(table.path, f"{cause}; name a column as AGENT.SIGNAL, or by its point")
+        for source, column in found.items():
+            self._check_unit(table, column, self._signals[source])
+        taken = sorted(set(found.values()))
+        numbers = table.numbers(taken, gaps=True)
+        numbers[np.isinf(numbers)] = np.nan
+        self.warnings += table.warnings
+        values = {source: numbers[:, taken.index(column)] for source, column in found.items()}
+        return list(self._stretches(table, values, taken))
+
+    @cached_property
+    def _signals(self) -> dict[Source, Signal]:
+        return {
+            Source(agent, kind, number): signal
+            for agent, own in self.network.signals.items()
+            for kind in KINDS
+            for number, signal in enumerate(own.of(kind))
+        }
+
+    @cached_property
+    def _shared_names(self) -> set[str]:
+        """Agents may share a disturbance, such as the weather, but no other signal."""
+        owners = {
+            (plain(signal.name), None if source.kind == "disturbances" else source)
+            for source, signal in self._signals.items()
+        }
+        return {name for name, count in Counter(name for name, _ in owners).items() if count > 1}
+
+    def _column(self, table: Table, source: Source) -> int | None:
+        agent, name, key = source.agent, self._signals[source].name, source.kind
+        if key == "outputs" and not self.network.signals[agent].outputs:
+            key = "states"
+        points = getattr(self.network.agents[agent].points, key, [])
+        labels = [*points[source.number :][:1], f"{key[:-1]}.{agent}.{name}", f"{agent}.{name}"]
+        if plain(name) not in self._shared_names:
+            labels.append(name)
+        return next((at for label in labels if (at := table.look_for(label)) is not None), None)
+
+    def _check_unit(self, table: Table, column: int, signal: Signal) -> None:
+        units = table.units[column], signal.unit
+        if all(units) and len({plain(unit).replace("deg", "").strip("°") for unit in units}) > 1:
+            cause = f"is in {units[0]}, but the scenario's {signal.name} is in {units[1]}"
+            self.warnings.append(f"{table.path}: {table.names[column]} {cause}; none is converted")
+
+    def _stretches(
+        self, table: Table, values: Mapping[Source, Array], taken: list[int]
+    ) -> Iterator[Stretch]:
+        name, counter = str(table.path), table.look_for("step")
+        is_record = counter is not None and "late" in table.labels  # its `seconds` are no clock
+        timed = [] if is_record else time_columns(table, taken)
+        if timed:
+            clock = read_clock(table, timed, repeats=True)
+            times = clock.times - clock.times[0]
+            steps = times / self._step_length(name, times, clock.in_seconds)
+            yield Stretch(name, steps, {key: each[clock.order] for key, each in values.items()})
+        elif counter is None:
+            self.warnings.append(f"{name}: has no column of times, so each row is taken for a step")
+            yield Stretch(name, np.arange(float(len(table.lines))), values)
+        else:
+            yield from self._episodes(table, counter, values)
+
+    def _episodes(
+        self, table: Table, counter: int, values: Mapping[Source, Array]
+    ) -> Iterator[Stretch]:
+        """Of a record or a run's history. A disturbance that it lacks has followed its schedule."""
+        steps, episode = table.numbers([counter])[:, 0], table.look_for("episode")
+        breaks = np.diff(steps) <= 0
+        if episode is not None:
+            breaks |= np.diff(table.numbers([episode])[:, 0]) != 0
+        for rows in np.split(np.arange(len(steps)), np.flatnonzero(breaks) + 1):
+            own, since = {key: each[rows] for key, each in values.items()}, steps[rows]
+            if episode is not None and breaks.any():
+                since = since - since[0]
+            for part in self.network.world.parts:
+                agent = self.network.agents[part.name]
+                scheduled = agent.schedule.steps or agent.schedule.series is not None
+                if scheduled and not (agent.points and agent.points.disturbances):
+                    for number, each in enumerate(part.schedule.at(since.astype(int)).T):
+                        own.setdefault(Source(part.name, "disturbances", number), each)
+            yield Stretch(str(table.path), since - since[0], own)
+
+    def _step_length(self, name: str, times: Array, in_seconds: bool) -> float:
+        """In the unit of these times."""
+        dt, period = self.network.file.dt, self.network.file.deployment.period or self.period
+        apart = float(np.median(np.diff(np.unique(times)))) if times[-1] else 1.0
+        if in_seconds and dt and not period:
+            for unit, word in LONGER_UNITS.items():
+                if abs(apart / (unit * dt) - 1) < 0.05:
+                    period = self.period = unit * dt
+                    cause = f"its rows are {apart:g} s apart, so dt is taken to be in {word}"
+                    self.warnings.append(f"{name}: {cause}; if not, give `deployment.period`")
+        return (period if in_seconds else None) or dt or apart
+
+
+def _table(given: Any, number: int) -> Table:
+    if is_frame(given):
+        return Table(Path(f"data[{number}]"), cells=frame_cells(given))
+    if isinstance(given, str | os.PathLike):
+        given = {"file": os.fspath(given)}
+    if not isinstance(given, Mapping):
+        raise InputError(f"data[{number}]", "must be a file, a run's folder or a DataFrame")
+    options = validated(FileOptions, dict(given))
+    path = Path(options.file)
+    return Table(path / "history.csv" if path.is_dir() else path, options)
+
+
+def as_list(data: Any) -> Sequence[Any]:
+    return data if isinstance(data, list | tuple) else [data]
