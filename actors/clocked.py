@@ -29,6 +29,7 @@ class Tick:
     step: int
     readings: Array
     inputs: Array
+    disturbances: Array
     costs: Array
     violated: Mask
     missed: Mask  # by agent: nothing came by the deadline
@@ -162,6 +163,7 @@ class Clocked(PlantSide):
                 step,
                 self.readings,
                 self.applied,
+                self.scheduled[0, : self.world.disturbances[-1].stop],
                 self.costs,
                 self.violated,
                 missed,

@@ -21,6 +21,7 @@ from meshmpc.verbs.report import report
 from meshmpc.verbs.serve import Served, serve
 from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
+from meshmpc.verbs.step_test import StepTest, step_test
 from meshmpc.verbs.train import train
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Served",
     "Simulated",
     "Solution",
+    "StepTest",
     "Summary",
     "Training",
     "agent",
@@ -58,5 +60,6 @@ __all__ = [
     "serve",
     "simulate",
     "solve",
+    "step_test",
     "train",
 ]

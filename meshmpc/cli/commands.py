@@ -221,6 +221,7 @@ def schema() -> None:
     print(schema_text())
 
 
+app.command()(modelling.step_test)
 app.command()(modelling.fit)
 app.command()(operating.serve)
 app.command()(operating.simulate)

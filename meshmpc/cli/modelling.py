@@ -8,9 +8,30 @@ from typer import Option
 
 import meshmpc
 from meshmpc.cli import printing
-from meshmpc.cli.options import Json, Source
+from meshmpc.cli.options import Json, Period, Seed, Source, Url, from_json
 from meshmpc.errors import InputError
 from meshmpc.verbs.fit import Fit
+
+
+def step_test(
+    source: Source,
+    size: Annotated[
+        str, Option(metavar="JSON", help="How far inputs may move: a number, or a list by agent.")
+    ],
+    record: Annotated[Path, Option(metavar="CSV", help="The log.")] = Path("step-test.csv"),
+    steps: Annotated[int | None, Option(help="Default: 15 horizons.")] = None,
+    equipment: Url = None,
+    period: Period = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Move the inputs around their present values, and record a log for `fit`."""
+    sizes = from_json("--size", size)
+    done = meshmpc.step_test(
+        source, sizes, record, steps=steps, equipment=equipment, period=period, seed=seed
+    )
+    lines = [f"warning: {warning}" for warning in done.warnings]
+    printing.show(done, [*lines, f"Recorded {done.steps} steps in {done.record}."], as_json)
 
 
 def fit(

@@ -9,12 +9,22 @@ from typer import Option
 import meshmpc
 from meshmpc.cli import printing
 from meshmpc.cli.logs import log_as_json
-from meshmpc.cli.options import Actors, Address, Json, Kind, Links, Period, PolicyPath, Seed, Source
+from meshmpc.cli.options import (
+    Actors,
+    Address,
+    Json,
+    Kind,
+    Links,
+    Period,
+    PolicyPath,
+    Seed,
+    Source,
+    Url,
+)
 from meshmpc.driver.runtime import Runtime
 from meshmpc.errors import InputError
 from meshmpc.files.text import read_text
 
-Url = Annotated[str | None, Option(metavar="URL", help="mqtt://, mqtts:// or opc.tcp://.")]
 Steps = Annotated[int | None, Option(help="Stop after this many.")]
 
 

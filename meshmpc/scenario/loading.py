@@ -11,7 +11,8 @@ import numpy as np
 import yaml
 
 from meshmpc.errors import InputError
-from meshmpc.plant.world import World
+from meshmpc.mpc.arrays import Array
+from meshmpc.plant.world import World, at_step
 from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.graph import places_of
 from meshmpc.scenario.limits import build_input_limits, build_sums
@@ -106,6 +107,18 @@ class Scenario:
             )
             for i, signal in enumerate(signals)
         ]
+
+    def reading_limits(self, agent: str, step: int) -> Array:
+        """The lower and the upper limits of what the agent's sensors give, at a step."""
+        values, kinds = (
+            self.values[agent],
+            ["output"] + ["state"] * (not self.signals[agent].outputs),
+        )
+        lower, upper = (
+            [at_step(values[f"limits.{kind}.{side}"], step) for kind in kinds]
+            for side in ("lower", "upper")
+        )
+        return np.array([np.max(lower, axis=0), np.min(upper, axis=0)])
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario as plain data, with matrix files read in. `load` takes it back."""

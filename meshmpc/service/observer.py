@@ -1,6 +1,5 @@
 """What the service has seen: metrics, the latest steps for its page, and a shadow run's record."""
 
-import csv
 import logging
 from collections import deque
 from collections.abc import Sequence
@@ -11,18 +10,18 @@ import numpy as np
 from meshmpc.actors.clocked import Tick
 from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.metrics import Metrics
-from meshmpc.errors import InputError
 from meshmpc.protocols.deployment import Report
 from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.loading import Scenario
-from meshmpc.storage.run import signal_columns
+from meshmpc.storage.record import Record
 
 RECENT = 300  # steps
 
 
 class Observer:
     def __init__(self, scenario: Scenario, record: Path | None) -> None:
-        self.metrics, self._record = Metrics(scenario), record
+        self.metrics = Metrics(scenario)
+        self._record = Record(record, scenario) if record else None
         self.recent: deque[Tick] = deque(maxlen=RECENT)
         self.versions = [0] * len(scenario.names)
         self.faults: list[tuple[str, ...]] = [()] * len(scenario.names)  # at each agent's last step
@@ -31,8 +30,6 @@ class Observer:
         self.missing: list[str] = []  # the readings without a value at the last step
         self._signals = [f"{agent}.{signal.name}" for _, agent, signal in scenario.recorded]
         self.steps, self.late_steps, self.cost = 0, 0, 0.0
-        if record:
-            _open_record(record, ["step", "cost", "late", "seconds", *signal_columns(scenario)])
 
     def ticks(self, ticks: Sequence[Tick]) -> None:
         self.metrics.ticks(ticks)
@@ -47,12 +44,19 @@ class Observer:
         self.cost += float(np.nansum([tick.costs for tick in ticks]))
         if self._record:
             rows = [
-                [t.step, t.costs.sum(), t.missed.sum(), t.seconds, *t.readings, *t.inputs]
+                [
+                    t.step,
+                    t.costs.sum(),
+                    t.missed.sum(),
+                    t.seconds,
+                    *t.readings,
+                    *t.inputs,
+                    *t.disturbances,
+                ]
                 for t in ticks
             ]
             try:
-                with self._record.open("a") as file:
-                    np.savetxt(file, rows, "%.12g", ",")
+                self._record.add(rows)
             except OSError as error:
                 self.metrics.save_failures.inc()
                 logging.getLogger("meshmpc").error("the record could not be written: %s", error)
@@ -83,17 +87,3 @@ class Observer:
         elif self.missing and not missing:
             log.info("all measurements are arriving", extra={"step": tick.step})
         self.missing = missing
-
-
-def _open_record(path: Path, columns: list[str]) -> None:
-    """A record of the same network is added to. Any other file is left alone."""
-    try:
-        with path.open("a+", newline="", encoding="utf-8", errors="replace") as file:
-            file.seek(0)
-            header = next(csv.reader([file.readline(10**7)]), [])
-            if not header and not path.stat().st_size:
-                csv.writer(file, lineterminator="\n").writerow(columns)
-            elif header != columns:
-                raise InputError(path, "exists, and is not a record of this network")
-    except (OSError, csv.Error) as error:
-        raise InputError(path, f"cannot be used as a record: {error}") from None
