@@ -8,6 +8,7 @@ from scipy.linalg import solve_discrete_are
 import meshmpc
 from meshmpc.mpc.parameters import ParameterSpace
 from meshmpc.mpc.stages import transition
+from meshmpc.protocols.learning.experience import Sample
 from meshmpc.protocols.learning.guards import Guard
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins
@@ -29,7 +30,9 @@ def identifier(name, agent):
 def rows(F, rng, count, noise=0.0, still=()):
     z = np.column_stack([rng.normal(size=(count, F.shape[1] - 1)), np.ones(count)])
     z[:, list(still)] = 0
-    return np.hstack([z, z @ F.T + noise * rng.normal(size=(count, len(F)))])
+    following = z @ F.T + noise * rng.normal(size=(count, len(F)))
+    readings = np.stack([z[:, : len(F)], following], axis=1)
+    return Sample(np.hstack([z, following]), readings, np.zeros((count, 1)))
 
 
 def test_identification_finds_the_model_and_leaves_what_is_not_excited():

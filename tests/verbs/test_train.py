@@ -238,8 +238,8 @@ def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypat
     async def harmful(self):
         return self._current | {"f": np.array([0, 0, 10.0])}
 
-    def add(self, rows, add=Identifier.add):
-        add(self, rows)
+    def add(self, sample, add=Identifier.add):
+        add(self, sample)
         return seems_changed and len(self.rows) == 310
 
     monkeypatch.setattr(RobustLearner, "_propose", harmful)
