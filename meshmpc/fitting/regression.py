@@ -18,6 +18,7 @@ from meshmpc.fitting.trust import independent
 from meshmpc.mpc.arrays import Array
 
 MOST_READINGS = 20_000
+NOISE_BOUNDS = [(0, 9), (0, 4)]  # a filter with a longer memory would never leave its own start
 RESTLESS, QUIET = 1.0, 0.05  # how far a segment may start from rest, over its readings' range
 
 
@@ -27,9 +28,8 @@ class Structure:
 
     shapes: Mapping[int, Shape] = field(default_factory=dict)  # by input
     error_size: float = 0.0  # against which a segment's unknown start is weighed
-    noise: tuple[
-        float, ...
-    ] = ()  # of the errors' filter (1 - a/z) / (1 - c/z): -log(1 - a), -log(1 - c)
+    # The errors' filter is (1 - a/z) / (1 - c/z). These are -log(1 - a) and -log(1 - c).
+    noise: tuple[float, ...] = ()
 
     def with_shape(self, source: int, shape: Shape | None) -> "Structure":
         shapes = {key: each for key, each in {**self.shapes, source: shape}.items() if each}
@@ -85,6 +85,7 @@ class Regression:
             signals, free = signals[:count], self._free(structure, index)[:count]
             if structure.noise:
                 a, c = -np.expm1(np.negative(structure.noise))
+                c = min(a, c)  # else it would amplify drift
                 signals, free = (lfilter([1, -a], [1, -c], m, axis=0) for m in (signals, free))
             weights = self._weights(structure, index, free.shape[1])
             start = _solution(free, signals, weights)
@@ -123,10 +124,12 @@ class Regression:
         """With the times of these inputs' responses, by default all, moved to fit best."""
         moving = list(structure.shapes) if sources is None else sources
         bounds = [structure.shapes[source].bounds(*self.limits) for source in moving]
-        lower, upper = np.vstack([*bounds, np.tile([0, 9], (len(structure.noise), 1))]).T
+        if not (moving or structure.noise):
+            return structure
+        lower, upper = np.vstack([*bounds, *NOISE_BOUNDS[: len(structure.noise)]]).T
         start = structure.numbers(moving).clip(lower + 1e-3, upper - 1e-3)
         size = np.linalg.norm(self.solved(structure)[1])
-        if not (len(start) and size):
+        if not size:
             return structure
 
         def errors(numbers: Array) -> Array:
