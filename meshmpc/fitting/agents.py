@@ -141,7 +141,8 @@ class NetworkFit:
             for step in fit.steps if found.responses else ():
                 ahead = step.times <= horizon
                 if (share := step.spread[ahead].max() / np.abs(step.values[ahead]).max()) > VAGUE:
-                    yield f"the response of {signal.name} to {step.source} is uncertain by {share:.0%}"
+                    response = f"the response of {signal.name} to {step.source}"
+                    yield f"{response} is uncertain by {share:.0%}"
         moving = {step.source for fit in found.outputs for step in fit.steps}
         for signal in own.inputs if found.responses else ():
             if signal.name not in moving:

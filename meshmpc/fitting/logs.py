@@ -78,6 +78,8 @@ class LogReader:
         labels = [*points[source.number :][:1], f"{key[:-1]}.{agent}.{name}", f"{agent}.{name}"]
         if plain(name) not in self._shared_names:
             labels.append(name)
+        if key == "inputs":  # in a shadow run's record, the other column holds mere proposals
+            labels.insert(0, f"applied.{agent}.{name}")
         return next((at for label in labels if (at := table.look_for(label)) is not None), None)
 
     def _check_unit(self, table: Table, column: int, signal: Signal) -> None:

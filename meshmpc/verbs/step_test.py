@@ -97,7 +97,7 @@ class _Test:
 
     def put_back(self) -> None:
         """Within the rate limits, and whether or not it can still be recorded."""
-        before = None
+        before = self._present
         while not any(np.array_equal(self._applied, end) for end in (self._present, before)):
             before = self._applied
             self._wait()
