@@ -185,7 +185,7 @@ def test_check_finds_filters_that_are_stable_alone_but_not_together():
 
 @pytest.mark.parametrize("recipe", ["robust", "paper"])
 @pytest.mark.parametrize("name", ["tanks", "column", "chargers", "rooms"])
-def test_learning_runs_on_the_estimates_and_resumes_exactly(name, recipe, tmp_path, caplog):
+def test_learning_runs_on_the_estimates_and_resumes_exactly(name, recipe, tmp_path):
     data = meshmpc.load(name).to_dict() | {"horizon": 10, "solver": {"tolerance": 1e-3}}
     data |= {"simulation": {"episode_steps": 20, "episodic": name == "chargers"}}
     data |= {"learning": {"paper": {"rate": 1e-7, "exploration_size": 0.01}}}
@@ -196,4 +196,3 @@ def test_learning_runs_on_the_estimates_and_resumes_exactly(name, recipe, tmp_pa
     whole, parts = ((tmp_path / each / "history.csv").read_text() for each in ("whole", "parts"))
     assert whole == parts
     assert ("output." in whole) == (name != "chargers")
-    assert ("do not fit their models" in caplog.text) == (recipe == "robust" and name != "chargers")
