@@ -53,7 +53,7 @@ class Agent:
     async def solve(
         self, seen: Observation, action: Array | None, filtered: bool
     ) -> tuple[Plan | None, Outcome, float]:
-        """This agent's share of V(s) or Q(s, a), and the network's total."""
+        """This agent's share of V(s) or Q(s, a), and its island's total."""
         estimate = Control(self._planner, filtered).estimator.correct(0, seen)
         answer = await self._planner.solve(estimate, self._spec.stop(0), action=action)
         plans = self._planner.plans([answer])

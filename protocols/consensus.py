@@ -1,4 +1,4 @@
-"""Sums over the whole network, by talking to neighbours only.
+"""Sums over a connected network, or over one island, by talking to neighbours only.
 
 A NaN from any agent makes that entry NaN for all, which is how they drop a transition together.
 """
@@ -63,9 +63,9 @@ class TreeSum:
         return np.frombuffer(result).copy()
 
     async def _grow_tree(self) -> list[int]:
-        """Breadth first from agent 0: each agent's parent is the first that it hears has joined."""
+        """Breadth first from the root: an agent's parent is the first that it hears has joined."""
         peers = range(len(self._place.neighbours))
-        joined = self._place.index == 0
+        joined = self._place.index == self._place.root
         for _ in range(self._place.depth):
             heard = await self._links.exchange([b"joined" * joined] * len(peers))
             if not joined and any(heard):

@@ -19,4 +19,5 @@ class Place:
     index: int
     neighbours: tuple[Neighbour, ...]
     agents: int  # in the whole network
-    depth: int  # no two agents are more hops apart than this
+    depth: int  # no two agents of its island are more hops apart than this
+    root: int = 0  # the first agent of its island: of all that couplings join it to

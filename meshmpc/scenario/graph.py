@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from math import ceil, sqrt
 
 import networkx as nx
 import numpy as np
 
-from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
 from meshmpc.protocols.topology import Neighbour, Place
+
+CELL = 3.0  # of the grid on which islands are drawn; each is 2 wide
 
 
 def graph_of(problems: Sequence[Problem]) -> "nx.Graph[int]":
@@ -20,15 +22,19 @@ def graph_of(problems: Sequence[Problem]) -> "nx.Graph[int]":
     return graph
 
 
+def islands_of(places: Sequence[Place]) -> list[list[int]]:
+    """The parts of the network that no coupling joins, in the order of their first agents."""
+    islands: dict[int, list[int]] = {}
+    for place in places:
+        islands.setdefault(place.root, []).append(place.index)
+    return list(islands.values())
+
+
 def places_of(problems: Sequence[Problem]) -> list[Place]:
     graph = graph_of(problems)
-    reached = nx.node_connected_component(graph, 0)
-    if len(reached) < len(problems):
-        apart = [problem.name for i, problem in enumerate(problems) if i not in reached]
-        listed = ", ".join(apart[:8]) + ", ..." * (len(apart) > 8)
-        cause = f"the network is not connected: no coupling joins {listed} to {problems[0].name}"
-        raise InputError("agents", f"{cause}; couple them, or give each part its own scenario")
-    depth = _depth(graph)
+    island: dict[int, tuple[int, int]] = {}  # by agent: its island's depth and root
+    for part in _parts(graph):
+        island |= dict.fromkeys(part, (_depth(part), min(part)))
 
     def neighbour(own: Problem, j: int) -> Neighbour:
         other = problems[j]
@@ -36,16 +42,21 @@ def places_of(problems: Sequence[Problem]) -> list[Place]:
         return Neighbour(other.name, j, len(graph[j]), *loans)
 
     return [
-        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), depth)
+        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), *island[i])
         for i, own in enumerate(problems)
     ]
+
+
+def _parts(graph: "nx.Graph[int]") -> "list[nx.Graph[int]]":
+    parts = sorted(nx.connected_components(graph), key=min)
+    return [graph] if len(parts) == 1 else [graph.subgraph(part).copy() for part in parts]
 
 
 def _depth(graph: "nx.Graph[int]") -> int:
     """The diameter, or for a large network twice the reach of a central agent."""
     if len(graph) <= 200:
         return int(nx.diameter(graph))
-    distances = [nx.single_source_shortest_path_length(graph, 0)]
+    distances = [nx.single_source_shortest_path_length(graph, min(graph))]
     for _ in range(4):  # walk to the corners, then look between them
         corner = max(graph, key=lambda node: min(found[node] for found in distances))
         distances.append(nx.single_source_shortest_path_length(graph, corner))
@@ -63,11 +74,24 @@ def partition(places: Sequence[Place], parts: int) -> list[list[int]]:
 
 
 def drawing(problems: Sequence[Problem]) -> tuple[Array, list[tuple[int, int]]]:
-    """A position within [-1, 1]² for each agent, and the edges."""
+    """A position within [-1, 1]² for each agent, and the edges. Islands lie on a grid."""
     graph = graph_of(problems)
+    parts, points = _parts(graph), np.zeros((len(graph), 2))
+    columns = ceil(sqrt(len(parts)))
+    for number, part in enumerate(parts):
+        row, column = divmod(number, columns)
+        points[sorted(part)] = _positions(part) + CELL * np.array([column, -row])
+    if len(parts) > 1:
+        points -= (points.min(axis=0) + points.max(axis=0)) / 2
+    return points / (np.abs(points).max() or 1), list(graph.edges)
+
+
+def _positions(graph: "nx.Graph[int]") -> Array:
+    """Of a connected graph's nodes, in rising order."""
     layout = nx.kamada_kawai_layout(graph) if len(graph) <= 100 else nx.spectral_layout(graph)
-    points = np.array([layout[node] for node in range(len(graph))])
+    points = np.array([layout[node] for node in sorted(graph)])
     points -= points.mean(axis=0)
     points = points @ np.linalg.svd(points.T @ points)[0]  # the long way across the page
     points[:, 0] *= -1 if points[0, 0] > 0 else 1
-    return points / (np.abs(points).max() or 1), list(graph.edges)
+    scaled: Array = points / (np.abs(points).max() or 1)
+    return scaled

@@ -14,7 +14,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.world import World, at_step
 from meshmpc.scenario.documents import read_document
-from meshmpc.scenario.graph import places_of
+from meshmpc.scenario.graph import islands_of, places_of
 from meshmpc.scenario.limits import build_input_limits, build_sums
 from meshmpc.scenario.problems import build_problem, described
 from meshmpc.scenario.resolving import Resolver
@@ -75,6 +75,7 @@ class Scenario:
             build_spread(self.agents[problem.name], problem) for problem in self.problems
         ]
         self.places = places_of(self.problems)
+        self.islands = [[self.names[i] for i in island] for island in islands_of(self.places)]
         parts = [
             build_subsystem(*own, p) for own, p in zip(described_agents, self.problems, strict=True)
         ]

@@ -9,6 +9,25 @@ from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.numbers import weight
 from meshmpc.scenario.signals import label
 
+MOST_NAMED = 6  # islands, and agents in each
+
+
+def islands(network: Scenario) -> Iterator[str]:
+    if len(network.islands) > 1:
+        yield (
+            f"agents: {islands_in_words(network)}. Each is controlled on its own, and learning is "
+            "refused; if they are meant to be one, add the missing coupling"
+        )
+
+
+def islands_in_words(network: Scenario) -> str:
+    def listed(names: list[str]) -> str:
+        more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+        return ", ".join(names[:MOST_NAMED]) + more
+
+    parts = listed([f"[{listed(island)}]" for island in network.islands])
+    return f"the network is not connected, but in {len(network.islands)} islands: {parts}"
+
 
 def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
     for problem in network.problems:

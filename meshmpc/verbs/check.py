@@ -16,6 +16,7 @@ from meshmpc.scenario.equipment import site_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
 from meshmpc.scenario.warnings import (
+    islands,
     setpoints_outside_limits,
     short_horizons,
     starts_outside_limits,
@@ -58,6 +59,7 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
     agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
     warnings = [
         *network.file_warnings,
+        *islands(network),
         *setpoints_outside_limits(network),
         *starts_outside_limits(network),
         *short_horizons(network),

@@ -96,7 +96,7 @@ def solve(
     shown = {p.name: slice(0) if hidden[p.name] else p.layout.x for p in network.problems}
     inputs = {name: plan.inputs for name, plan in plans.items()}
     return Solution(
-        value=totals[0],
+        value=sum(totals[place.index] for place in network.places if place.index == place.root),
         action={name: planned[0] for name, planned in inputs.items() if planned.size},
         converged=all(outcome.converged for outcome in outcomes),
         iterations=max(outcome.iterations for outcome in outcomes),

@@ -21,6 +21,7 @@ from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.protocols.learning.robust import LEAST_TRIAL, trial_length
 from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
+from meshmpc.scenario.warnings import islands_in_words
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.storage.run import RunFolder, read_summary
@@ -53,6 +54,9 @@ def train(
     the run, also on resuming. `policy` is one to start from.
     """
     network = load(scenario)
+    if len(network.islands) > 1:
+        remedy = "learning needs sums over all agents, so couple them, or train each on its own"
+        raise InputError("agents", f"{islands_in_words(network)}; {remedy}").within(network.source)
     at_least(1, steps=steps, episodes=episodes)
     at_least(0, seed=seed, metrics_port=metrics_port)
     if steps and episodes:

@@ -45,7 +45,6 @@ def with_value(data, path, value):
         ),
         ("model.coupling", {"north": [[0], [1]]}, "not its own neighbour"),
         ("model.coupling", {"south": [[0, 1], [1, 0]]}, "has 2 columns, but south has 1 state"),
-        ("model.coupling", {}, "not connected: no coupling joins south to north"),
         ("cost.Q", [[1, 2], [2, 1]], "cost.Q: must be positive semidefinite, but is indefinite"),
         ("cost.Q", [[1, 1], [0, 1]], "cost.Q: must be symmetric"),
         ("cost.R", 0, "cost.R: must be positive definite"),
