@@ -57,6 +57,17 @@ def row(*cells: object) -> None:
     print("| " + " | ".join(texts) + " |", flush=True)
 
 
+def table(title: str, columns: str, work: Any, cases: list[tuple[Any, ...]], seeds: Any) -> None:
+    print(f"\n{title}")
+    row("case", *columns.split(", "))
+    results = []
+    for seed, result in zip(seeds, in_parallel(work, cases), strict=True):
+        row(seed, *result)
+        results.append(result[:2])
+    row("median", *np.nanmedian(results, axis=0).tolist())
+    row("largest", *np.nanmax(results, axis=0).tolist())
+
+
 def machine() -> str:
     return f"{cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"
 

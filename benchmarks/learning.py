@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import for_evaluation, in_parallel, mean_cost, reference, row, trained
+from common import for_evaluation, in_parallel, mean_cost, reference, row, table, trained
 from networks import random_network
 
 import meshmpc
@@ -82,17 +82,6 @@ def drift(seed: int, factor: float) -> tuple[Any, ...]:
             charged = pd.read_csv(f"{folder}/history.csv").cost[1800:].mean()
             costs.append([mean_cost(for_evaluation(changed), folder, seed=seed), charged])
     return *np.divide(*costs).tolist(), factor, costs[0][0], costs[1][0]
-
-
-def table(title: str, columns: str, work: Any, cases: list[tuple[Any, ...]], seeds: Any) -> None:
-    print(f"\n{title}")
-    row("seed", *columns.split(", "))
-    results = []
-    for seed, result in zip(seeds, in_parallel(work, cases), strict=True):
-        row(seed, *result)
-        results.append(result[:2])
-    row("median", *np.nanmedian(results, axis=0).tolist())
-    row("largest", *np.nanmax(results, axis=0).tolist())
 
 
 def main(name: str) -> None:
