@@ -19,11 +19,16 @@ from meshmpc.scenario.schema import Estimator
 MOST_GRID, FINEST = 10_000, 20  # grid steps in all, and to a step
 SWEEPS = 4  # over agents whose neighbours' states are hidden
 POOR, VAGUE = 0.7, 0.25  # the share of variance explained; a response's deviation over its size
+FEW = 0.02  # of the readings, which may be left out without a word
+IN_A_LOOP = (
+    "; the log is of a closed loop, so move its set-points, or give formulas if it is unstable"
+)
 
 
 @dataclass
 class AgentFit:
     sources: list[Source]
+    segments: Sequence[Segment]
     outputs: list[trust.OutputFit]
     responses: list[Responses] = field(default_factory=list)  # by output, for a new model
     fine: int = 1  # their grid steps to a step
@@ -34,6 +39,7 @@ class NetworkFit:
     def __init__(self, draft: Draft, stretches: Sequence[Stretch]) -> None:
         self._network, self._stretches = draft.network, stretches
         self.warnings: list[str] = []
+        self._not_shown: set[tuple[str, Source]] = set()  # of which an agent has been warned
         self.agents = {name: self._from_nothing(name) for name in draft.unmodelled}
         self._fit_parameters([name for name in self._network.names if name not in self.agents])
         self.agents = {n: self.agents[n] for n in self._network.names if n in self.agents}
@@ -77,13 +83,14 @@ class NetworkFit:
         names = self._say_what_did_not_move(agent, found, "the model has no response to")
         horizon, outputs = self._network.file.horizon, range(len(self._of(agent, "outputs")))
         responses = [fit_responses(found, output, names, horizon, fine) for output in outputs]
-        return AgentFit(sources, [each.fit for each in responses], responses, fine)
+        return AgentFit(sources, found, [each.fit for each in responses], responses, fine)
 
     def _say_what_did_not_move(
         self, agent: str, found: Sequence[Segment], result: str
     ) -> list[str]:
         """Returns the names of the agent's sources."""
         sources, (still, groups) = self._sources(agent), trust.excitation(found)
+        self._not_shown |= {(agent, sources[i]) for group in (still, *groups) for i in group}
         for source in still:
             name = self.name_of("", sources[source])
             self.warnings.append(f"{agent}: {name} never moved, so {result} it")
@@ -129,24 +136,33 @@ class NetworkFit:
                 )
             self.warnings += [f"{name}: {warning}" for warning in _remarks(each)]
             self.agents[name] = AgentFit(
-                self._sources(name), each.judged(names), parameters=each.values
+                self._sources(name), each.segments, each.judged(names), parameters=each.values
             )
 
     def _weaknesses(self, agent: str, found: AgentFit) -> Iterator[str]:
-        own, horizon = self._network.signals[agent], self._network.file.horizon
-        for signal, fit in zip(own.of("outputs"), found.outputs, strict=True):
+        for index, output in enumerate(self._of(agent, "outputs")):
+            name, fit = self.name_of(agent, output), found.outputs[index]
+            responses = found.responses[index] if found.responses else None
+            given = sum(np.isfinite(each.values[output]).sum() for each in self._stretches)
+            used = sum(np.isfinite(each.readings[:, index]).sum() for each in found.segments)
+            if used < (1 - FEW) * given:
+                cause = "they are wild or frozen, or the inputs at their time are not known"
+                yield f"{given - used} of {given} readings of {name} were left out: {cause}"
             if fit.explained < POOR:
-                share = max(0, fit.explained)
-                yield f"the model explains only {share:.0%} of how {signal.name} varies"
-            for step in fit.steps if found.responses else ():
-                ahead = step.times <= horizon
-                if (share := step.spread[ahead].max() / np.abs(step.values[ahead]).max()) > VAGUE:
-                    response = f"the response of {signal.name} to {step.source}"
-                    yield f"{response} is uncertain by {share:.0%}"
-        moving = {step.source for fit in found.outputs for step in fit.steps}
-        for signal in own.inputs if found.responses else ():
-            if signal.name not in moving:
-                yield f"no response to {signal.name} was found, so control will leave it alone"
+                poor = f"the model explains only {max(0, fit.explained):.0%} of how {name} varies"
+                yield poor + IN_A_LOOP * bool(responses and responses.closed_loop)
+            for step in fit.steps if responses else ():
+                if (share := step.uncertainty(self._network.file.horizon)) > VAGUE:
+                    yield f"the response of {name} to {step.source} is uncertain by {share:.0%}"
+            for late in responses.too_late if responses else ():
+                response = (
+                    f"the dead time from {self.name_of(agent, found.sources[late])} to {name}"
+                )
+                yield f"{response} may be longer; give a longer horizon, or a longer log"
+        moving = {source for each in found.responses for source in each.shapes}
+        for index, source in enumerate(found.sources if found.responses else ()):
+            if index not in moving and (agent, source) not in self._not_shown:
+                yield f"{self.name_of(agent, source)} moved, but no response to it could be seen"
 
 
 def _needs_hidden_states(problem: Problem, fits: Mapping[str, PhysicalFit]) -> bool:

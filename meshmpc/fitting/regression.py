@@ -4,7 +4,7 @@ The gains are linear, and so are each segment's own offset and its state at the 
 has to move is then only the time constants and dead times. That is variable projection.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -15,11 +15,12 @@ from scipy.signal import lfilter
 from meshmpc.fitting.shapes import Shape
 from meshmpc.fitting.stretches import Segment, noise_of
 from meshmpc.fitting.trust import independent
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 
 MOST_READINGS = 20_000
 NOISE_BOUNDS = [(0, 9), (0, 4)]  # a filter with a longer memory would never leave its own start
 RESTLESS, QUIET = 1.0, 0.05  # how far a segment may start from rest, over its readings' range
+BELIED = 4.0  # times QUIET: a start that fits this far from rest only looked quiet
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Structure:
     error_size: float = 0.0  # against which a segment's unknown start is weighed
     # The errors' filter is (1 - a/z) / (1 - c/z). These are -log(1 - a) and -log(1 - c).
     noise: tuple[float, ...] = ()
+
+    @property
+    def ramps(self) -> Mask:
+        """Which of all the responses' poles are integrators."""
+        return np.array([each for shape in self.shapes.values() for each in shape.ramps], bool)
 
     def with_shape(self, source: int, shape: Shape | None) -> "Structure":
         shapes = {key: each for key, each in {**self.shapes, source: shape}.items() if each}
@@ -48,21 +54,32 @@ class Structure:
 
 class Regression:
     def __init__(
-        self, segments: Sequence[Segment], output: int, longest_dead_time: float, share: float = 1
+        self,
+        segments: Sequence[Segment],
+        output: int,
+        longest_dead_time: float,
+        share: float = 1,
+        restless: Collection[int] = (),
     ) -> None:
-        """Only the first `share` of each segment's readings is fitted."""
+        """Only the first `share` of each segment's readings is fitted.
+
+        A segment that starts quietly, and is not among the `restless`, is expected to start at rest
+        under its first inputs. Any other starts somewhere near the rest under its mean inputs.
+        """
         stride = -(-sum(len(each.times) for each in segments) // MOST_READINGS)
         rows = [np.flatnonzero(np.isfinite(s.readings[:, output]))[::stride] for s in segments]
         self.rows = {index: own for index, own in enumerate(rows) if len(own) > 5}  # by segment
         kept = [(segments[index], own) for index, own in self.rows.items()]
-        self.inputs = [each.inputs - each.inputs[0] for each, _ in kept]
-        self.first_inputs = [each.inputs[0] for each, _ in kept]
         self.times = [each.times[own] for each, own in kept]
         self.readings = [each.readings[own, output] for each, own in kept]
         self._level = float(np.concatenate(self.readings).mean())
         self._range = max(np.ptp(each) for each in self.readings) or 1.0
         self._fitted = [int(share * len(each)) for each in self.times]
-        self.quiet = [*map(_starts_quietly, self.inputs, self.times, self.readings)]
+        inputs = [each.inputs for each, _ in kept]
+        seen = map(_starts_quietly, inputs, self.times, self.readings)
+        self.quiet = [quiet and index not in restless for index, quiet in enumerate(seen)]
+        self.origins = [u[0] if q else u.mean(0) for u, q in zip(inputs, self.quiet, strict=True)]
+        self.inputs = [own - origin for own, origin in zip(inputs, self.origins, strict=True)]
         longest = max((len(each) for each in self.inputs), default=1)
         self.limits = min(longest_dead_time, longest / 4), float(longest)
         self._transients = lru_cache(64)(self._decays)
@@ -87,7 +104,7 @@ class Regression:
                 a, c = -np.expm1(np.negative(structure.noise))
                 c = min(a, c)  # else it would amplify drift
                 signals, free = (lfilter([1, -a], [1, -c], m, axis=0) for m in (signals, free))
-            weights = self._weights(structure, index, free.shape[1])
+            weights = self._weights(structure, index)
             start = _solution(free, signals, weights)
             parts.append(signals - free @ start)
             starts.append(weights[:, None] * start)
@@ -99,26 +116,42 @@ class Regression:
     def errors(self, structure: Structure) -> Array:
         return self.solved(structure)[1][: self.count]
 
-    def free_run(self, structure: Structure, gains: Array) -> tuple[list[Array], list[float]]:
-        """For each segment: the predictions, and the output at rest under its first inputs."""
-        predictions, offsets = list[Array](), []
+    def free_run(self, structure: Structure, gains: Array) -> list[Array]:
+        """The predictions for each segment."""
+        return [
+            self._level + self._columns(structure, i) @ gains + self._free(structure, i) @ start
+            for i, start in enumerate(self._starts(structure, gains))
+        ]
+
+    def rest(self, structure: Structure, gains: Array) -> tuple[float, float]:
+        """The output at rest under the last segment's origin, and its slope if it integrates."""
+        start, times = self._starts(structure, gains)[-1], self.times[-1]
+        return self._level + start[0], start[1:][structure.ramps].sum() / (times[-1] or 1)
+
+    def belied(self, structure: Structure) -> set[int]:
+        """The segments that look quiet at first, but are shown by the fit to be far from rest."""
+        starts = self._starts(structure, self.solved(structure)[0])
+        far = [abs(each[1:].sum()) > BELIED * QUIET * self._range for each in starts]
+        return {index for index, quiet in enumerate(self.quiet) if quiet and far[index]}
+
+    def _starts(self, structure: Structure, gains: Array) -> list[Array]:
+        """For each segment, the factors of its free columns."""
+        starts = []
         for index, count in enumerate(self._fitted):
-            forced, free = self._columns(structure, index) @ gains, self._free(structure, index)
-            left = (self.readings[index] - self._level - forced)[:count, None]
-            start = _solution(free[:count], left, self._weights(structure, index, free.shape[1]))
-            predictions.append(self._level + forced + free @ start[:, 0])
-            offsets.append(self._level + float(start[0, 0]))
-        return predictions, offsets
+            left = self.readings[index] - self._level - self._columns(structure, index) @ gains
+            free, weights = self._free(structure, index), self._weights(structure, index)
+            starts.append(_solution(free[:count], left[:count, None], weights)[:, 0])
+        return starts
 
     def sized(self, structure: Structure) -> Structure:
         """With the size of its own errors. Those that resemble each other count for less."""
         errors = self.errors(structure)
         return replace(structure, error_size=float(np.sqrt(errors @ errors / independent(errors))))
 
-    def _weights(self, structure: Structure, index: int, count: int) -> Array:
-        """None is on the offset."""
+    def _weights(self, structure: Structure, index: int) -> Array:
+        """None is on the offset, nor on an integrator's ramp, which shows its point of balance."""
         expected = (QUIET if self.quiet[index] else RESTLESS) * self._range
-        return np.append(0, np.full(count - 1, structure.error_size / expected))
+        return np.append(0, structure.error_size / expected * ~structure.ramps)
 
     def tuned(self, structure: Structure, sources: Sequence[int] | None = None) -> Structure:
         """With the times of these inputs' responses, by default all, moved to fit best."""
@@ -169,15 +202,16 @@ class Regression:
     def _decays(self, shape: Shape) -> list[Array]:
         """A start that is not quiet mostly follows a move, whose effect is then late too."""
         late = [0 if quiet else shape.dead_time for quiet in self.quiet]
-        return [shape.transients((t - by).clip(0)) for t, by in zip(self.times, late, strict=True)]
+        return [shape.transients(t, by) for t, by in zip(self.times, late, strict=True)]
 
 
 def _starts_quietly(inputs: Array, times: Array, readings: Array) -> bool:
     """Whether the output is seen to stand still before any input moves."""
-    before = readings[times <= np.append(inputs.any(axis=1), True).argmax()]
+    moves = np.append(np.flatnonzero(np.diff(inputs, axis=0).any(axis=1)) + 1, len(inputs))
+    before = readings[times <= moves[0]]
     half = len(before) // 2
-    if half < 2:
-        return False
+    if half < 2:  # too soon to see, but a test that opens with one long step was begun at rest
+        return bool(moves[moves > moves[0] + 1].min(initial=len(inputs)) > len(inputs) / 5)
     change = abs(before[half:].mean() - before[:half].mean())
     return bool(change <= 3 * noise_of(readings) * np.sqrt(2 / half) + 1e-3 * np.ptp(readings))
 

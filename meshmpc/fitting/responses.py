@@ -4,7 +4,8 @@ Each starts as one lag with a dead time, from a search over a grid. It takes ano
 dropped, where that pays for its further numbers. Forms are judged by errors that have passed a
 fitted filter, which takes out slow drift: else a supple form would win by following the drift.
 The numbers are then tuned on the free run. In a closed loop that would teach the model to undo the
-controller, so there the filter stays.
+controller, so there the filter stays. It also stays on a long log whose free run would gain little,
+since slow errors are then unmeasured loads, which would bend the gains.
 """
 
 from collections.abc import Sequence
@@ -23,6 +24,7 @@ from meshmpc.mpc.arrays import Array
 
 FILTERS = [(0.1, 0.1), (1, 0.1), *((7, c) for c in (0.1, 0.5, 1, 2, 3, 4))]  # to start from
 THRIFT, LEAST_GAIN = 1.5, 0.004  # a number's price over Schwarz's; and as a share of the variance
+LITTLE = 1.5  # the factor by which the free run's error may exceed its least
 WIDE = 2.0  # a time's logarithm is known to about this, even where the log says nothing of it
 
 
@@ -32,8 +34,10 @@ class Responses(NamedTuple):
     shapes: dict[int, Shape]
     gains: dict[int, Array]
     offset: float  # the output at rest under `inputs`
+    slope: float  # of an integrating output there
     inputs: Array
     closed_loop: bool
+    too_late: list[int]  # the inputs whose dead times are the longest that were tried
     fit: trust.OutputFit
 
 
@@ -54,17 +58,22 @@ def fit_responses(
     structure = _first_order(whole, Structure(), sources)
     segments = _without_outliers(segments, output, whole, structure)
     whole = regression(segments)
+    regression = partial(regression, restless=whole.belied(whole.tuned(whole.sized(structure))))
+    whole = regression(segments)
     filtered = [replace(structure, noise=each) for each in FILTERS]
     drifting = whole.sized(min(filtered, key=partial(_criterion, whole)))
     structure = _best_forms(whole, _first_order(whole, whole.tuned(drifting), sources))
     if not (closed_loop := _in_closed_loop(whole, structure)):
-        structure = whole.tuned(whole.sized(replace(structure, noise=())))
+        free = whole.tuned(whole.sized(replace(structure, noise=())))
+        little = _free_error(whole, structure) < LITTLE * _free_error(whole, free)
+        if not (little and _has_enough(segments, structure, horizon * fine)):
+            structure = free
 
     judge, judged = whole, structure
     if held_out := _has_enough(segments, structure, horizon * fine):
         judge = regression(segments, share=trust.FITTED_SHARE)
         judged = judge.tuned(structure)
-    predicted, _ = judge.free_run(*_without(tied, judged, judge.solved(judged)[0]))
+    predicted = judge.free_run(*_without(tied, judged, judge.solved(judged)[0]))
     kept, gains = _without(tied, structure, whole.solved(structure)[0])
     steps = [
         trust.StepResponse(names[source], np.arange(len(values)) / fine, values, spread)
@@ -73,8 +82,14 @@ def fit_responses(
     ]
     times: list[Array] = [each / fine for each in whole.times]
     fit = trust.OutputFit(times, whole.readings, predicted, held_out, steps)
-    offset, inputs = whole.free_run(kept, gains)[1][-1], whole.first_inputs[-1]
-    return Responses(dict(kept.shapes), _by_input(kept, gains), offset, inputs, closed_loop, fit)
+    too_late = [i for i, shape in kept.shapes.items() if shape.dead_time > 0.98 * whole.limits[0]]
+    rest = *whole.rest(kept, gains), whole.origins[-1]
+    return Responses(dict(kept.shapes), _by_input(kept, gains), *rest, closed_loop, too_late, fit)
+
+
+def _free_error(regression: Regression, structure: Structure) -> float:
+    predicted = regression.free_run(structure, regression.solved(structure)[0])
+    return trust.rms([np.concatenate(regression.readings) - np.concatenate(predicted)])
 
 
 def _first_order(regression: Regression, structure: Structure, sources: list[int]) -> Structure:
@@ -129,7 +144,7 @@ def _criterion(regression: Regression, structure: Structure) -> float:
 def _without_outliers(
     segments: Sequence[Segment], output: int, regression: Regression, structure: Structure
 ) -> list[Segment]:
-    predicted, _ = regression.free_run(structure, regression.solved(structure)[0])
+    predicted = regression.free_run(structure, regression.solved(structure)[0])
     bad = outliers(np.concatenate(regression.readings) - np.concatenate(predicted))
     flags = np.split(bad, np.cumsum([*map(len, predicted)])[:-1])
     cleaned = [each._replace(readings=each.readings.copy()) for each in segments]

@@ -43,10 +43,14 @@ class Shape:
         return -1 / (np.append(times, STILL) if self.form == INTEGRATOR else times)
 
     @property
+    def ramps(self) -> Any:
+        """Which poles are integrators."""
+        return self.poles.real > -2 / STILL
+
+    @property
     def slowness(self) -> float:
         """About how long it takes to act."""
-        lasting = -1 / self.poles.real
-        return self.dead_time + float(lasting[lasting < STILL / 2].sum())
+        return self.dead_time + float((-1 / self.poles.real[~self.ramps]).sum())
 
     def with_numbers(self, numbers: Any) -> "Shape":
         return Shape(self.form, float(numbers[0]), tuple(map(float, numbers[1:])))
@@ -82,11 +86,11 @@ class Shape:
         by_gain = residues[:, None] * np.vander(poles, self.gains, increasing=True)
         return np.asarray((np.transpose(modes) @ by_gain).real)
 
-    def transients(self, times: Array) -> Array:
+    def transients(self, times: Array, late: float) -> Array:
         """What an unknown state at the start adds: a column for each pole."""
-        poles = self.poles
-        decays = np.exp(np.outer(times, poles))
-        decays[:, poles.real > -2 / STILL] = (times / (times[-1] or 1))[:, None]  # a ramp
+        poles, since = self.poles, (times - late).clip(0)
+        decays = np.exp(np.outer(since, poles))
+        decays[:, self.ramps] = (since / (times[-1] or 1))[:, None]
         return np.asarray(np.where(poles.imag < 0, decays.imag, decays.real))
 
     def steady(self, gains: Array) -> float:

@@ -14,6 +14,7 @@ from meshmpc.scenario.columns import Source
 LEAST_ROWS, MOST_STEPS = 10, 50_000
 LONG_GAP = 8  # times the usual time between rows, and at least so many steps
 WILD, SPIKE = 10.0, 8.0  # times a signal's usual range; times its noise
+LIVELY = 0.9  # the share of a sensor's values that it gives only once in a row
 NORMAL = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
 
 
@@ -78,8 +79,23 @@ def _without_wild(values: Array) -> Array:
     return np.where(np.abs(values - middle) > reach, np.nan, values)
 
 
+def _without_frozen(values: Array) -> Array:
+    """A sensor that otherwise changes at every reading has failed where it stands still for long.
+
+    A log may open at rest, unless it then jumps.
+    """
+    rows, values = np.flatnonzero(np.isfinite(values)), values.copy()
+    starts = np.flatnonzero(np.diff(values[rows], prepend=np.nan) != 0)
+    lengths = np.diff(starts, append=len(rows))
+    if len(starts) > LEAST_ROWS and np.mean(lengths == 1) > LIVELY:
+        frozen, jumps = lengths >= LEAST_ROWS, np.abs(np.diff(values[rows[starts]]))
+        frozen[0] &= jumps[0] > WILD * np.quantile(jumps, 0.9)
+        values[rows[frozen.repeat(lengths)]] = np.nan
+    return values
+
+
 def without_spikes(values: Array) -> Array:
-    values = _without_wild(values)
+    values = _without_wild(_without_frozen(values))
     rows = np.flatnonzero(np.isfinite(values))
     if len(rows) > LEAST_ROWS:
         spikes = values[rows] - median_filter(values[rows], 5, mode="mirror")

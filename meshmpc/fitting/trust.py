@@ -21,6 +21,12 @@ class StepResponse(NamedTuple):
     values: Array
     spread: Array  # one standard deviation
 
+    def uncertainty(self, horizon: int) -> float:
+        """The spread over the size, within the horizon or over all its time."""
+        parts = self.times <= horizon, self.times >= 0
+        sizes = [(self.spread[each].max(), np.abs(self.values[each]).max()) for each in parts]
+        return float(max((spread / size for spread, size in sizes if size), default=0))
+
 
 class OutputFit(NamedTuple):
     """One output's readings beside the model's free run. There is an array for each segment."""
@@ -44,7 +50,7 @@ class OutputFit(NamedTuple):
     def explained(self) -> float:
         """The share of the readings' variance."""
         spread = rms([each - each.mean() for each in self.measured])
-        return 1 - (self.rmse / spread) ** 2 if spread else 0.0
+        return 1 - (max(self.rmse, rms(self.errors)) / spread) ** 2 if spread else 0.0
 
     def noises(self, horizon: int) -> tuple[float, float]:
         """The sensor's noise, and the bias's drift in a step, as the estimator takes them.

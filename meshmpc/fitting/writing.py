@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 import yaml
+from scipy.sparse import dok_array
+from scipy.sparse.linalg import lsqr
 
 from meshmpc.fitting.agents import AgentFit, NetworkFit
+from meshmpc.mpc.arrays import Array
 from meshmpc.scenario import schema
 from meshmpc.scenario.columns import Source
 from meshmpc.scenario.drafts import Draft, nothing
@@ -29,6 +32,8 @@ def fitted_scenario(draft: Draft, found: NetworkFit, period: float | None) -> di
         if fit.responses:
             agent["model"] = _model(draft, found, name, rest)
             agent.setdefault("cost", _cost(draft, found, name))
+            if initial := _initial_input(draft, fit, name, rest):
+                agent["limits"] = {"initial_input": initial} | agent.get("limits", {})
         elif fit.parameters:
             guesses = agent["parameters"]
             guesses |= {key: _toward(guesses[key], value) for key, value in fit.parameters.items()}
@@ -50,16 +55,53 @@ def _toward(guess: float, value: float) -> float:
 
 def _operating_inputs(draft: Draft, found: NetworkFit) -> dict[Source, float]:
     """Each agent's model acts on its neighbours' deviations from their own operating points."""
-    rest = {}
+    rest, free = {}, []
     for name, own in draft.network.signals.items():
         fit, given = found.agents.get(name), draft.file.agents[name].model.operating_point
         for kind in ("inputs", "disturbances"):
             for number, value in enumerate(own.origin[kind]):
                 source = Source(name, kind, number)
                 if fit and fit.responses and getattr(given, kind[:-1], None) is None:
-                    value = _rounded(fit.responses[0].inputs[fit.sources.index(source)], 6)
+                    value = fit.responses[0].inputs[fit.sources.index(source)]
+                    free += [source] * (kind == "inputs")
                 rest[source] = float(value)
-    return rest
+    for source, move in zip(free, _to_balance(found, rest, free), strict=True):
+        rest[source] += move
+    return {source: _rounded(value, 6) for source, value in rest.items()}
+
+
+def _to_balance(found: NetworkFit, rest: Mapping[Source, float], free: list[Source]) -> Array:
+    """The least moves of the `free` inputs after which every integrating output stands still."""
+    outputs = [(fit, each) for fit in found.agents.values() for each in fit.responses if each.slope]
+    rates, slopes = dok_array((len(outputs), len(free))), np.zeros(len(outputs))
+    columns = {source: column for column, source in enumerate(free)}
+    for row, (fit, each) in enumerate(outputs):
+        gains = {i: each.gains[i][0] for i, shape in each.shapes.items() if shape.ramps.any()}
+        size = max(map(abs, gains.values()))
+        slopes[row] = each.slope / size
+        for index, gain in gains.items():
+            source = fit.sources[index]
+            slopes[row] += gain / size * (rest[source] - each.inputs[index])
+            if source in columns:
+                rates[row, columns[source]] = gain / size
+    return np.asarray(lsqr(rates.tocsr(), -slopes)[0]) if rates.nnz else np.zeros(len(free))
+
+
+def _initial_input(
+    draft: Draft, fit: AgentFit, name: str, rest: Mapping[Source, float]
+) -> list[float] | None:
+    """The draft's, or None where the operating point gives the same.
+
+    A default that lies outside all that the logs show is not where the plant runs, and control
+    that started there would kick it. The operating point takes its place.
+    """
+    limits = draft.network.problems[draft.network.names.index(name)].inputs
+    own = [i for i, each in enumerate(fit.sources) if (each.agent, each.kind) == (name, "inputs")]
+    logged = np.vstack([each.inputs[:, own] for each in fit.segments])
+    usual, slack = np.array([rest[fit.sources[i]] for i in own]), 1e-9 * np.ptp(logged, axis=0)
+    seen = (logged.min(0) - slack <= limits.initial) & (limits.initial <= logged.max(0) + slack)
+    initial = np.where(seen, limits.initial, usual.clip(limits.lower, limits.upper))
+    return None if np.array_equal(initial, usual) else initial.tolist()
 
 
 def _model(
