@@ -7,9 +7,9 @@ import sys
 import tempfile
 from typing import Any
 
-import plants
 from common import for_evaluation, mean_cost, table
 from networks import random_network
+from plants import canal, cars, generators
 
 import meshmpc
 from meshmpc.protocols.learning.robust import trial_length
@@ -18,9 +18,9 @@ TRIALS, EPISODES = 6, 10
 RANDOM_SEEDS = range(4000, 4020)  # no setting was chosen on these
 PLANTS = {
     **{name: name for name in ("tanks", "column", "rooms", "chargers")},
-    "canal": plants.canal(),
-    "cars": plants.cars(0, hard=True),
-    "generators": plants.generators(0.1) | {"simulation": {"episode_steps": 50, "episodic": True}},
+    "canal": canal(),
+    "cars": cars(0, hard=True),
+    "generators": generators(0.1) | {"simulation": {"episode_steps": 50, "episodic": True}},
 }
 
 

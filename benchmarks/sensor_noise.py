@@ -17,7 +17,7 @@ from meshmpc.mpc.parameters import initial_parameters
 
 SEEDS, STEPS, EPISODES = range(10), 2000, 10
 POLE = 1.1
-MARGINS, TERMINAL_WEIGHTS, TUNING_SEED = (0.05, 0.07, 0.09, 0.11), (0, 3, 10), 100
+MARGINS, TERMINAL_WEIGHTS, TUNING_SEED = (0.05, 0.06, 0.07, 0.09), (0, 3), 100
 WRONG = {"tanks": tanks_off_by, "rooms": rooms_off_by}
 
 

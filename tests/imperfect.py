@@ -18,7 +18,8 @@ def informed_academic(noise=0.02):
     """Its agents know the model, the noise's mean and both noises' sizes, and have a filter."""
     data = noisy_academic(noise, filtered=True)
     agent = data["network"]["agent"]
-    agent["estimator"] |= {"process_noise": [0.1 / np.sqrt(12), 0], "bias": False}
+    # The second state has no noise of its own, but is moved by the neighbours' errors.
+    agent["estimator"] |= {"process_noise": [0.1 / np.sqrt(12), noise / 4], "bias": False}
     agent["model"] = {key: agent["plant"][key] for key in ("A", "B", "coupling")}
     agent["model"]["b"], agent["plant"]["b"] = [-0.05, 0], [0, 0]
     return data

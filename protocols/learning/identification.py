@@ -28,6 +28,7 @@ from meshmpc.protocols.learning.experience import Sample
 
 LAGS = 2  # steps before, as instruments
 TELLING = 3.5  # standard errors, by which successive errors must undo each other to show noise
+EXPLORED = 50  # steps. Before, noise hides all that could tell A from B in a closed loop
 DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
 MEMORY = 3000  # steps over which old data fade
 KEPT = 600  # steps that are kept whole, for residuals
@@ -56,7 +57,11 @@ class Identifier:
         self.rows: Array = np.zeros((0, width))  # (z, x+) of the latest steps
         self._moments, self._count = np.zeros((width, width)), 0.0
         self._joint: Array | float = 0.0  # the moments of (z, x+, instruments)
-        self.noisy = False
+        self.noisy, self._explored = False, 0
+
+    @property
+    def _is_too_soon(self) -> bool:
+        return self.noisy and self._explored < EXPLORED
 
     def add(self, sample: Sample) -> bool:
         """Take in some steps. True if they show that the plant has changed."""
@@ -75,7 +80,11 @@ class Identifier:
         self.prior = self.prior | {
             name: fade * self.prior[name] + (1 - fade) * self.estimate[name] for name in self.names
         }
-        if not self.names or len(self.rows) < 2 * self._window:
+        too_soon = self._is_too_soon
+        self._explored += (
+            int(sample.dither[whole].any(axis=1).sum()) if sample.dither.size else len(rows)
+        )
+        if not self.names or too_soon or len(self.rows) < 2 * self._window:
             return False
         recent = self.rows[-self._window :]
         moments = recent.T @ recent
@@ -95,7 +104,8 @@ class Identifier:
     def refit(self) -> Parameters:
         """The learned blocks of the model that fit best."""
         if self.names and self._count > 1:
-            self.noisy = self.noisy or self._shows_sensor_noise()
+            self.noisy = self.noisy or self._evidence_of_noise() > TELLING
+        if self.names and self._count > 1 and not self._is_too_soon:
             data = self._moments, self._count, self._explained() if self.noisy else None
             self.estimate = self._fit(self.estimate, self.prior, *data)
         return {name: self.estimate[name] for name in self.names}
@@ -112,12 +122,14 @@ class Identifier:
             "count": self._count,
             "joint": self._joint,
             "noisy": self.noisy,
+            "explored": self._explored,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.prior, self.estimate, self.rows = saved["prior"], saved["estimate"], saved["rows"]
         self._moments, self._count = saved["moments"], saved["count"]
         self._joint, self.noisy = saved.get("joint", 0.0), saved.get("noisy", False)
+        self._explored = saved.get("explored", EXPLORED)
 
     def _with_instruments(self, dither: Array) -> Array:
         """For the newest rows, one for each of `dither`; but for those just after a break."""
@@ -129,22 +141,30 @@ class Identifier:
         given = rows[now, layout.d.start : layout.size]
         return np.hstack([rows[now], *before, given, dither[now - len(rows)]])
 
-    def _shows_sensor_noise(self) -> bool:
-        """A reading's noise is in one step's error, and with the other sign in the next one's."""
-        errors = self.residuals(self.estimate)
+    def _evidence_of_noise(self) -> float:
+        """A reading's noise is in one step's error, and with the other sign in the next one's.
+
+        A biased fit hides that, so the errors of the prior are looked at too.
+        """
+        errors = np.hstack([self.residuals(each) for each in (self.estimate, self.prior)])
         errors -= errors.mean(axis=0)
-        products = errors[1:] * errors[:-1] * np.sign(self.estimate["A"].diagonal())
-        return bool((products.sum(axis=0) < -TELLING * np.linalg.norm(products, axis=0)).any())
+        products = errors[1:] * errors[:-1] * np.tile(np.sign(self.estimate["A"].diagonal()), 2)
+        return float(np.max(-products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300)))
 
     def _explained(self) -> Array | None:
-        """The moments of what the instruments explain of (z, x+)."""
+        """The moments of what the instruments explain of (z, x+), less what they do by chance."""
         if isinstance(self._joint, float):
             return None
-        width = len(self._moments)
-        units = 1 / (np.sqrt(self._joint.diagonal()[width:]) + 1e-100)
-        cross = self._joint[:width, width:] * units
-        own = self._joint[width:, width:] * units * units[:, None]
-        return np.asarray(cross @ np.linalg.pinv(own, 1e-13, hermitian=True) @ cross.T)
+        width, one = len(self._moments), self._problem.layout.size - 1
+        (root, whiten), (_, theirs) = (
+            _roots(self._joint[part, part]) for part in (slice(width), slice(width, None))
+        )
+        directions, shares, _ = np.linalg.svd(
+            whiten.T @ self._joint[:width, width:] @ theirs, full_matrices=False
+        )
+        chance = min(0.9, theirs.shape[1] / max(self._joint[one, one], 1))
+        explained = root @ directions * np.sqrt(((shares**2 - chance) / (1 - chance)).clip(0))
+        return np.asarray(explained @ explained.T)
 
     def _errors(self, parameters: Parameters) -> Array:
         """Each state's prediction error, as a row on (z, x+)."""
@@ -225,6 +245,16 @@ def residuals(problem: Problem, parameters: Parameters, rows: Array) -> Array:
     """What a model fails to predict, for rows of (z, x+)."""
     stages, following = np.split(rows, [problem.layout.size], 1)
     return np.asarray(following - stages @ transition(problem, parameters).T)
+
+
+def _roots(moments: Array) -> tuple[Array, Array]:
+    """R and W with ``R R' = moments`` and ``W' moments W = I``, on the directions that occur."""
+    sizes = np.sqrt(moments.diagonal())[:, None] + 1e-100
+    values, vectors = np.linalg.eigh(moments / sizes / sizes.T)
+    kept = values > 1e-13 * values[-1]
+    return sizes * vectors[:, kept] * values[kept] ** 0.5, vectors[:, kept] / sizes / values[
+        kept
+    ] ** 0.5
 
 
 def _variances(errors: Array, moments: Array, count: float) -> Array:

@@ -35,6 +35,7 @@ from meshmpc.protocols.settings import RobustSettings
 
 BLOCK = 10  # steps between the agents' looks at the network's cost
 LEAST_TRIAL = 100
+NOISY_STEPS = 500  # exploring goes on until then under sensor noise, as instruments need more data
 DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
 _EXPLORING, _SEEDED_TOGETHER = 12, 100  # the random stream, and steps
 
@@ -115,10 +116,14 @@ class RobustLearner:
         changed = self._identifier.add(self._sample(len(block)))
         if self._online and self._identifier.due:  # control goes on meanwhile
             await asyncio.to_thread(self._identifier.refit)
-        total = await self._adder.total(np.append(block, changed and bool(self._identified)))
-        self._totals.append(total[:-1].reshape(-1, 2))
+        noisy = isinstance(self._identifier, Identifier) and self._identifier.noisy
+        flags = np.array([noisy, changed]) & bool(self._identified)
+        total = await self._adder.total(np.append(block, flags))
+        self._totals.append(total[:-2].reshape(-1, 2))
         if total[-1] > 0 or self._runs_away():
             self._explore_anew()
+        if total[-2] > 0 and self._seen == self._explore_until < NOISY_STEPS:
+            self._explore_until += self._trial
         if self._seen <= self._explore_until:
             self._current = self._for_exploring()
         elif self._settings.guards and not self._spoilt and self._alarming():
