@@ -5,176 +5,235 @@ import contextlib
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from math import inf
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from meshmpc.actors.stepper import PlantSide
+from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.simulator import truth_of
+from meshmpc.plant.station import Flag, Orders, Station, View
+from meshmpc.plant.tariff import Tariff
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.messages import Proposal
+from meshmpc.protocols.messages import UNKNOWN, Bulletin, News, Proposal
 from meshmpc.protocols.safeguard import Safeguard
 from meshmpc.protocols.spec import start_up_seconds
 
 DEADLINE = 0.9  # of the period
 MOST_CAUGHT_UP = 1000  # steps after a stall; any before those are left out
 RAMP_SECONDS = 10.0  # that a stop may take to reach the safe input within the rate limits
+OPENING_SECONDS = 5.0  # for a successor's link
+SLACK, SLEW = 0.05, 0.01  # of a period: how far sites' clocks may differ, and one correction
 
 
-@dataclass(frozen=True)
-class Tick:
-    step: int
-    readings: Array
-    inputs: Array
-    disturbances: Array
-    costs: Array
-    violated: Mask
-    missed: Mask  # by agent: nothing came by the deadline
-    on_safe_input: Mask  # by agent: there was no plan left to follow
-    seconds: float  # from the measurement to the input
-
-    @property
-    def fallbacks(self) -> dict[str, Mask]:
-        """The agents whose input the plant's side had to choose, by cause."""
-        return {"silent_agent": self.missed, "safe_input": self.on_safe_input}
+class Start(NamedTuple):
+    position: float  # the time now, in steps
+    step: int  # the first to take
+    version: int
+    orders: Orders
+    saved: dict[str, Any] | None = None
+    staying: Collection[str] = ()  # the inputs of the new network, which are not made safe
 
 
-class Clocked(PlantSide):
+class Clocked:
     def __init__(
-        self, links: Links, world: World, make_plant: Callable[[], Plant], period: float
+        self,
+        links: Links,
+        world: World,
+        make_plant: Callable[[], Plant],
+        period: float,
+        agents: Sequence[int] | None = None,
+        before: "Clocked | None" = None,
     ) -> None:
-        super().__init__(links, world, make_plant)
-        self._period, self._step, self._version, self._paused = period, 0, 0, False
-        self._safeguards = [Safeguard(part.inputs) for part in world.parts]
-        self._in_touch = False  # an input has been sent since the service started
-        self._put_off = 0.0  # seconds by which the first one would be late at the next step
+        """It serves these `agents`, by default all, and takes over from the side `before` it."""
+        self.links, self._period, self._before = links, period, before
+        self._agents = range(len(world.parts)) if agents is None else agents
+        self._station = Station(make_plant(), world, self._agents, period, start_up_seconds(period))
+        self._safeguards = [Safeguard(world.parts[agent].inputs) for agent in self._agents]
+        self._adopt(world)
+        self._clock = asyncio.get_running_loop().time
+        self._origin, self._step, self._version = 0.0, 0, 0
+        self._charged = self._tariff.nothing
         self._next: tuple[int, World] | None = None
         self._ticks: deque[Tick] = deque(maxlen=10_000)
+        self._end, self._ended = inf, asyncio.Event()  # the first step that is a successor's
         self._task: asyncio.Task[None] | None = None
+        self._winding_down: asyncio.Task[bool] | None = None
+        self.has_begun = False
 
-    async def start(
-        self, step: int, version: int, paused: bool, saved: dict[str, Any] | None
-    ) -> None:
-        if saved:
-            await self.restore(saved)
-            self._in_touch = saved.get("in_touch", False)
-        self.plant.step = self._step = step
-        self._version, self._paused = version, paused
-        self._task = asyncio.create_task(self._run())
+    @property
+    def position(self) -> float:
+        return (self._clock() - self._origin) / self._period
+
+    def snapshot(self) -> dict[str, Any]:
+        return self._station.snapshot()
+
+    async def opened(self) -> bool:
+        """Wait a while for the link, unless the one before is down too. Says if there is one."""
+        ours, theirs = self._station.equipment, self._before and self._before._station.equipment
+        until = self._clock() + (OPENING_SECONDS if theirs and not theirs.link.fault else 0.5)
+        while ours and ours.link.fault and self._clock() < until:
+            await asyncio.sleep(0.02)
+        return bool(self._before)
+
+    async def start(self, start: Start) -> None:
+        self._origin, saved = self._clock() - start.position * self._period, start.saved or {}
+        self._step, self._version, self._station.orders = start.step, start.version, start.orders
+        before, self._before = self._before, None
+        if before and before.has_begun:
+            seconds = (start.step - start.position) * self._period
+            saved = joined([saved, await before.retire(start.step, seconds, start.staying)])
+            self._step = max(self._step, before._step)
+            if (ours := self._station.equipment) and (theirs := before._station.equipment):
+                ours.link.readings.begin_with(theirs.link.readings)
+        self._station.restore(saved)
+        self._task, self.has_begun = asyncio.create_task(self._run()), True
 
     async def switch(self, version: int, world: World) -> int:
         """Name a version in every measurement from the next on. Returns a step by when it holds."""
         self._next = version, world
         return self._step + 1
 
-    async def pause(self, paused: bool) -> None:
-        """While paused, the safe input is applied. The agents go on planning."""
-        self._paused = paused
+    async def obey(self, orders: Orders) -> None:
+        self._station.orders = replace(orders, paused=orders.paused or bool(self._winding_down))
 
-    async def report(self) -> tuple[list[Tick], dict[str, Any]]:
-        if self._task and self._task.done():
+    async def report(self, position: float | None = None) -> SideReport:
+        """The clock is drawn toward a `position` that is given, so that sites stay in step."""
+        if self._task and self._task.done() and not self._task.cancelled():
             raise RuntimeError(f"the plant's loop has ended: {self._task.exception()!r}")
-        ticks = list(self._ticks)
+        if position is not None and abs(ahead := self.position - position) > SLACK:
+            self._origin += np.sign(ahead) * SLEW * self._period
+        ticks, equipment = list(self._ticks), self._station.equipment
         self._ticks.clear()
-        return ticks, await self.snapshot() | {"in_touch": self._in_touch}
+        health = (equipment.health(), equipment.link.fault) if equipment else ((), None)
+        return SideReport(ticks, self.snapshot(), self.position, *health)
 
-    async def stop(self) -> tuple[list[Tick], dict[str, Any]]:
-        """End on the safe input: within the rate limits if there is time, else at once."""
-        self._paused, safe, clock = (
-            True,
-            self.world.input_limits.safe,
-            asyncio.get_running_loop().time,
-        )
-        until = clock() + RAMP_SECONDS - self._period
-        while (
-            self._in_touch
-            and not np.array_equal(self.world.input_limits.clip(safe, self.applied), safe)
-            and clock() < until
-        ):
-            await asyncio.sleep(self._period / 2)
-        if self._task:
-            self._task.cancel()
-        self._task, self.applied = None, safe
-        if self._in_touch:
-            self.plant.apply(safe)
-        else:
-            logging.getLogger("meshmpc").warning("control never started, so no input was sent")
+    async def stop(self) -> SideReport:
+        """End on the safe input."""
+        if not await self._wind_down():
+            logging.getLogger("meshmpc").warning("no input was under control, so none was sent")
         return await self.report()
 
+    async def retire(self, step: int, seconds: float, staying: Collection[str]) -> dict[str, Any]:
+        """Hand over before this step, or after so long. Inputs that are not `staying` end safe."""
+        self._end = step
+        if self._step < step and self.has_begun:
+            await asyncio.wait([asyncio.create_task(self._ended.wait())], timeout=seconds)
+        self._ended.set()
+        snapshot = self._station.snapshot(live=True) if self.has_begun else {}
+        self._station.let_go(staying)
+        self._wind_down()
+        return snapshot
+
     async def close(self) -> None:
+        if self._winding_down:
+            await self._winding_down
         if self._task:
             self._task.cancel()
-        await super().close()
+        if self._station.equipment:  # that may wait for the network, and a successor must not
+            await asyncio.to_thread(self._station.plant.close)
+        else:
+            self._station.plant.close()
+
+    def _wind_down(self) -> "asyncio.Task[bool]":
+        """Within the rate limits if there is time, else at once."""
+
+        async def ramp() -> bool:
+            until = self._clock() + RAMP_SECONDS - self._period
+            while self._station.steps_from_safe() and self._clock() < until:
+                await asyncio.sleep(self._period / 2)
+            if self._task:
+                self._task.cancel()
+            return self._station.make_safe()
+
+        self._station.orders = replace(self._station.orders, paused=True)
+        self._winding_down = self._winding_down or asyncio.create_task(ramp())
+        return self._winding_down
+
+    def _adopt(self, world: World) -> None:
+        self._world, self._tariff = world, Tariff(world)
+        self._station.adopt(world)
+        told = world.readings, world.inputs, world.told_inputs, world.told_columns
+        self._bulletin = Bulletin(*told, world.horizon, self._agents)
+        for safeguard, agent in zip(self._safeguards, self._agents, strict=True):
+            safeguard.limits = world.parts[agent].inputs
 
     async def _run(self) -> None:
         """Each step is due a whole number of periods after the first, so errors do not add up."""
-        clock = asyncio.get_running_loop().time
-        origin = clock() - self._step * self._period
         with np.errstate(all="ignore"):
             while True:
-                behind = int((clock() - origin) / self._period) - self._step - MOST_CAUGHT_UP
-                self._step += max(0, behind)
-                due = origin + self._step * self._period
-                await asyncio.sleep(max(0, due - clock()))
-                await self._tick(due + DEADLINE * self._period, clock)
-                self._step += 1
+                self._step += max(0, int(self.position) - self._step - MOST_CAUGHT_UP)
+                due = self._origin + self._step * self._period
+                await asyncio.sleep(max(0, due - self._clock()))
+                if self._step < self._end or self._winding_down:
+                    await self._tick(due + DEADLINE * self._period)
+                    self._step += 1
+                if self._step >= self._end:
+                    self._ended.set()
 
-    async def _tick(self, deadline: float, clock: Callable[[], float]) -> None:
+    async def _tick(self, deadline: float) -> None:
         if self._next:
             (self._version, world), self._next = self._next, None
-            self.adopt(world)
-            for safeguard, part in zip(self._safeguards, world.parts, strict=True):
-                safeguard.limits = part.inputs
-        step, count = self._step, len(self._safeguards)
-        wanted, planless = self.world.input_limits.safe.copy(), np.zeros(count, dtype=bool)
-        heard: list[bytes | None] = [None] * count
-        self.links.begin(step)
-        began = time.perf_counter()
-        if clock() < deadline:
-            self.announce(self._version)
-            heard = await self.links.gather(range(count), deadline)
-        else:  # this process itself was held up
-            self.measure()
-        starting = None in heard
-        for agent, (payload, place) in enumerate(zip(heard, self.world.inputs, strict=True)):
-            safeguard, width = self._safeguards[agent], place.stop - place.start
-            with contextlib.suppress(ValueError):
-                proposal = Proposal.decode(payload or b"", width)
-                starting |= proposal.starting
-                safeguard.remember(step, proposal.inputs if len(proposal.inputs) else None)
-            if width and not self._paused:
-                rest = safeguard.rest(step)
-                planless[agent] = not len(rest)
-                if len(rest):
-                    wanted[place] = rest[0]
-        self._in_touch = self._in_touch or self._may_start(starting and not self._paused)
+            self._adopt(world)
+        station, step, began = self._station, self._step, time.perf_counter()
+        late = self._clock() >= deadline  # this process itself was held up
+        if late and station.equipment and self.position >= step + 1:
+            return  # inputs that are made up for would reach the equipment all at once
+        view = station.observe(step)
+        truth, previous = truth_of(station.plant, view.readings, self._world), view.applied
+        heard: list[bytes | None] = [None] * len(self._agents)
+        if not (late or self._ended.is_set()):
+            heard = await self._ask(view, deadline)
+        wanted, missed, planless = self._take(heard)
         seconds = time.perf_counter() - began
-        if self._in_touch:
-            self.apply(wanted)
-        else:  # nothing is sent yet, so that starting up is no bump
-            self.plant.step += 1
-            self.charge(self.applied)
-        missed = np.array([payload is None for payload in heard])
-        self._ticks.append(
-            Tick(
-                step,
-                self.readings,
-                self.applied,
-                self.scheduled[0, : self.world.disturbances[-1].stop],
-                self.costs,
-                self.violated,
-                missed,
-                planless,
-                seconds,
-            )
-        )
+        proposed, flags = station.act(step, wanted, planless)
+        ignored = flags & (Flag.STUCK | Flag.REFUSED) > 0
+        inputs = np.where(ignored | np.isnan(previous), previous, station.actuators.applied)
+        self._charged = self._tariff.charge(truth, inputs, previous, view.scheduled[0])
+        loads = view.scheduled[0, : self._world.disturbances[-1].stop]
+        planless &= not (station.orders.paused or station.orders.shadow)
+        signals = view.readings, inputs, proposed, flags, loads
+        if step < self._end:
+            self._ticks.append(Tick(step, seconds, *signals, *self._charged, missed, planless))
 
-    def _may_start(self, converging: bool) -> bool:
-        """Once something is measured. The agents then get some steps to answer and converge."""
-        if not np.isfinite(self.readings).any():
-            return False
-        self._put_off += self._period
-        return not converging or self._put_off > start_up_seconds(self._period)
+    async def _ask(self, view: View, deadline: float) -> list[bytes | None]:
+        authority = self._station.authority
+        since = np.where(authority.informed, authority.since, UNKNOWN)
+        news = News(*self._charged, since, view.held, view.applied, view.readings, view.scheduled)
+        self.links.begin(self._step)
+        self.links.post_all(self._bulletin.encode(self._version, news))
+        return await self.links.gather(range(len(self._agents)), deadline)
+
+    def _take(self, heard: Sequence[bytes | None]) -> tuple[Array, Mask, Mask]:
+        """The inputs that the agents want, who was silent, and who has no plan to follow."""
+        world, step = self._world, self._step
+        wanted = world.input_limits.safe.copy()
+        missed, planned, converging, planless = np.zeros((4, len(world.parts)), dtype=bool)
+        for agent, safeguard, payload in zip(self._agents, self._safeguards, heard, strict=True):
+            place, missed[agent] = world.inputs[agent], payload is None
+            width = place.stop - place.start
+            with contextlib.suppress(ValueError):
+                converging[agent], inputs = Proposal.decode(payload or b"", width)
+                planned[agent] = not width or len(inputs) == world.horizon
+                safeguard.remember(step, inputs if len(inputs) else None)
+            if len(rest := safeguard.rest(step)):
+                wanted[place] = rest[0]
+            planless[agent] = width and not len(rest)
+        self._station.authority.engage(planned, converging | missed)
+        return wanted, missed, planless & self._station.authority.engaged
+
+
+def joined(snapshots: Sequence[dict[str, Any] | None]) -> dict[str, Any]:
+    """Of several sides. The later ones count where they overlap."""
+    whole: dict[str, Any] = {}
+    for snapshot in filter(None, snapshots):
+        for key in ("inputs", "agents", "namespaces"):
+            whole[key] = whole.get(key, {}) | snapshot.get(key, {})
+        whole["simulator"] = snapshot.get("simulator")
+        whole.pop("applied", None)
+        whole |= {"applied": snapshot["applied"]} if "applied" in snapshot else {}
+    return whole

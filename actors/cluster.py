@@ -12,6 +12,8 @@ import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from meshmpc.actors.tls import ray_settings
+
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_USAGE_STATS_REPORT_URL": "disabled",
@@ -36,10 +38,13 @@ class ClusterError(RuntimeError):
 
 
 @contextlib.contextmanager
-def cluster(address: str | None = None) -> Iterator[None]:
+def cluster(
+    address: str | None = None, tls: str | os.PathLike[str] | None = None
+) -> Iterator[None]:
     """Keep Ray up for a block: an embedded one, or the cluster at `address`.
 
-    If the program has started Ray already, that is used and left running.
+    If the program has started Ray already, that is used and left running. `tls` is a folder
+    with ca.crt, tls.crt and tls.key.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
@@ -53,6 +58,8 @@ def cluster(address: str | None = None) -> Iterator[None]:
             private = {"HOME": folder, "PYTHONUSERBASE": site.getuserbase(), "RAY_TMPDIR": folder}
             token = os.environ.get("RAY_AUTH_TOKEN", _TOKEN)
             settings |= EMBEDDED | private | {"RAY_AUTH_TOKEN": token}
+        if tls:  # Ray reads these again whenever it opens a channel
+            stack.enter_context(_environment(ray_settings(Path(tls))))
         with _environment(settings), _sigterm_kept():
             import ray
             from ray._private import ray_constants

@@ -4,14 +4,15 @@ import asyncio
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from meshmpc.actors.hosts import Host
+from meshmpc.actors.hosts import Host, Role
+from meshmpc.actors.placement import Members, Placement
 from meshmpc.actors.switchboard import Switchboard
-from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.topology import Place
 
-Roles = Mapping[int, Callable[[Any], Any]]  # by member: what to make of its links
+Roles = Mapping[int, Callable[..., Any]]  # by member: what to make of its links
 Result = TypeVar("Result")
 
 
@@ -19,15 +20,40 @@ class HostLostError(RuntimeError):
     """A process died, or nothing has moved for too long."""
 
 
-class Fleet(ABC):
-    """Members are the agents, by index, and the plant, as `PLANT`. Each host holds a group."""
+class SupersededError(RuntimeError):
+    """Another driver has taken the actors over, or they have been stopped."""
 
-    def __init__(self, places: Sequence[Place], groups: Sequence[Sequence[int]]) -> None:
-        self.groups = [*groups, [PLANT]]
-        self.peers = {place.index: [n.index for n in place.neighbours] for place in places}
-        self.peers[PLANT] = [place.index for place in places]
+
+class TakenError(RuntimeError):
+    """The service, or its equipment, is in another's hands."""
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """One making of all members. Messages of different epochs never mix."""
+
+    number: int
+    placement: Placement
+
+
+class Fleet(ABC):
+    """Each host holds a group of members."""
+
+    def __init__(self, members: Members) -> None:
+        self.epoch = Epoch(0, Placement.of(members, {}))
         self.processes: dict[int, tuple[int, str]] = {}  # by host: process id and node
-        self.epoch = 0
+        self.found: tuple[float, float] | None = None  # a running side's time in steps, and ours
+        self.is_detached = False  # its hosts can go on without this process
+        self.leaves_running = False  # and they will, when it closes
+        self._epochs = 0
+
+    @property
+    def members(self) -> Members:
+        return self.epoch.placement.members
+
+    @property
+    def groups(self) -> Mapping[int, Sequence[int]]:
+        return self.epoch.placement.groups
 
     @abstractmethod
     async def start(self) -> None: ...
@@ -43,6 +69,22 @@ class Fleet(ABC):
     async def replace(self, host: int) -> None:
         """End a host, and start an empty one with new links in its place."""
 
+    @abstractmethod
+    async def extend(self, members: Members) -> Epoch:
+        """The next epoch, with the further hosts that it needs. Nothing that runs is disturbed."""
+
+    @abstractmethod
+    async def trim(self) -> None:
+        """End the hosts that the present epoch does not use."""
+
+    def next_epoch(self, placement: Placement | None = None) -> Epoch:
+        self._epochs += 1
+        return Epoch(self._epochs, placement or self.epoch.placement)
+
+    async def is_cut_off(self, host: int) -> bool:
+        """Whether the host may be well, out of reach, and must not be replaced."""
+        return False
+
     async def watched(self, work: Awaitable[Result]) -> Result:
         """Await work, but raise `HostLostError` if the hosts stop making progress."""
         return await work
@@ -52,42 +94,48 @@ class Fleet(ABC):
 
     async def begin(self, roles: Roles) -> None:
         """Start a new epoch, in which every member is made anew."""
-        self.epoch += 1
-        await together(self.begin_on(host, roles) for host in self._hosts_of(roles))
+        self.epoch = self.next_epoch()
+        await together(
+            self.make(host, "begin", self.epoch, roles)
+            for host, group in self.groups.items()
+            if group[0] in roles
+        )
 
-    async def begin_on(self, host: int, roles: Roles) -> None:
-        own = {member: (roles[member], self.peers[member]) for member in self.groups[host]}
-        await self.call(host, "begin", self.epoch, own)
+    async def make(self, host: int, method: str, epoch: Epoch, roles: Roles) -> None:
+        """Have one host `begin` or `prepare` an epoch. It is sent its own members' roles only."""
+        placement, members = epoch.placement, epoch.placement.members
+        own = {
+            m: Role(roles[m], members.identity(m), members.peers[m], members.side_of.get(m))
+            for m in placement.groups[host]
+        }
+        homes = {m: other for other, them in placement.contacts(host).items() for m in them}
+        await self.call(host, method, epoch.number, own, homes)
 
     async def each(self, method: str, arguments: Mapping[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Run a method on these members at once. A host is sent its own members' arguments only."""
-        calls = [
-            self.call(
-                host, "each", method, {m: arguments[m] for m in self.groups[host] if m in arguments}
-            )
-            for host in self._hosts_of(arguments)
-        ]
+        by_host: dict[int, dict[int, tuple[Any, ...]]] = {}
+        for member, given in arguments.items():
+            by_host.setdefault(self.epoch.placement.home[member], {})[member] = given
+        calls = (self.call(host, "each", method, own) for host, own in by_host.items())
         return {
             member: result for found in await together(calls) for member, result in found.items()
         }
 
-    def _hosts_of(self, members: Mapping[int, Any]) -> list[int]:
-        return [host for host, group in enumerate(self.groups) if any(m in members for m in group)]
-
 
 class LocalFleet(Fleet):
-    """Everything in the running event loop, with no Ray."""
+    """Everything in the running event loop, with no Ray. All hosts share one switchboard."""
 
-    def __init__(self, places: Sequence[Place]) -> None:
-        super().__init__(places, [range(len(places))])
-        board = Switchboard()
-        self.hosts = [Host(board), Host(board)]
+    def __init__(self, members: Members | Sequence[Place]) -> None:
+        super().__init__(members if isinstance(members, Members) else Members.together(members))
+        self._board = Switchboard()
+        self.hosts: dict[int, Host] = {}
+        self._add(self.epoch.placement)
 
     async def start(self) -> None:
-        self.processes = dict.fromkeys((0, 1), (os.getpid(), "local"))
+        pass
 
     async def close(self) -> None:
-        for host in self.hosts:
+        for host in self.hosts.values():
             await host.stop()
 
     async def call(self, host: int, method: str, *arguments: Any) -> Any:
@@ -95,6 +143,20 @@ class LocalFleet(Fleet):
 
     async def replace(self, host: int) -> None:
         await self.hosts[host].stop()
+
+    async def extend(self, members: Members) -> Epoch:
+        placement = Placement.of(members, self.epoch.placement.homes, max(self.hosts) + 1)
+        self._add(placement)
+        return self.next_epoch(placement)
+
+    async def trim(self) -> None:
+        for host in self.hosts.keys() - self.groups.keys():
+            del self.processes[host]
+            await self.hosts.pop(host).stop()
+
+    def _add(self, placement: Placement) -> None:
+        for host in placement.groups.keys() - self.hosts.keys():
+            self.hosts[host], self.processes[host] = Host(self._board), (os.getpid(), "local")
 
 
 async def together(work: Iterable[Awaitable[Result]]) -> list[Result]:

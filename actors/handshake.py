@@ -1,4 +1,7 @@
-"""Opening a stream: each side first sends a one-time secret, which was passed over a handle."""
+"""Opening a stream. Each end shows that it has the secret that was passed over a handle.
+
+The secret itself is never sent, so it serves again when a stream breaks and Ray is out of reach.
+"""
 
 import asyncio
 import contextlib
@@ -12,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from meshmpc.actors.switchboard import Route
+from meshmpc.actors.tls import Channel
 
 SECRET_BYTES = 32
 HANDSHAKE_SECONDS = 3.0
@@ -27,9 +31,9 @@ class Invitation:
 
 
 class Listener:
-    """Accepts those who were invited, once for each invitation, and hands on their sockets."""
+    """Accepts those who were invited, and hands on their channels."""
 
-    def __init__(self, adopt: Callable[[Route, socket.socket], None]) -> None:
+    def __init__(self, adopt: Callable[[Route, Channel], None]) -> None:
         self._adopt = adopt
         self._invited: dict[Route, bytes] = {}
         self._tasks: set[asyncio.Task[None]] = set()  # the loop holds them only weakly
@@ -48,6 +52,9 @@ class Listener:
         secret = self._invited[route] = secrets.token_bytes(SECRET_BYTES)
         return Invitation(self._host, self._port, self._name, secret)
 
+    def revoke(self, route: Route) -> None:
+        self._invited.pop(route, None)
+
     async def _accept(self, server: socket.socket) -> None:
         with server:
             while True:
@@ -64,17 +71,21 @@ class Listener:
         with contextlib.suppress(OSError), contextlib.ExitStack() as unless_adopted:
             unless_adopted.enter_context(plug)
             async with asyncio.timeout(HANDSHAKE_SECONDS):
-                secret = await _secret_from(plug)
-            for route, expected in self._invited.items():
-                if hmac.compare_digest(secret, expected):
-                    del self._invited[route]
-                    plug.sendall(secret)
-                    unless_adopted.pop_all()
-                    return self._adopt(route, plug)
+                channel, ours = (
+                    await Channel.opened(plug, server=True),
+                    secrets.token_bytes(SECRET_BYTES),
+                )
+                await channel.send(ours)
+                theirs, proof = await channel.read(SECRET_BYTES), await channel.read(SECRET_BYTES)
+                for route, secret in self._invited.items():
+                    if hmac.compare_digest(proof, _proof(secret, b"caller", ours, theirs)):
+                        await channel.send(_proof(secret, b"listener", ours, theirs))
+                        unless_adopted.pop_all()
+                        return self._adopt(route, channel)
             log.warning("dropped a stream: it lacks the secret")
 
 
-async def dial(invitation: Invitation, own_host: str) -> socket.socket:
+async def dial(invitation: Invitation, own_host: str) -> Channel:
     """Raises OSError if no stream opens."""
     if invitation.local_name and invitation.host == own_host:
         with contextlib.suppress(OSError):
@@ -83,27 +94,28 @@ async def dial(invitation: Invitation, own_host: str) -> socket.socket:
     return await _open(_family(invitation.host), address, invitation.secret)
 
 
-async def _open(family: socket.AddressFamily, address: Any, secret: bytes) -> socket.socket:
+async def _open(family: socket.AddressFamily, address: Any, secret: bytes) -> Channel:
     with contextlib.ExitStack() as unless_opened:
         plug = unless_opened.enter_context(socket.socket(family))
         plug.setblocking(False)
         async with asyncio.timeout(HANDSHAKE_SECONDS):
             await asyncio.get_running_loop().sock_connect(plug, address)
-            plug.sendall(secret)
-            if await _secret_from(plug) != secret:
-                raise ConnectionRefusedError("the peer did not accept the secret")
+            channel, ours = (
+                await Channel.opened(plug, server=False),
+                secrets.token_bytes(SECRET_BYTES),
+            )
+            theirs = await channel.read(SECRET_BYTES)
+            await channel.send(ours + _proof(secret, b"caller", theirs, ours))
+            expected = _proof(secret, b"listener", theirs, ours)
+            if not hmac.compare_digest(await channel.read(SECRET_BYTES), expected):
+                raise ConnectionRefusedError("the peer lacks the secret")
         unless_opened.pop_all()
-    return plug
+    return channel
 
 
-async def _secret_from(plug: socket.socket) -> bytes:
-    """No more is read, since frames may follow at once."""
-    loop, secret = asyncio.get_running_loop(), b""
-    while len(secret) < SECRET_BYTES:
-        if not (part := await loop.sock_recv(plug, SECRET_BYTES - len(secret))):
-            raise ConnectionResetError("the peer hung up")
-        secret += part
-    return secret
+def _proof(secret: bytes, *parts: bytes) -> bytes:
+    """Of who speaks, and of both ends' random challenges, so that it cannot be played again."""
+    return hmac.digest(secret, b"".join(parts), "sha256")
 
 
 def _family(host: str) -> socket.AddressFamily:

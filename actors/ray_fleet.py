@@ -3,89 +3,113 @@
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Mapping, Sequence
+import secrets
+from collections.abc import Awaitable, Collection
 from typing import Any
 
-import ray
 from ray.exceptions import RayActorError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from meshmpc.actors.actor import spawn
-from meshmpc.actors.fleet import Fleet, HostLostError, Result, together
-from meshmpc.protocols.frames import PLANT
-from meshmpc.protocols.topology import Place
+from meshmpc.actors import registry
+from meshmpc.actors.actor import release, spawn
+from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, together
+from meshmpc.actors.nodes import Nodes
+from meshmpc.actors.placement import Members, Placement
+from meshmpc.actors.registry import ANSWER_SECONDS
 
 STALL_SECONDS = 60.0  # without one round anywhere
-ANSWER_SECONDS = 3.0
 START_SECONDS = 120.0
+log = logging.getLogger("meshmpc")
 
 
 class RayFleet(Fleet):
     def __init__(
-        self,
-        places: Sequence[Place],
-        groups: Sequence[Sequence[int]],
-        pins: Mapping[int, str],
-        *,
-        direct: bool,
+        self, members: Members, *, direct: bool, service: str | None = None, detached: bool = False
     ) -> None:
-        """`pins` gives, for some agents, the custom resource or the address of their node."""
-        super().__init__(places, groups)
-        self._direct, self._pins = direct, pins
+        """The actors of a `service` have names, by which other drivers find them."""
+        super().__init__(members)
+        self._direct, self._service, self.is_detached = direct, service, detached
         self.actors: dict[int, Any] = {}
-        self._incarnations = [-1] * len(self.groups)
-        self._suspects: dict[str, float] = {}  # by node: when an actor last failed to start there
-        home = {member: host for host, group in enumerate(self.groups) for member in group}
-        # For each host: the other hosts that it talks to, and with whom in each.
-        self._contacts: list[dict[int, set[int]]] = [{} for _ in self.groups]
-        for member, peers in self.peers.items():
-            for peer in {*peers, PLANT}:
-                if home[peer] != home[member]:
-                    self._contacts[home[member]].setdefault(home[peer], set()).add(peer)
+        self._driver, self._nodes = secrets.token_hex(8), Nodes()
+        self._node_of: dict[int, str] = {}
+        self._incarnations: dict[int, int] = {}
+        self._attending: asyncio.Task[None] | None = None
 
     async def start(self) -> None:
-        hosts = range(len(self.groups))
-        starting = asyncio.Semaphore(8)  # Ray gives up on a worker that takes a minute to start
-
-        async def spawn_in_turn(host: int) -> None:
-            async with starting:
-                await self._spawn(host, START_SECONDS)
-
-        await together(map(spawn_in_turn, hosts))
-        await together(self._introduce(host, list(self._contacts[host])) for host in hosts)
-        await together(
-            self._remote(host, "connect", [other for other in self._contacts[host] if other > host])
-            for host in hosts
-        )
+        try:
+            await self._nodes.refresh(START_SECONDS)
+            if self._service:
+                self._attending = asyncio.create_task(self._attend())
+                await self._attach(self._service)
+            await self._provide(self.epoch.placement)
+        except asyncio.CancelledError:
+            self.leaves_running = False
+            raise
 
     async def close(self) -> None:
-        stops = [self.call(host, "stop") for host in self.actors]
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(asyncio.gather(*stops, return_exceptions=True), ANSWER_SECONDS)
-        for actor in self.actors.values():
-            await _kill(actor)
+        if self._attending:
+            self._attending.cancel()
+        if not self.leaves_running:
+            await registry.halt(list(self.actors.values()), self._driver)
 
     async def call(self, host: int, method: str, *arguments: Any) -> Any:
-        result, lines = await self._remote(host, "call", method, *arguments)
+        result, lines = await self._remote(host, "call", self._driver, method, *arguments)
         for level, message in lines:
-            logging.getLogger("meshmpc").log(level, "%s", message)
+            log.log(level, "%s", message)
         return result
 
     async def replace(self, host: int) -> None:
-        await _kill(self.actors[host])
-        await self._spawn(host, START_SECONDS / 8)
-        others = list(self._contacts[host])
+        await self._nodes.refresh(ANSWER_SECONDS)  # without the head, none can take its place
+        await registry.kill(self.actors[host])
+        if await self._nodes.probe(self._node_of[host]) == "gone":
+            self._nodes.suspect(self._node_of[host])
+        placement = self.epoch.placement
+        await self._spawn(placement, host, START_SECONDS / 8)
+        others = list(placement.contacts(host))
         await self._introduce(host, others)
+
+        async def tell(other: int) -> None:
+            await self._introduce(other, [host])
+            await self._remote(other, "connect")
+
         # A neighbour that is down as well is introduced when it is replaced in its turn.
-        news = [asyncio.ensure_future(self._introduce(other, [host])) for other in others]
-        await asyncio.wait(news, timeout=1)
+        news = [asyncio.ensure_future(tell(other)) for other in others]
         for task in news:
             task.add_done_callback(lambda done: done.cancelled() or done.exception())
-        await self._remote(host, "connect", others)
+        if news:
+            await asyncio.wait(news, timeout=1)
+        await self._remote(host, "connect")
+
+    async def extend(self, members: Members) -> Epoch:
+        await self._nodes.refresh(ANSWER_SECONDS)
+        placement = Placement.of(members, self.epoch.placement.homes, max(self._incarnations) + 1)
+        await self._provide(placement)
+        return self.next_epoch(placement)
+
+    async def trim(self) -> None:
+        unused, placement = self.actors.keys() - self.groups.keys(), self.epoch.placement
+        for host in unused:
+            self.processes.pop(host, None)
+        await registry.end([self.actors.pop(host) for host in unused], self._driver)
+        calls = [
+            self._remote(host, "keep_only", [*placement.contacts(host)]) for host in self.groups
+        ]
+        calls += [
+            self._remote(h, "claim", self._driver, self._writes(placement, h)) for h in self.groups
+        ]
+        await _each_within(calls, ANSWER_SECONDS)
+
+    async def is_cut_off(self, host: int) -> bool:
+        """A site goes on by itself. Agents that are free to move are better started elsewhere."""
+        member = self.groups[host][0]
+        if member not in self.members.sides and self.members.pin(member) is None:
+            return False
+        with contextlib.suppress(HostLostError):
+            await self._nodes.refresh(0.5)
+        return await self._nodes.probe(self._node_of[host]) == "cut off"
 
     async def repair(self) -> None:
-        answers = await self._traffic()
-        for host, answer in enumerate(answers):
+        for host, answer in zip(list(self.groups), await self._traffic(), strict=True):
             if isinstance(answer, BaseException):
                 await self.replace(host)
 
@@ -104,48 +128,96 @@ class RayFleet(Fleet):
             task.cancel()
 
     async def _traffic(self) -> list[Any]:
-        calls = [
-            asyncio.wait_for(self.call(host, "traffic"), ANSWER_SECONDS)
-            for host in sorted(self.actors)
-        ]
-        return await asyncio.gather(*calls, return_exceptions=True)
+        return await _each_within(
+            [self.call(host, "traffic") for host in self.groups], ANSWER_SECONDS
+        )
 
-    async def _spawn(self, host: int, patience: float) -> None:
-        node = await asyncio.to_thread(self._choose_node, host)
-        placement = NodeAffinitySchedulingStrategy(node, soft=False)
-        self._incarnations[host] += 1
-        identity = host, self._incarnations[host]
-        self.actors[host] = spawn(scheduling_strategy=placement).remote(identity, self._direct)
+    async def _attend(self) -> None:
+        """Show other drivers that this one lives."""
+        while True:
+            await _each_within(
+                [self.call(host, "traffic") for host in list(self.processes)[-3:]], 1
+            )
+            await asyncio.sleep(registry.LEASE_SECONDS / 5)
+
+    async def _attach(self, service: str) -> None:
+        """Actors that can go on keep their members. The others wait until they are relieved."""
+        await registry.check_free(service, self.members.writes)
+        found, homes = await registry.take_over(service, self._driver), dict[str, int]()
+        self.leaves_running = bool(found)
+        for each in found:
+            (host, incarnation), about = each.identity, each.about
+            if not about and await self._nodes.probe(await registry.node_of(each)) == "cut off":
+                raise HostLostError(
+                    "one of the service's nodes is out of reach, and may be in control"
+                )
+            if host in self.actors:  # it was replaced, and its end went unheard
+                await registry.kill(self.actors[host])
+            self.actors[host], self._incarnations[host] = each.handle, incarnation
+            if not about:
+                await registry.kill(self.actors.pop(host))
+                continue
+            self.processes[host], self._node_of[host] = about["process"], about["node"]
+            self._epochs = max(self._epochs, about["epoch"])
+            if about["position"] is not None:
+                self.found = self.found or (about["position"], each.at)
+            if (about["release"], about["direct"]) == (release(), self._direct):
+                homes |= dict.fromkeys(about["members"], host)
+        first_free = max(self._incarnations, default=-1) + 1
+        self.epoch = Epoch(0, Placement.of(self.members, homes, first_free))
+        if found:
+            kept = len(self.groups.keys() & self.actors.keys())
+            log.info("attached", extra={"kept": kept, "started": len(self.groups) - kept})
+
+    async def _provide(self, placement: Placement) -> None:
+        """Start the hosts that are missing, and join each to those that it talks to."""
+        starting = asyncio.Semaphore(8)  # Ray gives up on a worker that takes a minute to start
+
+        async def spawn_in_turn(host: int) -> None:
+            async with starting:
+                await self._spawn(placement, host, START_SECONDS)
+
+        hosts = list(placement.groups)
+        await together(spawn_in_turn(host) for host in hosts if host not in self.actors)
+        if self._service:  # two that start at once see each other here, before either writes
+            await registry.check_free(self._service, placement.members.writes)
+        async with asyncio.timeout(START_SECONDS / 4):
+            await together(self._introduce(host, placement.contacts(host)) for host in hosts)
+            await together(self._remote(host, "connect") for host in hosts)
+
+    async def _spawn(self, placement: Placement, host: int, patience: float) -> None:
+        node = self._node_of[host] = self._nodes.choose(placement, host, self._node_of)
+        incarnation = self._incarnations[host] = self._incarnations.get(host, -1) + 1
+        options: dict[str, Any] = {
+            "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=False)
+        }
+        if self._service:
+            options["name"] = registry.actor_name(self._service, host, incarnation)
+            options |= {
+                "namespace": registry.NAMESPACE,
+                "lifetime": "detached" if self.is_detached else None,
+            }
         try:
             async with asyncio.timeout(patience):
-                self.processes[host] = await self._remote(host, "start")
+                make = spawn(**options).remote
+                self.actors[host] = await asyncio.to_thread(make, (host, incarnation), self._direct)
+                about = await self._remote(
+                    host, "start", self._driver, self._writes(placement, host)
+                )
         except (TimeoutError, HostLostError) as error:
-            self._suspects[node] = asyncio.get_running_loop().time()
+            self._nodes.suspect(node)
             raise HostLostError(f"an actor did not start: {error or 'it took too long'}") from error
+        self.processes[host] = about["process"]
+        if about["release"] != release():
+            raise HostLostError(f"the node {about['process'][1]} has another release of meshmpc")
 
-    def _choose_node(self, host: int) -> str:
-        """The plant stays with the driver. Other hosts go round the nodes, unless pinned."""
-        here: str = ray.get_runtime_context().get_node_id()
-        if self.groups[host] == [PLANT]:
-            return here
-        nodes = [node for node in ray.nodes() if node["Alive"]]  # type: ignore[no-untyped-call]
-        nodes.sort(key=lambda node: (node["NodeID"] != here, node["NodeID"]))
-        pin = self._pins.get(self.groups[host][0])
-        if pin is None:
-            turn = host * len(nodes) // (len(self.groups) - 1)
-            nodes = nodes[turn:] + nodes[:turn]
-        else:
-            nodes = [n for n in nodes if pin in n["Resources"] or pin == n["NodeManagerAddress"]]
-        if not nodes:
-            raise HostLostError(f"no live Ray node has the resource or the address {pin!r}")
-        return min((str(node["NodeID"]) for node in nodes), key=lambda n: self._suspects.get(n, 0))
+    @staticmethod
+    def _writes(placement: Placement, host: int) -> list[str]:
+        side = placement.members.sides.get(placement.groups[host][0])
+        return list(side.writes) if side else []
 
-    async def _introduce(self, host: int, others: list[int]) -> None:
-        contacts = self._contacts[host]
-        handles = {
-            (other, self._incarnations[other]): (self.actors[other], frozenset(contacts[other]))
-            for other in others
-        }
+    async def _introduce(self, host: int, others: Collection[int]) -> None:
+        handles = {(other, self._incarnations[other]): self.actors[other] for other in others}
         await self._remote(host, "meet", handles)
 
     async def _remote(self, host: int, method: str, *arguments: Any) -> Any:
@@ -158,8 +230,8 @@ class RayFleet(Fleet):
             raise HostLostError(f"an actor {reason} ({type(error).__name__})") from error
 
 
-async def _kill(actor: Any) -> None:
-    """Ray can wait long for a node that is cut off, so this waits only a moment for Ray."""
-    killing = asyncio.ensure_future(asyncio.to_thread(ray.kill, actor))
-    killing.add_done_callback(lambda done: done.cancelled() or done.exception())
-    await asyncio.wait([killing], timeout=0.5)
+async def _each_within(calls: Collection[Awaitable[Any]], seconds: float) -> list[Any]:
+    """Each one's result, or its exception."""
+    return await asyncio.gather(
+        *(asyncio.wait_for(each, seconds) for each in calls), return_exceptions=True
+    )

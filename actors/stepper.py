@@ -5,48 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.arrays import Array
 from meshmpc.plant.simulator import Simulator, truth_of
 from meshmpc.plant.tariff import Tariff
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.messages import Bulletin
+from meshmpc.protocols.messages import Bulletin, News
 
 
-class PlantSide:
-    """The plant's end of the links, and what it tells each agent."""
-
+class Stepper:
     def __init__(self, links: Links, world: World, make_plant: Callable[[], Plant]) -> None:
-        self.links, self.plant = links, make_plant()
-        self.applied = world.input_limits.initial
-        self.costs: Array = np.zeros(len(world.parts))
-        self.violated: Mask = np.zeros(len(world.parts), dtype=bool)
-        self.adopt(world)
+        self.links, self.world, self.plant = links, world, make_plant()
+        self.applied, self._tariff = world.input_limits.initial, Tariff(world)
+        self._everyone = range(len(world.parts))
+        told = world.readings, world.inputs, world.told_inputs, world.told_columns
+        self._bulletin = Bulletin(*told, world.horizon, self._everyone)
+        self._charged = self._tariff.nothing
+        self._in_control = np.zeros(len(world.parts), int), np.zeros(len(self.applied), bool)
 
-    def adopt(self, world: World) -> None:
-        self.world, self._tariff = world, Tariff(world)
-        told = world.readings, world.told_inputs, world.told_columns
-        self._bulletin = Bulletin(*told, world.horizon)
-
-    def measure(self) -> None:
-        self.readings, disturbances = self.plant.measure()
-        self.truth = truth_of(self.plant, self.readings, self.world)
-        self.scheduled = self.world.scheduled(disturbances, self.plant.step)
-
-    def announce(self, version: int = 0) -> None:
-        self.measure()
-        news = self.costs, self.violated, self.applied, self.readings, self.scheduled
-        self.links.post_all(self._bulletin.encode(version, *news))
-
-    def apply(self, inputs: Array) -> None:
-        previous = self.applied
-        self.applied = self.world.allowed(inputs, previous, self.plant.step)
-        self.plant.apply(self.applied)
-        self.charge(previous)
-
-    def charge(self, previous: Array) -> None:
-        signals = self.truth, self.applied, previous, self.scheduled[0]
-        self.costs, self.violated = self._tariff.charge(*signals)
+    async def run(self, steps: int, new_episode: int | None) -> tuple[list[Array], dict[str, Any]]:
+        """Returns the truth, readings, inputs, costs and violations, by step; and a snapshot."""
+        if new_episode is not None:
+            self.plant.reset(new_episode)
+            self.applied = self.world.input_limits.initial
+        rows = []
+        for _ in range(steps):
+            readings, scheduled = self._announce()
+            truth, previous = truth_of(self.plant, readings, self.world), self.applied
+            wanted = np.frombuffer(b"".join(filter(None, await self.links.gather(self._everyone))))
+            self.applied = self.world.allowed(wanted, previous, self.plant.step)
+            self.plant.apply(self.applied)
+            self._charged = self._tariff.charge(truth, self.applied, previous, scheduled[0])
+            rows.append((truth, readings, self.applied, *self._charged))
+        self._announce()
+        await self.links.gather([])
+        return [*map(np.array, zip(*rows, strict=True))], await self.snapshot()
 
     async def snapshot(self) -> dict[str, Any]:
         inner = self.plant.snapshot() if isinstance(self.plant, Simulator) else None
@@ -60,19 +53,9 @@ class PlantSide:
     async def close(self) -> None:
         self.plant.close()
 
-
-class Stepper(PlantSide):
-    async def run(self, steps: int, new_episode: int | None) -> tuple[list[Array], dict[str, Any]]:
-        """Returns the truth, readings, inputs, costs and violations, by step; and a snapshot."""
-        if new_episode is not None:
-            self.plant.reset(new_episode)
-            self.applied = self.world.input_limits.initial
-        rows, everyone = [], range(len(self.world.parts))
-        for _ in range(steps):
-            self.announce()
-            inputs = await self.links.gather(everyone)
-            self.apply(np.frombuffer(b"".join(filter(None, inputs))))
-            rows.append((self.truth, self.readings, self.applied, self.costs, self.violated))
-        self.announce()
-        await self.links.gather([])
-        return [*map(np.array, zip(*rows, strict=True))], await self.snapshot()
+    def _announce(self) -> tuple[Array, Array]:
+        readings, disturbances = self.plant.measure()
+        scheduled = self.world.scheduled(disturbances, self.plant.step)
+        news = News(*self._charged, *self._in_control, self.applied, readings, scheduled)
+        self.links.post_all(self._bulletin.encode(0, news))
+        return readings, scheduled

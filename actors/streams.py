@@ -5,7 +5,8 @@ import logging
 import socket
 
 from meshmpc.actors.switchboard import Route, Switchboard
-from meshmpc.protocols.frames import MAX_PAYLOAD, PLANT, Decoder, FrameError
+from meshmpc.actors.tls import Channel
+from meshmpc.protocols.frames import MAX_PAYLOAD, Decoder, FrameError
 
 FEW = 32  # frames in a round
 MOST_UNSENT = 4 * MAX_PAYLOAD
@@ -16,10 +17,11 @@ log = logging.getLogger("meshmpc")
 class Stream:
     """A peer that breaks a frame, or stops reading, is dropped."""
 
-    def __init__(self, plug: socket.socket, board: Switchboard, route: Route) -> None:
-        self._plug, self._descriptor = plug, plug.fileno()
+    def __init__(self, channel: Channel, board: Switchboard, route: Route) -> None:
+        plug = channel.plug
+        self._channel, self._plug, self._descriptor = channel, plug, plug.fileno()
         self._board, self._route, self._decoder = board, route, Decoder()
-        self._unsent, self._to_plant = bytearray(), PLANT in route.members
+        self._unsent = bytearray()
         self._loop = asyncio.get_running_loop()
         self.closed: asyncio.Future[None] = self._loop.create_future()
         if plug.family != socket.AF_UNIX:
@@ -29,11 +31,13 @@ class Stream:
                 plug.setsockopt(socket.IPPROTO_TCP, *timeout)
         self._loop.add_reader(self._descriptor, self._read)
         board.poller.watch(self._descriptor, self._read)
+        self._take(channel.unread)
 
     def write(self, frame: bytes) -> None:
         """At once, so that the peer can get on. But the frames of many leave in one call."""
+        frame = self._channel.sealed(frame)
         if not self._unsent:
-            if (self._board.members if self._to_plant else len(self._route.members)) <= FEW:
+            if (self._board.members if self._route.to_plant else self._route.peers) <= FEW:
                 frame = frame[self._send(frame) :]
             if not frame or self.closed.done():
                 return
@@ -53,13 +57,15 @@ class Stream:
 
     def _read(self) -> None:
         try:
-            data = self._plug.recv(2**16)
+            if data := self._plug.recv(2**16):
+                return self._take(self._channel.unsealed(data))
         except BlockingIOError:  # the poller was quicker than the event loop
             return
         except OSError:
-            data = b""
-        if not data:
-            return self.close()
+            pass
+        self.close()
+
+    def _take(self, data: bytes) -> None:
         try:
             self._board.receive(self._decoder.feed(data), self._route)
         except FrameError as error:

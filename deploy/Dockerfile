@@ -1,14 +1,13 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t meshmpc .
 FROM python:3.11-slim AS build
 COPY . /source
+# KubeRay's HTTP probes ask Ray's dashboard agent, which is why ray[default] is installed.
 RUN python -m venv /opt/meshmpc \
  && /opt/meshmpc/bin/pip install --no-cache-dir --constraint /source/constraints.txt \
     "/source[mqtt,opcua]" "ray[default]"
 
 FROM python:3.11-slim
-# KubeRay's probes use wget, and Ray's dashboard, which is why ray[default] is installed.
-RUN apt-get update && apt-get install -y --no-install-recommends wget && rm -rf /var/lib/apt/lists/* \
- && useradd --create-home --uid 1000 meshmpc \
+RUN useradd --create-home --uid 1000 meshmpc \
  && install -d -o meshmpc /var/lib/meshmpc \
  && echo '{}' >/home/meshmpc/ray_bootstrap_config.yaml \
  && echo 'PATH=/opt/meshmpc/bin:$PATH' >/etc/profile.d/meshmpc.sh

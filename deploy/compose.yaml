@@ -14,7 +14,7 @@ services:
     stop_grace_period: 30s
     restart: unless-stopped
     healthcheck:
-      test: [CMD, wget, -qO-, "http://127.0.0.1:8080/readyz"]
+      test: [CMD, python, -c, "import urllib.request as u; u.urlopen('http://127.0.0.1:8080/readyz')"]
       start_period: 60s
 
   prometheus:

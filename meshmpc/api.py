@@ -11,12 +11,14 @@ from meshmpc.paper.reproduce import Reproduction, reproduce
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, load
+from meshmpc.service.changes import Change
 from meshmpc.storage.policy import Policy
 from meshmpc.verbs.check import Summary, check
 from meshmpc.verbs.control import Controller
 from meshmpc.verbs.evaluate import Evaluation, evaluate
 from meshmpc.verbs.fit import Fit, fit
 from meshmpc.verbs.init import init
+from meshmpc.verbs.operate import Stopped, apply, stop
 from meshmpc.verbs.report import report
 from meshmpc.verbs.serve import Served, serve
 from meshmpc.verbs.simulate import Simulated, simulate
@@ -27,6 +29,7 @@ from meshmpc.verbs.train import train
 __all__ = [
     "AdmmSettings",
     "Baseline",
+    "Change",
     "Controller",
     "DivergedError",
     "Evaluation",
@@ -42,9 +45,11 @@ __all__ = [
     "Simulated",
     "Solution",
     "StepTest",
+    "Stopped",
     "Summary",
     "Training",
     "agent",
+    "apply",
     "as_environment",
     "check",
     "cluster",
@@ -61,5 +66,6 @@ __all__ = [
     "simulate",
     "solve",
     "step_test",
+    "stop",
     "train",
 ]

@@ -107,6 +107,18 @@ class Layout:
     def depends_on(self) -> list[str]:
         return sorted({*self.sources, *self.input_sources})
 
+    def found_in(self, other: "Layout") -> Indices:
+        """For each position up to the disturbances, that of the same signal in another, or -1."""
+        found = np.full(self.d.stop, -1)
+        pairs = [(self.x, other.x), (self.u, other.u), (self.d, other.d)]
+        for kind in ("neighbours", "changes", "neighbour_inputs"):
+            ours, theirs = getattr(self, kind), getattr(other, kind)
+            pairs += [(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()]
+        for here, there in pairs:
+            if here.stop - here.start == there.stop - there.start:
+                found[here] = np.r_[there]
+        return found
+
     def folded(self, rows: Array) -> Array:
         """The same rows as if nothing were late, which is right for a plant at rest."""
         rows = rows.copy()

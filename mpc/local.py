@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, SolveError, finite
+from meshmpc.mpc.arrays import Array, Mask, SolveError, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.solution import Solution
@@ -27,6 +27,7 @@ class Question(NamedTuple):
     known: Array
     action: Array | None = None  # fixes the first input, which gives Q in place of V
     exploration: Array | None = None  # a linear cost on the first input
+    held: Mask | None = None  # inputs that stay, over the whole horizon, as at the step before
 
 
 class LocalQp:
@@ -85,7 +86,7 @@ class LocalQp:
         self._scaled = None
 
     def _bounds(self, scaled: ScaledQp, question: Question) -> Array:
-        """The QP's own, with what the question says of the first input."""
+        """The QP's own, with what the question says of the inputs."""
         problem = self.stages.problem
         bounds, first = scaled.bounds.copy(), slice(problem.layout.inputs)
         if question.action is not None:
@@ -95,4 +96,10 @@ class LocalQp:
             previous = question.known[0, problem.layout.u]
             allowed = problem.inputs.clip(self.structure.bounds[:, first], previous)
             bounds[:, first] = allowed / scaled.units[first]
+        if question.held is not None:
+            places = np.flatnonzero(np.tile(question.held, problem.horizon))
+            values = np.tile(question.known[0, problem.layout.u], problem.horizon)[places]
+            bounds[:, places] = values / scaled.units[places]
+            idle = np.isin(scaled.moving, self.structure.rows_of(question.held))
+            bounds[:, scaled.count + np.flatnonzero(idle)] = OPEN  # they may be broken already
         return bounds

@@ -29,6 +29,7 @@ Parameters = dict[str, Array]
 PHYSICAL = "physical."
 DEFINITE = ("Q", "R", "terminal")
 LEAST_WEIGHT = 1e-3  # of its starting value, in every direction
+IDLE = 1e-6  # the share of a weight that is left when its set-point is given up
 
 
 def model_columns(layout: Layout) -> dict[str, slice | int]:
@@ -61,6 +62,14 @@ def initial_parameters(problem: Problem) -> Parameters:
         "upper_shift": shift,
     }
     return {name: np.array(value, dtype=float) for name, value in blocks.items()}
+
+
+def without_tracking(problem: Problem, parameters: Parameters) -> Parameters:
+    """With next to no weight on any error that the agent's states enter. Its limits still count."""
+    cost, layout = problem.cost, problem.layout
+    tracks = cost.errors[len(layout.own) :, layout.x].any(axis=1)
+    idle = {name: IDLE * parameters[name] for name in ("Q", "terminal", "f")}
+    return parameters | idle | {"weights": np.where(tracks, IDLE, 1) * parameters["weights"]}
 
 
 def flatten(blocks: Mapping[str, Array], names: Iterable[str]) -> Array:

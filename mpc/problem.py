@@ -124,7 +124,8 @@ class SharedLimits:
         totals, at_rest = self.rows.dot(inputs), self.rows.dot(safe)
         allowed = totals.clip(self.lower, self.upper)
         if (broken := totals != allowed).any():
-            share = max(0, ((allowed - at_rest)[broken] / (totals - at_rest)[broken]).min() - 1e-12)
+            shares = (allowed - at_rest)[broken] / (totals - at_rest)[broken]
+            share = max(0, shares.min() - 1e-12) if shares.max() <= 1 else 0  # or none can keep it
             inputs = np.where(self.rows.any(axis=0), safe + share * (inputs - safe), inputs)
         return inputs
 

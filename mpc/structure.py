@@ -33,6 +33,7 @@ class Structure:
         inner = order[is_copy[order] & (stage > 0) & (stage < horizon)]
         self.inner_copies = inner.reshape(max(1, horizon - 1), -1)
         self.outer_free = self.free[~np.isin(self.free, shared[inner])]  # all others
+        self._inputs = inputs
         self.next_states = entries[1:, layout.x].copy()
         changes = layout.ramps[1]
         self._completion = layout.completion(horizon) if changes.size or layout.lags else None
@@ -70,6 +71,11 @@ class Structure:
     @cached_property
     def dense_rows(self) -> Array:
         return np.asarray(self.rows.toarray())
+
+    def rows_of(self, inputs: Mask) -> Indices:
+        """The hard rows in which nothing is free but these inputs."""
+        others = np.setdiff1d(self.free, self._inputs[:, inputs])
+        return np.flatnonzero((self.rows[:, others].getnnz(axis=1) == 0) & np.isinf(self.prices))
 
     def completed(self, rows: Any) -> Any:
         """A dense or sparse array with a row for each entry of Z, with Δx_j and lags filled in."""

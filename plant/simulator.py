@@ -1,11 +1,12 @@
 """The simulated plant, with its noise, its dead times and its sensors."""
 
 from bisect import bisect
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.plant.motion import Motion
 from meshmpc.plant.noise import Noise
 from meshmpc.plant.world import Plant, World
@@ -71,12 +72,34 @@ class Simulator:
         clock = {"episode": self.episode, "step": self.step, "age": self.age, "era": self._era}
         return clock | {"states": self.states, "past": self._past}
 
+    def named_snapshot(self) -> dict[str, Any]:
+        """It also fits a network that has gained or lost subsystems."""
+        parts = {name: [self.states[x], self._past[:, u]] for name, (x, u) in self._places.items()}
+        return self.snapshot() | {"states": None, "past": None, "parts": parts}
+
     def restore(self, saved: dict[str, Any]) -> None:
         """Format 1 has no era and no past, and none of its plants needs them."""
+        if "parts" in saved:
+            for name in self._places.keys() & saved["parts"].keys():
+                (states, past), (x, u) = saved["parts"][name], self._places[name]
+                if (len(states), past.shape[1]) == (x.stop - x.start, len(u)):
+                    self.states[x] = states
+                    self._past[:, u] = past.take(range(len(self._past)), 0, mode="clip")
+            saved = saved | {"states": self.states, "past": self._past}
         self.episode, self.step, self.age = saved["episode"], saved["step"], saved["age"]
         self.states, self._past = np.array(saved["states"]), saved.get("past", self._past)
         self._era = saved.get("era", 0)
         self._motion = Motion(self._world, self._era)
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[slice, Indices]]:
+        """Each subsystem's states, and its columns of the past."""
+        world = self._world
+        each = zip(world.parts, world.states, world.inputs, world.disturbances, strict=True)
+        return {
+            p.name: (x, np.append(np.r_[u], world.inputs[-1].stop + np.r_[d]))
+            for p, x, u, d in each
+        }
 
     def _window(self, step: int) -> Array:
         if step not in self._looked_up:

@@ -25,6 +25,11 @@ class Tariff:
         self._prices, self._rounding = np.concatenate(prices), np.concatenate(rounding)
         self._errors = sum(map(len, errors))
 
+    @property
+    def nothing(self) -> tuple[Array, Mask]:
+        """What `charge` stands at before the first step."""
+        return np.zeros(self._agents), np.zeros(self._agents, dtype=bool)
+
     def charge(
         self, truth: Array, inputs: Array, previous: Array, scheduled: Array
     ) -> tuple[Array, Mask]:

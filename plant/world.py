@@ -120,6 +120,7 @@ class Subsystem:
     inputs: InputLimits
     told_of: tuple[str, ...]  # the neighbours whose applied inputs its agent is told
     hidden: bool  # its states only stand for responses
+    prices_at: int | None = None  # among the columns of its profiles, if its prices vary
 
 
 @dataclass(frozen=True)
@@ -186,6 +187,16 @@ class World:
             np.append(np.r_[d], after + np.r_[s])
             for d, s in zip(self.disturbances, profiles, strict=True)
         ]
+
+    @cached_property
+    def price_columns(self) -> dict[int, int]:
+        """For each input whose price varies, its column of what `scheduled` gives."""
+        return {
+            place.start + number: int(columns[part.layout.disturbances + part.prices_at + number])
+            for part, place, columns in zip(self.parts, self.inputs, self.told_columns, strict=True)
+            if part.prices_at is not None
+            for number in range(part.layout.inputs)
+        }
 
     def shared(self, step: int) -> SharedLimits:
         """The `sums` as they stand at a step. There must be some."""

@@ -14,6 +14,10 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.sensitivity import Plan
+from meshmpc.mpc.solution import Solution
 from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.learning.action_values import as_action_values
 from meshmpc.protocols.learning.online import OnlineLearning
@@ -46,6 +50,7 @@ class Report:
     )
     bytes_sent: int = 0
     estimate: dict[str, Any] | None = None
+    plan: tuple[Array, Array] | None = None  # of the last step: outputs and inputs, by stage
 
 
 class DeployedAgent:
@@ -56,16 +61,28 @@ class DeployedAgent:
         version: int,
         period: float,
         estimate: dict[str, Any] | None = None,
+        before: "DeployedAgent | None" = None,
     ) -> None:
-        """`estimate` is the last that this agent reported before it was restarted."""
+        """`estimate` is the last that this agent reported before it was restarted.
+
+        At its first measurement it takes over from the one `before` it, in a network that changed.
+        """
+        self._before: DeployedAgent | None = (
+            before if not before or before.has_begun else before._before
+        )
         self._wiring, self._period = wiring, period
         self._spec, self._version, self._control = spec, version, Control(self._planner_for(spec))
         self._control.estimator.restore(estimate)
         self._staged: dict[int, tuple[AgentSpec, Planner]] = {}
-        self._step, self._starting, self._estimate = -1, True, estimate
+        self._step, self._estimate = -1, estimate
+        self._solved: tuple[Problem, Solution | Plan | None] = spec.problem, None
         self._bytes_reported, self._report = 0, Report()
         self._learning: OnlineLearning | None = None
         self._task = asyncio.create_task(self._run())
+
+    @property
+    def has_begun(self) -> bool:
+        return self._step >= 0
 
     async def stage(self, version: int, spec: AgentSpec) -> None:
         """Get ready for a configuration. It takes effect when a measurement names its version."""
@@ -79,6 +96,9 @@ class DeployedAgent:
         sent = sum(links.bytes_sent for links in self._wiring.lanes)
         report.step, report.version, report.estimate = self._step, self._version, self._estimate
         report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
+        problem, solution = self._solved
+        if solution is not None:
+            report.plan = solution.trajectory @ problem.outputs.T, solution.inputs
         return report
 
     async def set_learner(self, spec: AgentSpec | None, saved: dict[str, Any] | None) -> None:
@@ -110,6 +130,9 @@ class DeployedAgent:
                 if step <= self._step:  # it came too late; only the clock is set by it
                     self._step = step
                     continue
+                if before := self._before:
+                    before._task.cancel()
+                    self._take_over(before, before._control)
                 if (version := Observation.version_of(payload)) in self._staged:
                     self._switch(int(version))
                 try:
@@ -132,6 +155,7 @@ class DeployedAgent:
             until = stop.deadline + 2 * LULL * self._period
             plan = await as_action_values(planner, planner.plans([answer]), until)
             sound = not any(decision.faults) and answer.outcome.residual <= LEARNING_TOLERANCE
+            sound &= planner.held is None  # an operator's inputs are not the policy's
             learning.note(step, seen, answer.known, plan, sound and exploration is None)
 
     def _stop(self, start: float) -> Stop:
@@ -150,22 +174,24 @@ class DeployedAgent:
     def _switch(self, version: int) -> None:
         self._spec, planner = self._staged.pop(version)
         before, self._control, self._version = self._control, Control(planner), version
-        planner.restore(before.planner.snapshot())
-        self._control.estimator.restore(self._estimate)
-        self._control.estimator.expect_as(before.estimator)
-        self._control.safeguard.remember(self._step, before.safeguard.rest(self._step))
+        self._take_over(self, before)
+
+    def _take_over(self, agent: "DeployedAgent", before: Control) -> None:
+        control, self._before = self._control, None
+        control.planner.take_over(before.planner)
+        control.estimator.take_over(before.estimator, agent._estimate)
+        if len(before.safeguard.limits.safe) == len(control.safeguard.limits.safe):
+            control.safeguard.remember(agent._step, before.safeguard.rest(agent._step))
 
     def _send(self, decision: Decision, stop: Stop) -> None:
-        answer = decision.answer
-        self._starting &= stop.radius < inf and not answer.outcome.converged
-        waiting = self._starting and answer.solution is not None
+        converging = stop.radius < inf and decision.faults[FAULTS.index("unconverged")]
+        proposal = Proposal(converging, self._control.safeguard.rest(self._step))
         self._wiring.plant.begin(self._step)
-        self._wiring.plant.post(
-            0, Proposal(waiting, self._control.safeguard.rest(self._step)).encode()
-        )
+        self._wiring.plant.post(0, proposal.encode())
 
     def _record(self, decision: Decision, seconds: float) -> None:
         report, outcome = self._report, decision.answer.outcome
+        self._solved = self._spec.problem, decision.answer.solution
         report.latest = tuple(compress(FAULTS, decision.faults))
         report.faults.update(report.latest)
         report.solves.append((seconds, outcome.iterations, outcome.residual))

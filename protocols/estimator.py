@@ -11,7 +11,7 @@ from meshmpc.mpc.kalman import Belief, Filter
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution
-from meshmpc.protocols.messages import Observation
+from meshmpc.protocols.messages import UNKNOWN, Observation
 
 
 class Estimate(NamedTuple):
@@ -19,7 +19,7 @@ class Estimate(NamedTuple):
     known: Array  # as in `Question`; the neighbours' states are the expected ones, or NaN
     previous_input: Array
     measured: bool  # no prediction has had to stand in for a measurement, or not for long
-    # A filter's first estimate depends on the neighbours' states. This writes it anew, given those.
+    # A first estimate depends on what the neighbours have yet to tell. This writes it anew.
     restart: Callable[[Array], None] | None = None
 
 
@@ -45,9 +45,16 @@ class Estimator:
         self._prior: Belief | None = None
         self._belief: Belief | None = None
         self._read_at = np.full(len(problem.outputs), -np.inf)  # the step, for each sensor
+        self._since = 0  # as last observed
 
     def correct(self, step: int, seen: Observation | None) -> Estimate:
+        if seen is not None and seen.since not in (UNKNOWN, self._since):
+            self._since = seen.since  # nobody knows what the plant went through before
+            self._forget()
         layout, known = self._layout, self._expected(step)
+        if seen is not None and seen.since == UNKNOWN and not self._plan:
+            known[0, layout.u] = np.nan  # so that no neighbour builds on a guess
+            return Estimate(step, known, self._applied, False)
         measured = seen is not None and finite(seen.disturbances)
         if seen is not None:
             told = known.copy()
@@ -60,8 +67,9 @@ class Estimator:
             known = told if finite(told) else np.where(np.isfinite(told), told, known)
         if layout.lags or self._filter:
             self._move_to(step, known[0])
-            layout.fill_lags(known, self._past)
-        estimate = Estimate(step, known, known[0, layout.u], measured)
+            self._complete(known)
+        untold = self._complete if layout.lags and not finite(self._past) else None
+        estimate = Estimate(step, known, known[0, layout.u], measured, untold)
         return self._filtered(self._filter, estimate, seen) if self._filter else estimate
 
     def predict(
@@ -85,6 +93,7 @@ class Estimator:
             "past": self._past,
             "beliefs": beliefs,
             "read_at": self._read_at,
+            "since": self._since,
         }
 
     def restore(self, saved: dict[str, Any] | None) -> None:
@@ -92,11 +101,31 @@ class Estimator:
             self._step, self._past, self._read_at = saved["step"], saved["past"], saved["read_at"]
             self._stage = np.append(saved["stage"], self._blank[0, self._layout.d.stop :])
             self._prior, self._belief = (each and Belief(*each) for each in saved["beliefs"])
+            self._since = saved.get("since", 0)
 
-    def expect_as(self, other: "Estimator") -> None:
-        """Take over the last plan, unless a schedule has come or gone and changed its layout."""
-        self._applied = other._applied
-        self._plan = other._plan if other._layout == self._layout else None
+    def take_over(self, other: "Estimator", saved: dict[str, Any] | None) -> None:
+        """From the same agent's last snapshot, though its neighbours or schedules have changed."""
+        layout, old = self._layout, other._layout
+        self._since, self._plan = other._since, other._plan if old == layout else None
+        if old.inputs == layout.inputs:
+            self._applied = other._applied
+        C, before = (e._filter and e._filter.outputs[:, e._layout.x] for e in (self, other))
+        alike = (old.states, old.biases) == (layout.states, layout.biases)
+        if saved and alike and np.array_equal(C, before):  # type: ignore[arg-type]
+            columns = layout.found_in(old)
+            stage = np.append(saved["stage"], np.nan)[columns]
+            past = saved["past"].take(range(len(self._past)), 0, mode="clip")
+            past = np.where(columns < 0, np.nan, past[:, columns])
+            self.restore(saved | {"stage": stage, "past": past})
+
+    def _forget(self) -> None:
+        self._past, self._prior, self._belief = np.nan * self._past, None, None
+
+    def _complete(self, known: Array) -> None:
+        """Signals whose past is not known are taken to have been at rest."""
+        layout = self._layout
+        self._past = np.where(np.isnan(self._past), known[0, : layout.d.stop], self._past)
+        layout.fill_lags(known, self._past)
 
     def _move_to(self, step: int, now: Array) -> None:
         """Over the steps since the last, under the inputs that `now` says were applied."""
@@ -104,14 +133,14 @@ class Estimator:
         z[layout.all_inputs], z[layout.s] = now[layout.all_inputs], 0
         gap = 0 if self._step is None else step - self._step
         if not 0 <= gap <= len(self._blank) + layout.longest_lag:  # too long ago to tell
-            self._past, self._prior, self._belief, gap = np.nan * self._past, None, None, 0
+            self._forget()
+            gap = 0
         for _ in range(gap):
             self._past = np.vstack([z[: layout.d.stop], self._past[:-1]])
             z[layout.lagged] = [self._past[steps, source] for source, steps in layout.lags]
             if self._filter and self._belief:
                 self._belief = self._filter.predicted(self._belief, self._model(), z)
             self._prior = self._belief if self._belief and finite(self._belief.mean) else None
-        self._past = np.where(np.isnan(self._past), now[: layout.d.stop], self._past)  # at rest
         self._step = step
 
     def _filtered(self, kalman: Filter, estimate: Estimate, seen: Observation | None) -> Estimate:
@@ -129,6 +158,7 @@ class Estimator:
         return estimate
 
     def _start(self, kalman: Filter, readings: Array, known: Array) -> None:
+        self._complete(known)
         z, sources = known[0].copy(), [source for source, _ in self._layout.lags]
         z[self._layout.lagged] = self._past[0, sources]
         self._take(kalman.started(self._model(), z, readings), known)

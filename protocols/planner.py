@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, finite
+from meshmpc.mpc.arrays import Array, Mask, finite
 from meshmpc.mpc.local import LocalQp, Question
-from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.parameters import Parameters, without_tracking
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution, plans
@@ -44,6 +44,8 @@ class Planner:
         self.problem, self.place, self.links, self.settings = problem, place, links, settings
         self.sharing = Sharing(problem, place)
         self.structure = Structure(problem, self.sharing.entries)
+        self.held: Mask | None = None
+        self._parameters: Parameters = {}
         self.reset()
 
     def reset(self) -> None:
@@ -53,10 +55,27 @@ class Planner:
 
     def use(self, parameters: Parameters) -> None:
         """Plan with these from now on. The solver starts afresh."""
+        self._parameters = parameters
+        if self._lets_go:
+            parameters = without_tracking(self.problem, parameters)
         self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
         fixed, count = self.settings.penalty, len(self.sharing.entries)
         self._offer = np.full(count, fixed) if fixed else penalty.offer(self.qp)
         self._their_offer = np.where(self._offer > 0, self._offer, 1)  # until it is heard
+
+    def hold(self, held: Mask | None) -> None:
+        """Plan with these inputs as they are.
+
+        An agent that has none left gives up its set-points, or its neighbours would leave their
+        own to serve them.
+        """
+        before, self.held = self._lets_go, held if held is not None and held.any() else None
+        if self._lets_go != before:
+            self.use(self._parameters)
+
+    @property
+    def _lets_go(self) -> bool:
+        return self.held is not None and bool(self.held.all())
 
     async def solve(
         self,
@@ -74,7 +93,7 @@ class Planner:
         known, start = await self._greet(estimate.known, stop)
         if estimate.restart:
             estimate.restart(known)
-        return await self._answer(Question(known, action, exploration), start, stop)
+        return await self._answer(Question(known, action, exploration, self.held), start, stop)
 
     def plans(self, answers: Sequence[Answer]) -> Plan:
         """A stack of them, for answers under the present parameters."""
@@ -87,6 +106,19 @@ class Planner:
         """A checkpoint of format 1 has a warm start in other terms, and its run starts cold."""
         if "consensus" in saved:
             self.consensus, self.step = Consensus(**saved["consensus"]), saved["step"]
+
+    def take_over(self, other: "Planner") -> None:
+        """The same agent's warm start, on each edge that still shares the same entries."""
+        theirs, self.step = other._edges(), other.step
+        for key, edge in self._edges().items():
+            for ours, old in zip(self.consensus, other.consensus, strict=True):
+                ours[edge] = old[theirs[key]] if key in theirs else ours[edge]
+
+    def _edges(self) -> dict[tuple[Any, ...], slice]:
+        return {
+            (each.name, self.place.index < each.index, self.sharing.is_copy[edge].tobytes()): edge
+            for each, edge in zip(self.place.neighbours, self.sharing.edges, strict=True)
+        }
 
     async def _answer(self, question: Question, start: Start, stop: Stop) -> Answer:
         found = await run(self.qp, question, self.sharing, self.links, start, stop)

@@ -38,6 +38,8 @@ class Control:
     async def step(
         self, step: int, seen: Observation | None, stop: Stop, exploration: Array | None = None
     ) -> Decision:
+        if seen is not None:
+            self.planner.hold(seen.held)
         estimate = self.estimator.correct(step, seen)
         answer = await self.planner.solve(estimate, stop, exploration)
         applied = self.safeguard.input(step, answer.inputs, estimate.previous_input)

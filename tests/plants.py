@@ -1,5 +1,7 @@
 """Published plants and other real ones, as plain data."""
 
+import json
+
 import numpy as np
 
 import meshmpc
@@ -172,3 +174,22 @@ def generators(dt=0.3):
         }
     settings = {"time": "continuous", "dt": dt, "simulation": {"episode_steps": 30}}
     return {"horizon": 10, "agents": agents} | settings
+
+
+def power_with_a_fifth_area_for_the_fourth():
+    """After Riverso and Ferrari-Trecate's plug-and-play case, with figures of our own choice."""
+    agents = (data := json.loads(json.dumps(meshmpc.load("power").to_dict())))["agents"]
+    fifth = agents["5"] = json.loads(
+        json.dumps(agents.pop("4")).replace('"3"', '"2"').replace("P43", "P52")
+    )
+    fifth["parameters"] = {"H": 10, "droop": 0.05, "D": 0.86, "Tt": 0.8, "Tg": 0.15, "P52": 3}
+    fifth["plant"]["parameters"], fifth["schedule"] = {"P52": 3}, {"steps": {0: 0.05}}
+    second, third = agents["2"], agents["3"]
+    second["parameters"]["P25"] = 3
+    second["model"]["A"][1][0] = "-(P21 + P23 + P25) / (2 * H)"
+    second["model"]["coupling"]["5"] = [[0] * 4, ["P25 / (2 * H)", 0, 0, 0], [0] * 4, [0] * 4]
+    third["model"]["A"][1][0] = "-P32 / (2 * H)"
+    third["learn"].remove("P34")
+    del third["parameters"]["P34"], third["plant"]["parameters"]["P34"]
+    del third["model"]["coupling"]["4"], third["plant"]["cost"]["flows"][1]
+    return data

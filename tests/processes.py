@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 import socket
+import ssl
 import subprocess
 import sys
 import tempfile
@@ -13,15 +14,16 @@ import time
 import urllib.error
 import urllib.request
 from pathlib import Path
+from urllib.parse import urlencode
 
 import psutil
 import pytest
+import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 ROOT = Path(__file__).parents[1]
 MESHMPC = [sys.executable, "-P", "-m", "meshmpc"]
 TOKEN = "a test's token"
-_direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 def program(name):
@@ -94,12 +96,17 @@ def broker(folder, port, settings="allow_anonymous true"):
         yield process
 
 
-def fetch(url, method="GET", body=None, token=None):
+def fetch(url, method="GET", body=None, token=None, authority=None):
     """The status and the body. The status is 0 if nothing answers."""
     data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
     headers = {"Authorization": f"Bearer {token}"} if token else {}
+    headers["Content-Type"] = "application/json"
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    if authority:
+        context.load_verify_locations(authority)
+    trust = urllib.request.HTTPSHandler(context=context)
     try:
-        response = _direct.open(
+        response = urllib.request.build_opener(urllib.request.ProxyHandler({}), trust).open(
             urllib.request.Request(url, data, headers, method=method), timeout=60
         )
     except urllib.error.HTTPError as error:
@@ -112,21 +119,21 @@ def fetch(url, method="GET", body=None, token=None):
 
 
 class Api:
-    def __init__(self, url, process=None):
-        self.url, self.process = url, process
+    def __init__(self, url, process=None, authority=None):
+        self.url, self.process, self._authority = url, process, authority
 
     def get(self, path):
-        return fetch(self.url + path)[1]
+        return self.send("GET", path)[1]
 
     def send(self, method, path, body=None, token=TOKEN):
-        return fetch(self.url + path, method, body, token)
+        return fetch(self.url + path, method, body, token, self._authority)
 
     def status(self):
         return self.get("/v1/status")
 
     def ready(self):
         assert self.process is None or self.process.poll() is None, "the service has ended"
-        return fetch(self.url + "/readyz")[0] == 200
+        return self.send("GET", "/readyz")[0] == 200
 
     def wait_steps(self, count):
         until = self.status()["step"] + count
@@ -149,3 +156,26 @@ def serving(*arguments, environment=None, ready=True):
         if ready:
             wait_for(api.ready)
         yield api
+
+
+@contextlib.contextmanager
+def prometheus(folder, api, rules):
+    """A real one that scrapes a service. It gives a function from a query to its results."""
+    config, port = (
+        yaml.safe_load((ROOT / "deploy/prometheus/prometheus.yml").read_text()),
+        free_port(),
+    )
+    config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "500ms"}
+    config["scrape_configs"][0]["static_configs"][0]["targets"] = [api.url.removeprefix("http://")]
+    (folder / "prometheus.yml").write_text(yaml.dump(config))
+    (folder / config["rule_files"][0]).write_text(yaml.dump(rules))
+
+    def query(text):
+        _, answer = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': text})}")
+        return answer["data"]["result"] if isinstance(answer, dict) else []
+
+    options = "--config.file=prometheus.yml", "--storage.tsdb.path=data"
+    with started(
+        program("prometheus"), *options, f"--web.listen-address=127.0.0.1:{port}", cwd=folder
+    ):
+        yield query

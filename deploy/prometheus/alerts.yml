@@ -65,3 +65,45 @@ groups:
           increase(meshmpc_state_save_failures_total[5m]) > 0
         labels: {severity: warning}
         annotations: {summary: "The state folder or the record cannot be written."}
+      - alert: MeshmpcLinkLost
+        expr: >-
+          meshmpc_link_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "The link to a site's equipment is down."}
+      - alert: MeshmpcInputNotDelivered
+        expr: >-
+          meshmpc_input_delivered == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations: {summary: "An input's writes do not arrive."}
+      - alert: MeshmpcInputWaiting
+        expr: >-
+          meshmpc_input_waiting == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "An input is in auto, but control of it has not begun."}
+      - alert: MeshmpcActuatorStuck
+        expr: >-
+          meshmpc_input_following == 0
+        for: 2s
+        labels: {severity: warning}
+        annotations: {summary: "An actuator does not follow its command."}
+      - alert: MeshmpcPointFailing
+        expr: >-
+          meshmpc_point_ok{role!~"input|forecast|price"} == 0 and on (instance) min by (instance) (meshmpc_link_up) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "A point cannot be read or written."}
+      - alert: MeshmpcInputInManual
+        expr: >-
+          meshmpc_input_manual == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations: {summary: "An input has been left in manual."}
+      - alert: MeshmpcForecastStale
+        expr: >-
+          meshmpc_forecast_stale == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "A forecast or a price has run out."}

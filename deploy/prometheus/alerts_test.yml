@@ -151,3 +151,103 @@ tests:
       - {series: 'meshmpc_state_save_failures_total', values: 2x20}
     alert_rule_test:
       - {alertname: MeshmpcStateNotSaved, eval_time: 9m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_link_up{site="a"}', values: 0x130}
+    alert_rule_test:
+      - alertname: MeshmpcLinkLost
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: critical, site: a}
+            exp_annotations: {summary: "The link to a site's equipment is down."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_link_up{site="a"}', values: 1x130}
+    alert_rule_test:
+      - {alertname: MeshmpcLinkLost, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_delivered{signal="a"}', values: 0x130}
+    alert_rule_test:
+      - alertname: MeshmpcInputNotDelivered
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: critical, signal: a}
+            exp_annotations: {summary: "An input's writes do not arrive."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_delivered{signal="a"}', values: 1x130}
+    alert_rule_test:
+      - {alertname: MeshmpcInputNotDelivered, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_waiting{signal="a"}', values: 1x130}
+    alert_rule_test:
+      - alertname: MeshmpcInputWaiting
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: critical, signal: a}
+            exp_annotations: {summary: "An input is in auto, but control of it has not begun."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_waiting{signal="a"}', values: 0x130}
+    alert_rule_test:
+      - {alertname: MeshmpcInputWaiting, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_following{signal="a"}', values: 0x130}
+    alert_rule_test:
+      - alertname: MeshmpcActuatorStuck
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: warning, signal: a}
+            exp_annotations: {summary: "An actuator does not follow its command."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_following{signal="a"}', values: 1x130}
+    alert_rule_test:
+      - {alertname: MeshmpcActuatorStuck, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_point_ok{role="reading"}', values: 0x130}
+      - {series: 'meshmpc_link_up', values: 1x130}
+    alert_rule_test:
+      - alertname: MeshmpcPointFailing
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: warning, role: reading}
+            exp_annotations: {summary: "A point cannot be read or written."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_point_ok{role="reading"}', values: 1x130}
+      - {series: 'meshmpc_link_up', values: 1x130}
+    alert_rule_test:
+      - {alertname: MeshmpcPointFailing, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_manual{signal="a"}', values: 1x130}
+    alert_rule_test:
+      - alertname: MeshmpcInputInManual
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: warning, signal: a}
+            exp_annotations: {summary: "An input has been left in manual."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_input_manual{signal="a"}', values: 0x130}
+    alert_rule_test:
+      - {alertname: MeshmpcInputInManual, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_forecast_stale{signal="a"}', values: 1x130}
+    alert_rule_test:
+      - alertname: MeshmpcForecastStale
+        eval_time: 62m
+        exp_alerts:
+          - exp_labels: {severity: warning, signal: a}
+            exp_annotations: {summary: "A forecast or a price has run out."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_forecast_stale{signal="a"}', values: 0x130}
+    alert_rule_test:
+      - {alertname: MeshmpcForecastStale, eval_time: 62m, exp_alerts: []}

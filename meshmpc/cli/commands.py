@@ -20,6 +20,7 @@ from meshmpc.cli.options import (
     PolicyPath,
     Seed,
     Source,
+    Tls,
     from_json,
 )
 from meshmpc.driver.runtime import Runtime
@@ -44,10 +45,22 @@ def _interruptible(message: str = "interrupted") -> Iterator[None]:
 
 
 @app.command()
-def check(source: Source, period: Period = None, as_json: Json = False) -> None:
+def check(
+    source: Source,
+    url: Annotated[str | None, Argument(metavar="[URL]", help="For --equipment.")] = None,
+    period: Period = None,
+    equipment: Annotated[
+        bool, Option("--equipment", help="Try every point without writing, at URL if given.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
     """Validate a scenario, summarise it, and warn of what looks wrong."""
-    summary = meshmpc.check(source, period=period)
+    if url and not equipment:
+        raise InputError(url, "is one argument too many; a URL goes after --equipment")
+    summary = meshmpc.check(source, period=period, equipment=url or equipment)
     printing.show(summary, printing.summary_lines(summary), as_json)
+    if failed := [point.point for point in summary.points if not point.ok]:
+        raise RunError(f"these points fail: {', '.join(dict.fromkeys(failed[:20]))}")
 
 
 @app.command()
@@ -65,6 +78,7 @@ def solve(
     links: Links = "direct",
     address: Address = None,
     actors: Actors = None,
+    tls: Tls = None,
     as_json: Json = False,
 ) -> None:
     """Solve the network's MPC problem at one state, to convergence."""
@@ -78,7 +92,7 @@ def solve(
             disturbance=from_json("--disturbance", disturbance),
             previous_input=from_json("--previous-input", previous_input),
             centralised=centralised,
-            runtime=Runtime(runtime, links, address, actors),
+            runtime=Runtime(runtime, links, address, actors, tls),
         )
     lines = printing.solution_lines(scenario, solution, "Q(s, a)" if action else "V(s)")
     printing.show(solution, lines, as_json)
@@ -106,6 +120,7 @@ def train(
     links: Links = "direct",
     address: Address = None,
     actors: Actors = None,
+    tls: Tls = None,
     as_json: Json = False,
 ) -> None:
     """Learn a policy, with long ADMM runs."""
@@ -124,7 +139,7 @@ def train(
             policy=policy,
             centralised=centralised,
             metrics_port=metrics_port,
-            runtime=Runtime(runtime, links, address, actors),
+            runtime=Runtime(runtime, links, address, actors, tls),
             progress=True,
         )
     episode_steps = scenario.file.simulation.episode_steps
@@ -152,6 +167,7 @@ def evaluate(
     links: Links = "direct",
     address: Address = None,
     actors: Actors = None,
+    tls: Tls = None,
     as_json: Json = False,
 ) -> None:
     """Run closed-loop episodes, without learning."""
@@ -168,7 +184,7 @@ def evaluate(
             mode=mode,
             period=period,
             changes=changes,
-            runtime=Runtime(runtime, links, address, actors),
+            runtime=Runtime(runtime, links, address, actors, tls),
             progress=True,
         )
     by_step = "states", "inputs", "rounds", "outputs"
@@ -225,3 +241,5 @@ app.command()(modelling.step_test)
 app.command()(modelling.fit)
 app.command()(operating.serve)
 app.command()(operating.simulate)
+app.command()(operating.apply)
+app.command()(operating.stop)

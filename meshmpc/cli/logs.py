@@ -4,7 +4,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-_STANDARD = set(vars(logging.makeLogRecord({}))) | {"message", "color_message"}
+_STANDARD = set(vars(logging.makeLogRecord({}))) | {"message", "color_message", "_ray_timestamp_ns"}
 
 
 class JsonLines(logging.Formatter):

@@ -32,6 +32,14 @@ Address = Annotated[
 Actors = Annotated[
     int | None, Option(help="Share the agents among this many actors.", rich_help_panel=_WHERE)
 ]
+Tls = Annotated[
+    Path | None,
+    Option(
+        metavar="DIR",
+        help="With ca.crt, tls.crt and tls.key. Default: MESHMPC_TLS.",
+        rich_help_panel=_WHERE,
+    ),
+]
 
 
 def from_json(option: str, text: str | None) -> Any:

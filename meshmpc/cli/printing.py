@@ -71,6 +71,10 @@ def summary_lines(summary: Summary) -> Iterator[str]:
             f"median and {rounds.most} at most, and the first needs {rounds.first}. "
             f"On this machine, allow a period of {rounds.period:.2g} s."
         )
+    if summary.points:
+        yield f"{sum(point.ok for point in summary.points)} of {len(summary.points)} points work."
+    for point in (each for each in summary.points if not each.ok):
+        yield f"  {point.point} ({point.role} of {point.agent}.{point.signal}): {point.cause}"
     yield from (f"warning: {warning}" for warning in summary.warnings)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, start_http_server
 
-from meshmpc.actors.clocked import Tick
+from meshmpc.actors.ticks import Tick
 from meshmpc.driver.stretch import Stretch
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
@@ -21,7 +21,8 @@ CAUSES = ("measurement", "neighbour", "solver", "silent_agent", "safe_input")
 
 class Metrics:
     def __init__(self, scenario: Scenario) -> None:
-        self.registry, self._names = CollectorRegistry(), scenario.names
+        self.registry, self._names = CollectorRegistry(), list[str]()
+        self._of_agents: list[tuple[Counter, list[Counter]]] = []
         self.steps = self._counter("steps", "Plant steps.")
         self.late_steps = self._counter(
             "late_steps", "Steps at which any agent missed the deadline."
@@ -60,7 +61,7 @@ class Metrics:
         self.period = self._gauge("period_seconds", "The control period.")
         self.paused = self._gauge("paused", "1 while the safe input is held.")
         self.learning = self._gauge("learning", "1 while learning.")
-        gauges = {
+        self._gauges = {
             kind: self._gauge(kind, text, "agent", "signal", "unit")
             for kind, text in (
                 ("state", "The last measured state."),
@@ -68,14 +69,26 @@ class Metrics:
                 ("input", "The last applied input."),
             )
         }
+        self.label(scenario)
+
+    def label(self, scenario: Scenario) -> None:
+        """The counters of agents that stay go on, and those of the others are dropped."""
+        gone, self._names = {*self._names} - {*scenario.names}, scenario.names
+        for metric in (self.fallbacks, self.residual, self.up, *(c for c, _ in self._of_agents)):
+            for name in gone:
+                metric.remove_by_labels({"agent": name})
+        for counter, children in self._of_agents:
+            children[:] = [counter.labels(name) for name in self._names]
+        for gauge in self._gauges.values():
+            gauge.clear()
         self._signals = [
-            gauges[kind].labels(name, s.name, s.unit) for kind, name, s in scenario.recorded
+            self._gauges[kind].labels(name, s.name, s.unit) for kind, name, s in scenario.recorded
         ]
         for name in self._names:  # so that a rate exists before the first event
             for cause in CAUSES:
                 self.fallbacks.labels(name, cause)
 
-    def ticks(self, ticks: Sequence[Tick]) -> None:
+    def ticks(self, ticks: Sequence[Tick], shadow: bool = False) -> None:
         missed = np.array([tick.missed for tick in ticks])
         self.late_steps.inc(missed.any(axis=1).sum())
         self._add(self.misses, missed)
@@ -85,7 +98,8 @@ class Metrics:
                 for agent in np.flatnonzero(flags):
                     self.fallbacks.labels(self._names[agent], cause).inc()
             self.step_time.observe(tick.seconds)
-        self._steps(np.array([tick.costs for tick in ticks]), ticks[-1].readings, ticks[-1].inputs)
+        inputs = ticks[-1].proposed if shadow else ticks[-1].inputs
+        self._steps(np.array([tick.costs for tick in ticks]), ticks[-1].readings, inputs)
 
     def report(self, agent: int, report: Report) -> None:
         name = self._names[agent]
@@ -129,8 +143,9 @@ class Metrics:
                 counter.inc(amount)
 
     def _by_agent(self, name: str, text: str) -> list[Counter]:
-        counter = self._counter(name, text, "agent")
-        return [counter.labels(agent) for agent in self._names]
+        """The list has each agent's, once they are labelled."""
+        self._of_agents.append((self._counter(name, text, "agent"), []))
+        return self._of_agents[-1][1]
 
     def _counter(self, name: str, text: str, *labels: str) -> Counter:
         return Counter(f"meshmpc_{name}", text, labels, registry=self.registry)

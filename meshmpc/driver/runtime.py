@@ -1,18 +1,23 @@
 """Where agents run, and the bridge from an ordinary call to the driver's event loop."""
 
 import asyncio
+import os
 import threading
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import uvloop
 from threadpoolctl import threadpool_limits
 
+from meshmpc.actors import tls
 from meshmpc.actors.cluster import ClusterError, cluster
-from meshmpc.actors.fleet import Fleet, HostLostError, LocalFleet
+from meshmpc.actors.fleet import Fleet, HostLostError, LocalFleet, SupersededError, TakenError
+from meshmpc.actors.placement import Members, Side
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.expressions import ExpressionError
+from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.graph import partition
 from meshmpc.scenario.loading import Scenario
 
@@ -29,6 +34,7 @@ class Runtime:
     links: Literal["direct", "handles"] = "direct"
     address: str | None = None  # of an existing Ray cluster
     actors: int | None = None  # share the agents among this many actors; by default one each
+    tls: str | os.PathLike[str] | None = None  # a folder of certificates; by default MESHMPC_TLS
 
     def __post_init__(self) -> None:
         if self.kind not in ("ray", "local"):
@@ -40,41 +46,93 @@ class Runtime:
         if self.kind == "local" and self.address:
             raise InputError("address", "names a Ray cluster, but the runtime is local")
 
+    @property
+    def tls_folder(self) -> Path | None:
+        """Once it is checked to hold ca.crt, tls.crt and tls.key, and that they fit."""
+        if not (given := self.tls or os.environ.get("MESHMPC_TLS")):
+            return None
+        files = [Path(given, name) for name in tls.FILES.values()]
+        for missing in (file for file in files if not file.is_file()):
+            raise InputError(
+                missing, "there is no such file; TLS needs ca.crt, tls.crt and tls.key"
+            )
+        try:
+            tls.context(*map(str, files), server=True)
+        except OSError as error:
+            raise InputError(given, f"cannot be used for TLS: {error}") from None
+        return Path(given)
+
 
 RuntimeLike = Runtime | Literal["ray", "local"]
+
+
+def as_runtime(given: RuntimeLike) -> Runtime:
+    return given if isinstance(given, Runtime) else Runtime(given)
 
 
 def with_fleet(
     scenario: Scenario, runtime: RuntimeLike, work: Callable[[Fleet], Awaitable[Result]]
 ) -> Result:
     """Start the agents' hosts, do the work, and leave no process behind."""
-    runtime = runtime if isinstance(runtime, Runtime) else Runtime(runtime)
-    groups = _groups(scenario, runtime)
+    runtime = as_runtime(runtime)
+    return with_members(members_of(scenario, runtime), runtime, work)
+
+
+def with_members(
+    members: Members,
+    runtime: Runtime,
+    work: Callable[[Fleet], Awaitable[Result]],
+    service: str | None = None,
+    detached: bool = False,
+) -> Result:
+    """The actors of a `service` are named after it, and may be `detached` from this process."""
 
     async def drive() -> Result:
-        fleet: Fleet = LocalFleet(scenario.places)
+        fleet: Fleet = LocalFleet(members)
         if runtime.kind == "ray":
             from meshmpc.actors.ray_fleet import RayFleet  # only now may Ray be imported
 
-            pins = {i: a.node for i, a in enumerate(scenario.agents.values()) if a.node}
-            fleet = RayFleet(scenario.places, groups, pins, direct=runtime.links == "direct")
+            fleet = RayFleet(
+                members, direct=runtime.links == "direct", service=service, detached=detached
+            )
         try:
             await fleet.start()
             return await work(fleet)
         finally:
             await fleet.close()
 
+    return on_runtime(runtime, drive)
+
+
+def on_runtime(runtime: Runtime, work: Callable[[], Coroutine[Any, Any, Result]]) -> Result:
+    folder = runtime.tls_folder
     try:
-        with cluster(runtime.address) if runtime.kind == "ray" else threadpool_limits(1):
-            return blocking(drive())
-    except (ClusterError, HostLostError, ExpressionError) as error:
+        with cluster(runtime.address, folder) if runtime.kind == "ray" else threadpool_limits(1):
+            return blocking(work())
+    except TakenError as error:
+        raise InputError(runtime.address, str(error)) from None
+    except (ClusterError, HostLostError, SupersededError, ExpressionError) as error:
         raise RunError(str(error)) from error
+    except TimeoutError as error:
+        raise RunError("an actor does not answer") from error
+
+
+def members_of(
+    scenario: Scenario, runtime: Runtime, sides: Mapping[int, Side] | None = None
+) -> Members:
+    """By default the plant has one side, on the driver's node."""
+    everyone = range(len(scenario.names))
+    sides = sides or {PLANT: Side("plant", everyone)}
+    if runtime.kind == "local":
+        return Members(scenario.names, scenario.places, [everyone], sides)
+    pins = {index: agent.node for index, agent in enumerate(scenario.agents.values()) if agent.node}
+    return Members(scenario.names, scenario.places, _groups(scenario, runtime), sides, pins)
 
 
 def _groups(scenario: Scenario, runtime: Runtime) -> list[list[int]]:
     count = len(scenario.places)
     if runtime.actors is None:
-        if runtime.kind == "ray" and not runtime.address and count > MAX_ACTORS_UNASKED:
+        if not runtime.address and count > MAX_ACTORS_UNASKED:
             cause = f"{count} agents would be {count} processes on this machine"
             raise InputError("actors", f"{cause}; say how many actors are to share them (--actors)")
         return [[index] for index in range(count)]

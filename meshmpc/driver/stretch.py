@@ -57,7 +57,7 @@ async def run_stretch(
     fleet: Fleet, first: int, steps: int, new_episode: int | None
 ) -> tuple[Stretch, dict[int, Any]]:
     """The record, and each member's snapshot at the end of it."""
-    agents = fleet.peers[PLANT]
+    agents = fleet.members.peers[PLANT]
     calls: dict[int, tuple[Any, ...]] = dict.fromkeys(
         agents, (first, steps, new_episode is not None)
     )

@@ -20,7 +20,7 @@ from meshmpc.fitting.stretches import Stretch
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.columns import Source
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.schema import Signal
+from meshmpc.scenario.schema import Point, Signal
 from meshmpc.scenario.validation import validated
 
 KINDS = ("outputs", "inputs", "disturbances")
@@ -74,13 +74,21 @@ class LogReader:
         agent, name, key = source.agent, self._signals[source].name, source.kind
         if key == "outputs" and not self.network.signals[agent].outputs:
             key = "states"
-        points = getattr(self.network.agents[agent].points, key, [])
-        labels = [*points[source.number :][:1], f"{key[:-1]}.{agent}.{name}", f"{agent}.{name}"]
+        labels = [str(point.field or point.address) for point in self._points(source, key)]
+        labels += [f"{key[:-1]}.{agent}.{name}", f"{agent}.{name}"]
         if plain(name) not in self._shared_names:
             labels.append(name)
         if key == "inputs":  # in a shadow run's record, the other column holds mere proposals
             labels.insert(0, f"applied.{agent}.{name}")
         return next((at for label in labels if (at := table.look_for(label)) is not None), None)
+
+    def _points(self, source: Source, key: str) -> list[Point]:
+        """Those after which a historian may have named a column, unless it would be unscaled."""
+        given = self.network.agents[source.agent].points
+        keys = ["readback", key] if key == "inputs" else [key]
+        points = [each for key in keys for each in getattr(given, key, [])[source.number :][:1]]
+        points = [Point(address=p) if isinstance(p, str) else p for p in points if p]
+        return [point for point in points if (point.scale, point.offset) == (1, 0)]
 
     def _check_unit(self, table: Table, column: int, signal: Signal) -> None:
         units = table.units[column], signal.unit

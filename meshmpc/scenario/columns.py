@@ -56,7 +56,7 @@ class Columns:
         varying = {key: value for key, value in values.items() if isinstance(value, Schedule)}
         self.profiles = [*map(finite_schedule, varying.values())]
         widths = [schedule.values.shape[1] for schedule in self.profiles]
-        self._profile_at = dict(zip(varying, np.cumsum([0, *widths]).tolist(), strict=False))
+        self.profile_at = dict(zip(varying, np.cumsum([0, *widths]).tolist(), strict=False))
         lags: list[tuple[int, int]] = []
         self._lag_at: dict[Delay, int] = {}
         for source, steps in dict.fromkeys(delays):
@@ -84,7 +84,7 @@ class Columns:
         """The rows on z that give a set-point, a limit or a price."""
         value = self.values[key]
         if isinstance(value, Schedule):
-            start = self.layout.s.start + self._profile_at[key]
+            start = self.layout.s.start + self.profile_at[key]
             return np.eye(value.values.shape[1], self.layout.size, start)
         return np.column_stack([np.zeros((len(value), self.layout.size - 1)), value])
 

@@ -1,46 +1,90 @@
-"""From a scenario's `equipment` and `points` to a link that is known to make sense."""
+"""From a scenario's `equipment` to sites that are known to make sense."""
 
-import re
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
+from math import isclose
 from pathlib import Path
 from types import ModuleType
-from urllib.parse import quote, urlsplit
+from urllib.parse import urlsplit
 
 from meshmpc.errors import InputError
-from meshmpc.plant.equipment.link import Credentials, Equipment, Site
-from meshmpc.plant.world import Plant
+from meshmpc.plant.equipment.equipment import Equipment
+from meshmpc.plant.equipment.site import Binding, Credentials, Site
+from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.points import bindings_of, check_distinct, checked
 
 PROTOCOLS = {"mqtt": "mqtt", "mqtts": "mqtt", "opc.tcp": "opcua"}  # by scheme; also the extras
-_NODE = re.compile(r"(ns=\d{1,4};)?(i=\d{1,9}|s=.+|g=[0-9a-fA-F-]{36})")
-_TOPIC = re.compile(r"[^+#\0]{1,1000}")
 
 
-def site_of(scenario: Scenario, url: str | None, period: float) -> Site | None:
-    """`url` takes the place of the scenario's."""
-    section = scenario.file.equipment
-    place = "equipment" if url else f"{scenario.source}, equipment.url"
-    url = url or (section.url if section else None)
-    if url is None:
-        return None
-    protocol = _protocol(url, place)
+def sites_of(scenario: Scenario, url: str | None, period: float) -> list[Site]:
+    """None, for the simulator. `url` takes the place of the scenario's, but not of an agent's."""
+    common = scenario.file.equipment
+    if url:
+        _protocol(url, "equipment")
+        common = common.model_copy(update={"url": url}) if common else schema.Equipment(url=url)
+    groups: dict[tuple[schema.Equipment | None, bool, str | None], list[int]] = {}
+    for index, agent in enumerate(scenario.agents.values()):
+        key = (agent.equipment, True, agent.node) if agent.equipment else (common, False, None)
+        groups.setdefault(key, []).append(index)
     try:
-        states, inputs, disturbances = (
-            _points(scenario, protocol, kind) for kind in ("outputs", "inputs", "disturbances")
-        )
+        sites = [
+            _site(scenario, section, is_own, node, period, agents)
+            for (section, is_own, node), agents in groups.items()
+            if section
+        ]
+        if sites and (bare := groups.get((None, False, None))):
+            cause = "has no `equipment`, but other agents do; give it or the scenario some"
+            raise InputError(f"agents.{scenario.names[bare[0]]}", cause)
+        check_distinct(sites)
+        _check_shared_limits(scenario, sites)
     except InputError as error:
         raise error.within(scenario.source) from None
-    taken = set(filter(None, disturbances))  # agents may share one, such as the weather
-    for point in filter(None, states + inputs):
-        if point in taken:
-            raise InputError(scenario.source, f"the point {point!r} is used for another signal too")
-        taken.add(point)
-    max_age = section.max_age if section else None
-    named = list(filter(None, states)), list(filter(None, inputs))
-    return Site(url, _credentials(url), *named, disturbances, period, max_age)
+    return sites
+
+
+def period_warnings(scenario: Scenario, period: float) -> Iterator[str]:
+    """For equipment. Where dt is in minutes or hours, `deployment.period` gives it in seconds."""
+    dt, stated = scenario.file.dt, scenario.file.deployment.period
+    if stated and dt and not any(isclose(stated, dt * unit) for unit in (1e-3, 1, 60, 3600, 86400)):
+        stated = None
+    if (step := stated or dt) and not isclose(period, step, rel_tol=1e-3):
+        model = f"dt is {dt:g}" if step == dt else f"step is {step:g} s (dt is {dt or 1:g})"
+        yield (
+            f"the period is {period:g} s, but the model's {model}; on real equipment they must be "
+            "the same, or control may be unstable"
+        )
+
+
+def _site(
+    scenario: Scenario,
+    section: schema.Equipment,
+    is_own: bool,
+    node: str | None,
+    period: float,
+    agents: Sequence[int],
+) -> Site:
+    """The scenario's unnamed credentials never go to an agent's own address."""
+    place = f"agents.{scenario.names[agents[0]]}.equipment" if is_own else "equipment"
+    protocol, name = _protocol(section.url, f"{place}.url"), section.credentials
+    bindings = [each for agent in agents for each in bindings_of(scenario, agent, protocol)]
+    if section.heartbeat:
+        point = checked(section.heartbeat, "heartbeat", protocol, f"{place}.heartbeat")
+        bindings.append(Binding("heartbeat", scenario.names[agents[0]], "heartbeat", 0, point))
+    given = Credentials() if is_own and not name else _credentials(section.url, name)
+    return Site(section.url, bindings, period, section.max_age, given, name, agents, is_own, node)
+
+
+def _check_shared_limits(scenario: Scenario, sites: Sequence[Site]) -> None:
+    home = {
+        scenario.names[agent]: number for number, site in enumerate(sites) for agent in site.agents
+    }
+    for index, limit in enumerate(scenario.file.shared_limits):
+        if len({home.get(name) for name in limit.inputs}) > 1:
+            cause = "is kept by the link that writes its inputs, so they must share one `equipment`"
+            raise InputError(f"shared_limits[{index}]", f"{cause}; a coupled limit may span sites")
 
 
 def protocol_module(site: Site) -> ModuleType:
@@ -51,13 +95,8 @@ def protocol_module(site: Site) -> ModuleType:
         raise InputError(site.url, f"needs meshmpc installed with the extra [{extra}]") from None
 
 
-def equipment_plant(
-    scenario: Scenario, url: str | None, period: float, *, shadow: bool
-) -> Callable[[], Plant] | None:
-    site = site_of(scenario, url, period)
-    if site is None:
-        return None
-    return partial(Equipment, scenario.world, site, protocol_module(site).connect, shadow)
+def equipment_at(scenario: Scenario, site: Site) -> Callable[[], Equipment]:
+    return partial(Equipment, scenario.world, site, protocol_module(site).connect)
 
 
 def _protocol(url: str, place: str) -> str:
@@ -79,52 +118,12 @@ def _protocol(url: str, place: str) -> str:
     return PROTOCOLS[address.scheme]
 
 
-def _points(scenario: Scenario, protocol: str, kind: str) -> list[str | None]:
-    points: list[str | None] = []
-    for name, agent in scenario.agents.items():
-        own, key, other = scenario.signals[name], kind, None
-        if kind == "outputs":
-            key, other = ("outputs", "states") if own.outputs else ("states", "outputs")
-        place, signals, given = (
-            f"agents.{name}.points.{key}",
-            own.of(kind),
-            getattr(agent.points, key, []),
-        )
-        if other and getattr(agent.points, other, []):
-            raise InputError(
-                f"agents.{name}.points.{other}", f"{name} measures its {key}; list those"
-            )
-        if kind == "disturbances" and not given:
-            points += [None] * len(signals)
-            continue
-        if agent.points is None:
-            given = [_default_point(protocol, scenario.file.name, name, s.name) for s in signals]
-        if len(given) != len(signals):
-            raise InputError(place, f"has {len(given)}, but {own.why(kind)}")
-        for point in given:
-            if not (_TOPIC if protocol == "mqtt" else _NODE).fullmatch(point):
-                wanted = (
-                    "a topic without + or #"
-                    if protocol == "mqtt"
-                    else "a node id, such as ns=2;s=Level"
-                )
-                raise InputError(place, f"{point!r} is not {wanted}")
-        points += given
-    return points
-
-
-def _default_point(protocol: str, scenario: str, agent: str, signal: str) -> str:
-    """Percent-encoded, so that a name cannot add a level or a wildcard."""
-    path = f"{quote(agent, safe='')}/{quote(signal, safe='')}"
-    return f"meshmpc/{quote(scenario, safe='')}/{path}" if protocol == "mqtt" else f"ns=2;s={path}"
-
-
-def _credentials(url: str) -> Credentials:
-    given, prefix = Credentials.from_environment(), "MESHMPC_EQUIPMENT_"
+def _credentials(url: str, name: str | None) -> Credentials:
+    given, prefix = Credentials.from_environment(name), Credentials.prefix(name)
     files = {"CA": given.ca, "CERT": given.cert, "KEY": given.key}
-    for name, path in files.items():
+    for part, path in files.items():
         if path and not Path(path).is_file():
-            raise InputError(prefix + name, f"there is no file {path}")
+            raise InputError(prefix + part, f"there is no file {path}")
     scheme = urlsplit(url).scheme
     if scheme == "mqtt" and any(files.values()):
         raise InputError(url, "is not encrypted, though certificates are given; use mqtts://")

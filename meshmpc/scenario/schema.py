@@ -11,6 +11,7 @@ from pydantic import (
     ConfigDict,
     Field,
     PlainValidator,
+    WrapValidator,
     model_validator,
 )
 
@@ -304,13 +305,60 @@ class Plant(Matrices):
     changes: list[Change] = Field(default=[], max_length=100)
 
 
+class Point(Section):
+    """A topic or a node. Its signal is scale * value + offset."""
+
+    address: str
+    field: Annotated[str, Field(min_length=1)] | None = None
+    """Of a JSON message, such as sensors.level; or an array's index."""
+    scale: float = 1.0
+    offset: float = 0.0
+    on_change: bool | None = None
+    """It is sent only when it changes, so its last value holds. The default, for a switch."""
+    quality: Literal["ua", "da"] | None = None
+    """Whether a quality of 0 is good, as in OPC UA, or bad, as in OPC DA."""
+    tolerance: Annotated[float, Field(ge=0)] | None = None
+    """By which an input's read-back may differ from its command. Left out: 1% of its range."""
+
+
+def _point(given: Any, handler: Any) -> Any:
+    """An address alone stays as it was written. An error then names the one form that was meant."""
+    if isinstance(given, str | int) and not isinstance(given, bool):
+        return str(given)
+    return given if isinstance(given, Point) else Point.model_validate(given)
+
+
+PointLike = Annotated[str | Point, WrapValidator(_point)]
+
+
 class Points(Section):
     """The topic or node of each signal, in order."""
 
-    states: list[str] = []
-    outputs: list[str] = []
-    inputs: list[str] = []
-    disturbances: list[str] = []
+    states: list[PointLike] = []
+    outputs: list[PointLike] = []
+    inputs: list[PointLike] = []
+    disturbances: list[PointLike | None] = []
+    readback: list[PointLike | None] = []
+    """For each input: what was really applied."""
+    manual: list[PointLike | None] = []
+    """For each input: a switch that is not zero while the service must leave it alone."""
+    prices: list[PointLike | None] = []
+    """For each input: its price, now or over time."""
+    forecasts: list[PointLike | None] = []
+    """For each disturbance."""
+
+
+class Equipment(Section):
+    """Real equipment in place of the simulator, for `serve`."""
+
+    url: str
+    """mqtt://, mqtts:// or opc.tcp://."""
+    credentials: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")] | None = None
+    """A NAME, whose credentials are in the environment as MESHMPC_EQUIPMENT_NAME_USERNAME etc."""
+    max_age: Annotated[float, Field(gt=0)] | None = None
+    """Seconds after which a value is stale. Left out: two periods."""
+    heartbeat: PointLike | None = None
+    """It gets a number that rises at every step, for as long as the service is in control."""
 
 
 class Estimator(Section):
@@ -357,6 +405,8 @@ class Agent(Section):
     node: str | None = None
     """Pins the agent to the Ray node with this custom resource or IP address."""
     points: Points | None = None
+    equipment: Equipment | None = None
+    """Its own site's, in place of the scenario's. That link runs on the agent's node."""
 
     @property
     def has_model(self) -> bool:
@@ -391,15 +441,6 @@ class Learning(Section):
     """The blocks that agents learn, unless an agent has a list of its own."""
     paper: PaperSettings = PaperSettings()
     robust: RobustSettings = RobustSettings()
-
-
-class Equipment(Section):
-    """Real equipment in place of the simulator, for `serve`."""
-
-    url: str
-    """mqtt://, mqtts:// or opc.tcp://. Credentials come from the environment."""
-    max_age: Annotated[float, Field(gt=0)] | None = None
-    """Seconds after which a value is stale. Left out: two periods."""
 
 
 class ScenarioFile(Section):

@@ -5,7 +5,15 @@ from typing import Any
 from pydantic import BaseModel
 
 from meshmpc.errors import InputError
-from meshmpc.scenario.schema import MAX_AGENTS, Agent, Combination, Network, Points, ScenarioFile
+from meshmpc.scenario.schema import (
+    MAX_AGENTS,
+    Agent,
+    Combination,
+    Equipment,
+    Network,
+    Points,
+    ScenarioFile,
+)
 
 ANY = "neighbour"
 
@@ -47,8 +55,8 @@ def _graph(network: Network) -> tuple[list[str], list[tuple[str, str]]]:
 
 def _filled(part: Any, name: str, sources: list[str]) -> Any:
     """Put each neighbour in the place of `neighbour`, and the agent's name for `{agent}`."""
-    if isinstance(part, Points):
-        return Points(**{key: [p.replace("{agent}", name) for p in points] for key, points in part})
+    if isinstance(part, Points | Equipment):
+        return type(part).model_validate(_named(part.model_dump(exclude_defaults=True), name))
     if isinstance(part, BaseModel):
         given = {key: _filled(getattr(part, key), name, sources) for key in part.model_fields_set}
         return part.model_copy(update=given)
@@ -62,6 +70,14 @@ def _filled(part: Any, name: str, sources: list[str]) -> Any:
         ]
         return [_filled(item, name, group) for item, each in groups for group in each]
     return part
+
+
+def _named(data: Any, name: str) -> Any:
+    if isinstance(data, dict):
+        return {key: _named(value, name) for key, value in data.items()}
+    if isinstance(data, list):
+        return [_named(value, name) for value in data]
+    return data.replace("{agent}", name) if isinstance(data, str) else data
 
 
 def _about_any(item: BaseModel) -> bool:

@@ -86,6 +86,7 @@ def build_subsystem(
             schedule, len(own.disturbances), f"{top}.schedule", own.why("disturbances")
         ),
         profiles=columns.profiles,
+        prices_at=columns.profile_at.get("cost.price"),
         cost=build_cost(given, columns, outputs, f"{place}.cost"),
         flows=flows * np.array([flow.weight for flow in plant.cost.flows])[:, None],
         soft=build_soft_limits(agent.limits, given, columns, outputs, place),

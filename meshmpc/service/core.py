@@ -1,102 +1,127 @@
-"""The running service: the changes that operators ask for, and the state folder."""
+"""The running service: the changes that operators ask for, each checked and saved."""
 
 import asyncio
 import itertools
 import logging
 from collections.abc import Callable, Coroutine
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
+from meshmpc.actors.configuration import Configuration
 from meshmpc.actors.fleet import Fleet
-from meshmpc.actors.supervisor import Configuration, PlantStatus, Supervisor
+from meshmpc.actors.supervisor import PlantStatus, Supervisor
 from meshmpc.errors import InputError, RunError
-from meshmpc.plant.world import Plant
-from meshmpc.scenario.loading import SOLVING, Scenario
+from meshmpc.plant.station import Orders
+from meshmpc.scenario.equipment import sites_of
+from meshmpc.scenario.loading import Scenario
+from meshmpc.service import changes
+from meshmpc.service.commands import Commands
 from meshmpc.service.observer import Observer
 from meshmpc.service.settings import Settings
-from meshmpc.storage.checkpoint import has_checkpoint, read_checkpoint, write_checkpoint
-from meshmpc.storage.policy import Policy
+from meshmpc.service.setup import Options, Setup
+from meshmpc.service.state import FILE, State, restored
+from meshmpc.storage.checkpoint import write_checkpoint
 
-SAVE_SECONDS = 5.0
+SAVE_SECONDS = 5
 log = logging.getLogger("meshmpc")
-
-
-@dataclass(frozen=True)
-class Options:
-    period: float
-    make_plant: Callable[[], Plant]
-    policy: Policy | None = None
-    folder: Path | None = None
-    record: Path | None = None
-    shadow: bool = False
-    seed: int = 0
 
 
 class Service:
     """Made before Ray starts, so that bad input is refused first. `run` brings it to life."""
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
-        self.base, self.options = scenario, options
-        self.settings, self.plant_status = Settings(), PlantStatus()
-        self.supervisor: Supervisor | None = None
-        self.learners: dict[int, Any] = {}  # each agent's snapshot after the last whole update
-        self._given = options.policy.to_dict() if options.policy else None
-        self._file = options.folder / "service.bin" if options.folder else None
+        self.options = options
         if options.policy:
             options.policy.parameters(scenario)
-        self._restore()
+        self._given_sites = sites_of(scenario, options.url, options.period)
+        self.state = restored(
+            options.folder, scenario, options.policy.to_dict() if options.policy else None
+        )
+        if options.shadow or len(self.base.islands) > 1:
+            self.state = replace(self.state, settings=replace(self.settings, mode="deployment"))
         try:
-            self.scenario = self.settings.scenario(scenario)
-            self._first = self.settings.configuration(self.scenario, options.period, options.seed)
+            self.setup = Setup(self.base, self.settings, options)
         except InputError as error:
-            raise error.within(options.folder) from None
-        self.observer = Observer(scenario, options.record)
+            raise (error.within(options.folder) if options.folder else error) from None
+        if options.shadow and not self.setup.sites:
+            raise InputError("shadow", "needs equipment to watch")
+        self.observer = Observer(scenario, options.record, options.shadow)
+        if self.base is not scenario:
+            self.observer.follow(self.base)
+        self.supervisor: Supervisor | None = None
         self.changes_asked, self.changing, self._saving = 0, asyncio.Lock(), asyncio.Lock()
         self.versions = itertools.count(self.settings.version + 1)
+        self.must_end = self.leaving = False  # and whether its actors are then to stay in control
+        self._decided: State | None = None  # a change of the network that is under way
+        self.may_leave = bool(options.runtime.address and options.folder)
+
+    @property
+    def base(self) -> Scenario:
+        return self.state.base
+
+    @property
+    def settings(self) -> Settings:
+        return self.state.settings
+
+    @property
+    def commands(self) -> Commands:
+        return self.state.commands
+
+    @property
+    def plant_status(self) -> PlantStatus:
+        return self.state.plant
+
+    def save_now(self) -> None:
+        """Its name must be on disk before any actor bears it."""
+        if self.options.folder:
+            write_checkpoint(self.options.folder / FILE, self.state.to_dict())
 
     async def run(
         self, fleet: Fleet, beside: Callable[[Supervisor], Coroutine[Any, Any, None]]
     ) -> None:
         """Until cancelled, with other work beside the supervision."""
-        self.loop = asyncio.get_running_loop()
-        options = self.options
-        self.supervisor = Supervisor(
-            fleet, self._first, options.make_plant, options.period, self.plant_status, self.observer
+        self.loop, orders = (
+            asyncio.get_running_loop(),
+            self.commands.orders(self.base, self.options.shadow),
         )
-        chores = [
-            asyncio.create_task(work) for work in (self._keep_saving(), beside(self.supervisor))
-        ]
+        supervisor = Supervisor(
+            fleet, self.setup.configuration, self.plant_status, orders, self.observer
+        )
+        self.supervisor = supervisor
+        chores = [asyncio.create_task(work) for work in (self._keep_saving(), beside(supervisor))]
         try:
-            await self.supervisor.run()
+            await supervisor.run()
+        except asyncio.CancelledError:
+            fleet.leaves_running &= self.leaving
+            raise
         finally:
             for chore in chores:
                 chore.cancel()
+            if fleet.leaves_running:
+                log.info(
+                    "the driver leaves, and control goes on", extra={"service": self.state.name}
+                )
+            else:
+                await supervisor.stop()
             await self._save_or_log()
 
-    async def change(self, edit: Callable[[Settings], Settings]) -> dict[str, int]:
+    async def change(
+        self, edit: Callable[[Settings], Settings], what: Any = None
+    ) -> dict[str, int]:
         """Check a change, and switch all agents to it at one step. On error, nothing changed."""
         self.changes_asked += 1
         async with self.changing:
             settings = replace(edit(self.settings), version=next(self.versions))
             if settings.mode == "learning" and self.options.shadow:
                 raise InputError("mode", "a shadow run sends no inputs, so it cannot learn")
-            scenario = await asyncio.to_thread(settings.scenario, self.base)
-            configuration = await asyncio.to_thread(
-                settings.configuration, scenario, self.options.period, self.options.seed
-            )
-            step = await self.switch(settings, configuration, {})  # learning starts anew
-            self.scenario = scenario
-            log.info(
-                "switched", extra={"version": settings.version, "step": step, "mode": settings.mode}
-            )
-            return {"version": settings.version, "step": step}
-
-    async def pause(self, paused: bool) -> None:
-        assert self.supervisor
-        await self.supervisor.pause(paused)
-        log.info("paused" if paused else "resumed", extra={"step": self.plant_status.step})
-        await self._save_or_log()
+            if settings.mode == "learning":
+                changes.check_can_learn(self.base)
+            setup = await asyncio.to_thread(Setup, self.base, settings, self.options)
+            step = await self.switch(settings, setup.configuration, {})  # learning starts anew
+            setup.members = self.setup.members
+            self.setup, done = setup, {"version": settings.version, "step": step}
+            log.info("switched", extra=done | {"mode": settings.mode, "change": what})
+            return done
 
     async def switch(
         self, settings: Settings, configuration: Configuration, learners: dict[int, Any]
@@ -105,34 +130,84 @@ class Service:
 
         async def decide() -> None:
             async with self._saving:
-                await self._write(settings, learners)
-                self.settings, self.learners = settings, learners
+                await self._write(replace(self.state, settings=settings, learners=learners))
+                self.state = replace(self.state, settings=settings, learners=learners)
 
         return await self.supervisor.switch(configuration, decide)
+
+    async def command(
+        self, edit: Callable[[Commands, Scenario], Commands], event: str, what: Any = None
+    ) -> list[str]:
+        """It takes effect first, so no dead agent or full disk stops it. Returns warnings."""
+        assert self.supervisor
+
+        def orders() -> Orders:
+            commands = edit(self.commands, self.base)
+            found = commands.orders(self.base, self.options.shadow)
+            self.state = replace(self.state, commands=commands)
+            log.info(event, extra={"step": self.plant_status.step, "change": what})
+            return found
+
+        deaf = await self.supervisor.obey(orders)
+        await self._save_or_log()
+        return [f"the side of {name} is down, and will hear of it when it is back" for name in deaf]
+
+    async def apply(self, scenario: Scenario, dry_run: bool) -> changes.Change:
+        """Change the network at one step. On error, nothing changed."""
+        assert self.supervisor
+        self.changes_asked += not dry_run
+        async with self.changing:
+            settings = await asyncio.to_thread(
+                changes.carried_over, self.settings, self.base, scenario
+            )
+            settings = replace(settings, version=next(self.versions))
+            setup = await asyncio.to_thread(Setup, scenario, settings, self.options)
+            changes.check_allowed(self.setup, setup, self._given_sites, self.options, settings.mode)
+            found = replace(changes.difference(self.base, scenario), warnings=setup.warnings)
+            members = await asyncio.to_thread(lambda: setup.members)
+            if dry_run:
+                return found
+
+            def after() -> State:
+                commands = self.commands.fitted_to(scenario)
+                return replace(
+                    self.state, base=scenario, settings=settings, commands=commands, learners={}
+                )
+
+            async def decide() -> Orders:
+                async with self._saving:
+                    await self._write(after())
+                    self._decided = after()
+                return after().commands.orders(scenario, self.options.shadow)
+
+            def changed() -> None:
+                self.state, self.setup, self._decided = after(), setup, None
+                self.observer.follow(scenario)
+
+            step = await self.supervisor.change(members, setup.configuration, decide, changed)
+            found = replace(found, version=settings.version, step=step)
+            log.info("the network has changed", extra={"change": vars(found)})
+            return found
 
     async def _keep_saving(self) -> None:
         while True:
             await self._save_or_log()
-            await asyncio.sleep(SAVE_SECONDS)
+            for _ in range(SAVE_SECONDS):
+                self.observer.forecasts(self.commands)
+                await asyncio.sleep(1)
 
     async def _save_or_log(self) -> None:
         try:
             async with self._saving:
-                await self._write(self.settings, self.learners)
+                await self._write(self._decided or self.state)
         except RunError as error:
             log.error("%s", error)
 
-    async def _write(self, settings: Settings, learners: dict[int, Any]) -> None:
-        if self._file is None:
+    async def _write(self, state: State) -> None:
+        if self.options.folder is None:
             return
-        content = {
-            "settings": vars(settings),
-            "standing": asdict(self.plant_status),
-            "learners": learners,
-            "given_policy": self._given,
-            "scenario": self.base.to_dict(),
-        }
-        writing = asyncio.ensure_future(asyncio.to_thread(write_checkpoint, self._file, content))
+        saving = asyncio.to_thread(write_checkpoint, self.options.folder / FILE, state.to_dict())
+        writing = asyncio.ensure_future(saving)
         try:
             await asyncio.shield(writing)
         except RunError:
@@ -140,28 +215,3 @@ class Service:
             raise
         finally:
             await asyncio.wait([writing])  # even when cancelled: two writers would tear the file
-
-    def _restore(self) -> None:
-        """The state wins over --policy, unless that differs from the one given last time."""
-        if self._file is None or not has_checkpoint(self._file):
-            self.settings = Settings(policy=self._given)
-            return
-        saved = read_checkpoint(self._file)
-        self.settings, self.plant_status = (
-            Settings(**saved["settings"]),
-            PlantStatus(**saved["standing"]),
-        )
-        if self.plant_status.snapshot:  # a new service waits for a measurement before it sends
-            self.plant_status.snapshot["in_touch"] = False
-        if self.options.shadow:
-            self.settings = replace(self.settings, mode="deployment")
-        whatever = dict.fromkeys(SOLVING)
-        if saved["scenario"] | whatever != self.base.to_dict() | whatever:
-            self.plant_status.snapshot = None
-        elif self._given in (None, saved["given_policy"]):
-            self.learners = saved["learners"]
-        if self._given not in (None, saved["given_policy"]):
-            self.settings = replace(
-                self.settings.with_policy(self._given), version=self.settings.version + 1
-            )
-        self._given = self._given or saved["given_policy"]

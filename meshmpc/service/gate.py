@@ -7,14 +7,19 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MAX_BODY_BYTES = 8 * 2**20
+ALWAYS_OPEN = ("/", "/live.js", "/healthz", "/readyz")  # they tell nothing of the plant
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, token: str | None) -> None:
-        self._app, self._token = app, token
+    def __init__(self, app: ASGIApp, token: str | None, private: bool = False) -> None:
+        """If `private`, reading needs the token too."""
+        self._app, self._token, self._private = app, token, private
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["method"] in ("GET", "HEAD"):
+        reads = scope.get("method") in ("GET", "HEAD")
+        if scope["type"] != "http" or (
+            reads and (not self._private or scope["path"] in ALWAYS_OPEN)
+        ):
             return await self._app(scope, receive, send)
         headers = Headers(scope=scope)
         scheme, _, given = headers.get("authorization", "").partition(" ")

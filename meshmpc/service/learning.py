@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import HostLostError
-from meshmpc.actors.supervisor import Configuration, Supervisor
+from meshmpc.actors.supervisor import Supervisor
 from meshmpc.protocols.learning.robust import BLOCK
 from meshmpc.service.core import Service
 from meshmpc.storage.policy import Policy
@@ -24,16 +24,22 @@ UPDATE_SECONDS = 300.0  # an update may hold a rehearsal
 class LearningLoop:
     def __init__(self, service: Service, supervisor: Supervisor) -> None:
         self._service, self._supervisor = service, supervisor
-        self._agents, self._numbers = range(len(service.base.names)), itertools.count(1)
+        self._numbers = itertools.count(1)
         self._set_up_at: tuple[int, int] | None = None  # the events after which learners were made
         self._next_step, self._restored = 0, False
+
+    @property
+    def _agents(self) -> range:
+        return range(len(self._service.base.names))
 
     async def run(self) -> None:
         service, learning = self._service, False
         while True:
             await asyncio.sleep(min(0.1, service.options.period))
             try:
-                if service.settings.mode == "learning" and not service.plant_status.paused:
+                if service.settings.mode == "learning" and not (
+                    service.commands.paused or service.commands.shadow
+                ):
                     learning = True
                     async with service.changing:
                         await self._attend()
@@ -53,15 +59,18 @@ class LearningLoop:
 
     async def _attend(self) -> None:
         service, supervisor = self._service, self._supervisor
-        if service.settings.mode != "learning" or {"starting", "restarting"} & {
-            *supervisor.states.values()
-        }:
+        running = supervisor.states and {*supervisor.states.values()} <= {"running", "late"}
+        if service.settings.mode != "learning" or not running:
             return
         if self._set_up_at != (events := self._events()):
             specs = supervisor.configuration.specs
-            calls = {index: (specs[index], service.learners.get(index)) for index in self._agents}
+            calls = {
+                index: (specs[index], service.state.learners.get(index)) for index in self._agents
+            }
             await supervisor.ask("set_learner", calls, 5 * supervisor.patience)
-            self._restored = bool(service.learners)  # their candidate may not be what is in use
+            self._restored = bool(
+                service.state.learners
+            )  # their candidate may not be what is in use
             self._set_up_at, self._next_step = events, service.plant_status.step + 1
         if service.plant_status.step > self._next_step + BLOCK:
             steps = range(self._next_step, self._next_step + BLOCK)
@@ -83,16 +92,16 @@ class LearningLoop:
         service.observer.metrics.learned(np.sum([each["td_shares"] for each in results], axis=0))
         learners = {index: each["snapshot"] for index, each in enumerate(results)}
         if not self._restored and not any(each["changed"] for each in results):
-            service.learners, self._next_step = learners, step
+            service.state, self._next_step = replace(service.state, learners=learners), step
             return
-        validated = Policy.of(service.scenario, [each["policy"] for each in results], step)
+        validated = Policy.of(service.setup.scenario, [each["policy"] for each in results], step)
         settings = replace(
             service.settings, policy=validated.to_dict(), version=next(service.versions)
         )
         trying = [
             replace(b, parameters=r["parameters"]) for b, r in zip(now.specs, results, strict=True)
         ]
-        configuration = Configuration(settings.version, trying, now.world)
+        configuration = replace(now, version=settings.version, specs=trying)
         self._next_step, self._restored = (
             await service.switch(settings, configuration, learners),
             False,

@@ -4,6 +4,7 @@ import contextlib
 import socket
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 
 import uvicorn
 from starlette.types import ASGIApp
@@ -12,7 +13,7 @@ from meshmpc.errors import InputError
 
 
 @contextlib.contextmanager
-def listening(app: ASGIApp, host: str, port: int) -> Iterator[str]:
+def listening(app: ASGIApp, host: str, port: int, tls: Path | None = None) -> Iterator[str]:
     """Serve an application for a block, and give its URL. Port 0 picks a free one."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -26,13 +27,16 @@ def listening(app: ASGIApp, host: str, port: int) -> Iterator[str]:
         lifespan="off",
         ws="none",
         timeout_graceful_shutdown=2,
+        ssl_certfile=tls and tls / "tls.crt",
+        ssl_keyfile=tls and tls / "tls.key",
     )
     server = uvicorn.Server(config)
     thread = threading.Thread(
         target=server.run, args=([listener],), name="meshmpc-http", daemon=True
     )
     with listener:
-        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        name = f"[{host}]" if ":" in host else host
+        url = f"{'https' if tls else 'http'}://{name}:{listener.getsockname()[1]}"
         thread.start()
         try:
             yield url

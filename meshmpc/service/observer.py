@@ -1,89 +1,139 @@
-"""What the service has seen: metrics, the latest steps for its page, and a shadow run's record."""
+"""What the service has seen: metrics, the latest steps for its page, its log and its record."""
 
 import logging
-from collections import deque
+import time
+from collections import Counter, deque
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from meshmpc.actors.clocked import Tick
+from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.metrics import Metrics
+from meshmpc.errors import InputError
+from meshmpc.plant.station import Flag
 from meshmpc.protocols.deployment import Report
-from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.loading import Scenario
+from meshmpc.service.commands import ROLES, Commands
 from meshmpc.storage.record import Record
 
 RECENT = 300  # steps
+FLAGS = {  # what is logged when each begins, and when it ends
+    Flag.STUCK: ("an actuator does not follow its command", "an actuator follows again"),
+    Flag.SWITCHED: ("an input's switch is at manual, or unread", "an input's switch is at auto"),
+    Flag.WAITING: (
+        "an input waits for its agent to know the plant and have a plan",
+        "an input no longer waits",
+    ),
+}
+log = logging.getLogger("meshmpc")
+
+
+@dataclass
+class Seen:
+    """Of one network. The HTTP thread takes it whole, so a change never mixes two."""
+
+    scenario: Scenario
+    recent: deque[Tick] = field(default_factory=lambda: deque(maxlen=RECENT))
+    reports: dict[int, Report] = field(default_factory=dict)  # each agent's latest
+    sides: dict[int, SideReport] = field(default_factory=dict)
+    missing: list[str] = field(
+        default_factory=list
+    )  # the readings without a value at the last step
 
 
 class Observer:
-    def __init__(self, scenario: Scenario, record: Path | None) -> None:
-        self.metrics = Metrics(scenario)
-        self._record = Record(record, scenario) if record else None
-        self.recent: deque[Tick] = deque(maxlen=RECENT)
-        self.versions = [0] * len(scenario.names)
-        self.faults: list[tuple[str, ...]] = [()] * len(scenario.names)  # at each agent's last step
-        self.unconverged_steps = [0] * len(scenario.names)
-        self._names, self._log = scenario.names, FaultLog()
-        self.missing: list[str] = []  # the readings without a value at the last step
-        self._signals = [f"{agent}.{signal.name}" for _, agent, signal in scenario.recorded]
-        self.steps, self.late_steps, self.cost = 0, 0, 0.0
+    def __init__(self, scenario: Scenario, record: Path | None, shadow: bool) -> None:
+        self.metrics, self._shadow, self._path = Metrics(scenario), shadow, record
+        self._record = Record(record, scenario, shadow) if record else None
+        self.unconverged_steps: Counter[str] = Counter()
+        self.steps, self.late_steps, self.cost, self._log = 0, 0, 0.0, FaultLog()
+        self._stale: set[str] = set()
+        self._begin(scenario)
+
+    def follow(self, scenario: Scenario) -> None:
+        """The network has changed. If its signals have, the record goes on in a new file."""
+        recent, same = self.seen.recent, scenario.recorded == self.seen.scenario.recorded
+        self._begin(scenario)
+        self.seen.recent.extend(recent if same else ())
+        self.metrics.label(scenario)
+        try:
+            self._record = (
+                Record.continued(self._path, scenario, self._shadow) if self._path else None
+            )
+        except InputError as error:
+            self._record = None
+            log.error("the record has ended: %s", error)
 
     def ticks(self, ticks: Sequence[Tick]) -> None:
-        self.metrics.ticks(ticks)
-        self.recent.extend(ticks)
-        self._note_missing(ticks[-1])
+        self.metrics.ticks(ticks, self._shadow)
         for tick in ticks:
+            self._note_flags(tick)
+            self.seen.recent.append(tick)
             for fault, flags in tick.fallbacks.items():
                 for agent in np.flatnonzero(flags)[:1]:
-                    self._log.note(tick.step, self._names[agent], [fault])
+                    self._log.note(tick.step, self.seen.scenario.names[agent], [fault])
+        self._note_missing(ticks[-1])
         self.steps += len(ticks)
         self.late_steps += sum(bool(tick.missed.any()) for tick in ticks)
         self.cost += float(np.nansum([tick.costs for tick in ticks]))
-        if self._record:
-            rows = [
-                [
-                    t.step,
-                    t.costs.sum(),
-                    t.missed.sum(),
-                    t.seconds,
-                    *t.readings,
-                    *t.inputs,
-                    *t.disturbances,
-                ]
-                for t in ticks
-            ]
-            try:
-                self._record.add(rows)
-            except OSError as error:
-                self.metrics.save_failures.inc()
-                logging.getLogger("meshmpc").error("the record could not be written: %s", error)
+        try:
+            if self._record:
+                self._record.add(map(self._row, ticks))
+        except OSError as error:
+            self.metrics.save_failures.inc()
+            log.error("the record could not be written: %s", error)
 
     def report(self, agent: int, report: Report) -> None:
+        name, self.seen.reports[agent] = self.seen.scenario.names[agent], report
         self.metrics.report(agent, report)
-        self.versions[agent] = report.version
-        self.faults[agent] = report.latest
-        self.unconverged_steps[agent] += report.faults["unconverged"]
-        self._log.note(report.step, self._names[agent], report.faults)
+        self.unconverged_steps[name] += report.faults["unconverged"]
+        self._log.note(report.step, name, report.faults)
 
-    def fallbacks(self, agent: int) -> list[str]:
-        """Why this agent's last input was a fallback, if it was."""
-        causes = [fault for fault in self.faults[agent] if fault != "unconverged"]
-        at_plant = self.recent[-1].fallbacks if self.recent else {}
-        return causes + [fault for fault, flags in at_plant.items() if flags[agent]]
+    def forecasts(self, commands: Commands) -> None:
+        """Log those that have run out since the last call."""
+        entries = (entry for key in ROLES for entry in commands.entries(key))
+        stale = {
+            f"{agent}.{signal}" for agent, signal, own in entries if time.time() > own["until"]
+        }
+        if new := sorted(stale - self._stale):
+            log.warning(
+                "a forecast has run out, so the schedule stands in", extra={"signals": new[:20]}
+            )
+        self._stale = stale
+
+    def side(self, side: int, report: SideReport) -> None:
+        self.seen.sides[side] = report
 
     def restarted(self, member: int) -> None:
-        (self.metrics.plant_restarts if member == PLANT else self.metrics.restarts[member]).inc()
+        is_agent = member < len(self.seen.scenario.names)
+        (self.metrics.restarts[member] if is_agent else self.metrics.plant_restarts).inc()
+
+    def _begin(self, scenario: Scenario) -> None:
+        self.seen = Seen(scenario)
+        self._signals = [f"{agent}.{signal.name}" for _, agent, signal in scenario.recorded]
+
+    def _row(self, tick: Tick) -> list[float]:
+        facts = tick.step, tick.costs.sum(), tick.missed.sum(), tick.seconds
+        inputs = tick.proposed if self._shadow else tick.inputs
+        return [*facts, *tick.readings, *inputs, *tick.disturbances, *tick.inputs]
+
+    def _note_flags(self, tick: Tick) -> None:
+        changed = tick.flags ^ (self.seen.recent[-1].flags if self.seen.recent else 0)
+        for flag, (begins, ends) in FLAGS.items() if changed.any() else ():
+            for level, message, now in ((logging.WARNING, begins, flag), (logging.INFO, ends, 0)):
+                if len(inputs := np.flatnonzero((changed & flag > 0) & (tick.flags & flag == now))):
+                    names = [self._signals[len(tick.readings) + index] for index in inputs[:20]]
+                    log.log(level, message, extra={"signals": names, "step": tick.step})
 
     def _note_missing(self, tick: Tick) -> None:
         missing = [self._signals[index] for index in np.flatnonzero(np.isnan(tick.readings))]
-        log = logging.getLogger("meshmpc")
-        if missing and missing != self.missing:
+        if missing and missing != self.seen.missing:
             log.warning(
                 "measurements are missing", extra={"signals": missing[:20], "step": tick.step}
             )
-        elif self.missing and not missing:
+        elif self.seen.missing and not missing:
             log.info("all measurements are arriving", extra={"step": tick.step})
-        self.missing = missing
+        self.seen.missing = missing

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from meshmpc.actors.supervisor import Configuration
 from meshmpc.driver.roles import specs
 from meshmpc.errors import InputError
+from meshmpc.plant.world import Schedule
+from meshmpc.protocols.spec import AgentSpec
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.validation import suggestion, validated
@@ -24,31 +25,36 @@ class Settings:
     earlier: list[PolicyData] = field(default_factory=list)
     setpoints: dict[str, dict[str, Any]] = field(default_factory=dict)  # by agent
     limits: dict[str, dict[str, Any]] = field(default_factory=dict)
+    priced: list[str] = field(default_factory=list)  # agents that are given prices as it runs
 
     def with_policy(self, policy: PolicyData) -> "Settings":
         return replace(self, policy=policy, earlier=[*self.earlier, self.policy][-MOST_EARLIER:])
 
     def scenario(self, base: Scenario) -> Scenario:
         """The scenario with the changed set-points and limits, checked like a file."""
-        if not (self.setpoints or self.limits):
+        pointed = [name for name, own in base.agents.items() if own.points and own.points.prices]
+        priced = [name for name in (*self.priced, *pointed) if name in base.agents]
+        if not (self.setpoints or self.limits or priced):
             return base
         agents = dict(base.agents)
-        for name in {**self.setpoints, **self.limits}:
+        for name in dict.fromkeys([*self.setpoints, *self.limits, *priced]):
             if name not in agents:
                 raise InputError(name, "is not an agent" + suggestion(name, base.names))
             data = agents[name].model_dump(exclude_defaults=True, warnings=False)
-            changes = {
-                "cost": {"setpoint": self.setpoints.get(name, {})},
-                "limits": self.limits.get(name, {}),
-            }
+            cost: dict[str, Any] = {"setpoint": self.setpoints.get(name, {})}
+            if name in priced and not isinstance(
+                price := base.values[name]["cost.price"], Schedule
+            ):
+                cost["price"] = {"steps": {0: price.tolist()}}
+            changes = {"cost": cost, "limits": self.limits.get(name, {})}
             agents[name] = validated(schema.Agent, merged(data, changes))
         return Scenario(
             base.file.model_copy(update={"agents": agents, "network": None}), base.source
         )
 
-    def configuration(self, scenario: Scenario, period: float, seed: int) -> Configuration:
+    def specs(self, scenario: Scenario, period: float, seed: int) -> list[AgentSpec]:
         file = scenario.file
-        everyone = specs(
+        return specs(
             scenario.problems,
             scenario.places,
             parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),
@@ -58,9 +64,9 @@ class Settings:
             seed=seed,
             episode_steps=file.simulation.episode_steps,
         )
-        return Configuration(self.version, everyone, scenario.world)
 
 
-def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    inner = {k: merged(base.get(k, {}), v) for k, v in changes.items() if isinstance(v, dict)}
-    return base | changes | inner
+def merged(base: Any, changes: dict[str, Any]) -> dict[str, Any]:
+    base = base if isinstance(base, dict) else {}
+    inner = {k: merged(base.get(k), v) for k, v in changes.items() if isinstance(v, dict)}
+    return {**base, **changes, **inner}

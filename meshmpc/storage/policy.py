@@ -132,6 +132,12 @@ def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
     return (policy if isinstance(policy, Policy) else Policy.read(policy)).parameters(scenario)
 
 
+def check_agent(problem: Problem, parameters: Parameters) -> Parameters:
+    """Raises `InputError` unless a policy file could hold them."""
+    blocks = {name: block.tolist() for name, block in parameters.items()}
+    return _fitted(_AgentEntry.model_construct(**_dimensions(problem), parameters=blocks), problem)
+
+
 def _dimensions(problem: Problem) -> dict[str, Any]:
     layout = problem.layout
     return {"states": layout.states, "inputs": layout.inputs, "neighbours": layout.depends_on}

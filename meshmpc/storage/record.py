@@ -1,5 +1,6 @@
 """A CSV file with a row for each step of a service or a step test. `fit` reads it as a log."""
 
+import contextlib
 import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,6 +10,8 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.scenario.loading import Scenario
 from meshmpc.storage.run import signal_columns
+
+MOST_FILES = 1000
 
 
 class Record:
@@ -37,6 +40,18 @@ class Record:
         if header not in (columns, least):
             raise InputError(path, "exists, and is not a record of this network")
         self._width = len(header)
+
+    @classmethod
+    def continued(cls, path: Path, scenario: Scenario, shadow: bool) -> "Record":
+        """For a network that has changed: the first of FILE, FILE-2, FILE-3 ... that fits it."""
+        for number in range(1, MOST_FILES):
+            with contextlib.suppress(InputError):
+                return cls(
+                    path.with_stem(f"{path.stem}-{number}") if number > 1 else path,
+                    scenario,
+                    shadow,
+                )
+        return cls(path, scenario, shadow)
 
     def add(self, rows: Iterable[Sequence[float]]) -> None:
         """Raises OSError."""

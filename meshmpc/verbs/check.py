@@ -5,14 +5,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from meshmpc.driver.arguments import period_of
+from meshmpc.errors import InputError
 from meshmpc.mpc.local import LocalQp
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
+from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.topology import Place
-from meshmpc.scenario.equipment import site_of
+from meshmpc.scenario.equipment import period_warnings, sites_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
 from meshmpc.scenario.warnings import (
@@ -23,6 +25,7 @@ from meshmpc.scenario.warnings import (
 )
 from meshmpc.scenario.whole import model_warnings
 from meshmpc.verbs.rounds import Rounds, round_warnings, rounds_needed
+from meshmpc.verbs.try_points import try_points
 
 MOST_AGENTS_UNASKED = 1000  # for which the rounds are counted where no period is stated
 
@@ -49,16 +52,27 @@ class Summary:
     warnings: list[str]
     rounds: Rounds | None = None
     files: list[str] = field(default_factory=list)  # the shape and columns of each, as it was read
+    points: list[PointHealth] = field(default_factory=list)  # if they were tried
 
 
-def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
-    """Raises `InputError` for what is wrong. A short run counts the rounds, and times them."""
+def check(
+    scenario: ScenarioLike, *, period: float | None = None, equipment: bool | str = False
+) -> Summary:
+    """Raises `InputError` for what is wrong. A short run counts the rounds, and times them.
+
+    With `equipment`, which may be a URL in place of the scenario's, every point is tried too.
+    """
     network = load(scenario)
     file, seconds = network.file, period_of(network, period)
-    site_of(network, None, seconds)
+    sites = sites_of(network, equipment if isinstance(equipment, str) else None, seconds)
+    if equipment and not sites:
+        raise InputError(network.source, "has no `equipment`; give a URL after --equipment")
+    points, remarks = try_points(network, sites) if equipment else ([], [])
     agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
     warnings = [
         *network.file_warnings,
+        *(period_warnings(network, seconds) if sites else ()),
+        *remarks,
         *islands(network),
         *setpoints_outside_limits(network),
         *starts_outside_limits(network),
@@ -71,7 +85,7 @@ def check(scenario: ScenarioLike, *, period: float | None = None) -> Summary:
         rounds = rounds_needed(network)
         warnings += round_warnings(network, rounds, seconds if stated else None)
     links = sum(len(place.neighbours) for place in network.places) // 2
-    return Summary(file.name, file.horizon, links, agents, warnings, rounds, network.files)
+    return Summary(file.name, file.horizon, links, agents, warnings, rounds, network.files, points)
 
 
 def _agent(network: Scenario, problem: Problem, place: Place) -> AgentSummary:

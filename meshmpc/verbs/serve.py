@@ -7,20 +7,17 @@ import os
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from meshmpc.actors.fleet import Fleet
 from meshmpc.driver.arguments import at_least, period_of
-from meshmpc.driver.runtime import RuntimeLike, with_fleet
+from meshmpc.driver.runtime import RuntimeLike, as_runtime, with_members
 from meshmpc.errors import InputError
-from meshmpc.plant.noise import EVALUATION, DrawnNoise
-from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
-from meshmpc.scenario.equipment import equipment_plant
 from meshmpc.scenario.loading import ScenarioLike, load
-from meshmpc.service.core import Options, Service
+from meshmpc.service.core import Service
 from meshmpc.service.learning import LearningLoop
+from meshmpc.service.setup import Options
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import Policy, PolicyLike
 
@@ -52,26 +49,30 @@ def serve(
     runtime: RuntimeLike = "ray",
     stop: threading.Event | None = None,
     on_listening: Callable[[str], None] | None = None,
+    private: bool = False,
+    leave_running: bool = False,
 ) -> Served:
     """Control the plant until Ctrl-C, `stop` or at least `steps`, and end on the safe input.
 
     The plant is the scenario's equipment, or that at the URL `equipment`, or else the simulator.
-    Without a `token`, the routes that change anything are closed.
+    Without a `token`, the routes that change anything are closed. If `private`, all need it.
+    With `leave_running`, only the driver ends, and its actors stay in control.
     """
     from meshmpc.service.listening import listening  # the web stack is slow to import
     from meshmpc.service.routes import make_app
 
-    network = load(scenario)
+    network, runtime = load(scenario), as_runtime(runtime)
     at_least(1, steps=steps)
     at_least(0, seed=seed, port=port)
-    period = period_of(network, period)
-    real = equipment_plant(network, equipment, period, shadow=shadow)
-    if shadow and not (real and record):
-        raise InputError("shadow", "needs equipment to watch, and --record for the inputs")
-    simulator = partial(Simulator, network.world, DrawnNoise(network.world, seed, EVALUATION))
+    if private and not token:
+        raise InputError("private", "needs a token, in MESHMPC_TOKEN or --token-file")
+    if leave_running and not (runtime.address and state):
+        raise InputError("leave_running", "needs a cluster (--address) and --state to come back by")
     options = Options(
-        period,
-        plant or real or simulator,
+        period_of(network, period),
+        runtime,
+        equipment,
+        plant,
         policy if policy is None or isinstance(policy, Policy) else Policy.read(policy),
         None if state is None else Path(state),
         None if record is None else Path(record),
@@ -84,9 +85,8 @@ def serve(
             service.run(fleet, lambda supervisor: LearningLoop(service, supervisor).run())
         )
         try:
-            while not (
-                running.done() or (stop and stop.is_set()) or (steps and seen.steps >= steps)
-            ):
+            while not (running.done() or service.must_end or (stop and stop.is_set())):
+                service.must_end |= bool(steps and seen.steps >= steps)
                 await asyncio.sleep(0.05)
         finally:
             running.cancel()
@@ -95,12 +95,26 @@ def serve(
 
     with owning(options.folder) if options.folder else contextlib.nullcontext():
         service = Service(network, options)
-        seen = service.observer
-        with listening(make_app(service, token), host, port) as url:
-            details = {"url": url, "period": period, "plant": "equipment" if real else "simulator"}
-            logging.getLogger("meshmpc").info("listening", extra=details)
+        seen, members, service.leaving = service.observer, service.setup.members, leave_running
+        with listening(make_app(service, token, private), host, port, runtime.tls_folder) as url:
+            _announce(service, url)
             if on_listening:
                 on_listening(url)
+            if service.may_leave:
+                service.save_now()
+            name = service.state.name if runtime.address else None
             with contextlib.suppress(KeyboardInterrupt):
-                with_fleet(network, runtime, work)
+                with_members(members, runtime, work, name, service.may_leave)
     return Served(seen.steps, seen.late_steps, seen.cost)
+
+
+def _announce(service: Service, url: str) -> None:
+    log, options = logging.getLogger("meshmpc"), service.options
+    plant = "equipment" if service.setup.sites else "simulator"
+    log.info("listening", extra={"url": url, "period": options.period, "plant": plant})
+    for warning in service.setup.warnings:
+        log.warning("%s", warning)
+    if service.base is not service.state.given:
+        log.warning("the scenario that was applied last is used, since the file has not changed")
+    if options.runtime.address and not options.folder:
+        log.warning("without --state no driver could attach again, so the actors end with this one")

@@ -3,17 +3,20 @@
 import contextlib
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import Array
 from meshmpc.plant.equipment.link import Link
+from meshmpc.plant.equipment.site import Site
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.tariff import Tariff
-from meshmpc.scenario.equipment import protocol_module, site_of
+from meshmpc.scenario.equipment import protocol_module, sites_of
 from meshmpc.scenario.loading import ScenarioLike, load
 
 OVERDUE = 2.0  # periods; the plant then moves on under the inputs that it has
@@ -45,35 +48,69 @@ def simulate(
     at_least(1, steps=steps)
     at_least(0, seed=seed)
     period, world = period_of(network, period), network.world
-    site = site_of(network, equipment, period)
-    if site is None:
+    if not (sites := sites_of(network, equipment, period)):
         raise InputError(network.source, "has no `equipment`; give a URL with --equipment")
     plant, tariff = Simulator(world, DrawnNoise(world, seed, EVALUATION)), Tariff(world)
-    measured = [index for index, point in enumerate(site.disturbances) if point]
     applied, cost, violations, unattended = world.input_limits.initial, 0.0, 0, 0
-    link: Link = protocol_module(site).stand_in(site)
     due, publish_at = np.inf, 0.0
-    with contextlib.closing(link), contextlib.suppress(KeyboardInterrupt):
+    with (
+        contextlib.closing(_StandIns(sites, applied)) as ends,
+        contextlib.suppress(KeyboardInterrupt),
+    ):
         while plant.step != steps and not (stop and stop.is_set()):
             now, (readings, window) = time.monotonic(), plant.measure()
             if now >= publish_at:
-                values = [*readings.tolist(), *window[0, measured].tolist()]
-                link.write(dict(zip(site.measured, values, strict=True)))
+                ends.publish(readings, window[0], applied)
                 publish_at = now + period / 2
-            attended = link.readings.fresh.issuperset(site.inputs)
-            if not attended and now < due:
+            arrived = ends.arrived()
+            due = min(due, now + OVERDUE * period) if any(arrived) else due
+            if not all(arrived) and now < due:
                 time.sleep(min(period / 20, 0.02))
                 continue
-            link.readings.fresh.clear()
-            wanted = link.readings.get(site.inputs)
-            previous, wanted = applied, np.where(np.isfinite(wanted), wanted, applied)
-            applied, scheduled = (
-                world.input_limits.clip(wanted, previous),
-                world.scheduled(window, plant.step),
-            )
+            previous, applied = applied, world.input_limits.clip(ends.take(applied), applied)
+            scheduled = world.scheduled(window, plant.step)
             costs, outside = tariff.charge(plant.truth, applied, previous, scheduled[0])
             plant.apply(applied)
             cost, violations = cost + float(costs.sum()), violations + bool(outside.any())
-            unattended += not attended
-            due, publish_at = (now + OVERDUE * period if attended else due + period), 0.0
+            unattended += not all(arrived)
+            due, publish_at = (now + OVERDUE * period if all(arrived) else due + period), 0.0
     return Simulated(plant.step, cost, violations, unattended)
+
+
+class _StandIns:
+    """The equipment's end of each site. Its switches are at auto."""
+
+    def __init__(self, sites: Sequence[Site], inputs: Array) -> None:
+        self._links: list[Link] = [
+            protocol_module(site).stand_in(
+                site, {b.point: inputs[b.position] for b in site.of("input")}
+            )
+            for site in sites
+        ]
+        self._inputs = [(link, each) for link in self._links for each in link.site.of("input")]
+
+    def publish(self, readings: Array, disturbances: Array, inputs: Array) -> None:
+        signals = {
+            "reading": readings,
+            "disturbance": disturbances,
+            "readback": inputs,
+            "manual": 0 * inputs,
+        }
+        for link in self._links:
+            written = {each.point for each in link.site.of("input")}
+            own = (each for each in link.site.of(*signals) if each.point not in written)
+            link.write({each.point: float(signals[each.role][each.position]) for each in own})
+
+    def arrived(self) -> list[bool]:
+        return [each.point in link.readings.fresh for link, each in self._inputs]
+
+    def take(self, last: Array) -> Array:
+        inputs = last.copy()
+        for link, each in self._inputs:
+            link.readings.fresh.discard(each.point)
+            inputs[each.position] = link.readings.number(each.point)
+        return np.where(np.isfinite(inputs), inputs, last)
+
+    def close(self) -> None:
+        for link in self._links:
+            link.close()

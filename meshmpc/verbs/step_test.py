@@ -1,11 +1,13 @@
 """Moving a plant's inputs to see what they do, and recording that for `fit`."""
 
 import contextlib
+import logging
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,13 @@ import numpy as np
 from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
+from meshmpc.plant.equipment.sites import Sites
 from meshmpc.plant.excitation import Excitation, Watched
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.scenario.drafts import load_draft
-from meshmpc.scenario.equipment import equipment_plant
+from meshmpc.scenario.equipment import equipment_at, sites_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike
 from meshmpc.scenario.signals import of_agents
 from meshmpc.storage.record import Record
@@ -58,7 +61,8 @@ def step_test(
     at_least(1, steps=steps)
     at_least(0, seed=seed)
     sizes, period = _sizes(network, size), period_of(network, period)
-    real = equipment_plant(network, equipment, period, shadow=False)
+    sites = sites_of(network, equipment, period)
+    real = partial(Sites, [equipment_at(network, site) for site in sites]) if sites else None
     if draft.unmodelled and not (real or plant):
         cause = f"{draft.unmodelled[0]} has no model to simulate, so the test needs --equipment"
         raise InputError(network.source, cause)
@@ -80,12 +84,14 @@ class _Test:
         self._names = [f"{agent}.{signal.name}" for _, agent, signal in network.recorded]
         self.step, self._present = 0, network.world.input_limits.initial
         self._applied, self._due = self._present, time.monotonic()
+        self._assumed: list[str] = []
         self._excitation: Excitation | None = None
         self._outside = np.zeros(network.world.readings[-1].stop, int)  # steps, by output
         self._furthest: Array = np.zeros(len(self._present))
 
     def run(self, sizes: Array, steps: int, seed: int, stop: threading.Event) -> None:
         self._wait_for_readings()
+        self._start_from_the_present()
         quiet = [self._take(lambda _: self._present) for _ in range(min(steps, QUIET_STEPS))]
         watched = Watched(np.ma.masked_invalid(quiet).mean(axis=0).filled(), self._acting())
         for output in np.flatnonzero(self._beyond(watched.rest)):
@@ -104,6 +110,7 @@ class _Test:
             self._apply(self._present)
 
     def warnings(self, sizes: Array) -> Iterator[str]:
+        yield from self._assumed
         back_offs = self._excitation.back_offs if self._excitation else 0 * self._outside
         for name, times, outside in zip(self._names, back_offs, self._outside, strict=False):
             if times:
@@ -118,6 +125,8 @@ class _Test:
         self._wait()
         readings, disturbances = self._plant.measure()
         self._outside += self._beyond(readings)
+        if isinstance(self._plant, Sites) and (taken := self._plant.feedback().manual).any():
+            raise RunError(f"{self._names[len(readings) + taken.argmax()]} was switched to manual")
         self._apply(choose(readings))
         row = [self.step, np.nan, 0, 0, *readings, *self._applied, *disturbances[0]]
         try:
@@ -142,6 +151,27 @@ class _Test:
             if time.monotonic() > until:
                 raise RunError(f"{self._names[missing[0]]} gives no reading, so nothing was moved")
             time.sleep(0.05)
+        self._due = time.monotonic()
+
+    def _start_from_the_present(self) -> None:
+        if not isinstance(self._plant, Sites):
+            return
+        until, names = time.monotonic() + FIRST_READINGS_SECONDS, self._names[len(self._outside) :]
+        while (
+            (found := self._plant.feedback()).awaited & np.isnan(found.present) | found.manual
+        ).any():
+            if time.monotonic() > until:
+                name = names[(found.awaited & np.isnan(found.present) | found.manual).argmax()]
+                raise RunError(f"{name} is in manual, or cannot be read, so nothing was moved")
+            time.sleep(0.05)
+        for index in np.flatnonzero(np.isnan(found.present)):
+            self._assumed.append(
+                f"{names[index]} has no read-back, and was taken to be {self._present[index]:g}"
+            )
+            logging.getLogger("meshmpc").warning("%s", self._assumed[-1])
+        self._present = self._applied = np.where(
+            np.isnan(found.present), self._present, found.present
+        )
         self._due = time.monotonic()
 
     def _beyond(self, readings: Array) -> Any:

@@ -1,108 +1,129 @@
-"""Real equipment behind the simulator's interface, whatever the protocol."""
+"""What the protocols have in common: each point's latest value, and why it has none."""
 
 import math
-import os
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
+from meshmpc.plant.equipment.site import Binding, Point, Site
+from meshmpc.plant.equipment.values import AbsentError, Extractor
+from meshmpc.plant.forecast import Forecast
 
-from meshmpc.mpc.arrays import Array
-from meshmpc.plant.world import World
-
-
-@dataclass(frozen=True)
-class Credentials:
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-    ca: str | None = None  # the certificate that vouches for the other side
-    cert: str | None = None
-    key: str | None = None
-
-    @classmethod
-    def from_environment(cls) -> "Credentials":
-        names = ("USERNAME", "PASSWORD", "CA", "CERT", "KEY")
-        return cls(*(os.environ.get(f"MESHMPC_EQUIPMENT_{name}") or None for name in names))
+RETRY_SECONDS = 0.5
+SILENT = "no value has arrived"
 
 
-@dataclass(frozen=True)
-class Site:
-    """Where the equipment is. The points list all agents' signals end to end."""
-
-    url: str
-    credentials: Credentials
-    states: Sequence[str]
-    inputs: Sequence[str]
-    disturbances: Sequence[str | None]  # None where the schedule stands in
-    period: float
-    max_age: float | None = None  # if given, the values' own timestamps are held to it as well
-
-    @property
-    def measured(self) -> list[str]:
-        return [*self.states, *filter(None, self.disturbances)]
+class Reading(NamedTuple):
+    value: float | Forecast = math.nan  # the last sound one
+    at: float | None = None  # when that arrived, on the monotonic clock
+    fault: str | None = SILENT
 
 
 class Readings:
-    """The latest value of each point. The link's thread writes, and the control loop reads."""
+    """The link's thread writes, and the control loop reads."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, bindings: Sequence[Binding]) -> None:
         self._site = site
-        self._latest: dict[str, tuple[float, float]] = {}
-        self.fresh: set[str] = set()  # put since the reader last cleared this
+        self.by_address: dict[str, dict[Point, Extractor]] = {}
+        for role, *_, point in bindings:
+            extractor = Extractor(point, is_switch=role == "manual")
+            self.by_address.setdefault(point.address, {})[point] = extractor
+        self._latest: dict[Point, Reading] = {}
+        self.fresh: set[Point] = set()  # put since the reader last cleared this
 
-    def put(self, point: str, value: object, timestamp: float | None = None) -> None:
-        """Anything but a finite number counts as missing, and so does one stamped too long ago."""
+    def put(
+        self, address: str, message: Any, timestamp: float | None = None, *, retained: bool = False
+    ) -> None:
+        """A `retained` message has waited at the broker for who knows how long."""
         limit = self._site.max_age
-        old = limit is not None and timestamp is not None and not time.time() - timestamp <= limit
-        sound = isinstance(value, int | float) and abs(value) < 1e100 and not old
-        self._latest[point] = (
-            (value if sound and isinstance(value, int | float) else math.nan),
-            time.monotonic(),
+        for point, extractor in self.by_address.get(address, {}).items():
+            try:
+                value, own_stamp = extractor(message)
+            except ValueError as error:
+                if not isinstance(error, AbsentError) or self.get(point).fault:
+                    self._fail(point, str(error))
+                continue
+            stamp, lasts = own_stamp or timestamp, point.on_change or isinstance(value, Forecast)
+            if retained and not lasts:
+                self._fail(point, "only a retained message has arrived; is it `on_change`?")
+            elif limit and stamp is not None and not lasts and time.time() - stamp > limit:
+                self._fail(point, "its timestamp is older than max_age")
+            else:
+                self._latest[point] = Reading(value, time.monotonic(), None)
+                self.fresh.add(point)
+
+    def fail(self, address: str, cause: str) -> None:
+        for point in self.by_address.get(address, ()):
+            self._fail(point, cause)
+
+    def get(self, point: Point) -> Reading:
+        found, limit = (
+            self._latest.get(point, Reading()),
+            self._site.max_age or 2 * self._site.period,
         )
-        self.fresh.add(point)
+        if isinstance(found.value, Forecast):  # it outlasts a fault, until its own end
+            stale = time.time() > found.value.until
+            return found._replace(fault="its forecast has run out" if stale else None)
+        if found.fault or point.on_change or time.monotonic() - (found.at or 0) <= limit:
+            return found
+        return found._replace(fault=f"no value has arrived for {limit:g} s")
 
-    def get(self, points: Sequence[str]) -> Array:
-        oldest = time.monotonic() - (self._site.max_age or 2 * self._site.period)
-        found = (self._latest.get(point, (math.nan, 0.0)) for point in points)
-        return np.array([value if at >= oldest else math.nan for value, at in found], dtype=float)
+    def number(self, point: Point) -> float:
+        value, _, fault = self.get(point)
+        return math.nan if fault or isinstance(value, Forecast) else value
+
+    def begin_with(self, other: "Readings") -> None:
+        """What another link to the same place has heard, and this one has not yet."""
+        for point in (point for points in self.by_address.values() for point in points):
+            if self._latest.get(point, Reading()).at is None and point in other._latest:
+                self._latest[point] = other._latest[point]
+
+    def _fail(self, point: Point, cause: str) -> None:
+        self._latest[point] = self._latest.get(point, Reading())._replace(fault=cause)
 
 
-class Link(Protocol):
+class Link(ABC):
     """It connects, and reconnects, in a thread of its own. No call waits for the network."""
 
-    readings: Readings
+    reads_inputs = False  # whether an input's own point tells its present value
 
-    def write(self, values: dict[str, float]) -> None:
-        """Send now or never: an input that waited out an outage would do harm."""
+    def __init__(self, site: Site, listened: Sequence[Binding]) -> None:
+        self.site, self.readings = site, Readings(site, listened)
+        self.fault: str | None = "the link is not open yet"
+        self.connections = 0
+        self.namespaces: dict[str, str] = {}  # by node id: what its index meant at first
 
+    @abstractmethod
+    def write(self, values: Mapping[Point, float]) -> None:
+        """Send these signals now or never: an input that waited out an outage would do harm."""
+
+    @abstractmethod
+    def refusal(self, point: Point) -> str | None:
+        """Why the last write to this point did not arrive, or why none can."""
+
+    @abstractmethod
     def close(self) -> None:
         """Let the last write leave, then disconnect."""
 
+    def resolution(self, point: Point) -> float:
+        """The least change of its signal that the point can hold."""
+        return 0.0
 
-class Equipment:
-    def __init__(
-        self, world: World, site: Site, connect: Callable[[Site], Link], shadow: bool
-    ) -> None:
-        self._world, self._site, self._shadow = world, site, shadow
-        self._link, self.step = connect(site), 0
-        self._measured = [index for index, point in enumerate(site.disturbances) if point]
+    def expect(self, namespaces: Mapping[str, str]) -> None:
+        """What the indexes meant to an earlier link. Nothing is written until that is checked."""
+        if any(self.namespaces.get(address) != uri for address, uri in namespaces.items()):
+            self.namespaces |= namespaces
+            self._look_up_soon()
 
-    def reset(self, episode: int) -> None:
-        self.step = 0
+    def _look_up_soon(self) -> None:  # noqa: B027
+        pass
 
-    def measure(self) -> tuple[Array, Array]:
-        """A measured disturbance moves the whole of its forecast."""
-        values, count = self._link.readings.get(self._site.measured), len(self._site.states)
-        window = self._world.known_disturbances(self.step)
-        window[:, self._measured] += values[count:] - window[0, self._measured]
-        return values[:count], window
+    def _opened(self) -> None:
+        self.fault, self.connections = None, self.connections + 1
 
-    def apply(self, inputs: Array) -> None:
-        self.step += 1
-        if not self._shadow:
-            self._link.write(dict(zip(self._site.inputs, inputs.tolist(), strict=True)))
-
-    def close(self) -> None:
-        self._link.close()
+    def _lost(self, cause: str) -> None:
+        password = self.site.credentials.password
+        self.fault = cause.replace(password, "…") if password else cause
+        for address in self.readings.by_address:
+            self.readings.fail(address, SILENT)

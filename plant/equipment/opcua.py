@@ -3,29 +3,41 @@
 import asyncio
 import contextlib
 import logging
+import math
 import threading
+import time
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
 from asyncua import Client, Server, ua
 from asyncua.common.callback import CallbackType
-from asyncua.crypto import security_policies, uacrypto
-from cryptography import x509
+from asyncua.crypto import security_policies
 
-from meshmpc.plant.equipment.link import Readings, Site
+from meshmpc.plant.equipment import nodes
+from meshmpc.plant.equipment.link import RETRY_SECONDS, SILENT, Link
+from meshmpc.plant.equipment.site import WRITTEN, Binding, Point, Site
+from meshmpc.plant.equipment.values import parsed
 
-READS_A_PERIOD = 4
-_FLOATS = (ua.VariantType.Double, ua.VariantType.Float)
-log = logging.getLogger("meshmpc")
+READS_A_PERIOD, LONGEST_PAUSE = 4, 1.0  # and seconds between reads
+TIMEOUT, SESSION, LOOK_UP_AGAIN = 5.0, 30.0, 5.0  # seconds; a PLC has few sessions to spare
+MOST_NODES = 1000  # in one request, where the server states no limit
+_ABOUT_THE_SERVER = [
+    ua.ObjectIds.Server_NamespaceArray,
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+]
 
 
-class _Threaded:
+class _Threaded(Link):
     """Runs `_session` in a thread, again and again, until it is closed."""
 
-    def __init__(self, site: Site) -> None:
-        logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # failures are logged here, once
-        self.readings, self._site = Readings(site), site
-        self._pending: dict[str, float] = {}
+    def __init__(self, site: Site, listened: Sequence[Binding]) -> None:
+        super().__init__(site, listened)
+        logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # failures are reported, once
+        self._pending: dict[Point, tuple[float, float]] = {}  # each with the time of its write
+        self._refusals: dict[str, str | None] = {}
         self._closing, self._wake = False, asyncio.Event()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(
@@ -33,125 +45,280 @@ class _Threaded:
         )
         self._thread.start()
 
-    def write(self, values: dict[str, float]) -> None:
-        self._loop.call_soon_threadsafe(self._queue, values)
+    def write(self, values: Mapping[Point, float]) -> None:
+        now = time.monotonic()
+        self._pending.update({point: (signal, now) for point, signal in values.items()})
+        self._loop.call_soon_threadsafe(self._wake.set)
+
+    def refusal(self, point: Point) -> str | None:
+        return self._refusals.get(point.address)
 
     def close(self) -> None:
-        self._loop.call_soon_threadsafe(self._queue, None)
+        self._closing = True
+        self._loop.call_soon_threadsafe(self._wake.set)
         self._thread.join(2)
 
-    async def _session(self) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    async def _session(self) -> None: ...
 
-    def _queue(self, values: dict[str, float] | None) -> None:
-        self._closing |= values is None
-        self._pending = values or self._pending
-        self._wake.set()
-
-    async def _next_write(self, seconds: float) -> dict[str, float]:
+    async def _next_write(self, seconds: float) -> dict[Point, float]:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._wake.wait(), seconds)
         self._wake.clear()
-        values, self._pending = self._pending, {}
-        return values
+        taken = {point: self._pending.pop(point) for point in list(self._pending)}
+        oldest = time.monotonic() - max(self.site.period, 0.5)
+        return {point: signal for point, (signal, at) in taken.items() if at > oldest}
 
     async def _keep(self) -> None:
         while not self._closing:
             try:
                 await self._session()
             except Exception as error:  # asyncua raises many kinds, and each means: connect anew
-                log.warning("OPC UA at %s: %r", self._site.url, error)
-                await asyncio.sleep(1)
+                self._lost(f"{type(error).__name__}: {error}".removesuffix(": "))
+                await asyncio.sleep(RETRY_SECONDS)
 
 
 class OpcUaLink(_Threaded):
+    reads_inputs = True
+
+    def __init__(self, site: Site) -> None:
+        self._ids: dict[str, Any] = {}
+        self._written = {each.point.address: each.role for each in site.of(*WRITTEN)}
+        self._types: dict[str, tuple[Any, Any]] = {}  # of those, with the values that they had
+        self._most_read = self._most_written = MOST_NODES
+        self._looked_up = -math.inf
+        super().__init__(site, [each for each in site.bindings if each.role != "heartbeat"])
+
+    def write(self, values: Mapping[Point, float]) -> None:
+        super().write(values)
+        for point in values:  # what was read before this write says nothing of it
+            self.readings.fail(point.address, SILENT)
+
+    def resolution(self, point: Point) -> float:
+        return abs(point.scale) * (self._types.get(point.address, [None])[0] in nodes.WHOLE)
+
     async def _session(self) -> None:
-        site, given = self._site, self._site.credentials
-        client = Client(site.url, timeout=2)
+        site, given = self.site, self.site.login()
+        client = Client(site.url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
+        client.session_timeout = int(1000 * SESSION)
         if given.username:
             client.set_user(given.username)
             client.set_password(given.password or "")
-        if given.cert and given.key:
-            client.application_uri = await _application(given.cert) or client.application_uri
+        if given.ca and given.cert and given.key:
+            client.application_uri = (
+                await nodes.application_uri(given.cert) or client.application_uri
+            )
+            ours, key, theirs = map(nodes.by_content, (given.cert, given.key, given.ca))
             policy = security_policies.SecurityPolicyBasic256Sha256
-            await client.set_security(policy, given.cert, given.key, server_certificate=given.ca)
+            await client.set_security(policy, ours, key, server_certificate=theirs)
         async with client:
-            measured = [client.get_node(point) for point in site.measured]
-            inputs = [client.get_node(point) for point in site.inputs]
-            kinds = [await node.read_data_type_as_variant_type() for node in inputs]
-            log.info("connected to the OPC UA server")
-            self._pending = {}
+            self._pending.clear()
+            self._refusals = {}
             while not self._closing or self._pending:
-                for point, found in zip(
-                    site.measured, await client.read_attributes(measured), strict=True
-                ):
-                    self.readings.put(point, *_reading(found))
-                if values := await self._next_write(site.period / READS_A_PERIOD):
-                    variants = map(_variant, values.values(), kinds)
-                    await client.write_values(inputs, [ua.DataValue(each) for each in variants])
+                await self._look_up_if_due(client)
+                await self._poll(client)
+                if self.fault:
+                    self._opened()
+                pause = min(site.period / READS_A_PERIOD, LONGEST_PAUSE)
+                values = await self._next_write(pause)
+                await self._look_up_if_due(client)
+                await self._write(client, values)
+
+    def _look_up_soon(self) -> None:
+        self._looked_up = -math.inf
+
+    async def _look_up_if_due(self, client: Any) -> None:
+        """A namespace's index may change, and a PLC's program may load after its server starts."""
+        if not self.fault and time.monotonic() < self._looked_up + LOOK_UP_AGAIN:
+            return
+        self._looked_up = time.monotonic()
+        about = [(await self._read(client, [ua.NodeId(ua.Int32(n))]))[0] for n in _ABOUT_THE_SERVER]
+        namespaces, most_read, most_written = (_content(each) for each in about)
+        self._most_read, self._most_written = most_read or MOST_NODES, most_written or MOST_NODES
+        ids = {}
+        for address in {*self.readings.by_address, *self._written}:
+            try:
+                ids[address] = self._node_id(address, namespaces or [])
+            except ValueError as error:
+                self.readings.fail(address, str(error))
+                self._refusals[address] = str(error)
+        written = [address for address in self._written if address in ids]
+        kinds, values = [
+            await self._read(client, [ids[address] for address in written], attribute)
+            for attribute in (ua.AttributeIds.DataType, ua.AttributeIds.Value)
+        ]
+        for address, kind, value in zip(written, kinds, values, strict=True):
+            self._types[address] = nodes.type_to_write(_content(kind), value.Value), value.Value
+            if _fault(kind):
+                self._refusals[address] = _fault(kind)
+        self._ids = ids
+        if self.fault:
+            await self._check_access(client, written)
+
+    async def _check_access(self, client: Any, written: Sequence[str]) -> None:
+        """What can be known of a write without making it."""
+        ids = [self._ids[address] for address in written]
+        levels = await self._read(client, ids, ua.AttributeIds.UserAccessLevel)
+        for address, level in zip(written, map(_content, levels), strict=True):
+            try:
+                nodes.variant(0, *self._types[address])
+            except ValueError as error:
+                self._refusals[address] = str(error)
+            if level is not None and not level & 1 << ua.AccessLevel.CurrentWrite:
+                self._refusals[address] = "the node is not writable for this account"
+
+    def _node_id(self, address: str, namespaces: Sequence[str]) -> Any:
+        index = nodes.namespace_of(address)
+        if isinstance(index, int) and index > 1:
+            now = namespaces[index] if index < len(namespaces) else None
+            before = (
+                self.namespaces.setdefault(address, now) if now else self.namespaces.get(address)
+            )
+            if now != before:
+                cause = f"ns={index} was {before}, and is now {now or 'no namespace'}"
+                raise ValueError(f"{cause}; name the namespace with nsu= in place of ns=")
+        return nodes.node_id(address, namespaces)
+
+    async def _poll(self, client: Any) -> None:
+        addresses = [address for address in self.readings.by_address if address in self._ids]
+        found = await self._read(client, [self._ids[address] for address in addresses])
+        outdated = {point.address for point in list(self._pending)}
+        for address, each in zip(addresses, found, strict=True):
+            if address in outdated:
+                continue
+            # SourceTimestamp is that of the last change. ServerTimestamp says that it still holds.
+            stamp, value = (
+                None if address in self._written else each.ServerTimestamp,
+                _content(each),
+            )
+            try:
+                if fault := _fault(each):
+                    raise ValueError(fault)
+                value = parsed(value) if isinstance(value, str) else value
+                self.readings.put(address, value, stamp and stamp.replace(tzinfo=UTC).timestamp())
+            except ValueError as error:
+                self.readings.fail(address, str(error))
+
+    async def _read(self, client: Any, ids: Sequence[Any], attribute: Any = None) -> list[Any]:
+        found = []
+        for first in range(0, len(ids), self._most_read):
+            request = ua.ReadParameters(TimestampsToReturn=ua.TimestampsToReturn.Both)
+            request.NodesToRead = [
+                ua.ReadValueId(NodeId=each, AttributeId=attribute or ua.AttributeIds.Value)
+                for each in ids[first : first + self._most_read]
+            ]
+            found += await client.uaclient.read(request)
+        return found
+
+    async def _write(self, client: Any, values: Mapping[Point, float]) -> None:
+        """Each node has a status of its own."""
+        writes = {}
+        for point, signal in values.items():
+            if (address := point.address) not in self._ids:
+                continue
+            toggles = (
+                self._written[address] == "heartbeat" and self._types[address][0] in nodes.WHOLE
+            )
+            value = (
+                signal % (1 + nodes.WHOLE[self._types[address][0]][1])
+                if toggles
+                else point.value(signal)
+            )
+            try:
+                content = ua.DataValue(nodes.variant(value, *self._types[address]))
+                writes[address] = ua.WriteValue(
+                    self._ids[address], ua.AttributeIds.Value, Value=content
+                )
+            except ValueError as error:
+                self._refusals[address] = str(error)
+        addresses = list(writes)
+        for first in range(0, len(addresses), self._most_written):
+            some = addresses[first : first + self._most_written]
+            codes = await client.uaclient.write(ua.WriteParameters([writes[each] for each in some]))
+            for address, code in zip(some, codes, strict=True):
+                self._refusals[address] = None if code.is_good() else f"the server says {code.name}"
 
 
 class _StandIn(_Threaded):
+    def __init__(self, site: Site, inputs: Mapping[Point, float]) -> None:
+        self._inputs = inputs
+        super().__init__(site, site.of(*WRITTEN))
+
     async def _session(self) -> None:
-        site, given, server = self._site, self._site.credentials, Server()
-        await server.init()
-        server.set_endpoint(site.url)
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        if given.cert and given.key:
-            await server.set_application_uri(await _application(given.cert) or "urn:meshmpc")
-            await server.load_certificate(given.cert)
-            await server.load_private_key(given.key)
-            server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
-        await server.register_namespace("urn:meshmpc:plant")
-        ids = {point: ua.NodeId.from_string(point) for point in [*site.measured, *site.inputs]}
-        waiting = ua.DataValue(
-            StatusCode=ua.StatusCode(ua.UInt32(ua.StatusCodes.BadWaitingForInitialData))
-        )
-        for point, identity in ids.items():
-            name = ua.QualifiedName(str(identity.Identifier), identity.NamespaceIndex)
-            node = await server.nodes.objects.add_variable(identity, name, 0.0)
-            await (node.set_writable() if point in site.inputs else node.write_value(waiting))
-        inputs = {ids[point]: point for point in site.inputs}
+        server = await self._server()
+        ids, arrays = await self._add_nodes(server), dict[str, list[float]]()
+        inputs = {ids[address]: address for address in self.readings.by_address}
 
         def written(event: Any, _: Any) -> None:
             for each in event.request_params.NodesToWrite:
                 if each.NodeId in inputs:
-                    self.readings.put(inputs[each.NodeId], _reading(each.Value)[0])
+                    self.readings.put(inputs[each.NodeId], _content(each.Value))
 
         server.subscribe_server_callback(CallbackType.PostWrite, written)
         async with server:
+            self._opened()
             while not self._closing:
-                for point, value in (await self._next_write(1)).items():
-                    stamped = ua.DataValue(ua.Variant(value), SourceTimestamp=datetime.now(UTC))
-                    await server.write_attribute_value(ids[point], stamped)
+                for point, signal in (await self._next_write(1)).items():
+                    value: Any = float(point.value(signal))
+                    if point.field and point.field.isdecimal():
+                        array = arrays.setdefault(point.address, [])
+                        array += [0.0] * (1 + int(point.field) - len(array))
+                        array[int(point.field)], value = value, array
+                    now = datetime.now(UTC)
+                    stamped = ua.DataValue(
+                        ua.Variant(value), SourceTimestamp=now, ServerTimestamp=now
+                    )
+                    await server.write_attribute_value(ids[point.address], stamped)
+
+    async def _server(self) -> Any:
+        given, server = self.site.credentials, Server()
+        await server.init()
+        server.set_endpoint(self.site.url)
+        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
+        if given.cert and given.key:
+            await server.set_application_uri(
+                await nodes.application_uri(given.cert) or "urn:meshmpc"
+            )
+            cert, key = map(nodes.by_content, (given.cert, given.key))
+            await server.load_certificate(cert.path_or_content, cert.extension)
+            await server.load_private_key(key.path_or_content, format=key.extension)
+            server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
+        return server
+
+    async def _add_nodes(self, server: Any) -> dict[str, Any]:
+        points = {each.point.address: each.point for each in self.site.bindings}
+        for namespace in ("urn:meshmpc:plant", *map(nodes.namespace_of, points)):
+            if isinstance(namespace, str):
+                await server.register_namespace(namespace)
+        namespaces = await server.get_namespace_array()
+        ids = {address: nodes.node_id(address, namespaces) for address in points}
+        status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadWaitingForInitialData))
+        for address, point in points.items():
+            name = ua.QualifiedName(address, ids[address].NamespaceIndex)
+            value = float(point.value(self._inputs.get(point, 0)))
+            node = await server.nodes.objects.add_variable(ids[address], name, value)
+            is_input = address in self.readings.by_address
+            await (
+                node.set_writable()
+                if is_input
+                else node.write_value(ua.DataValue(StatusCode=status))
+            )
+        return ids
 
 
-def stand_in(site: Site) -> _StandIn:
-    """The equipment's end, for the simulator."""
-    return _StandIn(site)
+def _fault(found: Any) -> str | None:
+    good = found.StatusCode is None or found.StatusCode.is_good()
+    return None if good else f"the server says {found.StatusCode.name}"
 
 
-def _reading(found: Any) -> tuple[object, float | None]:
-    good = found.Value is not None and (found.StatusCode is None or found.StatusCode.is_good())
-    stamp = found.SourceTimestamp
-    return (found.Value.Value if good else None), stamp.replace(
-        tzinfo=UTC
-    ).timestamp() if stamp else None
-
-
-def _variant(value: float, kind: Any) -> Any:
-    """A server refuses a write of any type but the node's own."""
-    return ua.Variant(value if kind in _FLOATS else round(value), kind)
-
-
-async def _application(path: str) -> str | None:
-    """The URI in a certificate, which the other side compares with the one that we give."""
-    certificate = await uacrypto.load_certificate(path)
-    with contextlib.suppress(x509.ExtensionNotFound):
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-        return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), None)
-    return None
+def _content(found: Any) -> Any:
+    return None if _fault(found) or found.Value is None else found.Value.Value
 
 
 def connect(site: Site) -> OpcUaLink:
     return OpcUaLink(site)
+
+
+def stand_in(site: Site, inputs: Mapping[Point, float]) -> _StandIn:
+    """The equipment's end, for the simulator. Its nodes for the `inputs` start at these values."""
+    return _StandIn(site, inputs)

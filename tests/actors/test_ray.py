@@ -4,8 +4,8 @@ import asyncio
 import gc
 import os
 import signal
-import socket
 import types
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from networks import like_agents, random_network
 
 import meshmpc
 from meshmpc import Runtime
-from meshmpc.actors import ray_fleet
+from meshmpc.actors import handshake, ray_fleet
 from meshmpc.driver import training
 from meshmpc.mpc.problem import Problem
 from meshmpc.plant.world import Subsystem, World
@@ -104,27 +104,25 @@ def test_training_recovers_by_itself_and_ends_with_the_same_policy(
 
 
 def test_bad_streams_are_dropped_and_the_agent_goes_on(tmp_path, monkeypatch):
-    def is_dropped(invitation, payload):
-        with socket.create_connection((invitation.host, invitation.port), timeout=20) as stream:
-            stream.sendall(payload)
-            try:
-                return stream.makefile("rb").read() in (b"", invitation.secret)
-            except ConnectionResetError:
-                return True
+    async def is_dropped(invitation, frame):
+        try:
+            channel = await handshake.dial(invitation, "elsewhere")
+            with channel.plug:
+                await channel.send(frame)
+                await asyncio.wait_for(channel.read(10**6), 20)
+        except ConnectionResetError:
+            return True
 
     async def intrude(fleet):
-        results = []
-        for payload in (
-            lambda secret: bytes(32),
-            lambda secret: secret + HEADER.pack(MAX_PAYLOAD + 1, 1, 0, 0, 1, 0),
-            lambda secret: secret + HEADER.pack(0, 1, 9, 0, 1, 0),
-            lambda secret: secret + HEADER.pack(0, 1, 0, 2, 1, 0),  # in another agent's name
+        invitation = await fleet.actors[1].invite.remote((0, 0))
+        assert invitation.host == "127.0.0.1"
+        results = [await is_dropped(replace(invitation, secret=bytes(32)), b"")]
+        for frame in (
+            HEADER.pack(MAX_PAYLOAD + 1, 1, 0, 0, 1, 0),
+            HEADER.pack(0, 1, 9, 0, 1, 0),
+            HEADER.pack(0, 1, 0, 2, 1, 0),  # in another agent's name
         ):
-            invitation = await fleet.actors[1].invite.remote((0, 0))
-            assert invitation.host == "127.0.0.1"
-            results.append(
-                await asyncio.to_thread(is_dropped, invitation, payload(invitation.secret))
-            )
+            results.append(await is_dropped(await fleet.actors[1].invite.remote((0, 0)), frame))
         assert await fleet.actors[0].invite.remote((2, 0)) is None  # not a neighbour
         return results
 

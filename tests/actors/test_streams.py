@@ -10,14 +10,14 @@ import uvloop
 from meshmpc.actors import polling, streams
 from meshmpc.actors.streams import Stream
 from meshmpc.actors.switchboard import Route, Switchboard
+from meshmpc.actors.tls import Channel
 from meshmpc.protocols.frames import NEIGHBOURS
 from meshmpc.protocols.links import Links
 
 
 def end(plug, own, members):
-    board, route = Switchboard(), Route(range(1 - own, 1 - own + members))
-    plug.setblocking(False)
-    stream = Stream(plug, board, route)
+    board, route = Switchboard(), Route()
+    stream, route.peers = Stream(Channel(plug), board, route), members
     board.routes[1 - own], route.write = route, stream.write
     return board.open(Links, NEIGHBOURS, own, [1 - own]), board.poller, stream
 

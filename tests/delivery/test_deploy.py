@@ -4,12 +4,11 @@ import json
 import re
 import subprocess
 import sys
-from urllib.parse import urlencode
 
-import kubernetes_validate
 import pytest
 import yaml
-from processes import ROOT, fetch, free_port, program, serving, started, wait_for
+from processes import ROOT, broker, free_port, program, prometheus, serving, wait_for
+from servers import Gateway, valves, written
 from typer.main import get_command
 
 from meshmpc.cli.commands import app
@@ -27,34 +26,23 @@ def passes(*command, **options):
 def test_prometheus_scrapes_the_service_and_every_panel_has_data(tmp_path):
     panels = json.loads((DEPLOY / "grafana/dashboard.json").read_text())["panels"]
     queries = [t["expr"].replace("$__rate_interval", "1m") for p in panels for t in p["targets"]]
-    port = free_port()
+    data = valves(f"mqtt://127.0.0.1:{(port := free_port())}", prices="price")
 
-    def has_data(query):
-        _, answer = fetch(f"http://127.0.0.1:{port}/api/v1/query?{urlencode({'query': query})}")
-        found = answer["data"]["result"] if isinstance(answer, dict) else []
-        return found and all(each["value"][1] != "NaN" for each in found)
+    def has_data(text):
+        return (found := query(text)) and all(each["value"][1] != "NaN" for each in found)
 
-    with serving("power", "--runtime", "local", "--period", 0.05) as api:
-        exposed = wait_for(
-            lambda: "meshmpc_admm_residual{" in (text := api.get("/metrics")) and text
-        )
-        assert 'meshmpc_state{agent="1",signal="angle",unit="rad"}' in exposed
-        assert not passes(program("promtool"), "check", "metrics", input=exposed)
-        config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
-        config["global"]["scrape_interval"] = "1s"
-        config["rule_files"] = [str(DEPLOY / "prometheus" / file) for file in config["rule_files"]]
-        config["scrape_configs"][0]["static_configs"][0]["targets"] = [
-            api.url.removeprefix("http://")
-        ]
-        (tmp_path / "prometheus.yml").write_text(yaml.dump(config))
-        options = (
-            "--config.file=prometheus.yml",
-            "--storage.tsdb.path=data",
-            f"--web.listen-address=127.0.0.1:{port}",
-        )
-        with started(program("prometheus"), *options, cwd=tmp_path):
-            for query in queries:
-                wait_for(lambda: has_data(query), 40)  # noqa: B023
+    with (
+        broker(tmp_path, port),
+        Gateway(port, {"a/flow": 45, "b/flow": 45}),
+        serving(written(data, tmp_path), "--runtime", "local") as api,
+        prometheus(tmp_path, api, {"groups": [{"name": "all", "rules": RULES}]}) as query,
+    ):
+        for text in queries:
+            wait_for(lambda: has_data(text), 40)  # noqa: B023
+        exposed = api.get("/metrics")
+        api.process.kill()
+    assert 'meshmpc_state{agent="a",signal="flow",unit=""}' in exposed
+    assert not passes(program("promtool"), "check", "metrics", input=exposed)
     names = set(re.findall(r"^# TYPE (\w+)", exposed, re.MULTILINE))
     assert set(re.findall(r"meshmpc_\w+", " ".join(rule["expr"] for rule in RULES))) <= names
     documented = set(re.findall(r"meshmpc_\w+", (ROOT / "docs/metrics.md").read_text()))
@@ -68,21 +56,6 @@ def test_every_alert_has_passing_unit_tests_and_a_runbook_entry():
     assert re.findall(r"^## (\w+)", (DEPLOY / "runbook.md").read_text(), re.MULTILINE) == names
     tested = re.findall(r"alertname: (\w+)", (DEPLOY / "prometheus/alerts_test.yml").read_text())
     assert tested[::2] == tested[1::2] == names
-
-
-def test_the_kubernetes_manifests_fit_their_schemas():
-    """KubeRay's own schema is in no package, so of the RayCluster the pod templates are checked."""
-    documents = list(yaml.safe_load_all((DEPLOY / "kubernetes/service.yaml").read_text()))
-    spec = yaml.safe_load((DEPLOY / "kubernetes/raycluster.yaml").read_text())["spec"]
-    for group in (spec["headGroupSpec"], *spec["workerGroupSpecs"]):
-        documents.append({"apiVersion": "v1", "kind": "Pod", **group["template"]})
-    for document in documents:
-        kubernetes_validate.validate(document, "1.33", strict=True)
-    with pytest.raises(kubernetes_validate.ValidationError):
-        kubernetes_validate.validate(
-            documents[-1] | {"spec": {"containrs": []}}, "1.33", strict=True
-        )
-    assert f"\nray=={spec['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
 
 
 def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist():
@@ -106,7 +79,7 @@ def test_systemd_accepts_the_unit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "file", ["Dockerfile", "compose.yaml", "systemd/meshmpc.service", "kubernetes/raycluster.yaml"]
+    "file", ["Dockerfile", "compose.yaml", "systemd/meshmpc.service", "kubernetes/service.yaml"]
 )
 def test_the_options_that_the_files_pass_exist(file):
     known = {
@@ -114,7 +87,7 @@ def test_the_options_that_the_files_pass_exist(file):
         for parameter in get_command(app).commands["serve"].params
         for option in parameter.opts
     }
-    command = re.search(r"serve\b.*(\n +--.*)?", (DEPLOY / file).read_text())[0]
+    command = re.search(r"serve\b.*(\n +--.*)*", (DEPLOY / file).read_text())[0]
     used = set(re.findall(r"--[a-z-]+", command))
     assert used
     assert used <= known

@@ -7,6 +7,7 @@ import plants
 import psutil
 import pytest
 from processes import MESHMPC, run, serving, started, wait_for
+from servers import written
 
 import meshmpc
 from meshmpc.driver.faults import QUIET_STEPS, FaultLog
@@ -14,12 +15,6 @@ from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import LocalQp
 
 HARD = plants.shared_resource(0)  # some 40 rounds a step, of several milliseconds in all
-
-
-def written(data, folder):
-    file = folder / "scenario.json"
-    file.write_text(json.dumps(meshmpc.load(data).to_dict()))
-    return file
 
 
 @pytest.mark.parametrize("short", [{"period": 0.001}, {"iterations": 2}], ids=str)

@@ -1,0 +1,53 @@
+"""What a service's members are made from, and the time that they keep."""
+
+import asyncio
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from meshmpc.actors.clocked import Clocked
+from meshmpc.actors.fleet import Roles
+from meshmpc.actors.placement import Members
+from meshmpc.plant.world import Plant, World
+from meshmpc.protocols.deployment import DeployedAgent
+from meshmpc.protocols.spec import AgentSpec
+
+NOTICE_SECONDS = 0.3  # that every side needs, to hand over at the same step
+
+
+@dataclass(frozen=True)
+class Configuration:
+    version: int
+    period: float
+    specs: Sequence[AgentSpec]
+    world: World
+    plants: Mapping[int, Callable[[], Plant]]  # by side
+
+    def roles(self, members: Members, estimates: Mapping[int, Any]) -> Roles:
+        agent = partial(DeployedAgent, version=self.version, period=self.period)
+        side = partial(Clocked, world=self.world, period=self.period)
+        roles: dict[int, Callable[..., Any]] = {
+            index: partial(agent, spec=spec, estimate=estimates.get(index))
+            for index, spec in enumerate(self.specs)
+        }
+        for member, own in members.sides.items():
+            roles[member] = partial(side, make_plant=self.plants[member], agents=own.agents)
+        return roles
+
+
+class Timing:
+    """The plant's time in steps, as the driver knows it."""
+
+    def __init__(self, period: float) -> None:
+        self.period, self._origin, self._clock = period, 0.0, asyncio.get_running_loop().time
+
+    @property
+    def position(self) -> float:
+        return (self._clock() - self._origin) / self.period
+
+    def set(self, position: float, at: float | None = None) -> None:
+        self._origin = (self._clock() if at is None else at) - position * self.period
+
+    def step_for_a_change(self) -> int:
+        return int(self.position + NOTICE_SECONDS / self.period) + 1

@@ -1,0 +1,83 @@
+"""What the plant's side saw and did at each step, and how the sites' accounts become one."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.plant.equipment.equipment import PointHealth
+from meshmpc.plant.world import World
+
+
+@dataclass(frozen=True)
+class Tick:
+    step: int
+    seconds: float  # from the measurement to the input
+    readings: Array
+    inputs: Array  # as far as is known, what the plant has
+    proposed: Array  # what was written, or would have been but for shadow mode
+    flags: Indices  # by input
+    disturbances: Array
+    costs: Array
+    violated: Mask
+    missed: Mask  # by agent: nothing came by the deadline
+    on_safe_input: Mask  # by agent: there was no plan left to follow
+
+    @property
+    def fallbacks(self) -> dict[str, Mask]:
+        """The agents whose input the plant's side had to choose, by cause."""
+        return {"silent_agent": self.missed, "safe_input": self.on_safe_input}
+
+
+@dataclass(frozen=True)
+class SideReport:
+    ticks: Sequence[Tick]
+    snapshot: dict[str, Any]
+    position: float  # the time, in steps
+    points: Sequence[PointHealth] = ()
+    link_fault: str | None = None
+
+
+class Merger:
+    """A step is passed on once every side has told of it, or is not waited for."""
+
+    def __init__(self, world: World, sides: Mapping[int, Sequence[int]], patience: float) -> None:
+        """`sides` has each one's agents, and `patience` is in steps."""
+        places = {"readings": world.readings, "disturbances": world.disturbances}
+        places |= dict.fromkeys(("inputs", "proposed", "flags"), world.inputs)
+        each = [slice(agent, agent + 1) for agent in range(len(world.parts))]
+        self._own = {
+            side: {
+                field.name: np.r_[tuple(places.get(field.name, each)[agent] for agent in agents)]
+                for field in fields(Tick)[2:]
+            }
+            for side, agents in sides.items()
+        }
+        self._open: dict[int, dict[int, Tick]] = {}
+        self._latest, self._done, self._patience = dict.fromkeys(sides, -1), -1, patience
+
+    def add(self, side: int, ticks: Sequence[Tick], absent: Collection[int] = ()) -> list[Tick]:
+        if len(self._own) == 1:
+            return list(ticks)
+        for tick in ticks:
+            self._latest[side] = tick.step
+            if tick.step > self._done:
+                self._open.setdefault(tick.step, {})[side] = tick
+        awaited = [step for other, step in self._latest.items() if other not in absent]
+        newest = max(self._latest.values())
+        return list(self._up_to(max(min(awaited, default=newest), newest - self._patience)))
+
+    def _up_to(self, last: float) -> Iterator[Tick]:
+        for step in sorted(step for step in self._open if step <= last):
+            parts, self._done = self._open.pop(step), step
+            whole = {}
+            for field in fields(Tick)[2:]:
+                like = getattr(next(iter(parts.values())), field.name)
+                blank = np.nan if like.dtype == float else field.name == "missed"
+                whole[field.name] = np.full_like(like, blank)
+                for side, tick in parts.items():
+                    own = self._own[side][field.name]
+                    whole[field.name][own] = getattr(tick, field.name)[own]
+            yield Tick(step, max(tick.seconds for tick in parts.values()), **whole)

@@ -1,0 +1,213 @@
+"""The routes that change something. The work is done on the driver's event loop."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from dataclasses import replace
+from typing import Any
+
+from fastapi import APIRouter, HTTPException, Request
+from pydantic import BaseModel
+
+from meshmpc.actors.fleet import HostLostError
+from meshmpc.errors import InputError
+from meshmpc.plant.forecast import Forecast
+from meshmpc.scenario.loading import Scenario, from_data
+from meshmpc.service import bodies
+from meshmpc.service.bodies import json_of, read, takes
+from meshmpc.service.changes import Change
+from meshmpc.service.commands import AUTO, ROLES, Commands
+from meshmpc.service.core import Service
+from meshmpc.service.settings import Settings, merged
+from meshmpc.storage.policy import Policy, PolicyFile
+
+REFUSALS = {
+    401: "The bearer token is missing or wrong.",
+    413: "The body is too large.",
+    422: "The body is wrong. Nothing changed.",
+    503: "An agent is down. Nothing changed.",
+    507: "The state folder cannot be written. Nothing changed.",
+}
+
+
+class Switched(BaseModel):
+    version: int
+    step: int
+    warnings: list[str]
+
+
+def routers(service: Service) -> list[APIRouter]:
+    return [make(service) for make in (_of_the_agents, _of_the_plant, _of_the_whole)]
+
+
+def _router() -> APIRouter:
+    return APIRouter(prefix="/v1", responses={c: {"description": t} for c, t in REFUSALS.items()})
+
+
+async def _on_driver(service: Service, work: Callable[[], Coroutine[Any, Any, Any]]) -> Any:
+    if service.supervisor is None or not service.supervisor.has_begun:
+        raise HostLostError("the service is still starting")
+    return await asyncio.shield(
+        asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work(), service.loop))
+    )
+
+
+async def _change(service: Service, edit: Callable[[Settings], Settings], what: Any) -> Switched:
+    switched = await _on_driver(service, lambda: service.change(edit, what))
+    return Switched(**switched, warnings=service.setup.warnings)
+
+
+async def _command(
+    service: Service, edit: Callable[[Commands, Scenario], Commands], event: str, what: Any = None
+) -> Switched:
+    warnings = await _on_driver(service, lambda: service.command(edit, event, what))
+    return Switched(
+        version=service.settings.version, step=service.plant_status.step, warnings=warnings
+    )
+
+
+def _of_the_agents(service: Service) -> APIRouter:
+    router = _router()
+
+    @router.put("/policy", openapi_extra=takes(PolicyFile))
+    async def load_policy(request: Request) -> Switched:
+        """Switch every agent to a policy at one step."""
+        policy = await asyncio.to_thread(Policy.from_dict, await json_of(request))
+        return await _change(service, lambda now: now.with_policy(policy.to_dict()), "policy")
+
+    @router.post(
+        "/policy/rollback", responses={409: {"description": "There is no earlier policy."}}
+    )
+    async def roll_back() -> Switched:
+        """Go back to the policy before, in deployment mode."""
+
+        def back(now: Settings) -> Settings:
+            if not now.earlier:
+                raise HTTPException(409, "there is no earlier policy")
+            return replace(now, policy=now.earlier[-1], earlier=now.earlier[:-1], mode="deployment")
+
+        return await _change(service, back, "rollback")
+
+    @router.patch("/setpoints", openapi_extra=takes(bodies.Setpoints))
+    async def set_setpoints(request: Request) -> Switched:
+        given = (await read(request, bodies.Setpoints)).model_dump(exclude_none=True)
+        what = {"setpoints": given}
+        return await _change(
+            service, lambda now: replace(now, setpoints=merged(now.setpoints, given)), what
+        )
+
+    @router.patch("/limits", openapi_extra=takes(bodies.Limits))
+    async def set_limits(request: Request) -> Switched:
+        given = (await read(request, bodies.Limits)).model_dump(exclude_none=True)
+        what = {"limits": given}
+        return await _change(
+            service, lambda now: replace(now, limits=merged(now.limits, given)), what
+        )
+
+    @router.put("/mode", openapi_extra=takes(bodies.NewMode))
+    async def set_mode(request: Request) -> Switched:
+        """Write nothing; learn online; or stop that and keep the best policy that was validated."""
+        mode = (await read(request, bodies.NewMode)).mode
+        if mode == "shadow":
+            return await _command(service, lambda now, _: replace(now, shadow=True), "shadow mode")
+
+        def edit(now: Settings) -> Settings:
+            begins = (now.mode, mode) == ("deployment", "learning")
+            return replace(now.with_policy(now.policy) if begins else now, mode=mode)
+
+        switched = await _change(service, edit, "mode")
+        if service.commands.shadow:
+            await _command(
+                service, lambda now, _: replace(now, shadow=False), "shadow mode has ended"
+            )
+        return switched
+
+    return router
+
+
+def _of_the_plant(service: Service) -> APIRouter:
+    router = _router()
+
+    @router.post("/pause")
+    async def pause() -> dict[str, bool]:
+        """Hold the safe input. This works while agents are down."""
+        await _command(service, lambda now, _: replace(now, paused=True), "paused")
+        return {"paused": True}
+
+    @router.post("/resume")
+    async def resume() -> dict[str, bool]:
+        await _command(service, lambda now, _: replace(now, paused=False), "resumed")
+        return {"paused": False}
+
+    @router.put("/inputs", openapi_extra=takes(bodies.Inputs))
+    async def set_inputs(request: Request) -> Switched:
+        """Take inputs into manual, or give them back. This works while agents are down."""
+        given = await read(request, bodies.Inputs)
+        table = {
+            agent: {
+                name: each.value if each.mode == "manual" else AUTO for name, each in own.items()
+            }
+            for agent, own in given.root.items()
+        }
+        what = given.model_dump(exclude_none=True)
+        return await _command(
+            service, lambda now, s: now.edited("manual", table, s), "inputs' modes", what
+        )
+
+    @router.put("/forecasts", openapi_extra=takes(bodies.Forecasts))
+    async def set_forecasts(request: Request) -> Switched:
+        """Disturbances and prices over the time to come, in place of their schedules."""
+        given = (await read(request, bodies.Forecasts)).root
+        tables = {
+            key: {
+                a: {s: _checked(f, f"{a}.{key}.{s}") for s, f in getattr(own, key).items()}
+                for a, own in given.items()
+            }
+            for key in ROLES
+        }
+
+        def edit(now: Commands, scenario: Scenario) -> Commands:
+            for key, table in tables.items():
+                now = now.edited(key, table, scenario)
+            return now
+
+        priced = {*edit(service.commands, service.base).prices}
+        if not priced <= {*service.settings.priced}:  # a constant price has no place in a message
+            await _change(
+                service, lambda now: replace(now, priced=sorted({*now.priced} | priced)), "prices"
+            )
+        what = [f"{a}.{s}" for table in tables.values() for a, own in table.items() for s in own]
+        return await _command(service, edit, "forecasts", what[:20])
+
+    return router
+
+
+def _of_the_whole(service: Service) -> APIRouter:
+    router = _router()
+
+    @router.put("/scenario", openapi_extra=takes(bodies.WholeScenario))
+    async def set_scenario(request: Request, dry_run: bool = False) -> Change:
+        """Agents join, leave or change at one step. A dry run only says what would differ."""
+        scenario = await asyncio.to_thread(from_data, await json_of(request), "body", None)
+        change: Change = await _on_driver(service, lambda: service.apply(scenario, dry_run))
+        return change
+
+    @router.post(
+        "/leave", responses={409: {"description": "The actors would end with the driver."}}
+    )
+    async def leave() -> dict[str, bool]:
+        """End the driver alone, as for an upgrade. Control goes on."""
+        if not service.may_leave:
+            raise HTTPException(
+                409, "only a service with --address and --state outlives its driver"
+            )
+        service.leaving = service.must_end = True
+        return {"leaving": True}
+
+    return router
+
+
+def _checked(given: bodies.NewForecast | None, place: str) -> Any:
+    try:
+        return AUTO if given is None else Forecast.of(given.model_dump()).to_dict()
+    except ValueError as error:
+        raise InputError(place, str(error)) from None

@@ -1,0 +1,83 @@
+"""The service's metrics as Prometheus gets them. Those of equipment are made from the status."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from prometheus_client import generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from meshmpc.service.core import Service
+from meshmpc.service.status import UP, Status, forecasts, status
+
+INPUTS = {
+    "manual": "1 while the input is in manual.",
+    "waiting": "1 while it is in auto, but lacks what control needs.",
+    "delivered": "0 while its writes do not arrive.",
+    "following": "0 while its read-back does not follow its command.",
+}
+
+
+def exposition(service: Service) -> bytes:
+    metrics, now = service.observer.metrics, status(service)
+    for name, agent in now.agents.items():
+        metrics.up.labels(name).set(agent.state in UP)
+    metrics.version.set(now.version)
+    metrics.period.set(now.period)
+    metrics.paused.set(now.paused)
+    metrics.learning.set(now.mode == "learning")
+    return generate_latest(metrics.registry) + generate_latest(_OfEquipment(service, now))
+
+
+class _OfEquipment(Collector):
+    def __init__(self, service: Service, now: Status) -> None:
+        self._now, self._forecasts = now, forecasts(service, now.points)
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        now, signal = self._now, ["agent", "signal"]
+        yield _gauge("shadow", "1 while nothing is written.", [], [((), now.shadow)])
+        links = (((name,), site.connected) for name, site in now.sites.items())
+        yield _gauge("link_up", "1 while the equipment is connected.", ["site"], links)
+        yield _gauge(
+            "forecast_stale",
+            "1 if a forecast or a price has run out.",
+            signal,
+            self._forecasts.items(),
+        )
+        inputs = {
+            (agent, name): vars(each) | {"manual": each.mode == "manual"}
+            for agent, own in now.agents.items()
+            for name, each in own.inputs.items()
+        }
+        for key, text in INPUTS.items():
+            yield _gauge(
+                f"input_{key}", text, signal, ((at, each[key]) for at, each in inputs.items())
+            )
+        points, labels = (
+            {(p.agent, p.signal, p.role, p.point): p for p in now.points},
+            [*signal, "role", "point"],
+        )
+        for name, key, text in (
+            ("ok", "ok", "1 while the point is read or written without a fault."),
+            ("value", "value", "Its last value."),
+            ("age_seconds", "age", "The age of that value."),
+        ):
+            yield _gauge(
+                f"point_{name}", text, labels, ((at, getattr(p, key)) for at, p in points.items())
+            )
+        failures = (((*at, p.cause), not p.ok) for at, p in points.items() if p.cause)
+        yield _gauge(
+            "point_failure", "Its last failure: 1 until it is over.", [*labels, "cause"], failures
+        )
+
+
+def _gauge(
+    name: str,
+    text: str,
+    labels: Sequence[str],
+    samples: Iterable[tuple[Sequence[str], float | None]],
+) -> GaugeMetricFamily:
+    family = GaugeMetricFamily(f"meshmpc_{name}", text, labels=labels)
+    for at, value in samples:
+        if value is not None:
+            family.add_metric(at, float(value))
+    return family

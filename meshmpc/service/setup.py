@@ -1,0 +1,73 @@
+"""From a scenario and the options of `serve` to what is to run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+
+from meshmpc.actors.configuration import Configuration
+from meshmpc.actors.placement import Members, Side
+from meshmpc.driver.runtime import Runtime, members_of
+from meshmpc.plant.equipment.site import WRITTEN, Site
+from meshmpc.plant.noise import EVALUATION, DrawnNoise
+from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.world import Plant
+from meshmpc.protocols.frames import PLANT
+from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.warnings import islands, setpoints_outside_limits
+from meshmpc.service.settings import Settings
+from meshmpc.storage.policy import Policy
+
+
+@dataclass(frozen=True)
+class Options:
+    period: float
+    runtime: Runtime
+    url: str | None = None  # in place of the scenario's equipment
+    plant: Callable[[], Plant] | None = None  # in place of either
+    policy: Policy | None = None
+    folder: Path | None = None
+    record: Path | None = None
+    shadow: bool = False
+    seed: int = 0
+
+
+class Setup:
+    """Making one checks everything, so that bad input is refused before anything is touched."""
+
+    def __init__(self, base: Scenario, settings: Settings, options: Options) -> None:
+        self.base, self.scenario, self._options = base, settings.scenario(base), options
+        self.sites = [] if options.plant else sites_of(base, options.url, options.period)
+        simulator = partial(Simulator, base.world, DrawnNoise(base.world, options.seed, EVALUATION))
+        plants: list[Callable[[], Plant]] = [equipment_at(base, site) for site in self.sites]
+        self.configuration = Configuration(
+            settings.version,
+            options.period,
+            settings.specs(self.scenario, options.period, options.seed),
+            self.scenario.world,
+            {
+                PLANT - number: each
+                for number, each in enumerate(plants or [options.plant or simulator])
+            },
+        )
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        on_equipment = period_warnings(self.base, self._options.period) if self.sites else ()
+        return [*on_equipment, *islands(self.base), *setpoints_outside_limits(self.scenario)]
+
+    @cached_property
+    def members(self) -> Members:
+        whole = Side("plant", range(len(self.base.names)), with_driver=bool(self._options.plant))
+        sides = {PLANT - number: self._side(site) for number, site in enumerate(self.sites)}
+        return members_of(self.base, self._options.runtime, sides or {PLANT: whole})
+
+    def _side(self, site: Site) -> Side:
+        twins = [each for each in self.sites if each.name == site.name]
+        name = (
+            site.name if twins[0] is site else f"{site.name} for {self.base.names[site.agents[0]]}"
+        )
+        here = site.is_loopback or bool(site.credentials.ca or site.credentials.cert)
+        writes = [site.identity(each.point) for each in site.of(*WRITTEN)]
+        return Side(name, site.agents, site.is_own, here and not site.node, writes)

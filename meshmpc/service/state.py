@@ -1,0 +1,79 @@
+"""What the state folder keeps, and how a service goes on from it."""
+
+import secrets
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from meshmpc.actors.supervisor import PlantStatus
+from meshmpc.errors import InputError
+from meshmpc.scenario.loading import SOLVING, Scenario, from_data
+from meshmpc.service.commands import Commands
+from meshmpc.service.settings import PolicyData, Settings
+from meshmpc.storage.checkpoint import has_checkpoint, read_checkpoint
+
+FILE = "service.bin"
+
+
+@dataclass(frozen=True)
+class State:
+    given: Scenario  # at the start
+    base: Scenario  # the same, unless another was applied since
+    given_policy: PolicyData = None
+    settings: Settings = field(default_factory=Settings)
+    commands: Commands = field(default_factory=Commands)
+    plant: PlantStatus = field(default_factory=PlantStatus)
+    learners: dict[int, Any] = field(default_factory=dict)  # after the last whole update
+    name: str = field(default_factory=lambda: secrets.token_hex(4))  # that its actors bear
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "settings": vars(self.settings),
+            "commands": vars(self.commands),
+            "standing": asdict(self.plant),
+            "learners": self.learners,
+            "given_policy": self.given_policy,
+            "scenario": self.given.to_dict(),
+            "applied": None if self.base is self.given else self.base.to_dict(),
+        }
+
+
+def restored(folder: Path | None, scenario: Scenario, policy: PolicyData) -> State:
+    """The state wins over the scenario and the policy, unless they differ from last time's."""
+    if folder is None or not has_checkpoint(folder / FILE):
+        return State(scenario, scenario, policy, Settings(policy=policy))
+    saved, base = read_checkpoint(folder / FILE), scenario
+    settings, standing, learners = (
+        Settings(**saved["settings"]),
+        saved["standing"],
+        saved["learners"],
+    )
+    snapshot, whatever = standing["snapshot"] or {}, dict.fromkeys(SOLVING)
+    if saved["scenario"] | whatever != scenario.to_dict() | whatever:
+        snapshot, learners = {key: snapshot.get(key, {}) for key in ("inputs", "namespaces")}, {}
+    elif saved.get("applied"):
+        base = from_data(saved["applied"], f"the scenario that was applied to {folder}", None)
+    if policy not in (None, saved["given_policy"]):
+        settings, learners = replace(settings.with_policy(policy), version=settings.version + 1), {}
+    # Format 1 has a pause as its only command.
+    commands = Commands(**saved.get("commands", {"paused": standing.get("paused", False)}))
+    plant = PlantStatus(standing["step"], snapshot | {"agents": {}})  # each must measure anew
+    state = State(
+        scenario,
+        base,
+        policy or saved["given_policy"],
+        settings,
+        commands.fitted_to(base),
+        plant,
+        learners,
+    )
+    return replace(state, name=saved.get("name", state.name))
+
+
+def name_in(folder: Path) -> str:
+    if not has_checkpoint(folder / FILE) or not (
+        name := read_checkpoint(folder / FILE).get("name")
+    ):
+        raise InputError(folder, "is not the state of a service that outlives its driver")
+    return str(name)

@@ -1,0 +1,171 @@
+"""The service's state at a glance, as `/v1/status` gives it."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import BaseModel
+
+from meshmpc.actors.ticks import Tick
+from meshmpc.plant.equipment.equipment import PointHealth
+from meshmpc.plant.station import Flag
+from meshmpc.protocols.deployment import Report
+from meshmpc.service.commands import ROLES
+from meshmpc.service.core import Service
+from meshmpc.service.observer import Seen
+
+UP = ("running", "late")
+
+
+class Process(BaseModel):
+    pid: int | None = None
+    node: str | None = None
+    state: Literal["starting", "running", "late", "restarting", "unreachable"] = "starting"
+
+
+class InputStatus(BaseModel):
+    value: float | None
+    mode: Literal["auto", "manual"]
+    switched: bool  # to manual, on the equipment
+    waiting: bool  # it is in auto, but not written, as something that control needs is missing
+    assumed: bool  # its value is a guess
+    delivered: bool
+    following: bool
+
+
+class AgentStatus(Process):
+    version: int
+    converged: bool  # at its last step
+    unconverged_steps: int
+    fallback: list[str]  # at its last step, by cause
+    violated: bool  # a soft limit, at the last step
+    inputs: dict[str, InputStatus]
+
+
+class SiteStatus(Process):
+    connected: bool
+    cause: str | None
+
+
+class Status(BaseModel):
+    scenario: str
+    service: str  # the name that its actors bear
+    step: int
+    mode: Literal["deployment", "learning", "shadow"]
+    paused: bool
+    shadow: bool
+    period: float
+    version: int
+    late_steps: int
+    converged: bool  # every agent, at its last step
+    fallback: list[str]  # the agents whose last input was one
+    missing: list[str]
+    stale: list[str]  # forecasts and prices that have run out
+    warnings: list[str]
+    agents: dict[str, AgentStatus]
+    plant: Process  # the first site's side, or the simulator's
+    sites: dict[str, SiteStatus]
+    points: list[PointHealth]
+
+
+def status(service: Service) -> Status:
+    seen, found, commands = service.observer.seen, processes(service), service.commands
+    tick, sides = seen.recent[-1] if seen.recent else None, dict(seen.sides)
+    agents = {}
+    for index, name in enumerate(seen.scenario.names):
+        report = seen.reports.get(index, Report())
+        at_plant = (
+            [fault for fault, flags in tick.fallbacks.items() if flags[index]] if tick else []
+        )
+        agents[name] = AgentStatus(
+            **found.get(index, {}),
+            version=report.version,
+            converged=not {"unconverged", "solver"} & {*report.latest},
+            unconverged_steps=service.observer.unconverged_steps[name],
+            fallback=[fault for fault in report.latest if fault != "unconverged"] + at_plant,
+            violated=bool(tick and tick.violated[index]),
+            inputs=dict(_inputs(seen, index, tick, commands.manual.get(name, {}))),
+        )
+    members, sites = service.setup.members, {}
+    for member, side in members.sides.items() if service.setup.sites else ():
+        process = Process(**found.get(member, {}))
+        cause = (
+            sides[member].link_fault
+            if member in sides and process.state in UP
+            else f"its side is {process.state}"
+        )
+        sites[side.name] = SiteStatus(**vars(process), connected=not cause, cause=cause)
+    points = [point for report in sides.values() for point in report.points]
+    return Status(
+        scenario=seen.scenario.file.name,
+        service=service.state.name,
+        step=service.plant_status.step,
+        mode="shadow" if commands.shadow else service.settings.mode,
+        paused=commands.paused,
+        shadow=service.options.shadow or commands.shadow,
+        period=service.options.period,
+        version=service.settings.version,
+        late_steps=service.observer.late_steps,
+        converged=all(agent.converged for agent in agents.values()),
+        fallback=[name for name, agent in agents.items() if agent.fallback],
+        missing=seen.missing,
+        stale=[
+            f"{agent}.{signal}"
+            for (agent, signal), stale in forecasts(service, points).items()
+            if stale
+        ],
+        warnings=service.setup.warnings,
+        agents=agents,
+        plant=Process(**found.get(next(iter(members.sides)), {})),
+        sites=sites,
+        points=points,
+    )
+
+
+def is_ready(service: Service) -> bool:
+    found = processes(service)
+    return bool(found) and all(process["state"] in UP for process in found.values())
+
+
+def forecasts(service: Service, points: list[PointHealth]) -> dict[tuple[str, str], bool]:
+    """Whether each is stale, by agent and signal. One that is sound stands in for another."""
+    stale = {(p.agent, p.signal): not p.ok for p in points if p.role in ROLES.values()}
+    for key in ROLES:
+        for agent, signal, given in service.commands.entries(key):
+            stale[agent, signal] = stale.get((agent, signal), True) and time.time() > given["until"]
+    return stale
+
+
+def processes(service: Service) -> dict[int, dict[str, Any]]:
+    found = {}
+    if supervisor := service.supervisor:
+        fleet = supervisor.fleet
+        for member, state in list(supervisor.states.items()):
+            pid, node = fleet.processes.get(
+                fleet.epoch.placement.home.get(member, -1), (None, None)
+            )
+            found[member] = {"pid": pid, "node": node, "state": state}
+    return found
+
+
+def _inputs(
+    seen: Seen, agent: int, tick: Tick | None, manual: dict[str, Any]
+) -> Iterator[tuple[str, InputStatus]]:
+    scenario = seen.scenario
+    signals = scenario.signals[scenario.names[agent]].inputs
+    for index, signal in enumerate(signals, scenario.world.inputs[agent].start):
+        flags = Flag(int(tick.flags[index])) if tick else Flag.WAITING
+        is_manual = signal.name in manual or Flag.SWITCHED in flags
+        yield (
+            signal.name,
+            InputStatus(
+                value=tick.inputs[index] if tick and np.isfinite(tick.inputs[index]) else None,
+                mode="manual" if is_manual else "auto",
+                switched=Flag.SWITCHED in flags,
+                waiting=Flag.WAITING in flags and not is_manual,
+                assumed=Flag.ASSUMED in flags,
+                delivered=Flag.REFUSED not in flags,
+                following=Flag.STUCK not in flags,
+            ),
+        )

@@ -1,0 +1,117 @@
+"""Where some equipment is, and which of its points stands for which signal."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from typing import Literal, NamedTuple
+from urllib.parse import urlsplit
+
+Role = Literal[
+    "reading", "input", "readback", "manual", "disturbance", "forecast", "price", "heartbeat"
+]
+WRITTEN = ("input", "heartbeat")
+NODE_ID = re.compile(
+    r"(ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?"
+    r"(?P<name>i=\d{1,10}|s=.+|g=[\da-fA-F]{8}(-[\da-fA-F]{4}){3}-[\da-fA-F]{12}"
+    r"|b=(?=.)([A-Za-z\d+/]{4})*([A-Za-z\d+/]{2}==|[A-Za-z\d+/]{3}=)?)"
+)
+PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@dataclass(frozen=True)
+class Credentials:
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca: str | None = None  # the certificate that vouches for the other side
+    cert: str | None = None
+    key: str | None = None
+
+    @staticmethod
+    def prefix(name: str | None) -> str:
+        return f"MESHMPC_EQUIPMENT_{name.upper()}_" if name else "MESHMPC_EQUIPMENT_"
+
+    @classmethod
+    def from_environment(cls, name: str | None = None) -> "Credentials":
+        parts = ("USERNAME", "PASSWORD", "CA", "CERT", "KEY")
+        return cls(*(os.environ.get(cls.prefix(name) + part) or None for part in parts))
+
+    def __bool__(self) -> bool:
+        return any(vars(self).values())
+
+
+@dataclass(frozen=True)
+class Point:
+    """A topic or a node. The signal is ``scale * value + offset``."""
+
+    address: str
+    field: str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    on_change: bool = False  # its last value holds for as long as the link does
+    quality: Literal["ua", "da"] | None = None
+    tolerance: float | None = None
+
+    def __str__(self) -> str:
+        return f"{self.address} [{self.field}]" if self.field else self.address
+
+    def signal(self, value: float) -> float:
+        return self.scale * value + self.offset
+
+    def value(self, signal: float) -> float:
+        return (signal - self.offset) / self.scale
+
+
+class Binding(NamedTuple):
+    role: Role
+    agent: str
+    signal: str
+    position: int  # among the network's readings, inputs or disturbances
+    point: Point
+
+
+@dataclass(frozen=True)
+class Site:
+    url: str
+    bindings: Sequence[Binding]
+    period: float
+    max_age: float | None = None  # if given, the values' own timestamps are held to it as well
+    credentials: Credentials = Credentials()
+    credentials_name: str | None = None
+    agents: Sequence[int] = ()
+    is_own: bool = False  # its agents name it themselves, so its link runs where they do
+    node: str | None = None  # to which they are pinned
+
+    @property
+    def name(self) -> str:
+        return f"{self.url} on {self.node}" if self.node else self.url
+
+    @property
+    def is_loopback(self) -> bool:
+        host = urlsplit(self.url).hostname or ""
+        try:
+            return ip_address(host).is_loopback
+        except ValueError:
+            return host == "localhost"
+
+    @property
+    def server(self) -> str:
+        """The same for all URLs that are known to mean the same."""
+        address = urlsplit(self.url)
+        host = f"localhost of {self.node or 'the driver'}" if self.is_loopback else address.hostname
+        return f"{host}:{address.port or PORTS.get(address.scheme)}"
+
+    def of(self, *roles: str) -> list[Binding]:
+        return [each for each in self.bindings if each.role in roles]
+
+    def identity(self, point: Point) -> str:
+        return f"{point} at {self.server}"
+
+    def login(self) -> Credentials:
+        """Named credentials that the driver lacked are looked for where the link runs."""
+        if self.credentials or not self.credentials_name:
+            return self.credentials
+        if not (found := Credentials.from_environment(self.credentials_name)):
+            raise ValueError(f"no {Credentials.prefix(self.credentials_name)}* is set on its node")
+        return found

@@ -1,0 +1,246 @@
+"""The service's end of a plant: what the agents are told, and which of their inputs are written."""
+
+import logging
+import time
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntFlag, auto
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.plant.actuators import Actuators, Feedback
+from meshmpc.plant.authority import Authority
+from meshmpc.plant.equipment.equipment import Equipment
+from meshmpc.plant.equipment.site import Point
+from meshmpc.plant.forecast import Forecast
+from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.world import Plant, World
+
+
+class Flag(IntFlag):
+    """What is to be said of an input at one step."""
+
+    MANUAL = auto()  # by an operator's order
+    SWITCHED = auto()  # to manual, on the equipment
+    WAITING = auto()  # for what is needed to control it
+    ASSUMED = auto()  # its value cannot be read, and has not been written
+    REFUSED = auto()
+    STUCK = auto()
+
+
+@dataclass(frozen=True)
+class Orders:
+    """What operators want of the plant's side. They take effect whatever the agents do."""
+
+    paused: bool = False
+    shadow: bool = False
+    manual: Mapping[int, float | None] = field(default_factory=dict)  # by input: where it stands
+    # By ("forecast", a disturbance) or ("price", an input).
+    forecasts: Mapping[tuple[str, int], Forecast] = field(default_factory=dict)
+
+
+class View(NamedTuple):
+    """The plant at the start of a step."""
+
+    readings: Array
+    scheduled: Array
+    applied: Array  # NaN where nothing may be built on a guess
+    held: Mask  # the inputs that no plan can move
+
+
+class Station:
+    """It serves some `agents`: those of one site, or all. Vectors cover the whole network."""
+
+    def __init__(
+        self, plant: Plant, world: World, agents: Sequence[int], period: float, start_up: float
+    ) -> None:
+        self.plant, self.world, self.orders, self._period = plant, world, Orders(), period
+        self.equipment = plant if isinstance(plant, Equipment) else None
+        self.agents = np.isin(range(len(world.parts)), agents)
+        self._owners = np.repeat(range(len(world.parts)), [s.stop - s.start for s in world.inputs])
+        self._own = self.agents[self._owners]
+        self.actuators = Actuators(world.input_limits)
+        self.authority = Authority(world, start_up / period)
+        self._points = self._named_points()
+        self._held, self._unsure = self._own.copy(), self._own.copy()
+        self._ever_written, self._announced = np.zeros((2, len(self._own)), bool)
+
+    def adopt(self, world: World) -> None:
+        self.world, self.actuators.limits = world, world.input_limits
+
+    def observe(self, step: int) -> View:
+        self.plant.step = step
+        readings, disturbances = self.plant.measure()
+        scheduled, feedback = (
+            self._foreseen(self.world.scheduled(disturbances, step)),
+            self._feedback(),
+        )
+        told = np.full(len(self._own), np.nan)
+        told[list(self.orders.manual)] = np.array(list(self.orders.manual.values()), float)
+        self.actuators.observe(feedback, told)
+        self._unsure = feedback.awaited & ~self.actuators.was_read
+        lacking = np.isnan(scheduled[0, : self.world.disturbances[-1].stop])
+        known = self._any(~self._unsure) | ~self._any(self._own)
+        if lacking.any():
+            known &= [not lacking[own].any() for own in self.world.disturbances]
+        self.authority.observe(step, readings, feedback.connection, known & self.agents)
+        uninformed = ~self.authority.informed[self._owners]
+        self._held = self._manual(feedback) | self._unsure | uninformed
+        guessed = ~self._own | (self._unsure & uninformed)
+        return View(
+            readings, scheduled, np.where(guessed, np.nan, self.actuators.applied), self._held
+        )
+
+    def act(self, step: int, wanted: Array, planless: Mask) -> tuple[Array, Indices]:
+        """Write what may be. Returns what would have been written in any case, and the `Flag`s."""
+        authority, feedback = self.authority, self._feedback()  # a switch may have moved meanwhile
+        automatic = self._own & ~self._manual(feedback)
+        due = automatic & ~self._held & authority.engaged[self._owners]
+        if self.orders.paused:
+            due = automatic & ~self._unsure & authority.ever_informed[self._owners]
+            wanted = self.world.input_limits.safe
+        inputs = np.where(due, self.actuators.allowed(wanted), self.actuators.applied)
+        if self.world.sums:
+            fixed = np.where(due | ~self._own, self.world.input_limits.safe, inputs)
+            inputs = self.world.shared(step).keep(np.where(self._own, inputs, fixed), fixed)
+        assumed = self._assumed(feedback)
+        self._announce(assumed & due)
+        self._write(inputs, due & (not self.orders.shadow) & bool(feedback.connection))
+        lost = (planless | authority.blind | ~authority.engaged)[self._owners] & automatic
+        arrives = (due & ~feedback.refused).any() or not automatic.any()
+        if (
+            self.equipment
+            and arrives
+            and not (lost.any() or self.orders.paused or self.orders.shadow)
+        ):
+            self.equipment.beat()
+        flags = {
+            Flag.MANUAL: np.isin(range(len(due)), list(self.orders.manual)),
+            Flag.SWITCHED: feedback.manual,
+            Flag.WAITING: automatic & ~due,
+            Flag.ASSUMED: assumed & ~self._ever_written,
+            Flag.REFUSED: feedback.refused & due,
+            Flag.STUCK: self.actuators.stuck,
+        }
+        return inputs, np.array(list(flags)) @ np.array(list(flags.values()))
+
+    def steps_from_safe(self) -> bool:
+        """Whether the rate limits still keep any input from its safe value."""
+        safe, moving = self.world.input_limits.safe, self._in_charge() & ~self._feedback().refused
+        return bool((moving & (self.actuators.allowed(safe) != safe)).any())
+
+    def make_safe(self) -> bool:
+        """At once. Returns whether anything was written."""
+        if (written := self._in_charge()).any():
+            self._write(self.world.input_limits.safe, written)
+        return bool(written.any())
+
+    def let_go(self, staying: Collection[str]) -> None:
+        """From now on these inputs are another's to write. A simulator is handed over whole."""
+        self._own, self.agents = (each & bool(self.equipment) for each in (self._own, self.agents))
+        self._own[[index for index, (name, _) in self._points.items() if name in staying]] = False
+
+    def snapshot(self, live: bool = False) -> dict[str, Any]:
+        """By names and in the equipment's own units, so that it fits a changed network."""
+        applied, read = self.actuators.applied.tolist(), (self.actuators.was_read & live).tolist()
+        site, link = (self.equipment.site, self.equipment.link) if self.equipment else (None, None)
+        return {
+            "inputs": {
+                name: [p.value(applied[i]), read[i]] for i, (name, p) in self._points.items()
+            },
+            "agents": self.authority.snapshot(self.agents, live),
+            "namespaces": {site.server: dict(link.namespaces)} if site and link else {},
+            "simulator": self.plant.named_snapshot() if isinstance(self.plant, Simulator) else {},
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Format 1 has the inputs by position, for the one network that it fits."""
+        applied = np.array(saved.get("applied", self.actuators.applied))
+        for index, (name, point) in self._points.items():
+            if found := saved.get("inputs", {}).get(name):
+                applied[index], self.actuators.was_read[index] = point.signal(found[0]), found[1]
+        self.actuators.applied, self._announced = applied, self.actuators.was_read.copy()
+        self.authority.restore(saved.get("agents", {}), self.agents)
+        self._ever_written = (
+            self.authority.informed[self._owners] & self.authority.in_charge[self._owners]
+        )
+        if self.equipment:
+            self.equipment.link.expect(
+                saved.get("namespaces", {}).get(self.equipment.site.server, {})
+            )
+        if saved.get("simulator") and isinstance(self.plant, Simulator):
+            self.plant.restore(saved["simulator"])
+
+    def _named_points(self) -> dict[int, tuple[str, Point]]:
+        if self.equipment:
+            site = self.equipment.site
+            return {
+                each.position: (site.identity(each.point), each.point) for each in site.of("input")
+            }
+        return {
+            place.start + number: (f"{number} of {part.name}", Point(""))
+            for part, place in zip(self.world.parts, self.world.inputs, strict=True)
+            for number in range(part.layout.inputs)
+        }
+
+    def _feedback(self) -> Feedback:
+        return self.equipment.feedback() if self.equipment else Feedback.none(len(self._own))
+
+    def _manual(self, feedback: Feedback) -> Mask:
+        manual = feedback.manual.copy()
+        manual[list(self.orders.manual)] = True
+        return manual
+
+    def _any(self, inputs: Mask) -> Mask:
+        """By agent."""
+        return np.bincount(self._owners, inputs, len(self.agents)) > 0
+
+    def _in_charge(self) -> Mask:
+        free = self._own & ~self._manual(self._feedback()) & (not self.orders.shadow)
+        return np.asarray(
+            free & (self._ever_written | ~self._unsure) & self.authority.in_charge[self._owners]
+        )
+
+    def _assumed(self, feedback: Feedback) -> Mask:
+        unread = self._own & ~feedback.awaited & ~self.actuators.was_read & ~self._ever_written
+        return np.asarray(unread & bool(self.equipment))
+
+    def _announce(self, assumed: Mask) -> None:
+        if len(new := np.flatnonzero(assumed & ~self._announced)):
+            self._announced |= assumed
+            values = [f"{self._points[i][1]} = {self.actuators.applied[i]:g}" for i in new[:20]]
+            message = "%d inputs cannot be read, so control starts from what is assumed: %s"
+            logging.getLogger("meshmpc").warning(message, len(new), ", ".join(values))
+
+    def _write(self, inputs: Array, written: Mask) -> None:
+        self.actuators.command(inputs, written)
+        self._ever_written |= written
+        self.authority.in_charge |= self._any(written)
+        if self.equipment:
+            self.equipment.apply(self.actuators.commanded)
+        elif (self.authority.in_charge | self.authority.engaged).any() and self.agents.any():
+            self.plant.apply(self.actuators.applied)  # until then it rests, as starting takes time
+
+    def _foreseen(self, scheduled: Array) -> Array:
+        """A forecast takes a schedule's place. A measurement still moves the whole of it."""
+        now, found, measured = time.time(), dict[tuple[str, int], Forecast | float](), set[int]()
+        if self.equipment:
+            found = {(b.role, b.position): each for b, each in self.equipment.forecasts().items()}
+            measured = {each.position for each in self.equipment.site.of("disturbance")}
+        found |= {key: each for key, each in self.orders.forecasts.items() if now <= each.until}
+        scheduled = scheduled.copy() if found else scheduled
+        for (role, position), each in found.items():
+            column = position if role == "forecast" else self.world.price_columns.get(position)
+            if column is not None:
+                old = scheduled[:, column]
+                new = (
+                    each.window(now, self._period, old)
+                    if isinstance(each, Forecast)
+                    else np.full(len(old), each)
+                )
+                scheduled[:, column] = (
+                    new + (old[0] - new[0]) if role == "forecast" and position in measured else new
+                )
+        return scheduled

@@ -1,0 +1,152 @@
+"""An operator takes inputs and gives them back, hears of a stuck one, and uses the page."""
+
+import numpy as np
+import pytest
+import yaml
+from networks import like_agents
+from processes import ROOT, TOKEN, broker, fetch, free_port, prometheus, serving, wait_for
+from servers import LOCAL, Gateway, written
+
+import meshmpc
+
+
+class Column(Gateway):
+    """The built-in's true plant. It takes a step at each heartbeat."""
+
+    def __init__(self, port):
+        super().__init__(port, {}, ("+/valve", "beat"))
+        data = meshmpc.load("column").to_dict() | {"simulation": {"episode_steps": 10**6}}
+        for name, agent in data["agents"].items():
+            agent["schedule"] = {}
+            agent["points"] = {
+                "outputs": [f"{name}/purity"],
+                "inputs": [f"{name}/valve"],
+                "readback": [f"{name}/position"],
+            }
+        self.data = data | {
+            "equipment": {"url": f"mqtt://127.0.0.1:{port}", "heartbeat": "beat", "max_age": 1}
+        }
+        self.plant, self.valves, self.stuck, self.history = (
+            meshmpc.as_environment(data),
+            {"top": 0, "bottom": 0},
+            None,
+            [],
+        )
+        self._show(self.plant.reset(seed=0)[0])
+
+    def hear(self, topic, value):
+        super().hear(topic, value)
+        if topic == "beat":
+            self._show(self.plant.step(np.array([*self.valves.values()], float))[0])
+            self.publish()
+        elif (name := topic.removesuffix("/valve")) != self.stuck:
+            self.valves[name] = value
+
+    def run(self, steps):
+        until = len(self.history) + steps
+        wait_for(lambda: len(self.history) >= until)
+        return np.array(self.history[until - steps : until])
+
+    def _show(self, seen):
+        self.history.append(seen[:2])
+        self.values = {
+            f"{name}/purity": float(value) for name, value in zip(self.valves, seen, strict=False)
+        }
+        self.values |= {f"{name}/position": value for name, value in self.valves.items()}
+
+
+@pytest.fixture
+def column(tmp_path):
+    column = Column(port := free_port())
+    with (
+        broker(tmp_path, port),
+        column,
+        serving(written(column.data, tmp_path), *LOCAL, "--period", 0.06) as api,
+    ):
+        np.testing.assert_allclose(column.run(50)[-1], [1, 0], atol=0.02)
+        yield column, api
+        api.process.kill()
+
+
+def test_an_input_goes_to_manual_is_moved_and_goes_back_to_auto(column):
+    column, api = column
+    assert api.send("PUT", "/v1/inputs", {"top": {"reflux": {"mode": "manual"}}})[0] == 200
+    column.run(2)
+    column.writes["top/valve"].clear()
+    column.valves["top"] = 0.4
+    outputs = column.run(90)
+    assert column.valves["bottom"] == pytest.approx(0.4 * 6.6 / 19.4, rel=0.02)
+    assert abs(outputs[-1, 1]) < 0.02 < 0.5 < outputs[-1, 0] - 1
+    assert not column.writes["top/valve"]
+    assert api.metric("input_manual", agent="top") == 1
+
+    assert api.send("PUT", "/v1/inputs", {"top": {"reflux": {"mode": "auto"}}})[0] == 200
+    np.testing.assert_allclose(column.run(60)[-1], [1, 0], atol=0.05)
+    assert np.abs(np.diff(column.writes["top/valve"], prepend=0.4)).max() == pytest.approx(0.1)
+
+
+def test_a_stuck_actuator_winds_nothing_up_and_its_alert_fires(column, tmp_path):
+    column, api = column
+    rules = yaml.safe_load((ROOT / "deploy/prometheus/alerts.yml").read_text())
+    for rule in rules["groups"][0]["rules"]:
+        rule.pop("for", None)
+    with prometheus(tmp_path, api, rules) as query:
+        wait_for(lambda: query("meshmpc_input_following"))
+        assert not query("ALERTS{alertname='MeshmpcActuatorStuck'}")
+        column.stuck, at = "top", column.valves["top"]
+        assert api.send("PATCH", "/v1/setpoints", {"top": {"output": 2}})[0] == 200
+        column.run(50)
+        firing = wait_for(
+            lambda: query("ALERTS{alertname='MeshmpcActuatorStuck', alertstate='firing'}")
+        )
+    assert [each["metric"]["signal"] for each in firing] == ["reflux"]
+    purity = api.get("/v1/recent?agent=top")["signals"][0]
+    assert purity["plan"][0] == pytest.approx(column.history[-1][0], abs=0.02)
+    assert np.abs(np.subtract(column.writes["top/valve"][-45:], at)).max() <= 0.1 + 1e-9
+    column.stuck = None
+    outputs = column.run(60)
+    assert outputs[:, 0].max() < 2.1
+    np.testing.assert_allclose(outputs[-1], [2, 0], atol=0.05)
+    assert "does not follow" in api.process.log()
+    assert "follows again" in api.process.log()
+
+
+def test_the_page_marks_a_violated_limit_and_a_new_set_point_moves_the_plan(page):
+    with serving("tanks", *LOCAL, "--period", 0.1, "--private") as api:
+        assert [fetch(api.url + path)[0] for path in ("/v1/status", "/metrics", "/readyz")] == [
+            401,
+            401,
+            200,
+        ]
+        page.goto(api.url)
+        page.get_by_text("Enter the token").wait_for()
+        page.fill("#token", TOKEN)
+        level, pump = page.locator(".card").nth(0), page.locator(".card").nth(1)
+        level.locator("[name=upper]").fill("9")
+        level.get_by_text("Apply").click()
+        level.get_by_text("limit violated").wait_for()
+        page.locator("#problems .bad", has_text="north: a limit is violated").wait_for()
+        assert page.locator("#graph g.bad").count() == 1
+
+        level.locator("[name=upper]").fill("none")
+        level.locator("[name=setpoint]").fill("17")
+        before = level.locator("path.plan").get_attribute("d")
+        level.get_by_text("Apply").click()
+        wait_for(lambda: api.get("/v1/recent?agent=north")["signals"][0]["plan"][-1] > 16)
+        wait_for(lambda: level.locator("path.plan").get_attribute("d") != before)
+        pump.get_by_text("To manual").click()
+        pump.locator(".badge", has_text="manual").wait_for()
+        assert '"setpoints": {"north": {"output": [17' in api.process.log()
+
+
+def test_the_page_keeps_names_as_text_and_lists_only_so_many_agents(page, tmp_path):
+    name, data = "<img src=x onerror=alert(1)>", like_agents(shape="chain", size=120)
+    data["agents"] = {
+        name: {"states": [name], "model": {"A": 0.5, "B": 1}, "cost": {"Q": 1, "R": 1}}
+    }
+    with serving(written(data | {"name": name}, tmp_path), *LOCAL, "--period", 0.5) as api:
+        page.goto(api.url)
+        page.select_option("#agent", name)
+        page.locator("h3", has_text=name).wait_for()
+        assert (page.locator("#graph g").count(), page.locator("#rows tr").count()) == (121, 100)
+        assert not page.locator("img").count()
