@@ -19,7 +19,7 @@ RANDOM_SEEDS = range(4000, 4020)  # no setting was chosen on these
 PLANTS = {
     **{name: name for name in ("tanks", "column", "rooms", "chargers")},
     "canal": canal(),
-    "cars": cars(0, hard=True),
+    "cars": cars(0, hard=True) | {"simulation": {"episode_steps": 25, "episodic": True}},
     "generators": generators(0.1) | {"simulation": {"episode_steps": 50, "episodic": True}},
 }
 
@@ -29,15 +29,20 @@ def against_the_start(scenario: Any) -> tuple[Any, ...]:
     data = for_evaluation(scenario)
     steps = TRIALS * trial_length(meshmpc.load(data).file.simulation.episode_steps)
     with tempfile.TemporaryDirectory() as folder:
-        run = meshmpc.train(scenario, folder, steps=steps, runtime="local")
+        try:
+            run = meshmpc.train(scenario, folder, steps=steps, runtime="local")
+            refused: Any = (
+                run.rejected.cost / run.before.cost if run.rejected and run.before else "none"
+            )
+        except meshmpc.DivergedError:
+            refused = "diverged"
         before = mean_cost(data, None, EPISODES)
         after = mean_cost(data, folder, EPISODES)
-    refused = run.rejected.cost / run.before.cost if run.rejected and run.before else "none"
     return after / before, before, after, refused
 
 
 def main(name: str) -> None:
-    cases = {name: name}
+    cases = {name: PLANTS.get(name, name)}
     if name == "plants":
         cases = PLANTS
     elif name == "random":

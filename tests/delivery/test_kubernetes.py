@@ -30,12 +30,13 @@ def create(tmp_path_factory):
     )
     (folder / "tokens").write_text(f"{token},admin,admin,system:masters\n")
     store, peers = (f"http://127.0.0.1:{each}" for each in (store, peers))
-    etcd = f"""--listen-client-urls={store} --advertise-client-urls={store} --listen-peer-urls={peers}
+    etcd = f"""--listen-client-urls={store} --advertise-client-urls={store}
+        --listen-peer-urls={peers}
         --initial-advertise-peer-urls={peers} --initial-cluster=default={peers}"""
     server = f"""--etcd-servers={store} --bind-address=127.0.0.1 --advertise-address=127.0.0.1
         --secure-port={port} --endpoint-reconciler-type=none --token-auth-file=tokens
         --tls-cert-file=tls/tls.crt --tls-private-key-file=tls/tls.key --cert-dir=.
-        --service-account-key-file=tls/tls.key --service-account-signing-key-file=tls/tls.key
+        --service-account-key-file=tls/tls.crt --service-account-signing-key-file=tls/tls.key
         --service-account-issuer=test --disable-admission-plugins=ServiceAccount"""
 
     def send(path, body=None):
