@@ -12,7 +12,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from meshmpc.actors.tls import ray_settings
+from meshmpc.actors.tls import is_on, ray_settings
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -47,6 +47,8 @@ def cluster(
     with ca.crt, tls.crt and tls.key.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        if tls and not is_on():
+            raise ClusterError("TLS was asked for, but this program has started Ray without it")
         yield
         return
     with contextlib.ExitStack() as stack:

@@ -1,7 +1,6 @@
 """Agents and the plant as Ray actors, joined by the graph of their neighbours' handles."""
 
 import asyncio
-import contextlib
 import logging
 import secrets
 from collections.abc import Awaitable, Collection
@@ -102,11 +101,12 @@ class RayFleet(Fleet):
     async def is_cut_off(self, host: int) -> bool:
         """A site goes on by itself. Agents that are free to move are better started elsewhere."""
         member = self.groups[host][0]
-        if member not in self.members.sides and self.members.pin(member) is None:
-            return False
-        with contextlib.suppress(HostLostError):
-            await self._nodes.refresh(0.5)
-        return await self._nodes.probe(self._node_of[host]) == "cut off"
+        stays = member in self.members.sides or self.members.pin(member) is not None
+        try:
+            await self._nodes.refresh(1)
+        except HostLostError:  # it may be this driver that is cut off
+            stays = True
+        return stays and await self._nodes.probe(self._node_of[host]) == "cut off"
 
     async def repair(self) -> None:
         for host, answer in zip(list(self.groups), await self._traffic(), strict=True):

@@ -28,11 +28,14 @@ def context(ca: str, cert: str, key: str, *, server: bool) -> ssl.SSLContext:
     return made
 
 
+def is_on() -> bool:
+    """Whether this process's Ray has it."""
+    return os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true")
+
+
 @cache
 def _rays_context(server: bool) -> ssl.SSLContext | None:
-    if os.environ.get("RAY_USE_TLS", "0").lower() not in ("1", "true"):
-        return None
-    return context(*(os.environ[key] for key in FILES), server=server)
+    return context(*(os.environ[key] for key in FILES), server=server) if is_on() else None
 
 
 class Channel:

@@ -3,11 +3,13 @@
 python benchmarks/service.py soak [MINUTES]   # both examples side by side, at 50 ms
 python benchmarks/service.py faults [COUNT]   # kill or freeze an agent, again and again
 python benchmarks/service.py latency          # from measurement to input
+python benchmarks/service.py tls              # the same, without TLS and with it
 """
 
 import contextlib
 import os
 import signal
+import subprocess
 import sys
 import tempfile
 import time
@@ -17,19 +19,19 @@ import numpy as np
 import pandas as pd
 import psutil
 from common import machine, mean_cost, memory_mb, row, trained
-from processes import serving, wait_for
+from processes import ROOT, serving, wait_for
 
 PERIOD = 0.05
 
 
 @contextlib.contextmanager
-def service(name: str, folder: Path):
+def service(name: str, folder: Path, *more: object):
     """A service with a trained policy, which records its steps in the folder."""
     policy = folder / f"{name}.json"
     if not policy.exists():
         trained(name, steps=600)[0].write(policy)
     options = "--period", PERIOD, "--record", folder / f"{name}.csv", "--state", folder / name
-    with serving(name, "--policy", policy, *options) as api:
+    with serving(name, "--policy", policy, *options, *more) as api:
         yield api
 
 
@@ -92,9 +94,9 @@ def faults(folder: Path, count: float = 50) -> None:
         )
 
 
-def latency(folder: Path) -> None:
+def latency(folder: Path, *more: object) -> None:
     row("steps", "late", "median, ms", "99th percentile, ms", "rounds", "unconverged", "steal, %")
-    with service("academic", folder) as api:
+    with service("academic", folder, *more) as api:
         stolen = psutil.cpu_times_percent(30).steal  # what other tenants took meanwhile
         runs = api.metric("admm_iterations_count")
         rounds = 1 + api.metric("admm_iterations_sum") / runs
@@ -104,8 +106,17 @@ def latency(folder: Path) -> None:
     row(len(times), late, times.median(), times.quantile(0.99), rounds, short, stolen)
 
 
+def tls(folder: Path) -> None:
+    subprocess.run(
+        [ROOT / "deploy/certificates.sh", folder / "tls"], check=True, capture_output=True
+    )
+    for options in ((), ("--tls", folder / "tls")):
+        latency(folder, *options)
+        (folder / "academic.csv").unlink()
+
+
 if __name__ == "__main__":
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
-        work = {"soak": soak, "faults": faults, "latency": latency}[sys.argv[1]]
+        work = {"soak": soak, "faults": faults, "latency": latency, "tls": tls}[sys.argv[1]]
         work(Path(scratch), *map(float, sys.argv[2:]))

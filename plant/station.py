@@ -79,6 +79,11 @@ class Station:
         )
         told = np.full(len(self._own), np.nan)
         told[list(self.orders.manual)] = np.array(list(self.orders.manual.values()), float)
+        free = (
+            self._manual(feedback) | self.orders.shadow | (not feedback.connection)
+        )  # for others to move
+        for known in (self.actuators.was_read, self._ever_written, self._announced):
+            known[free] = False
         self.actuators.observe(feedback, told)
         self._unsure = feedback.awaited & ~self.actuators.was_read
         lacking = np.isnan(scheduled[0, : self.world.disturbances[-1].stop])
@@ -106,7 +111,7 @@ class Station:
             fixed = np.where(due | ~self._own, self.world.input_limits.safe, inputs)
             inputs = self.world.shared(step).keep(np.where(self._own, inputs, fixed), fixed)
         assumed = self._assumed(feedback)
-        self._announce(assumed & due)
+        self._announce(assumed & due & (not self.orders.shadow))
         self._write(inputs, due & (not self.orders.shadow) & bool(feedback.connection))
         lost = (planless | authority.blind | ~authority.engaged)[self._owners] & automatic
         arrives = (due & ~feedback.refused).any() or not automatic.any()

@@ -90,8 +90,13 @@ def check_allowed(
         )
     if mode == "learning":
         check_can_learn(new.base)
+    check_credentials(new.sites, given)
+
+
+def check_credentials(sites: Sequence[Site], given: Sequence[Site]) -> None:
+    """They go only where whoever started the service has said that they may."""
     known = {(site.url, site.credentials_name) for site in given}
-    for site in new.sites:
+    for site in sites:
         variable = f"{Credentials.prefix(site.credentials_name)}URL"
         allowed = (site.url, site.credentials_name) in known or os.environ.get(variable) == site.url
         if (site.credentials or site.credentials_name) and not allowed:

@@ -9,7 +9,8 @@ from typing import Any
 
 from meshmpc.actors.configuration import Configuration
 from meshmpc.actors.fleet import Fleet
-from meshmpc.actors.supervisor import PlantStatus, Supervisor
+from meshmpc.actors.supervisor import Supervisor
+from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError, RunError
 from meshmpc.plant.station import Orders
 from meshmpc.scenario.equipment import sites_of
@@ -31,16 +32,17 @@ class Service:
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
         self.options = options
-        if options.policy:
-            options.policy.parameters(scenario)
         self._given_sites = sites_of(scenario, options.url, options.period)
         self.state = restored(
             options.folder, scenario, options.policy.to_dict() if options.policy else None
         )
+        if options.policy and self.settings.policy == options.policy.to_dict():
+            options.policy.parameters(self.base)  # so that an error names its file
         if options.shadow or len(self.base.islands) > 1:
             self.state = replace(self.state, settings=replace(self.settings, mode="deployment"))
         try:
             self.setup = Setup(self.base, self.settings, options)
+            changes.check_credentials(self.setup.sites, self._given_sites)
         except InputError as error:
             raise (error.within(options.folder) if options.folder else error) from None
         if options.shadow and not self.setup.sites:

@@ -129,11 +129,12 @@ function chart(signal, steps, plannedAt) {
     if (!index || points[index - 1][1] === null) return `M${x(step)},${y(value)}`;
     return stairs ? `H${x(step)}V${y(value)}` : `L${x(step)},${y(value)}`;
   }).join("");
+  const rounded = (value) => short(Math.abs(value) < 1e-3 * (high - low) ? 0 : value);
   const text = (left, top, anchor, words) => make("text", { x: left, y: top, "text-anchor": anchor }, words);
   return make("svg", { viewBox: "0 0 360 132", role: "img", "aria-label": signal.name },
     make("rect", { x: x(now), y: 2, width: Math.max(0, x(last) - x(now)), height: 116, fill: "#eef3fa" }),
     ...lines.map(([kind, points]) => make("path", { class: kind, d: path(points, signal.kind === "input" || !["past", "plan"].includes(kind)) })),
-    text(48, 11, "end", short(high)), text(48, 115, "end", short(low)),
+    text(48, 11, "end", rounded(high)), text(48, 115, "end", rounded(low)),
     text(52, 129, "start", `step ${first}`), text(x(now), 129, stages ? "middle" : "end", "now"));
 }
 

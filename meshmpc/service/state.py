@@ -5,9 +5,10 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from meshmpc.actors.supervisor import PlantStatus
+from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError
 from meshmpc.scenario.loading import SOLVING, Scenario, from_data
+from meshmpc.service.changes import carried_over
 from meshmpc.service.commands import Commands
 from meshmpc.service.settings import PolicyData, Settings
 from meshmpc.storage.checkpoint import has_checkpoint, read_checkpoint
@@ -49,11 +50,13 @@ def restored(folder: Path | None, scenario: Scenario, policy: PolicyData) -> Sta
         saved["standing"],
         saved["learners"],
     )
-    snapshot, whatever = standing["snapshot"] or {}, dict.fromkeys(SOLVING)
-    if saved["scenario"] | whatever != scenario.to_dict() | whatever:
+    snapshot, applied = standing["snapshot"] or {}, saved.get("applied")
+    last = applied and from_data(applied, f"the scenario that was applied to {folder}", None)
+    if _is_same(saved["scenario"], scenario):
+        base = last or scenario
+    elif not (applied and _is_same(applied, scenario)):
         snapshot, learners = {key: snapshot.get(key, {}) for key in ("inputs", "namespaces")}, {}
-    elif saved.get("applied"):
-        base = from_data(saved["applied"], f"the scenario that was applied to {folder}", None)
+        settings = carried_over(settings, last, scenario) if last else settings
     if policy not in (None, saved["given_policy"]):
         settings, learners = replace(settings.with_policy(policy), version=settings.version + 1), {}
     # Format 1 has a pause as its only command.
@@ -69,6 +72,11 @@ def restored(folder: Path | None, scenario: Scenario, policy: PolicyData) -> Sta
         learners,
     )
     return replace(state, name=saved.get("name", state.name))
+
+
+def _is_same(saved: dict[str, Any], scenario: Scenario) -> bool:
+    whatever = dict.fromkeys(SOLVING)
+    return saved | whatever == scenario.to_dict() | whatever
 
 
 def name_in(folder: Path) -> str:

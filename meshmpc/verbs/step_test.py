@@ -22,7 +22,7 @@ from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.scenario.drafts import load_draft
-from meshmpc.scenario.equipment import equipment_at, sites_of
+from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike
 from meshmpc.scenario.signals import of_agents
 from meshmpc.storage.record import Record
@@ -67,6 +67,7 @@ def step_test(
         cause = f"{draft.unmodelled[0]} has no model to simulate, so the test needs --equipment"
         raise InputError(network.source, cause)
     make = plant or real or (lambda: Simulator(world, DrawnNoise(world, seed, EVALUATION)))
+    warnings = list(period_warnings(network, period)) if real else []
     log = Record(Path(record), network)
     with contextlib.closing(make()) as made:
         test = _Test(network, made, log, period if real else 0)
@@ -75,7 +76,7 @@ def step_test(
                 test.run(sizes, steps or HORIZONS * world.horizon, seed, stop or threading.Event())
         finally:
             test.put_back()
-    return StepTest(log.path, test.step, [*test.warnings(sizes)])
+    return StepTest(log.path, test.step, [*warnings, *test.warnings(sizes)])
 
 
 class _Test:

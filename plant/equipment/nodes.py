@@ -1,4 +1,4 @@
-"""OPC UA's node ids, data types and certificates."""
+"""OPC UA's node ids, data types, statuses and certificates."""
 
 import base64
 import contextlib
@@ -95,3 +95,13 @@ async def application_uri(path: str) -> str | None:
         names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
         return next(iter(names.get_values_for_type(x509.UniformResourceIdentifier)), None)
     return None
+
+
+def fault(found: Any) -> str | None:
+    """Of a data value."""
+    good = found.StatusCode is None or found.StatusCode.is_good()
+    return None if good else f"the server says {found.StatusCode.name}"
+
+
+def content(found: Any) -> Any:
+    return None if fault(found) or found.Value is None else found.Value.Value

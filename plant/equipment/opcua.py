@@ -1,23 +1,20 @@
-"""OPC UA, through asyncua: a client for the service, and a server for the simulator."""
+"""OPC UA, through asyncua: a client that polls, and has a status for each node."""
 
-import asyncio
-import contextlib
 import logging
 import math
-import threading
 import time
-from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
+from datetime import UTC
 from typing import Any
 
-from asyncua import Client, Server, ua
-from asyncua.common.callback import CallbackType
+from asyncua import Client, ua
 from asyncua.crypto import security_policies
 
 from meshmpc.plant.equipment import nodes
-from meshmpc.plant.equipment.link import RETRY_SECONDS, SILENT, Link
-from meshmpc.plant.equipment.site import WRITTEN, Binding, Point, Site
+from meshmpc.plant.equipment.link import SILENT
+from meshmpc.plant.equipment.opcua_server import StandIn
+from meshmpc.plant.equipment.site import WRITTEN, Point, Site
+from meshmpc.plant.equipment.threaded import ThreadedLink
 from meshmpc.plant.equipment.values import parsed
 
 READS_A_PERIOD, LONGEST_PAUSE = 4, 1.0  # and seconds between reads
@@ -28,57 +25,10 @@ _ABOUT_THE_SERVER = [
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
 ]
+logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # failures are reported, and only once
 
 
-class _Threaded(Link):
-    """Runs `_session` in a thread, again and again, until it is closed."""
-
-    def __init__(self, site: Site, listened: Sequence[Binding]) -> None:
-        super().__init__(site, listened)
-        logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # failures are reported, once
-        self._pending: dict[Point, tuple[float, float]] = {}  # each with the time of its write
-        self._refusals: dict[str, str | None] = {}
-        self._closing, self._wake = False, asyncio.Event()
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(
-            target=self._loop.run_until_complete, args=(self._keep(),), daemon=True
-        )
-        self._thread.start()
-
-    def write(self, values: Mapping[Point, float]) -> None:
-        now = time.monotonic()
-        self._pending.update({point: (signal, now) for point, signal in values.items()})
-        self._loop.call_soon_threadsafe(self._wake.set)
-
-    def refusal(self, point: Point) -> str | None:
-        return self._refusals.get(point.address)
-
-    def close(self) -> None:
-        self._closing = True
-        self._loop.call_soon_threadsafe(self._wake.set)
-        self._thread.join(2)
-
-    @abstractmethod
-    async def _session(self) -> None: ...
-
-    async def _next_write(self, seconds: float) -> dict[Point, float]:
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._wake.wait(), seconds)
-        self._wake.clear()
-        taken = {point: self._pending.pop(point) for point in list(self._pending)}
-        oldest = time.monotonic() - max(self.site.period, 0.5)
-        return {point: signal for point, (signal, at) in taken.items() if at > oldest}
-
-    async def _keep(self) -> None:
-        while not self._closing:
-            try:
-                await self._session()
-            except Exception as error:  # asyncua raises many kinds, and each means: connect anew
-                self._lost(f"{type(error).__name__}: {error}".removesuffix(": "))
-                await asyncio.sleep(RETRY_SECONDS)
-
-
-class OpcUaLink(_Threaded):
+class OpcUaLink(ThreadedLink):
     reads_inputs = True
 
     def __init__(self, site: Site) -> None:
@@ -133,7 +83,7 @@ class OpcUaLink(_Threaded):
             return
         self._looked_up = time.monotonic()
         about = [(await self._read(client, [ua.NodeId(ua.Int32(n))]))[0] for n in _ABOUT_THE_SERVER]
-        namespaces, most_read, most_written = (_content(each) for each in about)
+        namespaces, most_read, most_written = (nodes.content(each) for each in about)
         self._most_read, self._most_written = most_read or MOST_NODES, most_written or MOST_NODES
         ids = {}
         for address in {*self.readings.by_address, *self._written}:
@@ -148,9 +98,12 @@ class OpcUaLink(_Threaded):
             for attribute in (ua.AttributeIds.DataType, ua.AttributeIds.Value)
         ]
         for address, kind, value in zip(written, kinds, values, strict=True):
-            self._types[address] = nodes.type_to_write(_content(kind), value.Value), value.Value
-            if _fault(kind):
-                self._refusals[address] = _fault(kind)
+            self._types[address] = (
+                nodes.type_to_write(nodes.content(kind), value.Value),
+                value.Value,
+            )
+            if nodes.fault(kind):
+                self._refusals[address] = nodes.fault(kind)
         self._ids = ids
         if self.fault:
             await self._check_access(client, written)
@@ -159,7 +112,7 @@ class OpcUaLink(_Threaded):
         """What can be known of a write without making it."""
         ids = [self._ids[address] for address in written]
         levels = await self._read(client, ids, ua.AttributeIds.UserAccessLevel)
-        for address, level in zip(written, map(_content, levels), strict=True):
+        for address, level in zip(written, map(nodes.content, levels), strict=True):
             try:
                 nodes.variant(0, *self._types[address])
             except ValueError as error:
@@ -189,10 +142,10 @@ class OpcUaLink(_Threaded):
             # SourceTimestamp is that of the last change. ServerTimestamp says that it still holds.
             stamp, value = (
                 None if address in self._written else each.ServerTimestamp,
-                _content(each),
+                nodes.content(each),
             )
             try:
-                if fault := _fault(each):
+                if fault := nodes.fault(each):
                     raise ValueError(fault)
                 value = parsed(value) if isinstance(value, str) else value
                 self.readings.put(address, value, stamp and stamp.replace(tzinfo=UTC).timestamp())
@@ -239,86 +192,10 @@ class OpcUaLink(_Threaded):
                 self._refusals[address] = None if code.is_good() else f"the server says {code.name}"
 
 
-class _StandIn(_Threaded):
-    def __init__(self, site: Site, inputs: Mapping[Point, float]) -> None:
-        self._inputs = inputs
-        super().__init__(site, site.of(*WRITTEN))
-
-    async def _session(self) -> None:
-        server = await self._server()
-        ids, arrays = await self._add_nodes(server), dict[str, list[float]]()
-        inputs = {ids[address]: address for address in self.readings.by_address}
-
-        def written(event: Any, _: Any) -> None:
-            for each in event.request_params.NodesToWrite:
-                if each.NodeId in inputs:
-                    self.readings.put(inputs[each.NodeId], _content(each.Value))
-
-        server.subscribe_server_callback(CallbackType.PostWrite, written)
-        async with server:
-            self._opened()
-            while not self._closing:
-                for point, signal in (await self._next_write(1)).items():
-                    value: Any = float(point.value(signal))
-                    if point.field and point.field.isdecimal():
-                        array = arrays.setdefault(point.address, [])
-                        array += [0.0] * (1 + int(point.field) - len(array))
-                        array[int(point.field)], value = value, array
-                    now = datetime.now(UTC)
-                    stamped = ua.DataValue(
-                        ua.Variant(value), SourceTimestamp=now, ServerTimestamp=now
-                    )
-                    await server.write_attribute_value(ids[point.address], stamped)
-
-    async def _server(self) -> Any:
-        given, server = self.site.credentials, Server()
-        await server.init()
-        server.set_endpoint(self.site.url)
-        server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        if given.cert and given.key:
-            await server.set_application_uri(
-                await nodes.application_uri(given.cert) or "urn:meshmpc"
-            )
-            cert, key = map(nodes.by_content, (given.cert, given.key))
-            await server.load_certificate(cert.path_or_content, cert.extension)
-            await server.load_private_key(key.path_or_content, format=key.extension)
-            server.set_security_policy([ua.SecurityPolicyType.Basic256Sha256_SignAndEncrypt])
-        return server
-
-    async def _add_nodes(self, server: Any) -> dict[str, Any]:
-        points = {each.point.address: each.point for each in self.site.bindings}
-        for namespace in ("urn:meshmpc:plant", *map(nodes.namespace_of, points)):
-            if isinstance(namespace, str):
-                await server.register_namespace(namespace)
-        namespaces = await server.get_namespace_array()
-        ids = {address: nodes.node_id(address, namespaces) for address in points}
-        status = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadWaitingForInitialData))
-        for address, point in points.items():
-            name = ua.QualifiedName(address, ids[address].NamespaceIndex)
-            value = float(point.value(self._inputs.get(point, 0)))
-            node = await server.nodes.objects.add_variable(ids[address], name, value)
-            is_input = address in self.readings.by_address
-            await (
-                node.set_writable()
-                if is_input
-                else node.write_value(ua.DataValue(StatusCode=status))
-            )
-        return ids
-
-
-def _fault(found: Any) -> str | None:
-    good = found.StatusCode is None or found.StatusCode.is_good()
-    return None if good else f"the server says {found.StatusCode.name}"
-
-
-def _content(found: Any) -> Any:
-    return None if _fault(found) or found.Value is None else found.Value.Value
-
-
 def connect(site: Site) -> OpcUaLink:
     return OpcUaLink(site)
 
 
-def stand_in(site: Site, inputs: Mapping[Point, float]) -> _StandIn:
+def stand_in(site: Site, inputs: Mapping[Point, float]) -> StandIn:
     """The equipment's end, for the simulator. Its nodes for the `inputs` start at these values."""
-    return _StandIn(site, inputs)
+    return StandIn(site, inputs)

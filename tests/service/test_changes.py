@@ -74,6 +74,9 @@ def test_those_that_stay_keep_what_they_learned_and_what_operators_set(academic_
             with pytest.raises(meshmpc.InputError, match=cause):
                 meshmpc.apply(new | bad, api.url, token=TOKEN)
         assert api.send("POST", "/v1/leave")[0] == 409
+        alone = {"agents": {"alone": {"model": {"A": 0.5, "B": 1}, "cost": {"Q": 1, "R": 1}}}}
+        assert "alone" in meshmpc.apply(new | alone, api.url, token=TOKEN).warnings[0]
+        assert api.send("PUT", "/v1/mode", {"mode": "learning"})[0] == 422
 
 
 def test_estimates_outlive_a_change_of_neighbours(tmp_path):
