@@ -48,6 +48,10 @@ class LogReader:
         taken = sorted(set(found.values()))
         numbers = table.numbers(taken, gaps=True)
         numbers[np.isinf(numbers)] = np.nan
+        for empty in np.flatnonzero(np.isnan(numbers).all(axis=0)):
+            raise InputError(
+                table.path, f"the column {table.names[taken[empty]]} has no plain number"
+            )
         self.warnings += table.warnings
         values = {source: numbers[:, taken.index(column)] for source, column in found.items()}
         return list(self._stretches(table, values, taken))

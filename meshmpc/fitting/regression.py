@@ -129,10 +129,16 @@ class Regression:
         return self._level + start[0], start[1:][structure.ramps].sum() / (times[-1] or 1)
 
     def belied(self, structure: Structure) -> set[int]:
-        """The segments that look quiet at first, but are shown by the fit to be far from rest."""
+        """The segments that look quiet at first, but are shown by the fit to be far from rest.
+
+        With no move but an opening one, a start cannot be told from a gain, so rest is assumed.
+        """
+        moves = [np.diff(each[len(each) // 20 :], axis=0).any() for each in self.inputs]
         starts = self._starts(structure, self.solved(structure)[0])
         far = [abs(each[1:].sum()) > BELIED * QUIET * self._range for each in starts]
-        return {index for index, quiet in enumerate(self.quiet) if quiet and far[index]}
+        return {
+            index for index, quiet in enumerate(self.quiet) if quiet and far[index] and moves[index]
+        }
 
     def _starts(self, structure: Structure, gains: Array) -> list[Array]:
         """For each segment, the factors of its free columns."""

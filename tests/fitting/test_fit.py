@@ -16,7 +16,7 @@ from experiments import (
     rooms_without_models,
 )
 from processes import run
-from rig import rig_without_models
+from rig import rig_without_models, simulator
 
 import meshmpc
 
@@ -57,6 +57,16 @@ def test_an_input_that_never_moved_is_named_and_gets_no_gain(tmp_path, rig_logs)
     assert any("right.heater never moved" in each for each in fit.warnings)
     agents = yaml.safe_load(fit.scenario.read_text())["agents"]
     assert [each["input"] for each in agents["left"]["model"]["responses"]] == ["heater"]
+
+
+def test_one_step_in_the_logs_second_row_gives_the_simulators_gain(tmp_path):
+    lab, rows = simulator(0), []
+    for second in range(600):
+        rows.append([second, lab.T1, lab.T2, lab.Q1(50 * (second > 0)), 0])
+        lab.update(second + 1)
+    log = pd.DataFrame(rows, columns=["Time", "T1", "T2", "Q1", "Q2"])
+    fit = meshmpc.fit(rig_without_models("Q{}", "T{}"), log, tmp_path / "fitted.yaml")
+    assert responses(fit)["left", "heater"][0] == pytest.approx(0.6, rel=0.05)
 
 
 def test_inputs_that_moved_together_are_named_and_get_no_gains(tmp_path):
