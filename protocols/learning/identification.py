@@ -27,7 +27,7 @@ from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import Sample
 
 LAGS = 2  # steps before, as instruments
-TELLING = 3.5  # standard errors, by which successive errors must undo each other to show noise
+HINTING, TELLING = 2.3, 3.5  # standard errors, by which successive errors undo each other
 EXPLORED = 50  # steps. Before, noise hides all that could tell A from B in a closed loop
 DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
 MEMORY = 3000  # steps over which old data fade
@@ -58,10 +58,7 @@ class Identifier:
         self._moments, self._count = np.zeros((width, width)), 0.0
         self._joint: Array | float = 0.0  # the moments of (z, x+, instruments)
         self.noisy, self._explored = False, 0
-
-    @property
-    def _is_too_soon(self) -> bool:
-        return self.noisy and self._explored < EXPLORED
+        self._waits = False  # for exploring, with the model as it was
 
     def add(self, sample: Sample) -> bool:
         """Take in some steps. True if they show that the plant has changed."""
@@ -80,11 +77,10 @@ class Identifier:
         self.prior = self.prior | {
             name: fade * self.prior[name] + (1 - fade) * self.estimate[name] for name in self.names
         }
-        too_soon = self._is_too_soon
         self._explored += (
             int(sample.dither[whole].any(axis=1).sum()) if sample.dither.size else len(rows)
         )
-        if not self.names or too_soon or len(self.rows) < 2 * self._window:
+        if not self.names or self._waits or len(self.rows) < 2 * self._window:
             return False
         recent = self.rows[-self._window :]
         moments = recent.T @ recent
@@ -104,10 +100,13 @@ class Identifier:
     def refit(self) -> Parameters:
         """The learned blocks of the model that fit best."""
         if self.names and self._count > 1:
-            self.noisy = self.noisy or self._evidence_of_noise() > TELLING
-        if self.names and self._count > 1 and not self._is_too_soon:
-            data = self._moments, self._count, self._explained() if self.noisy else None
-            self.estimate = self._fit(self.estimate, self.prior, *data)
+            data = self.estimate, self.prior, self._moments, self._count
+            plain = self._fit(*data)
+            evidence = self._evidence_of_noise(plain)
+            self.noisy |= evidence > TELLING
+            self._waits = (self.noisy or evidence > HINTING) and self._explored < EXPLORED
+            if not self._waits:
+                self.estimate = self._fit(*data, self._explained()) if self.noisy else plain
         return {name: self.estimate[name] for name in self.names}
 
     def residuals(self, parameters: Parameters) -> Array:
@@ -122,14 +121,14 @@ class Identifier:
             "count": self._count,
             "joint": self._joint,
             "noisy": self.noisy,
-            "explored": self._explored,
+            "explored": [self._explored, self._waits],
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         self.prior, self.estimate, self.rows = saved["prior"], saved["estimate"], saved["rows"]
         self._moments, self._count = saved["moments"], saved["count"]
         self._joint, self.noisy = saved.get("joint", 0.0), saved.get("noisy", False)
-        self._explored = saved.get("explored", EXPLORED)
+        self._explored, self._waits = saved.get("explored", (EXPLORED, False))
 
     def _with_instruments(self, dither: Array) -> Array:
         """For the newest rows, one for each of `dither`; but for those just after a break."""
@@ -141,14 +140,11 @@ class Identifier:
         given = rows[now, layout.d.start : layout.size]
         return np.hstack([rows[now], *before, given, dither[now - len(rows)]])
 
-    def _evidence_of_noise(self) -> float:
-        """A reading's noise is in one step's error, and with the other sign in the next one's.
-
-        A biased fit hides that, so the errors of the prior are looked at too.
-        """
-        errors = np.hstack([self.residuals(each) for each in (self.estimate, self.prior)])
+    def _evidence_of_noise(self, fitted: Parameters) -> float:
+        """A reading's noise is in one step's error, and with the other sign in the next one's."""
+        errors = self.residuals(fitted)
         errors -= errors.mean(axis=0)
-        products = errors[1:] * errors[:-1] * np.tile(np.sign(self.estimate["A"].diagonal()), 2)
+        products = errors[1:] * errors[:-1] * np.sign(fitted["A"].diagonal())
         return float(np.max(-products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300)))
 
     def _explained(self) -> Array | None:
