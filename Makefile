@@ -20,10 +20,12 @@ $(VENV)/installed-dev: $(VENV)/installed
 demo: install
 	$(BIN)/meshmpc train academic --steps 3000
 
-# Tests with servers and clocks get the machine to themselves.
+# Tests with servers and clocks mostly wait, so the others fill their pauses, at the lowest priority.
+# The cluster's tests get the machine to themselves.
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 tests $(addprefix --ignore ,$(CLOCKED))
-	$(BIN)/pytest $(CLOCKED)
+	nice -n 19 $(BIN)/pytest -q -n 2 tests $(addprefix --ignore ,$(CLOCKED) tests/cluster) & \
+	$(BIN)/pytest -q -n 2 $(CLOCKED); clocked=$$?; wait $$! && test $$clocked = 0
+	$(BIN)/pytest -q tests/cluster
 
 # The core against independent answers, with no Ray and no server.
 quick: $(VENV)/installed-dev

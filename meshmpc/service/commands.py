@@ -7,6 +7,7 @@ from typing import Any
 from meshmpc.errors import InputError
 from meshmpc.plant.forecast import Forecast
 from meshmpc.plant.station import Orders
+from meshmpc.scenario.equipment import sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.validation import suggestion
 
@@ -37,9 +38,14 @@ class Commands:
         changed: dict[str, Any] = {key: {agent: own for agent, own in kept.items() if own}}
         return replace(self, **changed)
 
-    def fitted_to(self, scenario: Scenario) -> "Commands":
-        """Without the signals that it does not have."""
+    def carried_over(self, old: Scenario, scenario: Scenario, url: str | None) -> "Commands":
+        """Without the signals that are gone. A point in manual stays so under any new name."""
         tables: dict[str, Any] = {key: {} for key in KINDS}
+        before, now = (_input_points(each, url) if self.manual else {} for each in (old, scenario))
+        for point in before.keys() & now.keys():
+            (agent, signal), (new_agent, new_signal) = before[point], now[point]
+            if signal in self.manual.get(agent, {}):
+                tables["manual"].setdefault(new_agent, {})[new_signal] = self.manual[agent][signal]
         for key, kind in KINDS.items():
             for agent, signal, value in self.entries(key):
                 if agent in scenario.signals and signal in _names(scenario, agent, kind):
@@ -70,6 +76,11 @@ def position(scenario: Scenario, agent: str, kind: str, signal: str) -> int:
         raise InputError(f"{agent}.{signal}", f"is none of its {kind}" + suggestion(signal, names))
     place: slice = getattr(scenario.world, kind)[scenario.names.index(agent)]
     return int(place.start + names.index(signal))
+
+
+def _input_points(scenario: Scenario, url: str | None) -> dict[str, tuple[str, str]]:
+    inputs = ((site, each) for site in sites_of(scenario, url, 1) for each in site.of("input"))
+    return {site.identity(each.point): (each.agent, each.signal) for site, each in inputs}
 
 
 def _names(scenario: Scenario, agent: str, kind: str) -> list[str]:

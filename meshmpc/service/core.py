@@ -33,9 +33,7 @@ class Service:
     def __init__(self, scenario: Scenario, options: Options) -> None:
         self.options = options
         self._given_sites = sites_of(scenario, options.url, options.period)
-        self.state = restored(
-            options.folder, scenario, options.policy.to_dict() if options.policy else None
-        )
+        self.state = restored(scenario, options)
         if options.policy and self.settings.policy == options.policy.to_dict():
             options.policy.parameters(self.base)  # so that an error names its file
         if options.shadow or len(self.base.islands) > 1:
@@ -171,7 +169,7 @@ class Service:
                 return found
 
             def after() -> State:
-                commands = self.commands.fitted_to(scenario)
+                commands = self.commands.carried_over(self.base, scenario, self.options.url)
                 return replace(
                     self.state, base=scenario, settings=settings, commands=commands, learners={}
                 )

@@ -11,6 +11,7 @@ from meshmpc.scenario.loading import SOLVING, Scenario, from_data
 from meshmpc.service.changes import carried_over
 from meshmpc.service.commands import Commands
 from meshmpc.service.settings import PolicyData, Settings
+from meshmpc.service.setup import Options
 from meshmpc.storage.checkpoint import has_checkpoint, read_checkpoint
 
 FILE = "service.bin"
@@ -40,36 +41,32 @@ class State:
         }
 
 
-def restored(folder: Path | None, scenario: Scenario, policy: PolicyData) -> State:
+def restored(scenario: Scenario, options: Options) -> State:
     """The state wins over the scenario and the policy, unless they differ from last time's."""
+    folder, policy = options.folder, options.policy.to_dict() if options.policy else None
     if folder is None or not has_checkpoint(folder / FILE):
         return State(scenario, scenario, policy, Settings(policy=policy))
-    saved, base = read_checkpoint(folder / FILE), scenario
-    settings, standing, learners = (
-        Settings(**saved["settings"]),
-        saved["standing"],
+    saved, base, source = read_checkpoint(folder / FILE), scenario, f"the scenario in {folder}"
+    settings, standing = Settings(**saved["settings"]), saved["standing"]
+    snapshot, learners, applied = (
+        standing["snapshot"] or {},
         saved["learners"],
+        saved.get("applied"),
     )
-    snapshot, applied = standing["snapshot"] or {}, saved.get("applied")
-    last = applied and from_data(applied, f"the scenario that was applied to {folder}", None)
-    if _is_same(saved["scenario"], scenario):
-        base = last or scenario
-    elif not (applied and _is_same(applied, scenario)):
-        snapshot, learners = {key: snapshot.get(key, {}) for key in ("inputs", "namespaces")}, {}
-        settings = carried_over(settings, last, scenario) if last else settings
-    if policy not in (None, saved["given_policy"]):
-        settings, learners = replace(settings.with_policy(policy), version=settings.version + 1), {}
     # Format 1 has a pause as its only command.
     commands = Commands(**saved.get("commands", {"paused": standing.get("paused", False)}))
+    if _is_same(saved["scenario"], scenario):
+        base = from_data(applied, source, None) if applied else scenario
+    elif not (applied and _is_same(applied, scenario)):
+        snapshot, learners = {key: snapshot.get(key, {}) for key in ("inputs", "namespaces")}, {}
+        last = from_data(applied or saved["scenario"], source, None)
+        commands = commands.carried_over(last, scenario, options.url)
+        settings = carried_over(settings, last, scenario) if applied else settings
+    if policy not in (None, saved["given_policy"]):
+        settings, learners = replace(settings.with_policy(policy), version=settings.version + 1), {}
     plant = PlantStatus(standing["step"], snapshot | {"agents": {}})  # each must measure anew
     state = State(
-        scenario,
-        base,
-        policy or saved["given_policy"],
-        settings,
-        commands.fitted_to(base),
-        plant,
-        learners,
+        scenario, base, policy or saved["given_policy"], settings, commands, plant, learners
     )
     return replace(state, name=saved.get("name", state.name))
 

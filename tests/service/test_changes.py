@@ -49,6 +49,9 @@ def test_a_leaver_ends_safe_a_joiner_starts_without_a_bump_and_the_change_is_sav
         assert 0.02 < min(gaps := np.diff(gateway.times["a/valve"])) <= max(gaps) < 0.3
         with serving(*options) as api:
             assert list(api.status()["agents"]) == ["c", "a"]
+            assert api.send("PUT", "/v1/inputs", {"a": {"valve": {"mode": "manual"}}})[0] == 200
+            meshmpc.apply(new | {"agents": {"z": new["agents"]["a"]}}, api.url, token=TOKEN)
+            assert api.status()["agents"]["z"]["inputs"]["valve"]["mode"] == "manual"
             api.process.kill()
 
 

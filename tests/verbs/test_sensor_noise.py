@@ -10,7 +10,7 @@ from meshmpc.driver.comparison import excess
 
 
 def test_an_unstable_pole_is_not_learned_as_a_stable_one(tmp_path):
-    """Plain least squares gives 0.7 to 0.9. With this seed a first fit also drove the plant away."""
+    """Plain least squares gives 0.7 to 0.9. This seed also tempts an early fit."""
     meshmpc.train(noisy_academic(), tmp_path, steps=600, seed=5, runtime="local")
     poles = [meshmpc.Policy.read(tmp_path).blocks(name)["A"][1, 1] for name in "123"]
     assert np.mean(poles) == pytest.approx(1.1, abs=0.05)
