@@ -165,31 +165,41 @@ class OpcUaLink(ThreadedLink):
 
     async def _write(self, client: Any, values: Mapping[Point, float]) -> None:
         """Each node has a status of its own."""
-        writes = {}
-        for point, signal in values.items():
-            if (address := point.address) not in self._ids:
-                continue
-            toggles = (
-                self._written[address] == "heartbeat" and self._types[address][0] in nodes.WHOLE
-            )
-            value = (
-                signal % (1 + nodes.WHOLE[self._types[address][0]][1])
-                if toggles
-                else point.value(signal)
-            )
-            try:
-                content = ua.DataValue(nodes.variant(value, *self._types[address]))
-                writes[address] = ua.WriteValue(
-                    self._ids[address], ua.AttributeIds.Value, Value=content
-                )
-            except ValueError as error:
-                self._refusals[address] = str(error)
-        addresses = list(writes)
-        for first in range(0, len(addresses), self._most_written):
-            some = addresses[first : first + self._most_written]
+        writes = {point: each for point in values if (each := self._request(point, values[point]))}
+        points, again = list(writes), {}
+        for first in range(0, len(points), self._most_written):
+            some = points[first : first + self._most_written]
             codes = await client.uaclient.write(ua.WriteParameters([writes[each] for each in some]))
-            for address, code in zip(some, codes, strict=True):
-                self._refusals[address] = None if code.is_good() else f"the server says {code.name}"
+            for point, code in zip(some, codes, strict=True):
+                self._refusals[point.address] = (
+                    None if code.is_good() else f"the server says {code.name}"
+                )
+                if code.name == "BadTypeMismatch" and self._keeps_its_type(point.address):
+                    again[point] = values[point]
+        if again:
+            await self._write(client, again)
+
+    def _request(self, point: Point, signal: float) -> Any:
+        """None if it cannot be written."""
+        if (address := point.address) not in self._ids:
+            return None
+        (kind, present), value = self._types[address], point.value(signal)
+        if self._written[address] == "heartbeat" and kind in nodes.WHOLE:
+            value = signal % (1 + nodes.WHOLE[kind][1])
+        try:
+            content = ua.DataValue(nodes.variant(value, kind, present))
+        except ValueError as error:
+            self._refusals[address] = str(error)
+            return None
+        return ua.WriteValue(self._ids[address], ua.AttributeIds.Value, Value=content)
+
+    def _keeps_its_type(self, address: str) -> bool:
+        """Some servers take only the type that an abstract node has now. Says if that is news."""
+        kind, present = self._types[address]
+        if present is None or present.VariantType == kind:
+            return False
+        self._types[address] = present.VariantType, present
+        return True
 
 
 def connect(site: Site) -> OpcUaLink:

@@ -36,6 +36,8 @@ def test_there_is_no_bump_at_the_start_after_a_silent_sensor_or_after_an_outage(
     with serving(file, *LOCAL) as api:
         plc = Plc(port, kinds={"a/valve": ua.NodeId(ua.ObjectIds.Number)})
         plc.set("b/flow", 45.0, StatusCode=BAD)
+        plc.nodes["b/valve"].delete()
+        plc.add("b/valve", 45, datatype=ua.NodeId(ua.ObjectIds.Number))  # it holds an integer
         with plc:
             wait_for(lambda: len(plc.writes["a/valve"]) > 10)
             assert not plc.writes["b/valve"]
