@@ -21,11 +21,12 @@ demo: install
 	$(BIN)/meshmpc train academic --steps 3000
 
 # Tests with servers and clocks mostly wait, so the others fill their pauses, at the lowest priority.
-# The cluster's tests get the machine to themselves.
+test: export OMP_NUM_THREADS = 1
 test: $(VENV)/installed-dev
-	nice -n 19 $(BIN)/pytest -q -n 2 tests $(addprefix --ignore ,$(CLOCKED) tests/cluster) & \
-	$(BIN)/pytest -q -n 2 $(CLOCKED); clocked=$$?; wait $$! && test $$clocked = 0
-	$(BIN)/pytest -q tests/cluster
+	nice -n 19 $(BIN)/pytest -q -n 2 --dist worksteal tests $(addprefix --ignore ,$(CLOCKED) tests/cluster) & \
+	$(BIN)/pytest -q -n 2 --dist loadfile $(CLOCKED); clocked=$$?; \
+	$(BIN)/pytest -q tests/cluster; cluster=$$?; \
+	wait $$! && test $$clocked$$cluster = 00
 
 # The core against independent answers, with no Ray and no server.
 quick: $(VENV)/installed-dev

@@ -1,3 +1,4 @@
+import fcntl
 import os
 from pathlib import Path
 
@@ -50,8 +51,12 @@ def ray_cluster():
 @pytest.fixture(scope="session")
 def academic_run(tmp_path_factory):
     """The folder of a short default run, which already controls the plant well."""
-    folder = tmp_path_factory.mktemp("academic")
-    meshmpc.train("academic", folder, steps=600, runtime="local")
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "academic"
+    with folder.with_suffix(".lock").open("w") as lock:  # workers share one
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            meshmpc.train("academic", folder, steps=600, runtime="local")
     return folder
 
 

@@ -118,7 +118,11 @@ def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
                 f"  {word:6}  cost {cost:.4g} ± {cost_error:.2g}, violations {count:.1f} ± "
                 f"{error:.1f}  (seen over {score.steps} steps)"
             )
-        yield KEPT if training.rejected else _verdict(training.before, training.after)
+        yield (
+            KEPT
+            if training.rejected
+            else _verdict(training.before, training.after, training.better)
+        )
     else:
         yield "Too short for a verdict. The robust recipe hands over a new policy after 3 trials."
     if training.dropped:
@@ -126,8 +130,10 @@ def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
     yield f"Policy: {training.policy}"
 
 
-def _verdict(before: Score, after: Score) -> str:
-    if abs(after.cost - before.cost) <= 2 * math.hypot(before.cost_error, after.cost_error):
+def _verdict(before: Score, after: Score, proved: bool) -> str:
+    """Paired episodes can have `proved` a gain that is smaller than the costs' own errors."""
+    noise = 2 * math.hypot(before.cost_error, after.cost_error)
+    if not proved and abs(after.cost - before.cost) <= noise:
         return "Verdict: no change beyond the noise."
     return f"Verdict: {'better' if after.cost < before.cost else 'WORSE'} than at the start."
 

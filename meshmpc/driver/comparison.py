@@ -29,6 +29,7 @@ class Comparison:
     start: Score
     candidate: Score
     passed: bool
+    better: bool  # beyond doubt
 
 
 async def compare(
@@ -50,9 +51,8 @@ async def compare(
         if (pair >= LEAST_PAIRS or low == high) and (high <= 0 or low > 0):
             break
     start, candidate = map(_score, episodes)
-    return Comparison(
-        start, candidate, mean <= 0 and high <= TIE and not candidate.cost > start.cost
-    )
+    passed = mean <= 0 and high <= TIE and not candidate.cost > start.cost
+    return Comparison(start, candidate, passed, passed and high < 0)
 
 
 def excess(start: Array, candidate: Array) -> tuple[float, float, float]:

@@ -41,6 +41,7 @@ class Training:
     dropped: int  # transitions that were not learned from
     recoveries: int  # from the loss of a process
     rejected: Score | None = None  # of what was learned, if the start had to be kept in its place
+    better: bool = False  # on the same noise it beat the start, beyond doubt
 
 
 class TrainingRun:
@@ -129,6 +130,7 @@ class TrainingRun:
             self.state["dropped"],
             self._recoveries,
             scores.get("rejected"),
+            self.state.get("better", False),
         )
 
     async def _compare(self, fleet: Fleet, trying: Callable[[list[Parameters]], Roles]) -> None:
@@ -150,6 +152,7 @@ class TrainingRun:
             scores |= {"after": found.start, "rejected": found.candidate}
         verdict = {word: asdict(score) for word, score in scores.items()}
         self.state |= {"policy": candidate if found.passed else start, "verdict": verdict}
+        self.state["better"] = found.better
 
     def _note_loss(self, error: HostLostError, failures: int) -> None:
         self._recoveries += 1
@@ -214,6 +217,7 @@ class TrainingRun:
             "members": members,
             "candidate": [agent.pop("candidate") for agent in agents],
             "policy": [agent.pop("policy") for agent in agents],
+            "better": False,
             "verdict": agents[0]["verdict"] if validates else self._watch.verdict(),
             "dropped": self.state["dropped"] + int((~np.isfinite(stretch.td_errors)).sum()),
         }

@@ -20,7 +20,7 @@ def read_noise(path: Path, scenario: Scenario, seed: int = 0) -> RecordedNoise:
     known = {plain(name): name for name in ("episode", "step", *places)} | {
         name: name for name in places
     }
-    named = table.numeric if table.labels else []
+    named = [c for c, label in enumerate(table.labels) if label in known or c in table.numeric]
     clock = time_columns(table, [c for c in named if table.labels[c] in places])
     found = [c for c in named if c not in clock]
     header = [

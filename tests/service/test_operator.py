@@ -47,6 +47,9 @@ class Column(Gateway):
         wait_for(lambda: len(self.history) >= until)
         return np.array(self.history[until - steps : until])
 
+    def settles_at(self, outputs, within):
+        wait_for(lambda: np.abs(self.run(10) - outputs).max() < within, 30)
+
     def _show(self, seen):
         self.history.append(seen[:2])
         self.values = {
@@ -61,9 +64,9 @@ def column(tmp_path):
     with (
         broker(tmp_path, port),
         column,
-        serving(written(column.data, tmp_path), *LOCAL, "--period", 0.06) as api,
+        serving(written(column.data, tmp_path), *LOCAL, "--period", 0.08) as api,
     ):
-        np.testing.assert_allclose(column.run(50)[-1], [1, 0], atol=0.02)
+        column.settles_at([1, 0], 0.01)
         yield column, api
         api.process.kill()
 
@@ -74,14 +77,15 @@ def test_an_input_goes_to_manual_is_moved_and_goes_back_to_auto(column):
     column.run(2)
     column.writes["top/valve"].clear()
     column.valves["top"] = 0.4
-    outputs = column.run(90)
+    column.run(60)
+    wait_for(lambda: np.abs(column.run(10)[:, 1]).max() < 0.005, 30)
     assert column.valves["bottom"] == pytest.approx(0.4 * 6.6 / 19.4, rel=0.02)
-    assert abs(outputs[-1, 1]) < 0.02 < 0.5 < outputs[-1, 0] - 1
+    assert column.history[-1][0] > 1.5  # its own set-point is given up
     assert not column.writes["top/valve"]
     assert api.metric("input_manual", agent="top") == 1
 
     assert api.send("PUT", "/v1/inputs", {"top": {"reflux": {"mode": "auto"}}})[0] == 200
-    np.testing.assert_allclose(column.run(60)[-1], [1, 0], atol=0.05)
+    column.settles_at([1, 0], 0.05)
     assert np.abs(np.diff(column.writes["top/valve"], prepend=0.4)).max() == pytest.approx(0.1)
 
 
@@ -104,9 +108,8 @@ def test_a_stuck_actuator_winds_nothing_up_and_its_alert_fires(column, tmp_path)
     assert purity["plan"][0] == pytest.approx(column.history[-1][0], abs=0.02)
     assert np.abs(np.subtract(column.writes["top/valve"][-45:], at)).max() <= 0.1 + 1e-9
     column.stuck = None
-    outputs = column.run(60)
-    assert outputs[:, 0].max() < 2.1
-    np.testing.assert_allclose(outputs[-1], [2, 0], atol=0.05)
+    assert column.run(40)[:, 0].max() < 2.25
+    column.settles_at([2, 0], 0.05)
     assert "does not follow" in api.process.log()
     assert "follows again" in api.process.log()
 

@@ -1,3 +1,4 @@
+import asyncio
 import json
 import os
 
@@ -197,6 +198,13 @@ def test_default_training_beats_the_published_policy_in_600_steps(academic_run):
     )
 
 
+@pytest.fixture
+def without_the_last_comparison(monkeypatch):
+    """It is slow, and changes nothing in a run's history."""
+    monkeypatch.setattr(training.TrainingRun, "_compare", lambda *_: asyncio.sleep(0))
+
+
+@pytest.mark.usefixtures("without_the_last_comparison")
 def test_robust_learning_does_not_depend_on_the_unit_of_cost(tmp_path):
     found = []
     for scale in (1e-3, 1e3):
@@ -206,6 +214,7 @@ def test_robust_learning_does_not_depend_on_the_unit_of_cost(tmp_path):
     assert found[0] == pytest.approx(found[1], rel=1e-3)
 
 
+@pytest.mark.usefixtures("without_the_last_comparison")
 def test_the_terminal_weight_holds_a_network_that_escapes_without_it(tmp_path):
     """Its horizon is too short to show an unstable mode outgrowing the inputs."""
     data = random_network(118, 6, model_error=0.2)
