@@ -14,6 +14,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ PERIOD = 0.05
 
 
 @contextlib.contextmanager
-def service(name: str, folder: Path, *more: object):
+def service(name: str, folder: Path, *more: Any):
     """A service with a trained policy, which records its steps in the folder."""
     policy = folder / f"{name}.json"
     if not policy.exists():
@@ -94,7 +95,7 @@ def faults(folder: Path, count: float = 50) -> None:
         )
 
 
-def latency(folder: Path, *more: object) -> None:
+def latency(folder: Path, *more: Any) -> None:
     row("steps", "late", "median, ms", "99th percentile, ms", "rounds", "unconverged", "steal, %")
     with service("academic", folder, *more) as api:
         stolen = psutil.cpu_times_percent(30).steal  # what other tenants took meanwhile

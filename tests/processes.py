@@ -153,6 +153,9 @@ def serving(*arguments, environment=None, ready=True):
     port, settings = free_port(), os.environ | {"MESHMPC_TOKEN": TOKEN} | (environment or {})
     with started(*MESHMPC, "serve", *arguments, "--port", port, "--json", env=settings) as process:
         api = Api(f"http://127.0.0.1:{port}", process)
+        if "--tls" in arguments:
+            authority = arguments[arguments.index("--tls") + 1] / "ca.crt"
+            api = Api(f"https://127.0.0.1:{port}", process, authority)
         if ready:
             wait_for(api.ready)
         yield api
