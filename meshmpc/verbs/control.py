@@ -1,5 +1,6 @@
 """A policy for the user's own loop: measurements in, inputs out, one step at a time."""
 
+from asyncio import AbstractEventLoop
 from collections.abc import Mapping
 from itertools import compress
 from typing import Any, Literal, Self
@@ -39,7 +40,7 @@ class Controller:
         solving = {"admm": network.file.solver, "deployment": deployment_for(network, mode, period)}
         parameters = parameters_for(network, policy)
         self._roles = agent_roles(specs(network.problems, network.places, parameters, **solving))
-        self._fleet, self._loop = LocalFleet(network.places), uvloop.new_event_loop()
+        self._fleet, self._loop = LocalFleet(network.places), self._new_loop()
         self.reset()
 
     def reset(self) -> None:
@@ -93,6 +94,10 @@ class Controller:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _new_loop(self) -> AbstractEventLoop:
+        """Deadlines go by its clock."""
+        return uvloop.new_event_loop()
 
     def _by_name(self, inputs: Array) -> dict[str, Array]:
         places = zip(self._network.names, self._network.world.inputs, strict=True)

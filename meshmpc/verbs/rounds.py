@@ -1,11 +1,17 @@
-"""How many rounds a network needs in deployment, from a short run on the simulator."""
+"""How many rounds a network needs in deployment, from a short run on the simulator.
 
+The run is bounded and timed in processor time, so that what else the machine is doing cannot make
+a sound network look as if it did not converge.
+"""
+
+import asyncio
 import copy
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
@@ -26,8 +32,18 @@ class Rounds:
     first: int  # from a cold start, which may take several periods
     median: int  # of the later steps
     most: int
-    period: float  # seconds that leave time for `most`, or for the scenario's count, on one core
+    period: float  # seconds that leave time for `most`, or the scenario's count, on one free core
     converged: bool  # else the run was cut short, and these are lower bounds
+
+
+class _ProcessorTimeLoop(asyncio.SelectorEventLoop):
+    def time(self) -> float:
+        return time.process_time()
+
+
+class _Trial(Controller):
+    def _new_loop(self) -> asyncio.AbstractEventLoop:
+        return _ProcessorTimeLoop()
 
 
 def rounds_needed(network: Scenario) -> Rounds:
@@ -37,23 +53,23 @@ def rounds_needed(network: Scenario) -> Rounds:
     plant = Simulator(world, DrawnNoise(world, 0, EVALUATION), changing=False)
     seconds: list[float] = []
     rounds, converged = [], True
-    with Controller(trial, period=SECONDS) as controller:
+    with threadpool_limits(1), _Trial(trial, period=SECONDS) as controller:
         for step in range(np.clip(network.file.simulation.episode_steps, 2, MOST_STEPS)):
             if step > 1 and sum(seconds) > SECONDS:
                 break
             if not np.abs(plant.states).max() < LARGEST:
                 plant.reset(0)
             readings = plant.measure()[0]
-            began = time.perf_counter()
+            began = time.process_time()
             inputs = controller.act(
                 {n: readings[y] for n, y in zip(network.names, world.readings, strict=True)}
             )
-            seconds.append(time.perf_counter() - began)
+            seconds.append(time.process_time() - began)
             rounds.append(controller.rounds)
             converged &= controller.converged
             plant.apply(np.concatenate([np.zeros(0), *inputs.values()]))
     links = sum(len(place.neighbours) for place in network.places)
-    each = float(np.median(np.divide(seconds, rounds)[1:])) + links * MESSAGE_SECONDS
+    each = sum(seconds[1:]) / sum(rounds[1:]) + links * MESSAGE_SECONDS
     allowed = 1 + settings.iterations if settings.iterations else max(rounds[1:])
     period = HEADROOM * allowed * each / DEADLINE
     return Rounds(rounds[0], round(np.median(rounds[1:])), max(rounds[1:]), period, converged)

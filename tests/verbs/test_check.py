@@ -1,7 +1,11 @@
+import time
+
 import pytest
 
 import meshmpc
+from meshmpc.mpc.local import LocalQp
 from meshmpc.scenario.loading import built_in_names
+from meshmpc.verbs import rounds
 
 
 def warnings(*, period=None, **sections):
@@ -18,6 +22,29 @@ def warnings(*, period=None, **sections):
 @pytest.mark.parametrize("name", built_in_names())
 def test_the_built_in_scenarios_give_no_warning(name):
     assert meshmpc.check(name, period=60).warnings == []
+
+
+def test_a_process_that_is_held_up_counts_the_same_rounds(monkeypatch):
+    data = meshmpc.load("tanks").to_dict() | {"simulation": {"episode_steps": 3}}
+    free, solve = meshmpc.check(data).rounds, LocalQp.solve
+    pauses = iter([0.7 * rounds.SECONDS + 5.1])  # past the first step's deadline
+
+    def held_up(*arguments):
+        time.sleep(next(pauses, 0))
+        return solve(*arguments)
+
+    monkeypatch.setattr(LocalQp, "solve", held_up)
+    found = meshmpc.check(data)
+    assert found.warnings == []
+    assert (found.rounds.first, found.rounds.most) == (free.first, free.most)
+
+
+def test_a_network_that_does_not_converge_in_the_time_is_reported(monkeypatch):
+    monkeypatch.setattr(rounds, "SECONDS", 0.002)
+    data = meshmpc.load("tanks").to_dict() | {"deployment": {"tolerance": 1e-12}}
+    found = meshmpc.check(data)
+    assert not found.rounds.converged
+    assert any("had not converged" in each for each in found.warnings)
 
 
 def test_an_unstable_agent_that_a_neighbour_can_steer_is_no_cause_for_warning():
