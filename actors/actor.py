@@ -103,11 +103,13 @@ class Actor:
         logging.getLogger("meshmpc").setLevel(logging.INFO)
 
     async def start(self, driver: str, writes: list[str]) -> dict[str, Any]:
+        """`writes` are the service's points on the equipment, which no other may write."""
         self.address = ray.util.get_node_ip_address()  # type: ignore[no-untyped-call]
         if self.direct:
             self.listener.start(self.address)
         gc.freeze()  # a full collection of all that was imported would cost a deadline
-        await self.claim(driver, writes)
+        self._writes = writes
+        await self.claim(driver)
         return await self.describe()
 
     async def describe(self) -> dict[str, Any]:
@@ -125,18 +127,14 @@ class Actor:
             "unattended": time.monotonic() - self._heard_at,  # seconds
         }
 
-    async def claim(self, driver: str, writes: list[str] | None = None) -> None:
-        """`writes` are the service's points on the equipment, which no other may write."""
+    async def claim(self, driver: str) -> None:
         self._driver, self._heard_at = driver, time.monotonic()
-        self._writes = self._writes if writes is None else writes
 
     async def call(
         self, driver: str, method: str, *arguments: Any
     ) -> tuple[Any, list[tuple[int, str]]]:
         """The result of a method of the host, and what has been logged since the last call."""
-        if driver != self._driver:
-            raise SupersededError("another driver has taken over this service, or has stopped it")
-        self._heard_at = time.monotonic()
+        self._hear(driver)
         result, lines = await getattr(self.host, method)(*arguments), self._log.lines
         if method in ("begin", "promote"):  # what many keep over a round is no reason to collect
             gc.set_threshold(700 + OBJECTS_IN_A_STEP * len(self.host.members))
@@ -150,7 +148,10 @@ class Actor:
                 self._drop(peer)
                 peer.handle, peer.incarnation = handle, incarnation
 
-    async def keep_only(self, numbers: Sequence[int]) -> None:
+    async def keep_only(self, driver: str, numbers: Sequence[int], writes: list[str]) -> None:
+        """The peers and the points that remain after a change of the network."""
+        self._hear(driver)
+        self._writes = writes
         for number in self.peers.keys() - {*numbers}:
             del self.board.hosts[number]
             self._drop(self.peers.pop(number))
@@ -172,6 +173,11 @@ class Actor:
     async def deliver(self, caller: Identity, frame: bytes) -> None:
         if peer := self._known(caller):
             self.board.receive(Decoder().feed(frame), peer)
+
+    def _hear(self, driver: str) -> None:
+        if driver != self._driver:
+            raise SupersededError("another driver has taken over this service, or has stopped it")
+        self._heard_at = time.monotonic()
 
     def _known(self, caller: Identity) -> Peer | None:
         """An actor that was replaced while it was cut off is a stranger when it comes back."""

@@ -1,6 +1,7 @@
 """Agents and the plant as Ray actors, joined by the graph of their neighbours' handles."""
 
 import asyncio
+import contextlib
 import logging
 import secrets
 from collections.abc import Awaitable, Collection
@@ -11,13 +12,14 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from meshmpc.actors import registry
 from meshmpc.actors.actor import release, spawn
-from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, together
+from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, SupersededError, together
 from meshmpc.actors.nodes import Nodes
 from meshmpc.actors.placement import Members, Placement
-from meshmpc.actors.registry import ANSWER_SECONDS
+from meshmpc.actors.registry import ANSWER_SECONDS, each_within
 
 STALL_SECONDS = 60.0  # without one round anywhere
 START_SECONDS = 120.0
+SAMPLE = 3  # actors that are asked where any would do, as one or two may be down
 log = logging.getLogger("meshmpc")
 
 
@@ -49,7 +51,8 @@ class RayFleet(Fleet):
         if self._attending:
             self._attending.cancel()
         if not self.leaves_running:
-            await registry.halt(list(self.actors.values()), self._driver)
+            with contextlib.suppress(SupersededError):  # then they are another's to end
+                await registry.halt(list(self.actors.values()), self._driver)
 
     async def call(self, host: int, method: str, *arguments: Any) -> Any:
         result, lines = await self._remote(host, "call", self._driver, method, *arguments)
@@ -59,6 +62,8 @@ class RayFleet(Fleet):
 
     async def replace(self, host: int) -> None:
         await self._nodes.refresh(ANSWER_SECONDS)  # without the head, none can take its place
+        rest = [actor for other, actor in self.actors.items() if other != host]
+        await registry.answering(rest[-SAMPLE:], self._driver)
         await registry.kill(self.actors[host])
         if await self._nodes.probe(self._node_of[host]) == "gone":
             self._nodes.suspect(self._node_of[host])
@@ -91,12 +96,16 @@ class RayFleet(Fleet):
             self.processes.pop(host, None)
         await registry.end([self.actors.pop(host) for host in unused], self._driver)
         calls = [
-            self._remote(host, "keep_only", [*placement.contacts(host)]) for host in self.groups
+            self._remote(
+                host,
+                "keep_only",
+                self._driver,
+                [*placement.contacts(host)],
+                self._writes(placement, host),
+            )
+            for host in self.groups
         ]
-        calls += [
-            self._remote(h, "claim", self._driver, self._writes(placement, h)) for h in self.groups
-        ]
-        await _each_within(calls, ANSWER_SECONDS)
+        await each_within(calls, ANSWER_SECONDS)
 
     async def is_cut_off(self, host: int) -> bool:
         """A site goes on by itself. Agents that are free to move are better started elsewhere."""
@@ -128,15 +137,15 @@ class RayFleet(Fleet):
             task.cancel()
 
     async def _traffic(self) -> list[Any]:
-        return await _each_within(
+        return await each_within(
             [self.call(host, "traffic") for host in self.groups], ANSWER_SECONDS
         )
 
     async def _attend(self) -> None:
         """Show other drivers that this one lives."""
         while True:
-            await _each_within(
-                [self.call(host, "traffic") for host in list(self.processes)[-3:]], 1
+            await each_within(
+                [self.call(host, "traffic") for host in list(self.processes)[-SAMPLE:]], 1
             )
             await asyncio.sleep(registry.LEASE_SECONDS / 5)
 
@@ -228,10 +237,3 @@ class RayFleet(Fleet):
         except RayError as error:
             reason = "died" if isinstance(error, RayActorError) else "was lost"
             raise HostLostError(f"an actor {reason} ({type(error).__name__})") from error
-
-
-async def _each_within(calls: Collection[Awaitable[Any]], seconds: float) -> list[Any]:
-    """Each one's result, or its exception."""
-    return await asyncio.gather(
-        *(asyncio.wait_for(each, seconds) for each in calls), return_exceptions=True
-    )

@@ -1,16 +1,15 @@
 """Finding the actors of services on a cluster, by their names, and taking a service over."""
 
 import asyncio
-import contextlib
 import secrets
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Awaitable, Collection, Iterable, Sequence
+from typing import Any, NamedTuple, cast
 
 import ray
-from ray.exceptions import RayError
+from ray.exceptions import RayError, RayTaskError
 
 from meshmpc.actors.clocked import RAMP_SECONDS, joined
-from meshmpc.actors.fleet import HostLostError, TakenError
+from meshmpc.actors.fleet import HostLostError, SupersededError, TakenError
 
 NAMESPACE = "meshmpc"
 LEASE_SECONDS = 5.0  # without a word from its driver, after which a service may be taken over
@@ -36,7 +35,7 @@ async def find(service: str | None = None) -> list[Found]:
         owner, host, incarnation = name.rsplit("/", 2)
         try:
             handle = await asyncio.to_thread(ray.get_actor, name, NAMESPACE)
-            about = await asyncio.wait_for(_result(handle.describe.remote()), 3 * ANSWER_SECONDS)
+            about = await asyncio.wait_for(handle.describe.remote(), 3 * ANSWER_SECONDS)
         except TimeoutError:
             about = None
         except (RayError, ValueError):  # it has died since
@@ -71,7 +70,8 @@ async def take_over(service: str, driver: str) -> list[Found]:
         await asyncio.sleep(LEASE_SECONDS - unattended + 0.1)
         if _unattended(found := await find(service)) < LEASE_SECONDS:
             raise TakenError(f"the service {service} has a living driver; end that `serve` first")
-    await _all([each.handle.claim.remote(driver) for each in found if each.about], ANSWER_SECONDS)
+    claims = [each.handle.claim.remote(driver) for each in found if each.about]
+    await each_within(claims, ANSWER_SECONDS)
     return found
 
 
@@ -94,21 +94,28 @@ async def halt(handles: Sequence[Any], driver: str) -> dict[str, Any]:
 
     Returns their sides' last snapshots.
     """
-    await _all([each.call.remote(driver, "retire", 0, 0, []) for each in handles], ANSWER_SECONDS)
+    calls = [each.call.remote(driver, "retire", 0, 0, []) for each in handles]
+    await each_within(calls, ANSWER_SECONDS)
     return joined([snapshot for snapshots in await end(handles, driver) for snapshot in snapshots])
 
 
 async def end(handles: Sequence[Any], driver: str) -> list[Any]:
     """An actor that answers may first finish its ramp to the safe input."""
-    answers = await _all([each.call.remote(driver, "traffic") for each in handles], 1)
-    stops = [
-        each.call.remote(driver, "stop")
-        for each, alive in zip(handles, answers, strict=True)
-        if alive
-    ]
-    stopped = await _all(stops, RAMP_SECONDS + ANSWER_SECONDS)
+    stops = [each.call.remote(driver, "stop") for each in await answering(handles, driver)]
+    stopped = await each_within(stops, RAMP_SECONDS + ANSWER_SECONDS)
     await asyncio.gather(*map(kill, handles))
-    return [answer[0] for answer in stopped if answer]
+    return [answer[0] for answer in stopped if not isinstance(answer, BaseException)]
+
+
+async def answering(handles: Sequence[Any], driver: str) -> list[Any]:
+    """Those that answer within a second. Raises `SupersededError` if they obey another driver.
+
+    Ray lets anyone kill an actor, so a driver that may have been frozen asks this first.
+    """
+    answers = await each_within([each.call.remote(driver, "traffic") for each in handles], 1)
+    for refusal in (each for each in answers if isinstance(each, SupersededError)):
+        raise cast(RayTaskError, refusal).cause
+    return [h for h, a in zip(handles, answers, strict=True) if not isinstance(a, BaseException)]
 
 
 async def kill(handle: Any) -> None:
@@ -131,15 +138,8 @@ def _unattended(found: Sequence[Found]) -> float:
     return min((each.about["unattended"] for each in found if each.about), default=LEASE_SECONDS)
 
 
-async def _result(call: Any) -> Any:
-    return await call
-
-
-async def _all(calls: Sequence[Any], seconds: float) -> list[Any]:
-    """None for each that fails, or takes longer."""
-
-    async def one(call: Any) -> Any:
-        with contextlib.suppress(TimeoutError, RayError):
-            return await asyncio.wait_for(_result(call), seconds)
-
-    return await asyncio.gather(*map(one, calls))
+async def each_within(calls: Iterable[Awaitable[Any]], seconds: float) -> list[Any]:
+    """Each one's result, or its exception."""
+    return await asyncio.gather(
+        *(asyncio.wait_for(each, seconds) for each in calls), return_exceptions=True
+    )

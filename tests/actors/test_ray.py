@@ -1,6 +1,7 @@
 """On an embedded Ray, which this module's fixture starts as a user's program would."""
 
 import asyncio
+import contextlib
 import gc
 import os
 import signal
@@ -14,8 +15,10 @@ from networks import like_agents, random_network
 
 import meshmpc
 from meshmpc import Runtime
-from meshmpc.actors import handshake, ray_fleet
+from meshmpc.actors import handshake, ray_fleet, registry
+from meshmpc.actors.fleet import SupersededError
 from meshmpc.driver import training
+from meshmpc.driver.runtime import blocking, members_of
 from meshmpc.mpc.problem import Problem
 from meshmpc.plant.world import Subsystem, World
 from meshmpc.protocols.frames import HEADER, MAX_PAYLOAD
@@ -143,3 +146,22 @@ def test_a_pin_to_a_node_that_is_not_there_is_an_error():
     data["network"]["agent"]["node"] = "boiler-room"
     with pytest.raises(meshmpc.RunError, match="boiler-room"):
         meshmpc.solve(data, {"1": np.zeros(2), "2": np.zeros(2)})
+
+
+def test_a_driver_that_wakes_up_superseded_leaves_the_actors_alone(monkeypatch):
+    members = members_of(meshmpc.load("column"), Runtime(actors=1))
+    monkeypatch.setattr(registry, "LEASE_SECONDS", 0.5)
+
+    async def work():
+        old, new = (ray_fleet.RayFleet(members, direct=True, service="twice") for _ in "12")
+        await old.start()
+        old._attending.cancel()  # as if it were frozen
+        await new.start()
+        for deed in (old.trim, lambda: old.replace(0), old.close):
+            with contextlib.suppress(SupersededError):
+                await deed()
+            assert [await new.call(host, "traffic") for host in old.groups] == [(0, 0)] * 2
+        new.leaves_running = False
+        await new.close()
+
+    blocking(work())
