@@ -114,12 +114,13 @@ def _of_the_agents(service: Service) -> APIRouter:
             begins = (now.mode, mode) == ("deployment", "learning")
             return replace(now.with_policy(now.policy) if begins else now, mode=mode)
 
-        switched = await _change(service, edit, "mode")
-        if service.commands.shadow:
-            await _command(
-                service, lambda now, _: replace(now, shadow=False), "shadow mode has ended"
-            )
-        return switched
+        if not service.commands.shadow:
+            return await _change(service, edit, "mode")
+        if mode != service.settings.mode:  # else no agent need take part
+            await _change(service, edit, "mode")
+        return await _command(
+            service, lambda now, _: replace(now, shadow=False), "shadow mode has ended"
+        )
 
     return router
 

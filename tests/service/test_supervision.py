@@ -24,6 +24,9 @@ def test_killed_and_frozen_processes_come_back_and_a_stop_is_clean(tmp_path, aca
             os.kill(old, sign)
             if name == "2":  # all switch or none, so none
                 assert api.send("PUT", "/v1/policy", policy)[0] == 503
+                for mode in ("shadow", "deployment"):  # these are the plant's side's alone
+                    assert api.send("PUT", "/v1/mode", {"mode": mode})[0] == 200
+                    assert api.status()["mode"] == mode
             wait_for(lambda: process(name)["pid"] != old and process(name)["state"] == "running")  # noqa: B023
             wait_for(lambda: not psutil.pid_exists(old))  # noqa: B023
             wait_for(
