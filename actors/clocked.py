@@ -122,7 +122,8 @@ class Clocked:
         """Hand over before this step, or after so long. Inputs that are not `staying` end safe."""
         self._end = step
         if self._step < step and self.has_begun:
-            await asyncio.wait([asyncio.create_task(self._ended.wait())], timeout=seconds)
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._ended.wait(), seconds)
         self._ended.set()
         snapshot = self._station.snapshot(live=True) if self.has_begun else {}
         self._station.let_go(staying)

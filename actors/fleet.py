@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 from meshmpc.actors.hosts import Host, Role
 from meshmpc.actors.placement import Members, Placement
 from meshmpc.actors.switchboard import Switchboard
-from meshmpc.protocols.topology import Place
 
 Roles = Mapping[int, Callable[..., Any]]  # by member: what to make of its links
 Result = TypeVar("Result")
@@ -125,8 +124,8 @@ class Fleet(ABC):
 class LocalFleet(Fleet):
     """Everything in the running event loop, with no Ray. All hosts share one switchboard."""
 
-    def __init__(self, members: Members | Sequence[Place]) -> None:
-        super().__init__(members if isinstance(members, Members) else Members.together(members))
+    def __init__(self, members: Members) -> None:
+        super().__init__(members)
         self._board = Switchboard()
         self.hosts: dict[int, Host] = {}
         self._add(self.epoch.placement)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 
-from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.topology import Place
 
 
@@ -27,11 +26,6 @@ class Members:
     groups: Sequence[Sequence[int]]  # the agents that are to share a host
     sides: Mapping[int, Side]  # `PLANT`, `PLANT - 1`, and so on
     pins: Mapping[int, str] = field(default_factory=dict)  # a node's custom resource or address
-
-    @classmethod
-    def together(cls, places: Sequence[Place]) -> "Members":
-        everyone = range(len(places))
-        return cls([*map(str, everyone)], places, [everyone], {PLANT: Side("plant", everyone)})
 
     @cached_property
     def peers(self) -> dict[int, list[int]]:

@@ -16,7 +16,7 @@ from meshmpc.protocols.deployment import Report
 
 POLL_SECONDS, QUICKEST_POLL = 0.25, 0.05
 BACK_SECONDS = 60.0  # that Ray's calls may need to get through again, after a node was cut off
-DOWN = ("restarting", "unreachable")
+UP, DOWN = ("running", "late"), ("restarting", "unreachable")
 log = logging.getLogger("meshmpc")
 
 
@@ -49,7 +49,7 @@ class Watcher:
     ) -> None:
         self.fleet, self.configuration, self.plant_status = fleet, configuration, plant_status
         self._orders, self._monitor, self._period = orders, monitor, configuration.period
-        self.states: dict[int, str] = {}  # by member: starting, running, late, or one of `DOWN`
+        self.states: dict[int, str] = {}  # by member: starting, or one of `UP` or `DOWN`
         self.restarts = 0
         self.patience = min(max(2.0, 3 * self._period), 10.0)  # with a host that does not answer
         self._estimates: dict[int, Any] = {}  # for a restarted agent to go on from
@@ -146,7 +146,7 @@ class Watcher:
         if self.states[side] == "starting":
             self.states[side] = "running"
         for agent in sides[side].agents:
-            if self.states[agent] in ("running", "late"):
+            if self.states[agent] in UP:
                 self.states[agent] = "late" if report.ticks[-1].missed[agent] else "running"
         if ticks := self._merger.add(
             side, report.ticks, [s for s in sides if self.states[s] in DOWN]

@@ -25,7 +25,7 @@ import meshmpc
 from meshmpc.actors.fleet import LocalFleet
 from meshmpc.actors.streams import Stream
 from meshmpc.driver.roles import agent_roles, plant_role, specs
-from meshmpc.driver.runtime import with_fleet
+from meshmpc.driver.runtime import Runtime, members_of, with_fleet
 from meshmpc.driver.stretch import run_stretch
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
@@ -69,7 +69,7 @@ def footprint(rows: int, columns: int) -> float:
     seen = Observation(0, 0, False, np.zeros(1), np.array([0, 0.15]), np.zeros((11, 0)))
 
     async def filled(copies: int) -> float:
-        fleets = [LocalFleet(scenario.places) for _ in range(copies)]
+        fleets = [LocalFleet(members_of(scenario, Runtime("local"))) for _ in range(copies)]
         for fleet in fleets:
             await fleet.begin(copy.deepcopy(roles))
             await fleet.each("act", dict.fromkeys(range(rows * columns), (0, seen)))

@@ -22,7 +22,6 @@ from meshmpc.plant.world import Plant, World
 class Flag(IntFlag):
     """What is to be said of an input at one step."""
 
-    MANUAL = auto()  # by an operator's order
     SWITCHED = auto()  # to manual, on the equipment
     WAITING = auto()  # for what is needed to control it
     ASSUMED = auto()  # its value cannot be read, and has not been written
@@ -122,7 +121,6 @@ class Station:
         ):
             self.equipment.beat()
         flags = {
-            Flag.MANUAL: np.isin(range(len(due)), list(self.orders.manual)),
             Flag.SWITCHED: feedback.manual,
             Flag.WAITING: automatic & ~due,
             Flag.ASSUMED: assumed & ~self._ever_written,

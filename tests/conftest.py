@@ -1,11 +1,16 @@
+import asyncio
 import fcntl
 import os
 from pathlib import Path
 
 import pytest
+import uvloop
 from hypothesis import settings
 
 import meshmpc
+from meshmpc.protocols.spec import AgentSpec
+
+CLOCKED = ("actors", "cluster", "delivery", "service")  # the folders that may use the real clock
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -17,6 +22,22 @@ def pytest_runtest_makereport():
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"
     return report
+
+
+@pytest.fixture(autouse=True)
+def no_short_deadline(request, monkeypatch):
+    """`make test` runs the other folders at the lowest priority, where they stall for seconds."""
+    periods, stop = set(), AgentSpec.stop
+
+    def noting(spec, *arguments, **options):
+        if spec.deployment and isinstance(asyncio.get_running_loop(), uvloop.Loop):
+            periods.add(spec.deployment.period)
+        return stop(spec, *arguments, **options)
+
+    if request.path.parent.name not in CLOCKED:
+        monkeypatch.setattr(AgentSpec, "stop", noting)
+    yield
+    assert min(periods - {None}, default=60) >= 60, "give this test a period of 60 s or more"
 
 
 @pytest.fixture(scope="session")
@@ -70,6 +91,7 @@ def page():
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program("chromium"))
         opened = browser.new_page()
+        opened.set_default_timeout(120_000)
         opened.on("pageerror", faults.append)
         opened.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         local = ("data:", "file:", "http://127.0.0.1")

@@ -98,7 +98,7 @@ def bill(scenario):
     """Of two days on the true rooms, and the kelvin hours of discomfort."""
     plant, total, discomfort = meshmpc.as_environment("rooms"), 0.0, 0.0
     (seen, _), names = plant.reset(seed=0), ["west", "middle", "east"]
-    with meshmpc.Controller(scenario) as controller:
+    with meshmpc.Controller(scenario, period=1000) as controller:
         for step in range(96):
             readings = dict(zip(names, seen[:3], strict=True))
             heat = np.concatenate([*controller.act(readings).values()])

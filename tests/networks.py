@@ -1,5 +1,8 @@
 """Seeded random scenarios, as plain data."""
 
+import json
+import re
+
 import numpy as np
 
 import meshmpc
@@ -159,3 +162,17 @@ def star():
     }
     spoke = {"model": {"A": 1.05, "coupling": {"hub": 0.3}}, "cost": {"Q": 1}}
     return {"hub": hub} | dict.fromkeys(map(str, range(15)), spoke)
+
+
+def islands():
+    """The islands' agents are mixed in the file. The plant has no noise."""
+    first, second = random_network(1, 3), random_network(2, 4)
+    renamed = json.loads(
+        re.sub(r'"a(\d)"', r'"b\1"', json.dumps(second["agents"], default=np.ndarray.tolist))
+    )
+    alone = {"model": {"A": 1.1, "B": 1}, "cost": {"Q": 1, "R": 2}, "plant": {"initial": [0.4]}}
+    agents = first["agents"] | renamed | {"alone": alone}
+    for agent in agents.values():
+        agent["plant"].pop("noise", None)
+    order = ["a0", "alone", "b0", "a1", "b1", "b2", "a2", "b3"]
+    return first | {"agents": {n: agents[n] for n in order}, "simulation": {"episode_steps": 8}}

@@ -87,21 +87,22 @@ def _of_the_agents(service: Service) -> APIRouter:
 
         return await _change(service, back, "rollback")
 
+    async def amend(key: str, body: BaseModel) -> Switched:
+        given = body.model_dump(exclude_none=True)
+
+        def edit(now: Settings) -> Settings:
+            table: dict[str, Any] = {key: merged(getattr(now, key), given)}
+            return replace(now, **table)
+
+        return await _change(service, edit, {key: given})
+
     @router.patch("/setpoints", openapi_extra=takes(bodies.Setpoints))
     async def set_setpoints(request: Request) -> Switched:
-        given = (await read(request, bodies.Setpoints)).model_dump(exclude_none=True)
-        what = {"setpoints": given}
-        return await _change(
-            service, lambda now: replace(now, setpoints=merged(now.setpoints, given)), what
-        )
+        return await amend("setpoints", await read(request, bodies.Setpoints))
 
     @router.patch("/limits", openapi_extra=takes(bodies.Limits))
     async def set_limits(request: Request) -> Switched:
-        given = (await read(request, bodies.Limits)).model_dump(exclude_none=True)
-        what = {"limits": given}
-        return await _change(
-            service, lambda now: replace(now, limits=merged(now.limits, given)), what
-        )
+        return await amend("limits", await read(request, bodies.Limits))
 
     @router.put("/mode", openapi_extra=takes(bodies.NewMode))
     async def set_mode(request: Request) -> Switched:

@@ -176,9 +176,9 @@ class Service:
 
             async def decide() -> Orders:
                 async with self._saving:
-                    await self._write(after())
-                    self._decided = after()
-                return after().commands.orders(scenario, self.options.shadow)
+                    await self._write(state := after())
+                    self._decided = state
+                return state.commands.orders(scenario, self.options.shadow)
 
             def changed() -> None:
                 self.state, self.setup, self._decided = after(), setup, None

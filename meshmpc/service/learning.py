@@ -14,6 +14,7 @@ import numpy as np
 
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.actors.supervisor import Supervisor
+from meshmpc.actors.watcher import UP
 from meshmpc.protocols.learning.robust import BLOCK
 from meshmpc.service.core import Service
 from meshmpc.storage.policy import Policy
@@ -59,7 +60,7 @@ class LearningLoop:
 
     async def _attend(self) -> None:
         service, supervisor = self._service, self._supervisor
-        running = supervisor.states and {*supervisor.states.values()} <= {"running", "late"}
+        running = supervisor.states and {*supervisor.states.values()} <= {*UP}
         if service.settings.mode != "learning" or not running:
             return
         if self._set_up_at != (events := self._events()):

@@ -8,14 +8,13 @@ import numpy as np
 from pydantic import BaseModel
 
 from meshmpc.actors.ticks import Tick
+from meshmpc.actors.watcher import UP
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.plant.station import Flag
 from meshmpc.protocols.deployment import Report
 from meshmpc.service.commands import ROLES
 from meshmpc.service.core import Service
 from meshmpc.service.observer import Seen
-
-UP = ("running", "late")
 
 
 class Process(BaseModel):

@@ -12,7 +12,7 @@ from meshmpc.actors.fleet import LocalFleet
 from meshmpc.driver.arguments import deployment_for, observations
 from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.roles import agent_roles, specs
-from meshmpc.driver.runtime import run_on
+from meshmpc.driver.runtime import Runtime, members_of, run_on
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.scenario.loading import ScenarioLike, load
@@ -40,7 +40,8 @@ class Controller:
         solving = {"admm": network.file.solver, "deployment": deployment_for(network, mode, period)}
         parameters = parameters_for(network, policy)
         self._roles = agent_roles(specs(network.problems, network.places, parameters, **solving))
-        self._fleet, self._loop = LocalFleet(network.places), self._new_loop()
+        self._fleet = LocalFleet(members_of(network, Runtime("local")))
+        self._loop = self._new_loop()
         self.reset()
 
     def reset(self) -> None:

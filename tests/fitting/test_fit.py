@@ -47,7 +47,7 @@ def test_a_real_rigs_log_gives_a_scenario_that_runs(tmp_path, rig_logs):
     found = json.loads(done.stdout)
     assert found["scenario"] == str(out)
     assert max(found["rmse"]["left"] + found["rmse"]["right"]) < 0.8
-    served = meshmpc.evaluate(out, episodes=1, mode="deployment", runtime="local")
+    served = meshmpc.evaluate(out, episodes=1, mode="deployment", period=1000, runtime="local")
     np.testing.assert_allclose(served.outputs[0][-1], [50, 40], atol=0.1)
 
 

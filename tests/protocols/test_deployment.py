@@ -137,7 +137,7 @@ def test_a_shared_limit_holds_at_every_step_whoever_is_dead(count, dead):
 def test_the_service_estimates_as_an_evaluation_does():
     data = meshmpc.load("column").to_dict() | {"simulation": {"episode_steps": STEPS}}
     ticks, _ = controlled(scenario=meshmpc.load(data))
-    found = meshmpc.evaluate(data, episodes=1, mode="deployment", runtime="local")
+    found = meshmpc.evaluate(data, episodes=1, mode="deployment", period=1000, runtime="local")
     np.testing.assert_allclose([tick.inputs for tick in ticks], found.inputs[0], atol=1e-9)
 
 

@@ -5,6 +5,7 @@ import copy
 import numpy as np
 import pandas as pd
 import pytest
+from networks import islands
 from processes import TOKEN, broker, free_port, serving, wait_for
 from servers import LOCAL, Gateway, valves, written
 
@@ -97,3 +98,9 @@ def test_estimates_outlive_a_change_of_neighbours(tmp_path):
     found = pd.read_csv(tmp_path / "steps-2.csv").filter(regex="input.(top|bottom)")[:8]
     assert step < 25
     np.testing.assert_allclose(found, expected[step : step + 8], atol=1e-3)
+
+
+def test_the_service_charges_the_cost_of_all_islands():
+    whole = meshmpc.evaluate(islands(), episodes=1, runtime="local").costs[0]
+    served = meshmpc.serve(islands(), period=0.2, steps=8, port=0, runtime="local")
+    assert served.cost == pytest.approx(whole, rel=0.05)

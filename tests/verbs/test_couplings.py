@@ -62,7 +62,7 @@ def test_a_model_is_cut_whatever_its_b_and_gives_the_lqr_input():
 
 
 def test_the_simulator_feels_a_neighbours_input():
-    found = meshmpc.evaluate(plants.canal(True), episodes=1, mode="deployment", runtime="local")
+    found = plants.episode(plants.canal(True))
     level, arriving, taken = found.states[0][:, 0], found.states[0][:, 1], found.inputs[0][:, 1]
     np.testing.assert_allclose(np.diff(level), (arriving - taken - 20)[:-1] * 2 / 6492, atol=1e-12)
 

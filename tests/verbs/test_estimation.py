@@ -141,7 +141,7 @@ def test_a_plant_at_rest_far_from_its_model_is_taken_over_without_a_bump(name):
 
 def test_the_controller_is_told_what_was_really_applied():
     def inputs(**options):
-        with meshmpc.Controller("tanks") as controller:
+        with meshmpc.Controller("tanks", period=1000) as controller:
             return [controller.act({"north": 11, "south": 12.783}, **options) for _ in range(8)]
 
     stuck, believed = inputs(applied={"north": 3, "south": 3}), inputs()
@@ -150,7 +150,7 @@ def test_the_controller_is_told_what_was_really_applied():
 
 
 def test_a_slow_sensor_is_no_fault_but_a_silent_one_is(caplog):
-    with meshmpc.Controller("tanks") as controller:
+    with meshmpc.Controller("tanks", period=1000) as controller:
         for step in range(15):
             found = controller.act(REST | {"south": None if step % 5 else REST["south"]})
             assert found["south"] == pytest.approx(3, abs=1e-3)
@@ -163,7 +163,7 @@ def test_a_slow_sensor_is_no_fault_but_a_silent_one_is(caplog):
 def test_the_controller_takes_a_forecast():
     agent = {"model": {"A": 0.9, "B": 1, "E": 1}, "cost": {"Q": 1, "R": 1}}
     scheduled = agent | {"schedule": {"series": [0, 0, 2], "forecast": True}}
-    with meshmpc.Controller({"horizon": 6, "agents": {"a": agent}}) as controller:
+    with meshmpc.Controller({"horizon": 6, "agents": {"a": agent}}, period=1000) as controller:
         found = controller.act({"a": 1}, forecast={"a": [0, 0, 2]})
         with pytest.raises(meshmpc.InputError, match=r"forecast\.a: has 2 columns"):
             controller.act({"a": 1}, forecast={"a": [[0, 1]]})

@@ -41,9 +41,8 @@ def test_the_true_model_is_the_plants():
 
 
 def test_deployment_mode_costs_within_two_percent_of_converged_admm(academic_run):
-    short, converged = (
-        evaluate("academic", academic_run, mode=m) for m in ("deployment", "training")
-    )
+    short = evaluate("academic", academic_run, mode="deployment", period=1000)
+    converged = evaluate("academic", academic_run, mode="training")
     assert short.costs != converged.costs
     assert short.costs == pytest.approx(converged.costs, rel=0.02)
 

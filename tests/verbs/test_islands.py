@@ -1,11 +1,10 @@
 """Networks in several parts, against the centralised solution and against each part on its own."""
 
-import json
 import re
 
 import numpy as np
 import pytest
-from networks import like_agents, random_network, random_state
+from networks import islands, like_agents, random_state
 from scipy.spatial.distance import pdist
 
 import meshmpc
@@ -16,17 +15,7 @@ ISLANDS = [["a0", "a1", "a2"], ["alone"], ["b0", "b1", "b2", "b3"]]
 
 @pytest.fixture(scope="module")
 def data():
-    """The islands' agents are mixed in the file. The plant has no noise."""
-    first, second = random_network(1, 3), random_network(2, 4)
-    renamed = json.loads(
-        re.sub(r'"a(\d)"', r'"b\1"', json.dumps(second["agents"], default=np.ndarray.tolist))
-    )
-    alone = {"model": {"A": 1.1, "B": 1}, "cost": {"Q": 1, "R": 2}, "plant": {"initial": [0.4]}}
-    agents = first["agents"] | renamed | {"alone": alone}
-    for agent in agents.values():
-        agent["plant"].pop("noise", None)
-    order = ["a0", "alone", "b0", "a1", "b1", "b2", "a2", "b3"]
-    return first | {"agents": {n: agents[n] for n in order}, "simulation": {"episode_steps": 8}}
+    return islands()
 
 
 def test_v_and_q_are_those_of_the_whole_network(data):
@@ -61,15 +50,13 @@ def test_a_controller_gives_the_centralised_inputs(data):
         np.testing.assert_allclose(found[name], inputs, atol=1e-2)
 
 
-def test_evaluate_and_serve_charge_the_cost_of_all_islands(data):
+def test_evaluate_charges_the_cost_of_all_islands(data):
     def cost(names):
         part = data | {"agents": {name: data["agents"][name] for name in names}}
         return meshmpc.evaluate(part, episodes=1, runtime="local").costs[0]
 
     whole = cost(data["agents"])
     assert whole == pytest.approx(sum(map(cost, ISLANDS)), rel=1e-4)
-    served = meshmpc.serve(data, period=0.2, steps=8, port=0, runtime="local")
-    assert served.cost == pytest.approx(whole, rel=0.05)
 
 
 def test_check_names_the_islands_and_train_refuses_them(data, tmp_path):

@@ -97,5 +97,5 @@ def test_an_unstable_plant_that_is_out_of_reach_gets_full_input(horizon, state):
     for centralised in (False, True):
         found = meshmpc.solve(data, {"a": state}, runtime="local", centralised=centralised)
         assert found.value == pytest.approx(escape @ escape, rel=1e-6)
-    with meshmpc.Controller(data) as controller:
+    with meshmpc.Controller(data, period=1000) as controller:
         assert controller.act({"a": state})["a"] == pytest.approx(-np.sign(state))
