@@ -21,8 +21,14 @@ ENTRIES = ["A", "B", "E", "coupling", "input_coupling"]
 ALWAYS = ["offset", "lower_shift", "upper_shift", "b", "f"]
 
 
-def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learning) -> Problem:
-    """By default the model is learned: its physical parameters if it has any, else its entries."""
+def with_learned(
+    problem: Problem, agent: schema.Agent, learning: schema.Learning, acting: set[str]
+) -> Problem:
+    """By default the model is learned: its physical parameters if it has any, else its entries.
+
+    `acting` are the neighbours whose inputs the model names. Others are known only from a cost or
+    a limit, and a gain is learned for one of those only if it is asked for by name.
+    """
     place, blocks = f"agents.{problem.name}", initial_parameters(problem)
     default = [*ALWAYS, *(["physical"] if agent.parameters else ENTRIES)]
     if (agent.model.dead_time is not None or agent.model.responses) and not agent.parameters:
@@ -31,6 +37,8 @@ def with_learned(problem: Problem, agent: schema.Agent, learning: schema.Learnin
     if words is None:
         words, where = default if learning.learn is None else learning.learn, "learning.learn"
     chosen = {name for word in words for name in named_blocks(word, blocks, where)}
+    inert = {f"input_coupling.{name}" for name in problem.layout.input_sources.keys() - acting}
+    chosen -= inert - {*words}
     learned = tuple(name for name, block in blocks.items() if name in chosen and block.size)
 
     bounds: dict[str, tuple[Array, Array]] = {}

@@ -103,7 +103,8 @@ def build_problem(
         estimator,
         file.control_horizon,
     )
-    return with_learned(problem, agent, file.learning)
+    acting = {name for _, name, kind in model.mentions if kind == "inputs"} | {*agent.depends_on}
+    return with_learned(problem, agent, file.learning, acting)
 
 
 def _filter(

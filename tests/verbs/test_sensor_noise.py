@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from imperfect import noisy_academic, tanks_off_by
-from plants import generators
+from plants import cars, generators
 
 import meshmpc
 from meshmpc.driver.comparison import excess
@@ -25,6 +25,19 @@ def test_a_hidden_model_is_corrected_and_keeps_its_zeros(tmp_path):
     gains = [each.model.discrete()[0, each.layout.u.start] for each in (true, wrong)]
     assert abs(learned["B"][0, 0] - gains[0]) < abs(gains[1] - gains[0]) / 2
     assert learned["A"][1, 0] == 0
+
+
+def test_sharing_a_limit_is_no_reason_to_learn_a_coupling():
+    def couplings(data):
+        return [name for name in meshmpc.load(data).problems[0].learned if "coupling" in name]
+
+    data = cars(0, 3, hard=True)
+    assert couplings(data) == []
+    data["agents"]["car0"]["model"]["input_coupling"] = {"car2": 0}
+    assert couplings(data) == ["input_coupling.car2"]
+    data["agents"]["car0"]["learn"] = ["input_coupling.car1"]
+    assert couplings(data) == ["input_coupling.car1"]
+    assert couplings("tanks") == ["input_coupling.south"]
 
 
 def test_a_transient_that_every_episode_repeats_does_not_hide_a_worse_policy(tmp_path):
