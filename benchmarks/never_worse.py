@@ -20,6 +20,7 @@ PLANTS = {
     **{name: name for name in ("tanks", "column", "rooms", "chargers")},
     "canal": canal(),
     "cars": cars(0, hard=True) | {"simulation": {"episode_steps": 25, "episodic": True}},
+    "cars that stay": cars(0, hard=True),
     "generators": generators(0.1) | {"simulation": {"episode_steps": 50, "episodic": True}},
 }
 
