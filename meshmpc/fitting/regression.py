@@ -20,7 +20,6 @@ from meshmpc.mpc.arrays import Array, Mask
 MOST_READINGS = 20_000
 NOISE_BOUNDS = [(0, 9), (0, 4)]  # a filter with a longer memory would never leave its own start
 RESTLESS, QUIET = 1.0, 0.05  # how far a segment may start from rest, over its readings' range
-BELIED = 4.0  # times QUIET: a start that fits this far from rest only looked quiet
 
 
 @dataclass(frozen=True)
@@ -128,17 +127,14 @@ class Regression:
         start, times = self._starts(structure, gains)[-1], self.times[-1]
         return self._level + start[0], start[1:][structure.ramps].sum() / (times[-1] or 1)
 
-    def belied(self, structure: Structure) -> set[int]:
-        """The segments that look quiet at first, but are shown by the fit to be far from rest.
+    @property
+    def questionable(self) -> set[int]:
+        """The segments that look quiet at first, and whose later moves can put that to the test.
 
         With no move but an opening one, a start cannot be told from a gain, so rest is assumed.
         """
-        moves = [np.diff(each[len(each) // 20 :], axis=0).any() for each in self.inputs]
-        starts = self._starts(structure, self.solved(structure)[0])
-        far = [abs(each[1:].sum()) > BELIED * QUIET * self._range for each in starts]
-        return {
-            index for index, quiet in enumerate(self.quiet) if quiet and far[index] and moves[index]
-        }
+        moves = (np.diff(each[len(each) // 20 :], axis=0).any() for each in self.inputs)
+        return {index for index, moved in enumerate(moves) if moved and self.quiet[index]}
 
     def _starts(self, structure: Structure, gains: Array) -> list[Array]:
         """For each segment, the factors of its free columns."""

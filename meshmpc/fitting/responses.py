@@ -6,6 +6,9 @@ fitted filter, which takes out slow drift: else a supple form would win by follo
 The numbers are then tuned on the free run. In a closed loop that would teach the model to undo the
 controller, so there the filter stays. It also stays on a long log whose free run would gain little,
 since slow errors are then unmeasured loads, which would bend the gains.
+
+A log that opens quietly may be at rest, or at a turning point. It is fitted both ways, and rest is
+kept unless the log shows otherwise. The uncertainty never counts on it.
 """
 
 from collections.abc import Sequence
@@ -58,26 +61,26 @@ def fit_responses(
     structure = _first_order(whole, Structure(), sources)
     segments = _without_outliers(segments, output, whole, structure)
     whole = regression(segments)
-    regression = partial(regression, restless=whole.belied(whole.tuned(whole.sized(structure))))
-    whole = regression(segments)
-    filtered = [replace(structure, noise=each) for each in FILTERS]
-    drifting = whole.sized(min(filtered, key=partial(_criterion, whole)))
-    structure = _best_forms(whole, _first_order(whole, whole.tuned(drifting), sources))
-    if not (closed_loop := _in_closed_loop(whole, structure)):
-        free = whole.tuned(whole.sized(replace(structure, noise=())))
-        little = _free_error(whole, structure) < LITTLE * _free_error(whole, free)
-        if not (little and _has_enough(segments, structure, horizon * fine)):
-            structure = free
+    unsure = regression(segments, restless=whole.questionable)
+    refined = partial(_refined, segments, structure, sources, horizon * fine)
+    structure, closed_loop = refined(whole)
+    if whole.questionable:
+        rival, in_a_loop = refined(unsure)
+        if _shows_unrest(whole, structure, unsure, rival):
+            regression = partial(regression, restless=whole.questionable)
+            whole, structure, closed_loop = unsure, rival, in_a_loop
 
     judge, judged = whole, structure
     if held_out := _has_enough(segments, structure, horizon * fine):
         judge = regression(segments, share=trust.FITTED_SHARE)
         judged = judge.tuned(structure)
     predicted = judge.free_run(*_without(tied, judged, judge.solved(judged)[0]))
-    kept, gains = _without(tied, structure, whole.solved(structure)[0])
+    all_gains = whole.solved(structure)[0]
+    kept, gains = _without(tied, structure, all_gains)
+    responses = _step_responses(unsure, structure, all_gains, horizon * fine)
     steps = [
         trust.StepResponse(names[source], np.arange(len(values)) / fine, values, spread)
-        for source, (values, spread) in _step_responses(whole, structure, horizon * fine).items()
+        for source, (values, spread) in responses.items()
         if source not in tied
     ]
     times: list[Array] = [each / fine for each in whole.times]
@@ -85,6 +88,38 @@ def fit_responses(
     too_late = [i for i, shape in kept.shapes.items() if shape.dead_time > 0.98 * whole.limits[0]]
     rest = *whole.rest(kept, gains), whole.origins[-1]
     return Responses(dict(kept.shapes), _by_input(kept, gains), *rest, closed_loop, too_late, fit)
+
+
+def _refined(
+    segments: Sequence[Segment],
+    simplest: Structure,
+    sources: list[int],
+    horizon: int,
+    whole: Regression,
+) -> tuple[Structure, bool]:
+    """The best forms and numbers, and whether the log is of a closed loop."""
+    filtered = [replace(simplest, noise=each) for each in FILTERS]
+    drifting = whole.sized(min(filtered, key=partial(_criterion, whole)))
+    structure = _best_forms(whole, _first_order(whole, whole.tuned(drifting), sources))
+    if _in_closed_loop(whole, structure):
+        return structure, True
+    free = whole.tuned(whole.sized(replace(structure, noise=())))
+    little = _free_error(whole, structure) < LITTLE * _free_error(whole, free)
+    return structure if little and _has_enough(segments, structure, horizon) else free, False
+
+
+def _shows_unrest(
+    resting: Regression, structure: Structure, unsure: Regression, rival: Structure
+) -> bool:
+    """Whether free first states pay for their numbers, by the statistic n R².
+
+    They can take the place of a slow response, and so lower the error of any real log. Its errors
+    resemble each other, though, and n counts only the independent ones.
+    """
+    at_rest, free = resting.errors(structure), unsure.errors(rival)
+    explained = 1 - (free @ free) / (at_rest @ at_rest + 1e-300)
+    numbers = len(rival.ramps) * len(resting.questionable)
+    return bool(trust.independent(free) * explained > THRIFT * np.log(unsure.count) * numbers)
 
 
 def _free_error(regression: Regression, structure: Structure) -> float:
@@ -181,10 +216,10 @@ def _without(sources: set[int], structure: Structure, gains: Array) -> tuple[Str
 
 
 def _step_responses(
-    regression: Regression, structure: Structure, horizon: int
+    regression: Regression, structure: Structure, gains: Array, horizon: int
 ) -> dict[int, tuple[Array, Array]]:
     """Each with its standard deviation, from the curvature of the errors at their least."""
-    sources, (gains, errors) = list(structure.shapes), regression.solved(structure)
+    sources, errors = list(structure.shapes), regression.solved(structure, gains)[1]
     if not sources:
         return {}
     times = structure.numbers(sources)

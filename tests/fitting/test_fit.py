@@ -47,6 +47,11 @@ def test_a_real_rigs_log_gives_a_scenario_that_runs(tmp_path, rig_logs):
     found = json.loads(done.stdout)
     assert found["scenario"] == str(out)
     assert max(found["rmse"]["left"] + found["rmse"]["right"]) < 0.8
+    # Both heaters are off at first, and the board is at 20 °C. A free first state hides that.
+    right = yaml.safe_load(out.read_text())["agents"]["right"]["model"]
+    assert right["operating_point"] == {"input": [0], "output": [pytest.approx(20, abs=3)]}
+    assert all(each["gain"] > 0 for each in right["responses"])
+    assert any("to left.heater is uncertain" in each for each in found["warnings"])
     served = meshmpc.evaluate(out, episodes=1, mode="deployment", period=1000, runtime="local")
     np.testing.assert_allclose(served.outputs[0][-1], [50, 40], atol=0.1)
 
@@ -67,6 +72,19 @@ def test_one_step_in_the_logs_second_row_gives_the_simulators_gain(tmp_path):
     log = pd.DataFrame(rows, columns=["Time", "T1", "T2", "Q1", "Q2"])
     fit = meshmpc.fit(rig_without_models("Q{}", "T{}"), log, tmp_path / "fitted.yaml")
     assert responses(fit)["left", "heater"][0] == pytest.approx(0.6, rel=0.05)
+
+
+def test_a_log_that_opens_at_a_turning_point_is_not_taken_to_be_at_rest(tmp_path):
+    """The simulator's exact gains on the right sensor are 0.1 and 0.3."""
+    lab, rows = simulator(0), []
+    left = np.repeat([100, 5, 70, 5], [200, 200, 400, 200])
+    right = np.repeat([0, 50, 80, 10, 80, 50], [100, 200, 200, 200, 200, 100])
+    for second in range(1000):
+        rows.append([second, lab.T1, lab.T2, lab.Q1(left[second]), lab.Q2(right[second])])
+        lab.update(second + 1)
+    log = pd.DataFrame(rows, columns=["Time", "T1", "T2", "Q1", "Q2"])[395:]
+    found = responses(meshmpc.fit(rig_without_models("Q{}", "T{}"), log, tmp_path / "fitted.yaml"))
+    assert found["right", "heater"][0] == pytest.approx(0.3, rel=0.1)
 
 
 def test_inputs_that_moved_together_are_named_and_get_no_gains(tmp_path):
