@@ -9,6 +9,9 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import Stages
 
+ROUNDING = 1e-14  # of a row's largest entry; discretisation leaves such errors in place of zeros
+OTHERS = 1e-6  # neighbours' signals and disturbances are taken to be at least so large
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -41,9 +44,11 @@ def typical_scales(problem: Problem) -> Scales:
     with np.errstate(divide="ignore"):
         by_cost = np.sqrt(cost / weight)
     size = np.where(np.isfinite(size), np.minimum(size, 100 * by_cost), by_cost)
-    moves = np.abs(layout.folded(problem.model.discrete())[:, layout.own])
+    moves = np.abs(_without_rounding(layout.folded(problem.model.discrete())))
+    others = OTHERS * np.delete(moves[:, :-1], layout.own, 1).sum(axis=1)
     for _ in range(n):  # a state with neither limit nor cost is as large as what drives it
-        driven = moves @ np.where(np.isfinite(size), size, 0)
+        driven = moves[:, layout.own] @ np.where(np.isfinite(size), size, 0)
+        driven = np.maximum(driven, others * (driven > 0))
         size[:n] = np.where(np.isinf(size[:n]) & (driven > 0), driven, size[:n])
         if np.isfinite(size).all():
             break
@@ -51,15 +56,18 @@ def typical_scales(problem: Problem) -> Scales:
     return Scales(size[:n], size[n:], cost)
 
 
-def curvatures(stages: Stages, least: Array) -> Array:
+def curvatures(stages: Stages, least: Array) -> tuple[Array, Array]:
     """How sharply the agent's least cost bends in each entry of z(k), limits and lags aside.
 
     For a neighbour's signal, this is the diagonal of the Riccati recursion's stage Hessian, with
     the input minimised out. An own signal must be moved by the inputs, so there it is the inverse
     of how far a unit price moves it. Where no input does, `least` is a floor.
+
+    Each entry's stake comes with it.
     """
     layout = stages.problem.layout
-    F, u, x, own = layout.folded(stages.transition), layout.u, layout.x, layout.own
+    F = _without_rounding(layout.folded(stages.transition))
+    u, x, own = layout.u, layout.x, layout.own
     hessian, policies = stages.weights[-1], []
     diagonals = [hessian.diagonal()]
     for weight in stages.weights[-2::-1]:
@@ -72,6 +80,8 @@ def curvatures(stages: Stages, least: Array) -> Array:
         diagonals.append(hessian.diagonal())
     found: Array = np.maximum(2 * np.array(diagonals[::-1]), least)
 
+    stakes = _stakes(stages, found.max(axis=0))
+
     # The inverse Hessian runs forward under the optimal gains, as a covariance would.
     yields, spread = np.zeros((len(found), len(own))), np.zeros((layout.states,) * 2)
     moves, n = F[:, own], layout.states
@@ -83,4 +93,26 @@ def curvatures(stages: Stages, least: Array) -> Array:
     discounts = stages.problem.discounts[:, None]
     most = (discounts * yields).max(axis=0)  # a share of it, as early stages may not yield at all
     found[:, np.array(own)[most > 0]] = 2 / (yields + 0.1 * most / discounts)[:, most > 0]
-    return found
+    return found, np.broadcast_to(stakes, found.shape)
+
+
+def _stakes(stages: Stages, bends: Array) -> Array:
+    """How much each signal in z matters to the agent, as a curvature. Zero stands for not known.
+
+    `bends` has that of the cost alone. A neighbour's signal matters as much as the own ones that it
+    moves, or that must make way for it in a limit.
+    """
+    problem, layout = stages.problem, stages.problem.layout
+    effects, (ramped, changes) = layout.folded(stages.transition) ** 2, layout.ramps
+    effects[:, ramped] += effects[:, changes]
+    found = bends + bends[layout.x] @ effects
+    for row in np.vstack([problem.soft.rows[layout.states :], problem.shared.rows]) ** 2:
+        own = [each for each in layout.own if row[each]]
+        found[row > 0] += row[row > 0] * max(bends[own] / row[own], default=np.inf)
+    found[layout.x], found[layout.u] = bends[layout.x], 0
+    return np.where(np.isfinite(found), found, 0)
+
+
+def _without_rounding(F: Array) -> Array:
+    largest = np.abs(F[:, :-1]).max(axis=1, keepdims=True, initial=0)
+    return np.where(np.abs(F) > ROUNDING * largest, F, 0)

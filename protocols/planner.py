@@ -60,8 +60,8 @@ class Planner:
             parameters = without_tracking(self.problem, parameters)
         self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
         fixed, count = self.settings.penalty, len(self.sharing.entries)
-        self._offer = np.full(count, fixed) if fixed else penalty.offer(self.qp)
-        self._their_offer = np.where(self._offer > 0, self._offer, 1)  # until it is heard
+        self._offer = np.full((count, 2), fixed) if fixed else penalty.offer(self.qp)
+        self._their_offer = np.where(self._offer > 0, self._offer, [1, 0])  # until it is heard
 
     def hold(self, held: Mask | None) -> None:
         """Plan with these inputs as they are.
@@ -136,12 +136,13 @@ class Planner:
         heard, absent = await links.listen_until(stop.greeting), []
         for peer, (columns, edge) in enumerate(zip(sharing.borrowed, sharing.edges, strict=True)):
             payload, count = heard[peer], len(columns)
-            whole = payload is not None and len(payload) == 8 * (count + edge.stop - edge.start)
+            whole = payload is not None and len(payload) == 8 * (count + self._offer[edge].size)
             if whole and finite(numbers := np.frombuffer(payload or b"")):
-                known[0, columns], self._their_offer[edge] = numbers[:count], numbers[count:]
+                known[0, columns] = numbers[:count]
+                self._their_offer[edge] = numbers[count:].reshape(-1, 2)
             else:
                 absent.append(peer)
         if self.settings.penalty:
-            return known, Start(self.consensus, self._offer, False, absent)
+            return known, Start(self.consensus, self._offer[:, 0], False, absent)
         base = penalty.agreed(self._offer, self._their_offer, sharing.is_copy)
         return known, Start(self.consensus, base, True, absent)

@@ -193,3 +193,34 @@ def power_with_a_fifth_area_for_the_fourth():
     del third["parameters"]["P34"], third["plant"]["parameters"]["P34"]
     del third["model"]["coupling"]["4"], third["plant"]["cost"]["flows"][1]
     return data
+
+
+def barely_driven(weak, kind):
+    """Each agent's second state is moved by the other's input, and by its own with a `weak` gain.
+
+    `kind` says who else cares for that state: nobody, the other's model, a weight, or a limit.
+    """
+
+    def agent(other, start):
+        model = {
+            "A": [[0.9, 0.3], [weak, 0.8]],
+            "B": [0.5, weak],
+            "input_coupling": {other: [0, 0.6]},
+        }
+        cost, limits = {"Q": np.diag([1, 0]), "R": 0.1}, {"input": {"lower": -2, "upper": 2}}
+        if kind in ("lent", "weighted", "limited"):
+            model["coupling"] = {other: [[0, 0.2], [0, 0]]}
+        if kind in ("weighted", "summed"):
+            cost["Q"] = 1
+        if kind == "limited":
+            cost |= {"Q": 0, "violation": 10}
+            limits["state"] = {"lower": [-0.5, -np.inf], "upper": [0.5, np.inf]}
+        if kind == "coupled":
+            limits["coupled"] = [limit | {"state": [1, 0], "neighbours": {other: [0, 1]}}]
+        return {"model": model, "cost": cost, "limits": limits, "plant": {"initial": start}}
+
+    limit, total = {"upper": 0.5, "violation": 10}, {"model": {"A": 0}, "cost": {"Q": 0}}
+    if kind == "summed":
+        total["limits"] = {"coupled": [limit | {"neighbours": {"a": [1, 1], "b": [1, 1]}}]}
+    agents = {"a": agent("b", [1, 1]), "b": agent("a", [-0.5, 2]), "sum": total}
+    return {"horizon": 10, "agents": agents}

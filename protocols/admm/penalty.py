@@ -3,6 +3,10 @@
 Each end offers the curvature of its least cost in that entry, and the best penalty is the
 geometric mean of the two. It changes with units exactly as the costs do. Limits that bind change
 the curvatures, so a slow run rebalances the penalty, and later runs keep what it found.
+
+A state that its owner's inputs barely move has an all but infinite curvature. Such a penalty would
+stall the run, and outweigh all else in the stopping test. So each end also says how much the entry
+matters to it, its stake, and that bounds the penalty.
 """
 
 from collections.abc import Sequence
@@ -16,6 +20,7 @@ from meshmpc.protocols.admm.iteration import PENALTY, Round
 from meshmpc.protocols.admm.sharing import Sharing
 
 LEAST_SHARE = 3e-3  # of the owner's curvature, for a holder that has none, such as a feeder
+MOST_STAKES = 100  # the highest penalty that a run starts with, over the entry's stake
 WINDOW = 5  # iterations between reviews, at first
 SLOW = 0.8  # an edge whose disagreement shrinks by less in an iteration is rebalanced
 MOST_CHANGE, FACTORS = 4, (1e-2, 1e5)  # in one review, and in all
@@ -24,15 +29,18 @@ KEPT = 0.9  # the power of a factor that is left a step later
 
 
 def offer(qp: LocalQp) -> Array:
-    """Positive for the agent's own signals; for a copy it may be zero."""
+    """A curvature and a stake for each entry. All but an own signal's curvature may be zero."""
     least = 0.1 * qp.structure.scales.cost * qp.structure.least_curvatures
     found = curvatures(qp.stages, least.reshape(qp.stages.weights.shape[:2]))
-    return found.take(qp.structure.shared)
+    return np.column_stack([each.take(qp.structure.shared) for each in found])
 
 
 def agreed(own: Array, theirs: Array, is_copy: Mask) -> Array:
-    owner, holder = np.where(is_copy, theirs, own), np.where(is_copy, own, theirs)
-    return np.asarray(np.sqrt(owner * (holder + LEAST_SHARE * owner)))
+    owner, owners_stake = np.where(is_copy, theirs.T, own.T)
+    holder, stake = np.where(is_copy, own.T, theirs.T)
+    stake = np.where(stake > 0, stake, owners_stake)
+    mean = np.sqrt(owner * (holder + LEAST_SHARE * owner))
+    return np.where(stake > 0, np.minimum(mean, MOST_STAKES * stake), mean)
 
 
 def next_review(iteration: int) -> int:

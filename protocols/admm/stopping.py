@@ -61,7 +61,8 @@ class Criterion:
         """`base` is the penalty before rebalancing, which must not loosen the test."""
         self._qp, self._sharing, self._base, self._tolerance = qp, sharing, base, tolerance
         self._measured, scales = known[0, sharing.columns], qp.structure.scales
-        states = ROUNDING * known[0, : len(scales.state)] / scales.state
+        states = ROUNDING * np.abs(known[0, : len(scales.state)]) / scales.state
+        states = states.clip(max=EXACT)  # so that a size which is far too small excuses nothing
         self._inexact = scales.cost * float(
             states.dot(states) + (qp.solver_name != "daqp") * ITERATIVE**2
         )

@@ -85,6 +85,20 @@ def test_units_and_origin_change_no_input(seed, origin, mode):
     np.testing.assert_allclose(found / units, plain, atol=1e-4 * 1.4)
 
 
+@pytest.mark.parametrize("weak", [1e-17, 1e-11, 1e-4])
+@pytest.mark.parametrize("kind", ["kept", "lent", "weighted", "limited", "coupled", "summed"])
+def test_a_state_that_its_own_input_barely_moves_spoils_no_input(kind, weak):
+    """Rounding in a discretisation leaves such gains in place of zeros, and so does learning."""
+    data, start = plants.barely_driven(weak, kind), {"a": [1, 1], "b": [-0.5, 2], "sum": 0}
+    exact = meshmpc.solve(plants.barely_driven(0, kind), start, centralised=True).action
+    central = meshmpc.solve(data, start, centralised=True).action
+    best = np.append(exact["a"], exact["b"])
+    np.testing.assert_allclose(np.append(central["a"], central["b"]), best, atol=1e-3)
+    for mode, error in (("training", 1e-3), ("deployment", 0.04)):  # the latter is 1% of the range
+        found = episode(data, mode, steps=1).inputs[0][0]
+        np.testing.assert_allclose(found, best, atol=error)
+
+
 @pytest.mark.parametrize("horizon", [30, 40, 80])
 @pytest.mark.parametrize("state", [3, -2.1])
 def test_an_unstable_plant_that_is_out_of_reach_gets_full_input(horizon, state):
