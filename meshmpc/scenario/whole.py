@@ -1,24 +1,28 @@
 """Tests of the whole network as its agents believe it to be."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import lsq_linear
+from scipy.optimize import linprog
 from scipy.sparse.linalg import expm_multiply, splu
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import initial_parameters
+from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import transition
-from meshmpc.plant.world import end_to_end
+from meshmpc.plant.world import at_step, end_to_end
 from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.numbers import weight
 from meshmpc.scenario.signals import label
 
 MOST_STATES = 300  # for the tests that need dense matrices
 FAR = 0.37  # of the exact response: an error of the hold that is worth a warning
 TRIALS, STAGES = 8, 10  # random starts, and how far their responses are followed
+INFEASIBLE = 2  # the status that `linprog` gives
 
 
 def model_warnings(network: Scenario) -> Iterator[str]:
@@ -58,6 +62,17 @@ def unstable_filters(network: Scenario) -> Iterator[str]:
         )
 
 
+def _tracked(network: Scenario, problem: Problem) -> tuple[list[str], Array]:
+    """The weighted states and outputs, and the rows on z that give each less its set-point."""
+    own, name = network.signals[problem.name], problem.name
+    outputs, signals = problem.outputs.copy(), [*own.states, *own.of("outputs")]
+    outputs[:, -1] -= at_step(network.values[name]["cost.setpoint.output"], 0)
+    on_outputs = weight(network.agents[name].cost.output, len(outputs), "", "")
+    weighted = np.flatnonzero(np.append(np.diag(problem.cost.Q), np.diag(on_outputs)))
+    rows = np.vstack([problem.cost.errors[problem.layout.x], outputs])[weighted]
+    return [f"agents.{name}, {label(signals[i])}" for i in weighted], problem.layout.folded(rows)
+
+
 class WholeModel:
     """``x+ = A x + B u + drift``, with every signal in units of its typical size."""
 
@@ -73,7 +88,7 @@ class WholeModel:
             for p, at in zip(problems, world.told_columns, strict=True)
         ]
         A, self._B, ramps, self._drift = self._assembled(
-            [p.layout.folded(p.model.discrete()) for p in problems]
+            [p.layout.folded(p.model.discrete()) for p in problems], self._size
         )
         # With the ramp hold, x+ = A x + ramps (x+ - x) + ..., which is solved for x+.
         self._A, self._solved = A - ramps, splu(sparse.eye(A.shape[0], format="csc") - ramps).solve
@@ -83,7 +98,8 @@ class WholeModel:
         file = self._network.file
         if file.time != "continuous" or len(self._network.names) == 1:
             return
-        rates = file.dt * self._assembled([p.model.matrix() for p in self._network.problems])[0]
+        continuous = [problem.model.matrix() for problem in self._network.problems]
+        rates = file.dt * self._assembled(continuous, self._size)[0]
         exact = held = np.random.default_rng(0).normal(size=(len(self._size), TRIALS))
         errors, sizes = np.zeros((2, len(self._size)))
         for _ in range(min(file.horizon, STAGES)):
@@ -116,31 +132,40 @@ class WholeModel:
                 return
 
     def out_of_reach(self) -> Iterator[str]:
-        """Is there a steady state at the set-points, with inputs within their limits?"""
-        problems = self._network.problems
-        errors = [p.cost.errors[p.layout.x, p.layout.d.start :] for p in problems]
-        wanted = -np.concatenate([*map(np.dot, errors, self._given)]) / self._size
-        if not wanted.any():
+        """Is there a steady state at the first set-points, with inputs within their limits?"""
+        network = self._network
+        names, rows = zip(*(_tracked(network, p) for p in network.problems), strict=True)
+        on_x, on_u, _, offset = self._assembled(rows, 1)
+        if not offset.any():
             return
-        limits, (A, B) = self._network.world.input_limits, self._dense()
-        free = np.concatenate([np.diag(problem.cost.Q) == 0 for problem in problems])
-        change = A - np.eye(len(A))
-        matrix = np.hstack([B, change[:, free]])
-        miss = change[:, ~free] @ wanted[~free] + self._solved(self._drift)
-        if matrix.size:
-            lower = np.append(limits.lower / self._input_size - 1e-9, np.full(free.sum(), -np.inf))
-            upper = np.append(limits.upper / self._input_size + 1e-9, np.full(free.sum(), np.inf))
-            miss = miss + matrix @ lsq_linear(matrix, -miss, (lower, upper), method="bvls").x
-        if np.abs(miss).max() > 1e-3:
-            cause = "no allowed input holds the model there. Are its `b` and `time` right?"
-            yield f"{self._worst(np.abs(miss))}: the set-points are out of reach; {cause}"
+        errors, (A, B) = sparse.hstack([on_x, on_u]).toarray(), self._dense()
+        sizes, eye = np.abs(errors).sum(axis=1), np.eye(len(errors))
+        sizes[sizes == 0] = 1
+        steady = np.column_stack([A - np.eye(len(A)), B, self._solved(self._drift)])
+        steady /= np.abs(steady[:, :-1]).max(axis=1, keepdims=True).clip(1e-6)
+        limits = network.world.input_limits
+        inputs = zip(limits.lower / self._input_size, limits.upper / self._input_size, strict=True)
+        found = linprog(  # over x, u, and each error's parts above and below zero
+            np.append(np.zeros(errors.shape[1]), np.ones(2 * len(eye))),
+            A_eq=sparse.bmat([[steady[:, :-1], None, None], [errors / sizes[:, None], -eye, eye]]),
+            b_eq=-np.append(steady[:, -1], offset / sizes),
+            bounds=[(None, None)] * len(A) + [*inputs] + [(0, None)] * 2 * len(eye),
+        )
+        cause = "no allowed input holds the model there. Are its `b`, `time` and limits right?"
+        if found.status == INFEASIBLE:
+            yield f"{self._worst(np.abs(steady[:, -1]))}: the set-points are out of reach; {cause}"
+        elif found.success and (miss := found.x[-2 * len(eye) :]).max() > 1e-3:
+            worst = [*chain(*names)][miss.argmax() % len(eye)]
+            yield f"{worst}: the set-points are out of reach; {cause}"
 
     def _dense(self) -> tuple[Array, Array]:
         both = self._solved(sparse.hstack([self._A, self._B]).toarray())
         return both[:, : len(both)], both[:, len(both) :]
 
-    def _assembled(self, matrices: Sequence[Array]) -> tuple[Any, Any, Any, Array]:
-        """From each agent's rows: sparse matrices on all x, all u and all Δx, and the drift."""
+    def _assembled(
+        self, matrices: Sequence[Array], unit: Array | float
+    ) -> tuple[Any, Any, Any, Array]:
+        """Each agent's rows, in their `unit`: matrices on all x, u and Δx, and a constant."""
         network, world, count = self._network, self._network.world, len(self._size)
         sizes = np.concatenate([self._size, self._input_size, self._size])
         x, u, change = np.split(np.arange(len(sizes)), [count, len(sizes) - count])
@@ -153,9 +178,9 @@ class WholeModel:
         ends = [problem.layout.d.start for problem in network.problems]
         blocks = sparse.block_diag([M[:, :end] for M, end in zip(matrices, ends, strict=True)])
         whole = blocks @ sparse.diags(sizes, format="csr")[np.concatenate(columns)]
-        whole = sparse.csc_matrix(sparse.diags(1 / self._size) @ whole)
+        whole = sparse.csc_matrix(sparse.diags(np.ones(whole.shape[0]) / unit) @ whole)
         drift = [M[:, end:] @ d for M, end, d in zip(matrices, ends, self._given, strict=True)]
-        return whole[:, x], whole[:, u], whole[:, change], np.concatenate(drift) / self._size
+        return whole[:, x], whole[:, u], whole[:, change], np.concatenate(drift) / unit
 
     def _worst(self, by_state: Array) -> str:
         signals = self._network.signals

@@ -5,6 +5,7 @@ import pytest
 import meshmpc
 from meshmpc.mpc.local import LocalQp
 from meshmpc.scenario.loading import built_in_names
+from meshmpc.scenario.whole import model_warnings
 from meshmpc.verbs import rounds
 
 
@@ -61,6 +62,38 @@ def test_set_points_out_of_reach():
     assert not warnings(a=aiming_at(1.9))
     assert "out of reach" in warnings(a=aiming_at(2.1))
     assert "outside its limits" in warnings(a=aiming_at(1) | {"limits": {"state": {"upper": 0.5}}})
+
+
+@pytest.mark.parametrize("time_constant", [5, 50_000])
+@pytest.mark.parametrize("origin", [0, 273.15, 1e5])
+def test_an_outputs_set_point_out_of_reach(origin, time_constant):
+    """Full steam adds 2 x 50 to the temperature, and the neighbour's at most 10 more."""
+
+    def aiming_at(rise):
+        def heater(other, cost):
+            lag = {"output": "T", "time_constants": [time_constant]}
+            return {
+                "inputs": ["steam"],
+                "outputs": ["T"],
+                "model": {
+                    "responses": [
+                        lag | {"input": "steam", "gain": 2, "dead_time": 2},
+                        lag | {"input": f"{other}.steam", "gain": 0.2},
+                    ],
+                    "operating_point": {"output": origin + 20, "input": 50},
+                },
+                "cost": {"move": 1} | cost,
+                "limits": {"input": {"lower": 0, "upper": 100}},
+            }
+
+        aim = {"output": 1, "setpoint": {"output": origin + 20 + rise}}
+        agents = {"a": heater("b", {"output": 0}), "b": heater("a", aim)}
+        network = meshmpc.load({"horizon": 8, "time": "continuous", "dt": 1, "agents": agents})
+        return " ".join(model_warnings(network))
+
+    assert not aiming_at(109)
+    assert "agents.b, T: the set-points are out of reach" in aiming_at(112)
+    assert "agents.b, T: the set-points are out of reach" in aiming_at(-112)
 
 
 def test_a_period_that_is_too_short():
