@@ -235,5 +235,7 @@ class RayFleet(Fleet):
         except RayTaskError as error:
             raise error.cause from error
         except RayError as error:
+            if isinstance(error, RayActorError) and error.actor_init_failed:
+                raise HostLostError(str(error).strip().splitlines()[-1]) from error
             reason = "died" if isinstance(error, RayActorError) else "was lost"
             raise HostLostError(f"an actor {reason} ({type(error).__name__})") from error

@@ -63,3 +63,11 @@ def test_it_trains_beside_a_users_own_plant_py(tmp_path, origin):
     assert (work / json.loads(printed)["policy"]).is_file()
     assert call(venv / "bin/meshmpc", "report", "runs/academic-1", cwd=work, env=clean)
     assert call(venv / "bin/meshmpc", "init", cwd=work, env=clean)
+    short = [venv / "bin/meshmpc", "train", "academic", "--steps", "5"]
+    if origin == "git":  # in the clone itself, whose `meshmpc` folder hides the installed one
+        assert call(*short, cwd=source, env=clean)
+    else:  # a user's module hides one that the actors need
+        (work / "threadpoolctl.py").write_text("raise RuntimeError('not the library')")
+        failed = subprocess.run(short, cwd=work, env=clean, capture_output=True, text=True)
+        assert failed.returncode
+        assert "an actor did not start: RuntimeError: not the library" in failed.stderr
