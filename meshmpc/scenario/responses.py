@@ -134,5 +134,6 @@ def _source(name: str, own: Signals, everyone: Mapping[str, Signals], place: str
             known.setdefault(f"{agent}.{signal.name}", Source(agent, "inputs", number))
     if name not in known:
         cause = f"{name!r} is no input or disturbance of {own.agent}, and no AGENT.INPUT"
-        raise InputError(place, cause + suggestion(name, list(known)))
+        others = [f"{a}.{s.name}" for a in everyone if a != own.agent for s in everyone[a].inputs]
+        raise InputError(place, cause + suggestion(name, [*dict.fromkeys([*known, *others])]))
     return known[name]

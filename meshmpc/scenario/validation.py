@@ -31,6 +31,8 @@ def validated(model: type[Model], data: Any) -> Model:
         cause = str(first["ctx"]["error"])
     elif first["type"] in _NOT_A_SECTION:
         cause = "is empty" if first["input"] is None else "must hold keys and their values"
+        if first["type"] != "dict_type" and (keys := _keys(model, path)):
+            cause += f"; the keys are {', '.join(keys[:30])}"
     else:
         message = first["msg"].removeprefix("Input ").split(", unable")[0]
         cause = f"{message[0].lower()}{message[1:]}; found {repr(first['input'])[:60]}"

@@ -31,6 +31,7 @@ def with_value(data, path, value):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
+        ("limits.rate", 3, "rate: must hold keys and their values; the keys are lower, upper"),
         ("model.B", [[1], [2], [3]], "model.B: has 3 rows, but A gives north 2 states"),
         ("model.A", [[1, 0, 0], [0, 1, 0]], "model.A: has 3 columns, but must be square"),
         ("model.A", [[1, 0], [0]], "model.A: row 2 has 1 entries"),

@@ -314,3 +314,10 @@ def test_equations_that_lose_their_value_stop_the_run_with_their_place():
     data = matrices(plant={"equations": ["x1 - 1", "sqrt(x1)"], "initial": [1.5, 0]})
     with pytest.raises(meshmpc.RunError, match=r"plant\.equations: 'sqrt\(x1\)'.* x1 = -0\.5"):
         episode(data)
+
+
+def test_a_misspelt_neighbour_is_pointed_to_that_neighbours_input():
+    data = meshmpc.load("column").to_dict()
+    data["agents"]["top"]["model"]["responses"][1]["input"] = "botom.steam"
+    with pytest.raises(meshmpc.InputError, match=r"did you mean 'bottom\.steam'"):
+        meshmpc.load(data)
