@@ -33,6 +33,7 @@ async def find(service: str | None = None) -> list[Found]:
 
     async def described(name: str) -> Found | None:
         owner, host, incarnation = name.rsplit("/", 2)
+        about: dict[str, Any] | None
         try:
             handle = await asyncio.to_thread(ray.get_actor, name, NAMESPACE)
             about = await asyncio.wait_for(handle.describe.remote(), 3 * ANSWER_SECONDS)

@@ -6,8 +6,9 @@ from prometheus_client import generate_latest
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from meshmpc.actors.watcher import UP
 from meshmpc.service.core import Service
-from meshmpc.service.status import UP, Status, forecasts, status
+from meshmpc.service.status import Status, forecasts, status
 
 INPUTS = {
     "manual": "1 while the input is in manual.",

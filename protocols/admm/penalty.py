@@ -40,7 +40,7 @@ def agreed(own: Array, theirs: Array, is_copy: Mask) -> Array:
     holder, stake = np.where(is_copy, own.T, theirs.T)
     stake = np.where(stake > 0, stake, owners_stake)
     mean = np.sqrt(owner * (holder + LEAST_SHARE * owner))
-    return np.where(stake > 0, np.minimum(mean, MOST_STAKES * stake), mean)
+    return np.asarray(np.minimum(mean, np.where(stake > 0, MOST_STAKES * stake, np.inf)))
 
 
 def next_review(iteration: int) -> int:
