@@ -92,9 +92,12 @@ def test_estimates_outlive_a_change_of_neighbours(tmp_path):
     vent = {"weight": 1e-9, "neighbour_inputs": {"a third": 1}}
     new["agents"]["bottom"]["cost"] = old["agents"]["bottom"]["cost"] | {"terms": [vent]}
     expected = meshmpc.evaluate(old, episodes=1, mode="deployment", runtime="local").inputs[0]
-    with serving("column", *LOCAL, "--period", 0.2, "--record", tmp_path / "steps.csv") as api:
+    with serving("column", *LOCAL, "--period", 0.5, "--record", tmp_path / "steps.csv") as api:
+        api.wait_steps(4)
         step = meshmpc.apply(new, api.url, token=TOKEN).step
         api.wait_steps(10)
+    before = pd.read_csv(tmp_path / "steps.csv").filter(like="input.")
+    step -= before.to_numpy().any(axis=1).argmax()  # the first plan may take more than a period
     found = pd.read_csv(tmp_path / "steps-2.csv").filter(regex="input.(top|bottom)")[:8]
     assert step < 25
     np.testing.assert_allclose(found, expected[step : step + 8], atol=1e-3)

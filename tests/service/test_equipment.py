@@ -9,7 +9,7 @@ from processes import MESHMPC, broker, free_port, serving, started, wait_for
 
 import meshmpc
 
-PERIOD = ("--period", 0.1)
+PERIOD = ("--period", 0.2)
 
 
 @pytest.mark.parametrize("scheme", ["mqtt", "opc.tcp"])

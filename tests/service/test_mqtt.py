@@ -193,6 +193,7 @@ def test_forecasts_and_prices_come_from_a_point_or_over_http_and_go_stale(tmp_pa
         wait_for(
             lambda: api.metric("forecast_stale", agent="b") == 1 and abs(plan("b")[1] - 45) < 0.1
         )
+        wait_for(lambda: "has run out" in api.process.log())
         assert (
             api.send(
                 "PUT",
@@ -204,5 +205,4 @@ def test_forecasts_and_prices_come_from_a_point_or_over_http_and_go_stale(tmp_pa
         wait_for(lambda: plan("b")[-1] < 40 and not api.status()["stale"])
         code, answer = api.send("PUT", "/v1/forecasts", {"b": {"disturbances": {"lod": load}}})
         assert (code, "load" in answer["detail"]) == (422, True)
-        assert "has run out" in api.process.log()
         api.process.kill()
