@@ -66,8 +66,8 @@ def curvatures(stages: Stages, least: Array) -> tuple[Array, Array]:
     Each entry's stake comes with it.
     """
     layout = stages.problem.layout
-    F = _without_rounding(layout.folded(stages.transition))
-    u, x, own = layout.u, layout.x, layout.own
+    transition = layout.folded(stages.transition)
+    F, u, x, own = _without_rounding(transition), layout.u, layout.x, layout.own
     hessian, policies = stages.weights[-1], []
     diagonals = [hessian.diagonal()]
     for weight in stages.weights[-2::-1]:
@@ -80,7 +80,7 @@ def curvatures(stages: Stages, least: Array) -> tuple[Array, Array]:
         diagonals.append(hessian.diagonal())
     found: Array = np.maximum(2 * np.array(diagonals[::-1]), least)
 
-    stakes = _stakes(stages, found.max(axis=0))
+    stakes = _stakes(stages.problem, transition, found.max(axis=0))
 
     # The inverse Hessian runs forward under the optimal gains, as a covariance would.
     yields, spread = np.zeros((len(found), len(own))), np.zeros((layout.states,) * 2)
@@ -96,14 +96,14 @@ def curvatures(stages: Stages, least: Array) -> tuple[Array, Array]:
     return found, np.broadcast_to(stakes, found.shape)
 
 
-def _stakes(stages: Stages, bends: Array) -> Array:
+def _stakes(problem: Problem, transition: Array, bends: Array) -> Array:
     """How much each signal in z matters to the agent, as a curvature. Zero stands for not known.
 
     `bends` has that of the cost alone. A neighbour's signal matters as much as the own ones that it
     moves, or that must make way for it in a limit.
     """
-    problem, layout = stages.problem, stages.problem.layout
-    effects, (ramped, changes) = layout.folded(stages.transition) ** 2, layout.ramps
+    layout = problem.layout
+    effects, (ramped, changes) = transition**2, layout.ramps
     effects[:, ramped] += effects[:, changes]
     found = bends + bends[layout.x] @ effects
     for row in np.vstack([problem.soft.rows[layout.states :], problem.shared.rows]) ** 2:

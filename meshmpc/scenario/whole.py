@@ -73,6 +73,25 @@ def _tracked(network: Scenario, problem: Problem) -> tuple[list[str], Array]:
     return [f"agents.{name}, {label(signals[i])}" for i in weighted], problem.layout.folded(rows)
 
 
+def _least_misses(errors: Array, steady: Array, bounds: list[tuple[float, float]]) -> Array | None:
+    """Each error's size at the steady state where their sum is least, or None if there is none.
+
+    Rows act on (x, u, 1), and those of `steady` must give zero. A solve that fails shows no miss.
+    """
+    sizes, eye = np.abs(errors[:, :-1]).sum(axis=1, keepdims=True), np.eye(len(errors))
+    errors = errors / np.where(sizes > 0, sizes, 1)
+    found = linprog(  # over x, u, and each error's parts above and below zero
+        np.append(np.zeros(len(bounds)), np.ones(2 * len(eye))),
+        A_eq=sparse.bmat([[steady[:, :-1], None, None], [errors[:, :-1], -eye, eye]]),
+        b_eq=-np.append(steady[:, -1], errors[:, -1]),
+        bounds=bounds + [(0, np.inf)] * 2 * len(eye),
+    )
+    if found.status == INFEASIBLE:
+        return None
+    parts = found.x[len(bounds) :] if found.success else np.zeros(2 * len(eye))
+    return np.asarray(parts.reshape(2, -1).max(axis=0))
+
+
 class WholeModel:
     """``x+ = A x + B u + drift``, with every signal in units of its typical size."""
 
@@ -138,25 +157,21 @@ class WholeModel:
         on_x, on_u, _, offset = self._assembled(rows, 1)
         if not offset.any():
             return
-        errors, (A, B) = sparse.hstack([on_x, on_u]).toarray(), self._dense()
-        sizes, eye = np.abs(errors).sum(axis=1), np.eye(len(errors))
-        sizes[sizes == 0] = 1
+        A, B = self._dense()
         steady = np.column_stack([A - np.eye(len(A)), B, self._solved(self._drift)])
         steady /= np.abs(steady[:, :-1]).max(axis=1, keepdims=True).clip(1e-6)
         limits = network.world.input_limits
         inputs = zip(limits.lower / self._input_size, limits.upper / self._input_size, strict=True)
-        found = linprog(  # over x, u, and each error's parts above and below zero
-            np.append(np.zeros(errors.shape[1]), np.ones(2 * len(eye))),
-            A_eq=sparse.bmat([[steady[:, :-1], None, None], [errors / sizes[:, None], -eye, eye]]),
-            b_eq=-np.append(steady[:, -1], offset / sizes),
-            bounds=[(None, None)] * len(A) + [*inputs] + [(0, None)] * 2 * len(eye),
-        )
+        errors = np.column_stack([on_x.toarray(), on_u.toarray(), offset])
+        misses = _least_misses(errors, steady, [(-np.inf, np.inf)] * len(A) + [*inputs])
+        if misses is None:
+            where = self._worst(np.abs(steady[:, -1]))
+        elif misses.max() > 1e-3:
+            where = [*chain(*names)][misses.argmax()]
+        else:
+            return
         cause = "no allowed input holds the model there. Are its `b`, `time` and limits right?"
-        if found.status == INFEASIBLE:
-            yield f"{self._worst(np.abs(steady[:, -1]))}: the set-points are out of reach; {cause}"
-        elif found.success and (miss := found.x[-2 * len(eye) :]).max() > 1e-3:
-            worst = [*chain(*names)][miss.argmax() % len(eye)]
-            yield f"{worst}: the set-points are out of reach; {cause}"
+        yield f"{where}: the set-points are out of reach; {cause}"
 
     def _dense(self) -> tuple[Array, Array]:
         both = self._solved(sparse.hstack([self._A, self._B]).toarray())
