@@ -149,6 +149,10 @@ class Clocked:
                 await asyncio.sleep(self._period / 2)
             if self._task:
                 self._task.cancel()
+            if self._station.steps_from_safe():
+                logging.getLogger("meshmpc").warning(
+                    "the rate limits leave no time to reach the safe input, so it is sent at once"
+                )
             return self._station.make_safe()
 
         self._station.orders = replace(self._station.orders, paused=True)
@@ -191,7 +195,7 @@ class Clocked:
             heard = await self._ask(view, deadline)
         wanted, missed, planless = self._take(heard)
         seconds = time.perf_counter() - began
-        proposed, flags = station.act(step, wanted, planless)
+        proposed, flags, overrides = station.act(step, wanted, planless)
         ignored = flags & (Flag.STUCK | Flag.REFUSED) > 0
         inputs = np.where(ignored | np.isnan(previous), previous, station.actuators.applied)
         self._charged = self._tariff.charge(truth, inputs, previous, view.scheduled[0])
@@ -199,7 +203,8 @@ class Clocked:
         planless &= not (station.orders.paused or station.orders.shadow)
         signals = view.readings, inputs, proposed, flags, loads
         if step < self._end:
-            self._ticks.append(Tick(step, seconds, *signals, *self._charged, missed, planless))
+            fallbacks = missed, planless, overrides
+            self._ticks.append(Tick(step, seconds, *signals, *self._charged, *fallbacks))
 
     async def _ask(self, view: View, deadline: float) -> list[bytes | None]:
         authority = self._station.authority

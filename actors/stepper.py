@@ -24,7 +24,7 @@ class Stepper:
         self._in_control = np.zeros(len(world.parts), int), np.zeros(len(self.applied), bool)
 
     async def run(self, steps: int, new_episode: int | None) -> tuple[list[Array], dict[str, Any]]:
-        """Returns the truth, readings, inputs, costs and violations, by step; and a snapshot."""
+        """Returns the plant's fields of a `Stretch`, by step, and a snapshot."""
         if new_episode is not None:
             self.plant.reset(new_episode)
             self.applied = self.world.input_limits.initial
@@ -36,7 +36,8 @@ class Stepper:
             self.applied = self.world.allowed(wanted, previous, self.plant.step)
             self.plant.apply(self.applied)
             self._charged = self._tariff.charge(truth, self.applied, previous, scheduled[0])
-            rows.append((truth, readings, self.applied, *self._charged))
+            overrides = self.world.overrides(wanted, self.applied, previous)
+            rows.append((truth, readings, self.applied, *self._charged, overrides))
         self._announce()
         await self.links.gather([])
         return [*map(np.array, zip(*rows, strict=True))], await self.snapshot()

@@ -8,7 +8,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.plant.equipment.equipment import PointHealth
-from meshmpc.plant.world import World
+from meshmpc.plant.world import OVERRIDES, World
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,13 @@ class Tick:
     violated: Mask
     missed: Mask  # by agent: nothing came by the deadline
     on_safe_input: Mask  # by agent: there was no plan left to follow
+    overrides: Mask  # by agent, for each of `OVERRIDES`
 
     @property
     def fallbacks(self) -> dict[str, Mask]:
         """The agents whose input the plant's side had to choose, by cause."""
-        return {"silent_agent": self.missed, "safe_input": self.on_safe_input}
+        chosen = {"silent_agent": self.missed, "safe_input": self.on_safe_input}
+        return chosen | dict(zip(OVERRIDES, self.overrides.T, strict=True))
 
 
 @dataclass(frozen=True)

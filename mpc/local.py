@@ -13,8 +13,12 @@ from meshmpc.mpc.arrays import Array, Mask, SolveError, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solvers import Solver, make_solver
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import OPEN, Structure
+from meshmpc.mpc.ties import tie_break
+
+LAST_RESORT = "clarabel"
 
 
 class Question(NamedTuple):
@@ -39,51 +43,78 @@ class LocalQp:
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
         nothing: Array = np.zeros(0)
-        self._given = self._base = self._linear = nothing
-        self._last = nothing, nothing  # the target, and the variables
+        self._given = self._base = self._linear = self._sides = nothing
+        self._last = nothing, nothing, nothing  # the target, the variables and the shared entries
 
     def pose(self, question: Question, penalty: Array) -> None:
         """Set all but the target. The solver is set up anew only for another penalty."""
-        structure, scaled = self.structure, self._scaled
+        structure, scaled, problem = self.structure, self._scaled, self.stages.problem
         self._given = question.known.take(structure.given)
         if not finite(self._given):
             raise SolveError("a state or a disturbance is not finite")
-        if scaled is None or not np.array_equal(penalty, scaled.penalty):
-            scaled = ScaledQp(structure, self.stages, penalty, self.solver_name, scaled)
+        ties = tie_break(problem, question.known)
+        weights = ties.weights.ravel() if ties else np.zeros(0)
+        if not (scaled and (penalty == scaled.penalty).all() and (weights == scaled.ties).all()):
+            scaled = ScaledQp(structure, self.stages, penalty, weights, self.solver_name, scaled)
         self._scaled = scaled
         self._base, self._linear, rows = scaled.posed(self._given)
+        if ties:
+            self._add_slopes((ties.slopes - 2 * ties.weights * problem.inputs.safe).ravel())
         if question.exploration is not None:
-            first = slice(len(question.exploration))
-            self._linear[first] += (
-                question.exploration * scaled.units[first] / structure.scales.cost
-            )
+            self._add_slopes(question.exploration)
         self._linear -= scaled.pull.dot(self._base)
-        bounds = self._bounds(scaled, question)
-        bounds[:, scaled.count :] -= rows
-        scaled.solver.set_bounds(bounds[0], bounds[1])
+        self._sides = self._bounds(scaled, question)
+        self._sides[:, scaled.count :] -= rows
+        try:
+            scaled.solver.set_bounds(*self._sides)
+        except SolveError:
+            self._restart(self.solver_name)
 
     def solve(self, target: Array) -> Array:
         """The shared entries that are best for this target."""
         scaled = self._scaled
         assert scaled
-        variables = scaled.solver.solve(scaled.pull.dot(target) + self._linear)
+        linear = scaled.pull.dot(target) + self._linear
+        try:
+            variables = scaled.solver.solve(linear)
+        except SolveError:
+            variables = self._solved_cold(linear)
         shared: Array = scaled.read.dot(variables) + self._base
         if scaled.copies:
             shared[scaled.copies.places] += scaled.copies.idle(target - self._base)
-        self._last = target, variables
+        self._last = target, variables, shared
         return shared
 
-    def solution(self, prices: Array) -> Solution:
-        """Of the last solve, whose ``penalty · (target - shared)`` is `prices`."""
+    def solution(self) -> Solution:
+        """Of the last solve."""
         scaled = self._scaled
         assert scaled
-        target, variables = self._last
+        target, variables, shared = self._last
         found = target - self._base, variables, scaled.solver.multipliers()
-        return Solution(scaled, self._given, prices, *found)
+        return Solution(scaled, self._given, scaled.penalty * (target - shared), *found)
 
     def discard(self) -> None:
         """Drop the solver. A failure can spoil one for good."""
         self._scaled = None
+
+    def _add_slopes(self, slopes: Array) -> None:
+        """A linear cost on the first inputs."""
+        assert self._scaled
+        first = slice(len(slopes))
+        self._linear[first] += slopes * self._scaled.units[first] / self.structure.scales.cost
+
+    def _solved_cold(self, linear: Array) -> Array:
+        """A warm start can mislead a solver. Try a new one, and then an interior-point method."""
+        try:
+            return self._restart(self.solver_name).solve(linear)
+        except SolveError:
+            return self._restart(LAST_RESORT).solve(linear)
+
+    def _restart(self, name: str) -> Solver:
+        assert self._scaled
+        solver = self._scaled.solver = make_solver(name, self._scaled.program)
+        solver.set_bounds(*self._sides)
+        return solver
 
     def _bounds(self, scaled: ScaledQp, question: Question) -> Array:
         """The QP's own, with what the question says of the inputs."""

@@ -20,6 +20,8 @@ from meshmpc.mpc.dynamics import Dynamics
 from meshmpc.mpc.kalman import Filter
 from meshmpc.mpc.layout import Layout
 
+PRICE_AS_WEIGHT = 0.02  # of a price over its input's range
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -40,6 +42,8 @@ class Cost:
     initial_linear: Array
     initial_quadratic: Array
     purchases: Array | None = None  # rows for the inputs, and for their prices; ℓ adds the bill
+    # If some inputs have a price and no weight: how large that price usually is, and zero for others.
+    usual_prices: Array | None = None
 
     @cached_property
     def weight(self) -> Array:
@@ -93,6 +97,10 @@ class InputLimits:
     @cached_property
     def rated(self) -> bool:
         return bool(np.isfinite([self.rate_lower, self.rate_upper]).any())
+
+    @cached_property
+    def ranges(self) -> Array:
+        return self.upper - self.lower
 
     def clip(self, wanted: Array, previous: Array) -> Array:
         """The nearest allowed input. Where the two kinds of limit conflict, the rate yields."""
@@ -202,10 +210,17 @@ class Problem:
 
     @cached_property
     def own_weights(self) -> Array:
-        """The diagonals of Q and R. Where one is zero, what the further terms weigh stands in."""
-        cost, own = self.cost, self.layout.own
+        """The diagonals of Q and R. Where one is zero, what the further terms weigh stands in.
+
+        An input with only a price has a stand-in too. These give sizes, and are never charged.
+        """
+        cost, own, ranges = self.cost, self.layout.own, self.inputs.ranges
         given = np.append(np.diag(cost.Q), np.diag(cost.R))
-        return np.where(given > 0, given, cost.weights @ cost.errors[len(own) :, own] ** 2)
+        weights = np.where(given > 0, given, cost.weights @ cost.errors[len(own) :, own] ** 2)
+        if cost.usual_prices is not None:
+            stand_in = PRICE_AS_WEIGHT * cost.usual_prices / np.where(ranges > 0, ranges, 1)
+            weights[self.layout.states :] += stand_in
+        return weights
 
     def hard_rows(self) -> tuple[Any, Array]:
         """Sparse rows on Z, and their two sides: the limits on moves, and the shared limits."""

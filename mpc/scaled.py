@@ -29,11 +29,15 @@ class ScaledQp:
         structure: Structure,
         stages: Stages,
         penalty: Array,
+        ties: Array,
         solver: str,
         earlier: "ScaledQp | None" = None,
     ) -> None:
-        """`earlier` was made for another penalty. In a large QP, most of its work can be kept."""
-        self.structure, self.stages, self.penalty = structure, stages, penalty
+        """`ties` has the tie-break's weight on each of the first variables, if there is one.
+
+        `earlier` was made for other numbers. In a large QP, most of its work can be kept.
+        """
+        self.structure, self.stages, self.penalty, self.ties = structure, stages, penalty, ties
         self.dense = dense = solver == "daqp"
         self.copies = Copies.if_worthwhile(stages, structure, penalty) if dense else None
         form, own_hessian = (earlier and earlier._reusable) or self._formed()
@@ -43,6 +47,9 @@ class ScaledQp:
         count, cost, read = self.count, structure.scales.cost, form.span[structure.shared]
         pull = _scaled(read[:, :count], penalty / cost, None).T
         hessian = own_hessian[:count, :count] / cost + pull @ read[:, :count]
+        if ties.size:
+            diagonal = np.pad(2 * ties / cost, (0, count - len(ties)))
+            hessian = hessian + (np.diag if dense else sparse.diags)(diagonal)
         size = self._sizes(hessian.diagonal())
         self.pull, self.read = _scaled(pull, -size, None), _scaled(read[:, :count], None, size)
 
@@ -64,7 +71,8 @@ class ScaledQp:
         self._posing = np.concatenate(parts) if dense else sparse.vstack(parts, format="csr")
         hessian = np.eye(1) if structure.spare and count == 1 else _scaled(hessian, size, size)
         rows, prices = _scaled(rows[:, :count], None, size), prices[moving] * lengths / cost
-        self.solver = make_solver(solver, Program(hessian, rows, prices))
+        self.program = Program(hessian, rows, prices)
+        self.solver = make_solver(solver, self.program, self._binding_in(earlier))
 
     def posed(self, given: Array) -> tuple[Array, Array, Array]:
         """With the variables at zero: the shared entries (the base), the slope and the rows."""
@@ -81,6 +89,12 @@ class ScaledQp:
     def settled(self) -> Indices:
         """The places in the bounds of the rows that no variable moves once the action is given."""
         return self.count + np.flatnonzero(np.isin(self.moving, self.structure.settled))
+
+    def _binding_in(self, earlier: "ScaledQp | None") -> Array | None:
+        """The multipliers of the earlier QP's last solve, in this one's units."""
+        if earlier is None or not np.array_equal(earlier.moving, self.moving):
+            return None
+        return earlier.solver.multipliers() * self.units / earlier.units
 
     def _formed(self) -> tuple[Form, Any]:
         given = self.stages, self.structure

@@ -56,12 +56,39 @@ def typical_scales(problem: Problem) -> Scales:
     return Scales(size[:n], size[n:], cost)
 
 
-def curvatures(stages: Stages, least: Array) -> tuple[Array, Array]:
+def pulse_gains(stages: Stages) -> Array:
+    """By stage: how far each state is moved by a unit pulse in each entry of z(0), lags aside."""
+    layout = stages.problem.layout
+    responses = [_without_rounding(layout.folded(stages.transition))]
+    for _ in range(stages.problem.horizon - 1):
+        responses.append(responses[0][:, layout.x].dot(responses[-1]))
+    return np.abs(responses)
+
+
+def ranges(problem: Problem, gains: Array) -> Array:
+    """How far each own entry of z can move: within its limits, and as far as the inputs take it.
+
+    It is infinite where nothing bounds it, and for a state that only neighbours move.
+    """
+    layout, spans = problem.layout, problem.inputs.ranges
+    total = gains[..., layout.u].sum(axis=0)
+    reach = (total * np.where(total > 0, spans, 0)).sum(axis=1)
+    band = (problem.soft.upper - problem.soft.lower)[: layout.states]
+    found = np.full(layout.size, np.inf)
+    found[layout.x] = np.where([reach > 0, band > 0], [reach, band], np.inf).min(axis=0)
+    found[layout.u] = np.where(spans > 0, spans, np.inf)
+    return found
+
+
+def curvatures(stages: Stages, least: Array, swing: float) -> tuple[Array, Array]:
     """How sharply the agent's least cost bends in each entry of z(k), limits and lags aside.
 
     For a neighbour's signal, this is the diagonal of the Riccati recursion's stage Hessian, with
     the input minimised out. An own signal must be moved by the inputs, so there it is the inverse
     of how far a unit price moves it. Where no input does, `least` is a floor.
+
+    A linear cost does not bend until a limit stops it. So where moving an input over its range has
+    a price of `swing`, each input is weighted as if its range cost that much.
 
     Each entry's stake comes with it.
     """
@@ -70,12 +97,16 @@ def curvatures(stages: Stages, least: Array) -> tuple[Array, Array]:
     F, u, x, own = _without_rounding(transition), layout.u, layout.x, layout.own
     hessian, policies = stages.weights[-1], []
     diagonals = [hessian.diagonal()]
-    for weight in stages.weights[-2::-1]:
+    weights, spans = stages.weights[:-1].copy(), stages.problem.inputs.ranges
+    by_price = np.diag(swing / np.where(spans > 0, spans, 1) ** 2)
+    weights[:, u, u] += stages.problem.discounts[:-1, None, None] * by_price
+    for weight in weights[::-1]:
         hessian = weight + F.T.dot(hessian[x, x]).dot(F)
         if layout.inputs:
             inverse = dgesv(hessian[u, u], np.eye(layout.inputs))[2]
             gain = inverse.dot(hessian[u])
             hessian = hessian - hessian[:, u].dot(gain)
+            hessian = (hessian + hessian.T) / 2  # or rounding errors grow from stage to stage
             policies.append((np.vstack([np.eye(layout.states), -gain[:, x]]), inverse))
         diagonals.append(hessian.diagonal())
     found: Array = np.maximum(2 * np.array(diagonals[::-1]), least)

@@ -45,7 +45,7 @@ class Daqp:
     _FLAT = 1e6
     _SOFT, _SOFT_LIMITS_EXCEEDED = 8, 2
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, start: Array | None = None) -> None:
         size = len(program.hessian)
         prices = np.concatenate([np.full(size, np.inf), program.prices])
         soft = np.isfinite(prices)
@@ -62,11 +62,16 @@ class Daqp:
         if soft.any():
             flat, linear = np.full(len(prices), self._FLAT), np.where(soft, prices, 0)
             self._model.soft_weights(flat, flat, linear, linear)
+        self._info = {"lam": np.zeros(len(prices)) if start is None else start}
+        self._guess = None
+        if start is not None:
+            self._guess = (sense + (start != 0) + 2 * (start < 0)).astype(np.int32)
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
         self._force: Any = None
         self._bounds = np.maximum(lower, -1e30), np.minimum(upper, 1e30)
-        flag = self._model.update(blower=self._bounds[0], bupper=self._bounds[1])
+        flag = self._model.update(blower=self._bounds[0], bupper=self._bounds[1], sense=self._guess)
+        self._guess = None
         if flag < 0:
             raise SolveError(f"DAQP refused the bounds (flag {flag})")
 
@@ -179,7 +184,8 @@ class Backend(_WithSlacks):
         return self.primal[: self.size]
 
 
-def make_solver(name: str, program: Program) -> Solver:
+def make_solver(name: str, program: Program, start: Array | None = None) -> Solver:
+    """`start` has the multipliers of a similar program, which tell the limits that may bind."""
     if name == "daqp":
-        return Daqp(program)
+        return Daqp(program, start)
     return Osqp(program) if name == "osqp" else Backend(program, name)

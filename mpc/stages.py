@@ -7,6 +7,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns, physical_values
 from meshmpc.mpc.problem import Problem, error_weight
+from meshmpc.mpc.ties import tie_break
 
 
 class Stages:
@@ -51,7 +52,28 @@ class Stages:
         by_stage[..., -1] = np.vecdot(end @ parameters["terminal"], end)
         by_stage = problem.discounts * by_stage + np.vecdot(self._linear, trajectory)
         total = (by_stage + self.violations(trajectory)).sum(axis=-1)
+        if ties := tie_break(problem, trajectory):
+            total += ties.value(trajectory[..., :-1, problem.layout.u] - problem.inputs.safe)
         return np.asarray(total + np.vecdot(start @ parameters["initial_quadratic"], start))
+
+    def magnitude(self, trajectory: Array) -> tuple[float, float]:
+        """How large the cost of a trajectory is, whatever the signals' origins.
+
+        Its squares and violations count whole. Its linear part counts from the present states and
+        the safe inputs, and the learned initial cost, which no plan changes, is left out.
+        """
+        problem, layout = self.problem, self.problem.layout
+        errors = trajectory.dot(problem.cost.errors.T)
+        end, by_stage = errors[-1, layout.x], np.vecdot(errors.dot(self._weight), errors)
+        by_stage[-1] = end.dot(self.parameters["terminal"]).dot(end)
+        moved = trajectory[:-1, layout.own]
+        moved -= np.concatenate([trajectory[0, layout.x], problem.inputs.safe])
+        linear = moved.dot(self.parameters["f"]).sum()
+        if (purchases := problem.cost.purchases) is not None:
+            bills = np.vecdot(trajectory[:-1].dot(purchases[1].T), moved[:, layout.states :])
+            linear += problem.discounts[:-1].dot(bills)
+        squares = problem.discounts.dot(by_stage)
+        return float(squares), float(abs(linear) + self.violations(trajectory).sum())
 
     def violations(self, trajectory: Array) -> Array:
         """What the excess over the soft limits costs at each stage."""

@@ -97,18 +97,24 @@ class Station:
             readings, scheduled, np.where(guessed, np.nan, self.actuators.applied), self._held
         )
 
-    def act(self, step: int, wanted: Array, planless: Mask) -> tuple[Array, Indices]:
-        """Write what may be. Returns what would have been written in any case, and the `Flag`s."""
+    def act(self, step: int, wanted: Array, planless: Mask) -> tuple[Array, Indices, Mask]:
+        """Write what may be.
+
+        Returns what would have been written in any case, the `Flag`s, and `World.overrides`.
+        """
         authority, feedback = self.authority, self._feedback()  # a switch may have moved meanwhile
         automatic = self._own & ~self._manual(feedback)
         due = automatic & ~self._held & authority.engaged[self._owners]
         if self.orders.paused:
             due = automatic & ~self._unsure & authority.ever_informed[self._owners]
             wanted = self.world.input_limits.safe
-        inputs = np.where(due, self.actuators.allowed(wanted), self.actuators.applied)
+        inputs = wanted = np.where(due, self.actuators.allowed(wanted), self.actuators.applied)
         if self.world.sums:
             fixed = np.where(due | ~self._own, self.world.input_limits.safe, inputs)
             inputs = self.world.shared(step).keep(np.where(self._own, inputs, fixed), fixed)
+        overrides = self.world.overrides(
+            wanted, np.where(due, inputs, np.nan), self.actuators.applied
+        )
         assumed = self._assumed(feedback)
         self._announce(assumed & due & (not self.orders.shadow))
         self._write(inputs, due & (not self.orders.shadow) & bool(feedback.connection))
@@ -127,7 +133,7 @@ class Station:
             Flag.REFUSED: feedback.refused & due,
             Flag.STUCK: self.actuators.stuck,
         }
-        return inputs, np.array(list(flags)) @ np.array(list(flags.values()))
+        return inputs, np.array(list(flags)) @ np.array(list(flags.values())), overrides
 
     def steps_from_safe(self) -> bool:
         """Whether the rate limits still keep any input from its safe value."""

@@ -9,11 +9,14 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.dynamics import Dynamics
 from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.problem import Cost, InputLimits, SharedLimits, SoftLimits
+
+# What the plant's side may have to do: scale an input down, and move one faster than its rate limit.
+OVERRIDES = ("shared_limit", "rate_limit")
 
 
 class Plant(Protocol):
@@ -131,6 +134,7 @@ class World:
     sums: Sequence[InputSum]
     common_noise: bool = False
     disturbance_lead: int = 0
+    tolerance: float = 0  # the share of its range by which an input may be changed without a word
 
     @cached_property
     def states(self) -> list[slice]:
@@ -209,6 +213,18 @@ class World:
         """What may be applied. Shared limits hold here, whatever the agents have agreed on."""
         inputs = self.input_limits.clip(inputs, previous)
         return self.shared(step).keep(inputs, self.input_limits.safe) if self.sums else inputs
+
+    def overrides(self, wanted: Array, applied: Array, previous: Array) -> Mask:
+        """For each agent, whether each of `OVERRIDES` holds for any of its inputs."""
+        limits = self.input_limits
+        if not (self.sums or limits.rated):
+            return np.zeros((len(self.parts), len(OVERRIDES)), bool)
+        sizes = np.where(np.isfinite(limits.ranges), limits.ranges, np.abs(wanted - limits.safe))
+        scaled = np.abs(applied - limits.clip(wanted, previous))
+        move = applied - previous
+        too_fast = np.maximum(move - limits.rate_upper, limits.rate_lower - move)
+        found = np.array([scaled, too_fast]).T > self.tolerance * sizes[:, None]
+        return np.array([found[place].any(axis=0) for place in self.inputs])
 
     def positions(self, index: int) -> Indices:
         """Of an agent's stage vector up to its disturbances, in (all states, inputs and d)."""

@@ -70,7 +70,7 @@ class Agent:
         """Control the plant for some steps, and learn if there is a recipe.
 
         Returns a snapshot, and for each step the share of the TD error, ADMM's iterations and
-        residual, and `Decision.faults`.
+        `Evidence`, and `Decision.faults`.
         """
         if new_episode:
             self._planner.reset()
@@ -87,7 +87,10 @@ class Agent:
             for step in range(first, first + steps):
                 decisions.append(self._send(await self.act(step, await self._observation())))
             await self._observation()
-        details = [(*each.answer.outcome[1:], *each.faults) for each in decisions]
+        details = [
+            (each.answer.outcome.iterations, *each.answer.outcome.evidence, *each.faults)
+            for each in decisions
+        ]
         return np.column_stack([errors, details]), snapshot
 
     async def restore(self, saved: dict[str, Any]) -> None:

@@ -18,6 +18,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.learning.action_values import as_action_values
 from meshmpc.protocols.learning.online import OnlineLearning
@@ -45,7 +46,8 @@ class Report:
     version: int = 0
     faults: Counter[str] = field(default_factory=Counter)  # steps, for each of `FAULTS`
     latest: tuple[str, ...] = ()  # the faults of the last step
-    solves: deque[tuple[float, int, float]] = field(  # seconds, iterations, residual
+    evidence: Evidence = field(default_factory=Evidence)  # of the last step's plan
+    solves: deque[tuple[float, int, Evidence]] = field(  # seconds, iterations, evidence
         default_factory=lambda: deque(maxlen=2000)
     )
     bytes_sent: int = 0
@@ -92,7 +94,8 @@ class DeployedAgent:
     async def report(self) -> Report:
         if self._task.done():
             raise RuntimeError(f"the control loop has ended: {self._task.exception()!r}")
-        report, self._report = self._report, Report(latest=self._report.latest)
+        report = self._report
+        self._report = Report(latest=report.latest, evidence=report.evidence)
         sent = sum(links.bytes_sent for links in self._wiring.lanes)
         report.step, report.version, report.estimate = self._step, self._version, self._estimate
         report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
@@ -154,7 +157,9 @@ class DeployedAgent:
             planner, answer = self._control.planner, decision.answer
             until = stop.deadline + 2 * LULL * self._period
             plan = await as_action_values(planner, planner.plans([answer]), until)
-            sound = not any(decision.faults) and answer.outcome.residual <= LEARNING_TOLERANCE
+            sound = (
+                not any(decision.faults) and answer.outcome.evidence.residual <= LEARNING_TOLERANCE
+            )
             sound &= planner.held is None  # an operator's inputs are not the policy's
             learning.note(step, seen, answer.known, plan, sound and exploration is None)
 
@@ -193,5 +198,6 @@ class DeployedAgent:
         report, outcome = self._report, decision.answer.outcome
         self._solved = self._spec.problem, decision.answer.solution
         report.latest = tuple(compress(FAULTS, decision.faults))
+        report.evidence = outcome.evidence
         report.faults.update(report.latest)
-        report.solves.append((seconds, outcome.iterations, outcome.residual))
+        report.solves.append((seconds, outcome.iterations, outcome.evidence))

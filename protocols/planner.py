@@ -13,8 +13,10 @@ from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution, plans
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
+from meshmpc.mpc.ties import range_prices
 from meshmpc.protocols.admm import penalty
 from meshmpc.protocols.admm.iteration import Consensus
+from meshmpc.protocols.admm.profile import UNHEARD, Offer, Profile
 from meshmpc.protocols.admm.run import Start, run
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Outcome, Stop
@@ -59,9 +61,7 @@ class Planner:
         if self._lets_go:
             parameters = without_tracking(self.problem, parameters)
         self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
-        fixed, count = self.settings.penalty, len(self.sharing.entries)
-        self._offer = np.full((count, 2), fixed) if fixed else penalty.offer(self.qp)
-        self._their_offer = np.where(self._offer > 0, self._offer, [1, 0])  # until it is heard
+        self._offer: Offer | None = None
 
     def hold(self, held: Mask | None) -> None:
         """Plan with these inputs as they are.
@@ -131,18 +131,28 @@ class Planner:
         What a neighbour does not tell stays as it was `expected`.
         """
         links, sharing, known = self.links, self.sharing, expected.copy()
+        offer = self._offer_for(known)
         for peer, (columns, edge) in enumerate(zip(sharing.lent, sharing.edges, strict=True)):
-            links.post(peer, known[0].take(columns).tobytes() + self._offer[edge].tobytes())
+            links.post(peer, known[0].take(columns).tobytes() + offer.rows[edge].tobytes())
         heard, absent = await links.listen_until(stop.greeting), []
         for peer, (columns, edge) in enumerate(zip(sharing.borrowed, sharing.edges, strict=True)):
-            payload, count = heard[peer], len(columns)
-            whole = payload is not None and len(payload) == 8 * (count + self._offer[edge].size)
+            payload, count, rows = heard[peer], len(columns), self._their_rows[edge]
+            whole = payload is not None and len(payload) == 8 * (count + rows.size)
             if whole and finite(numbers := np.frombuffer(payload or b"")):
-                known[0, columns] = numbers[:count]
-                self._their_offer[edge] = numbers[count:].reshape(-1, 2)
+                known[0, columns], rows[:] = numbers[:count], numbers[count:].reshape(rows.shape)
             else:
                 absent.append(peer)
-        if self.settings.penalty:
-            return known, Start(self.consensus, self._offer[:, 0], False, absent)
-        base = penalty.agreed(self._offer, self._their_offer, sharing.is_copy)
-        return known, Start(self.consensus, base, True, absent)
+        profile = Profile.agreed(offer, self._their_rows, sharing)
+        return known, Start(self.consensus, profile, self.settings.penalty, absent)
+
+    def _offer_for(self, known: Array) -> Offer:
+        """It changes with the parameters, and with the prices on the horizon."""
+        swing, offer = 0.0, self._offer
+        if self.problem.cost.purchases is not None:
+            swing = float(range_prices(self.problem, np.nan_to_num(known)).mean(axis=0).max())
+        if offer is None or (swing != offer.swing and len(offer.rows)):
+            offer = Offer.of(self.qp, swing)
+        if self._offer is None:
+            self._their_rows = np.where(offer.rows > 0, offer.rows, UNHEARD)
+        self._offer = offer
+        return offer

@@ -41,7 +41,7 @@ groups:
         annotations: {summary: "A process keeps being restarted."}
       - alert: MeshmpcFallingBack
         expr: >-
-          rate(meshmpc_fallbacks_total{cause=~"measurement|neighbour|solver"}[10m])
+          rate(meshmpc_fallbacks_total{cause=~"measurement|neighbour|solver|shared_limit|rate_limit"}[10m])
           / ignoring (agent, cause) group_left rate(meshmpc_steps_total[10m]) > 0.05
         for: 5m
         labels: {severity: warning}

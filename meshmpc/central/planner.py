@@ -1,7 +1,6 @@
 """Agents that hand their questions to one centralised solver, in place of ADMM."""
 
 import asyncio
-from math import inf
 
 from meshmpc.central.program import CentralQp
 from meshmpc.mpc.arrays import SolveError
@@ -9,6 +8,7 @@ from meshmpc.mpc.local import Question
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.stages import Stages
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.admm.run import Start
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.links import Links
@@ -42,14 +42,14 @@ class Centre:
             try:
                 answers = [*map(_answer, questions, self._program.solve(questions))]
             except SolveError:
-                answers = [Answer(each.known, Outcome(False, 0, inf)) for each in questions]
+                answers = [Answer(each.known, Outcome(False, 0, Evidence())) for each in questions]
             for future, result in zip(waiting, answers, strict=True):
                 future.set_result(result)
         return await answer
 
 
 def _answer(question: Question, plan: Plan) -> Answer:
-    return Answer(question.known, Outcome(True, 0, 0), plan)
+    return Answer(question.known, Outcome(True, 0, Evidence(0, 0, 0)), plan)
 
 
 class _CentralPlanner(Planner):

@@ -1,7 +1,7 @@
 """The network's MPC problem as one sparse QP, solved through qpsolvers.
 
 It is written stage by stage from the agents' descriptions, and shares nothing with the local
-QPs or with ADMM but the stage matrices and the rows of the limits.
+QPs or with ADMM but the stage matrices, the rows of the limits and the tie-break.
 """
 
 from collections.abc import Sequence
@@ -15,6 +15,7 @@ from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.solvers import Backend, Program
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.ties import tie_break
 
 
 class CentralQp:
@@ -65,7 +66,7 @@ class CentralQp:
         known = self._completion @ (known * self._is_known)
         linear = self._place.T @ (self._weights @ known)
         lower, upper = np.full((2, len(linear)), [[-np.inf], [np.inf]])
-        settled, row_data = [], []
+        settled, row_data, curvatures = [], [], np.zeros(len(linear))
         for each, question, inputs, scales in zip(
             self._stages, questions, self._inputs, self._scales, strict=True
         ):
@@ -77,6 +78,9 @@ class CentralQp:
                 lower[inputs[0]] = upper[inputs[0]] = question.action
             if question.exploration is not None:
                 linear[inputs[0]] += question.exploration * scales.input
+            if ties := tie_break(each.problem, question.known):
+                curvatures[inputs] = 2 * ties.weights * scales.input**2
+                linear[inputs] += (ties.slopes - 2 * ties.weights * limits.safe) * scales.input
             settled.append(settled_by_action(each.problem) & (question.action is not None))
             row_data.append(_row_data(each, settled[-1], self._hard[each]))
         row_lower, row_upper, prices = np.hstack(row_data)
@@ -87,7 +91,8 @@ class CentralQp:
         # The priced rows that the action settles are constants; only their multipliers matter.
         def solved(extra: Array) -> Backend:
             program = Program(
-                self._place.T @ self._weights @ self._place / self._cost,
+                (self._place.T @ self._weights @ self._place + sparse.diags(curvatures))
+                / self._cost,
                 sparse.diags(1 / lengths[used]) @ rows[used],
                 prices[used] * lengths[used] / self._cost,
             )

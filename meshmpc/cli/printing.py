@@ -81,6 +81,10 @@ def summary_lines(summary: Summary) -> Iterator[str]:
 def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterator[str]:
     ending = "converged" if solution.converged else "did NOT converge"
     yield f"{name} = {solution.value:.8g} ({ending} in {counted(solution.iterations, 'iteration')})"
+    yield (
+        f"Primal residual {solution.primal_residual:.2g}, dual residual "
+        f"{solution.dual_residual:.2g}, estimated loss {solution.loss:.2g}"
+    )
     for agent, signals in list(scenario.signals.items())[:MOST_AGENTS]:
         action = solution.action.get(agent)
         yield f"\n{agent}" + ("" if action is None else f": action {_numbers(action, 0)}")

@@ -12,6 +12,8 @@ MESSAGES = {
     "solver": "an agent could not solve its problem, and fell back on its last plan or safe input",
     "silent_agent": "an agent's input came too late, and its last plan stood in",
     "safe_input": "an agent had no plan, and its safe input was applied",
+    "shared_limit": "the planned inputs broke a shared or varying limit, and were scaled down",
+    "rate_limit": "an input had to move faster than its rate limit, to keep another hard limit",
 }
 log = logging.getLogger("meshmpc")
 

@@ -10,13 +10,15 @@ from meshmpc.actors.ticks import Tick
 from meshmpc.driver.stretch import Stretch
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.world import OVERRIDES
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
 from meshmpc.protocols.step import FAULTS
 from meshmpc.scenario.loading import Scenario
 
 SECONDS = [digit * 10.0**power for power in range(-4, 2) for digit in (1, 2, 5)]
 ITERATIONS = [1, 2, 5, 10, 15, 20, 30, 50, 100, 200, 500, 1000]
-CAUSES = ("measurement", "neighbour", "solver", "silent_agent", "safe_input")
+CAUSES = ("measurement", "neighbour", "solver", "silent_agent", "safe_input", *OVERRIDES)
 
 
 class Metrics:
@@ -50,9 +52,15 @@ class Metrics:
         self.iterations = self._histogram(
             "admm_iterations", "Iterations of an ADMM run.", ITERATIONS
         )
-        self.residual = self._gauge(
-            "admm_residual", "Relative residual of the last ADMM run.", "agent"
-        )
+        self._evidence = {
+            field: self._gauge(f"admm_{field}", text, "agent")
+            for field, text in (
+                ("primal_residual", "How far the last ADMM run's values are from agreement."),
+                ("dual_residual", "How far the last ADMM run's prices are from agreement."),
+                ("residual", "The larger of the last ADMM run's two residuals."),
+                ("loss", "The agent's share of what the last plan may cost above the best."),
+            )
+        }
         self.td_error = self._gauge("td_error", "Mean size of the latest TD errors.")
         self.version = self._gauge(
             "policy_version", "Rises with each change of policy or settings."
@@ -74,7 +82,8 @@ class Metrics:
     def label(self, scenario: Scenario) -> None:
         """The counters of agents that stay go on, and those of the others are dropped."""
         gone, self._names = {*self._names} - {*scenario.names}, scenario.names
-        for metric in (self.fallbacks, self.residual, self.up, *(c for c, _ in self._of_agents)):
+        counters = (counter for counter, _ in self._of_agents)
+        for metric in (self.fallbacks, self.up, *self._evidence.values(), *counters):
             for name in gone:
                 metric.remove_by_labels({"agent": name})
         for counter, children in self._of_agents:
@@ -111,7 +120,7 @@ class Metrics:
             self.solve_time.observe(seconds)
             self.iterations.observe(iterations)
         if report.solves:
-            self.residual.labels(name).set(report.solves[-1][2])
+            self._show(name, report.solves[-1][2])
 
     def learned(self, td_errors: Array) -> None:
         known = td_errors[np.isfinite(td_errors)]
@@ -128,8 +137,14 @@ class Metrics:
         for iterations in stretch.iterations:
             self.iterations.observe(iterations)
             self.step_time.observe(seconds / len(stretch.iterations))
-        for name, residual in zip(self._names, stretch.residuals[-1], strict=True):
-            self.residual.labels(name).set(residual)
+        for name, evidence in zip(self._names, stretch.evidence[-1], strict=True):
+            self._show(name, Evidence(*evidence))
+        for _, agent, cause in np.argwhere(stretch.overrides):
+            self.fallbacks.labels(self._names[agent], OVERRIDES[cause]).inc()
+
+    def _show(self, agent: str, evidence: Evidence) -> None:
+        for field, gauge in self._evidence.items():
+            gauge.labels(agent).set(getattr(evidence, field))
 
     def _steps(self, costs: Array, states: Array, inputs: Array) -> None:
         self.steps.inc(len(costs))

@@ -8,6 +8,7 @@ import numpy as np
 
 from meshmpc.actors.fleet import Fleet
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.loading import Scenario
 
@@ -21,9 +22,10 @@ class Stretch:
     inputs: Array
     costs: Array  # by agent
     violated: Array  # by agent
+    overrides: Mask  # by agent, for each of `OVERRIDES`
     td_errors: Array  # NaN where the transition was dropped, or nothing is learned
     iterations: Array
-    residuals: Array  # by agent
+    evidence: Array  # by agent: the primal residual, the dual residual and the loss
     faults: Mask  # by agent, for each of `FAULTS`
 
     @classmethod
@@ -62,11 +64,11 @@ async def run_stretch(
         agents, (first, steps, new_episode is not None)
     )
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
-    truth, readings, inputs, costs, violated = results[PLANT][0]
+    truth, readings, inputs, costs, violated, overrides = results[PLANT][0]
     records = np.array([results[agent][0] for agent in agents])
-    shares, iterations, residuals = records[..., :3].transpose(2, 0, 1)
-    faults = records[..., 3:].transpose(1, 0, 2) > 0
+    shares, iterations = records[..., :2].transpose(2, 0, 1)
+    evidence, faults = np.split(records[..., 2:].transpose(1, 0, 2), [len(Evidence._fields)], 2)
     with np.errstate(all="ignore"):
-        solving = shares.sum(axis=0), iterations.max(axis=0), residuals.T, faults
+        solving = shares.sum(axis=0), iterations.max(axis=0), evidence, faults > 0
     snapshots = {member: snapshot for member, (_, snapshot) in results.items()}
-    return Stretch(truth, readings, inputs, costs, violated, *solving), snapshots
+    return Stretch(truth, readings, inputs, costs, violated, overrides, *solving), snapshots

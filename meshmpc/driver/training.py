@@ -196,7 +196,7 @@ class TrainingRun:
             ]
         details = [
             stretch.iterations,
-            stretch.residuals.max(axis=1),
+            stretch.evidence[..., :2].max(axis=(1, 2)),
             stretch.readings,
             stretch.inputs,
             stretch.costs,

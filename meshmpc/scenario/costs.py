@@ -15,8 +15,6 @@ from meshmpc.scenario.columns import Columns, Delay, Source
 from meshmpc.scenario.signals import Signals, label, row_of
 from meshmpc.scenario.varying import all_values
 
-SMOOTHING = 0.02  # of an input's price, added over its range, so that its plan is unique
-
 
 def move_delays(given: schema.Cost, own: Signals) -> list[Delay]:
     """A move is an input less that of one step before."""
@@ -75,33 +73,32 @@ def build_cost(given: schema.Cost, columns: Columns, outputs: Array, place: str)
     )
 
 
-def smoothed(
+def with_usual_prices(
     cost: Cost, given: schema.Cost, columns: Columns, limits: InputLimits, place: str
 ) -> Cost:
-    """With a slight weight on each input that has only a price. The plant does not charge it."""
+    """Marks the inputs that have only a price, for which `mpc/ties.py` makes the plan unique.
+
+    Each also gets a term of weight zero, so that `weights` has the shape that stored policies have.
+    """
     own, layout = columns.own, columns.layout
     weight = cost.R + numbers.weight(given.move, layout.inputs, f"{place}.move", "")
-    prices, bare = (
-        np.abs(all_values(columns.values["cost.price"])).max(axis=0),
-        np.diag(weight) == 0,
-    )
-    slight = (
-        SMOOTHING * prices / np.where(limits.upper > limits.lower, limits.upper - limits.lower, 1)
-    )
-    for number in np.flatnonzero(bare & ~(slight > 0)):
-        name = label(own.inputs[number])
-        raise InputError(
-            place, f"{name} needs a weight in R or `move`, or else a price and both limits"
-        )
-    numbers.weight(
-        weight + np.diag(bare * slight), layout.inputs, f"{place}.move", "", definite=True
-    )
+    bare, usual = np.diag(weight) == 0, np.zeros(layout.inputs)
+    for number in np.flatnonzero(bare):
+        prices = np.abs(all_values(columns.values["cost.price"])[:, number])
+        if not (prices.any() and np.isfinite(limits.ranges[number])):
+            name = label(own.inputs[number])
+            raise InputError(
+                place, f"{name} needs a weight in R or `move`, or else a price and both limits"
+            )
+        usual[number] = prices[prices > 0][0]  # the first, since later ones must change no plan
+    numbers.weight(weight + np.diag(usual), layout.inputs, f"{place}.move", "", definite=True)
     rows = np.eye(layout.size)[layout.u]
     rows[:, -1] = -limits.safe
     return replace(
         cost,
         errors=np.vstack([cost.errors, rows[bare]]),
-        weights=np.append(cost.weights, slight[bare]),
+        weights=np.append(cost.weights, np.zeros(bare.sum())),
+        usual_prices=usual if bare.any() else None,
     )
 
 

@@ -82,7 +82,13 @@ class Scenario:
         hold = file.dt if file.time == "continuous" else None
         simulation = file.simulation
         self.world = World(
-            parts, file.horizon, hold, sums, simulation.common_noise, simulation.disturbance_lead
+            parts,
+            file.horizon,
+            hold,
+            sums,
+            simulation.common_noise,
+            simulation.disturbance_lead,
+            file.deployment.tolerance,
         )
 
     @property

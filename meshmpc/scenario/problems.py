@@ -12,7 +12,7 @@ from meshmpc.mpc.problem import InputLimits, Problem
 from meshmpc.plant.world import InputSum, Timed
 from meshmpc.scenario import schema
 from meshmpc.scenario.columns import Columns
-from meshmpc.scenario.costs import build_cost, move_delays, riccati, smoothed
+from meshmpc.scenario.costs import build_cost, move_delays, riccati, with_usual_prices
 from meshmpc.scenario.learnable import with_learned
 from meshmpc.scenario.limits import build_soft_limits, planned_sums
 from meshmpc.scenario.models import Description
@@ -95,7 +95,7 @@ def build_problem(
         file.discount,
         layout,
         dynamics,
-        smoothed(cost, agent.cost, columns, inputs, f"{place}.cost"),
+        with_usual_prices(cost, agent.cost, columns, inputs, f"{place}.cost"),
         build_soft_limits(agent.limits, agent.cost, columns, outputs, place),
         inputs,
         outputs,

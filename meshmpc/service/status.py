@@ -11,6 +11,7 @@ from meshmpc.actors.ticks import Tick
 from meshmpc.actors.watcher import UP
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.plant.station import Flag
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
 from meshmpc.service.commands import ROLES
 from meshmpc.service.core import Service
@@ -33,7 +34,15 @@ class InputStatus(BaseModel):
     following: bool
 
 
-class AgentStatus(Process):
+class Convergence(BaseModel):
+    """Of the last step's plan. Each is None while there is no plan."""
+
+    primal_residual: float | None
+    dual_residual: float | None
+    loss: float | None
+
+
+class AgentStatus(Process, Convergence):
     version: int
     converged: bool  # at its last step
     unconverged_steps: int
@@ -47,7 +56,7 @@ class SiteStatus(Process):
     cause: str | None
 
 
-class Status(BaseModel):
+class Status(Convergence):
     scenario: str
     service: str  # the name that its actors bear
     step: int
@@ -79,6 +88,7 @@ def status(service: Service) -> Status:
         )
         agents[name] = AgentStatus(
             **found.get(index, {}),
+            **_finite(report.evidence),
             version=report.version,
             converged=not {"unconverged", "solver"} & {*report.latest},
             unconverged_steps=service.observer.unconverged_steps[name],
@@ -96,7 +106,9 @@ def status(service: Service) -> Status:
         )
         sites[side.name] = SiteStatus(**vars(process), connected=not cause, cause=cause)
     points = [point for report in sides.values() for point in report.points]
+    evidence = [seen.reports.get(index, Report()).evidence for index in range(len(agents))]
     return Status(
+        **_finite(Evidence.of_all(evidence)),
         scenario=seen.scenario.file.name,
         service=service.state.name,
         step=service.plant_status.step,
@@ -146,6 +158,10 @@ def processes(service: Service) -> dict[int, dict[str, Any]]:
             )
             found[member] = {"pid": pid, "node": node, "state": state}
     return found
+
+
+def _finite(evidence: Evidence) -> dict[str, float | None]:
+    return {key: each if np.isfinite(each) else None for key, each in evidence._asdict().items()}
 
 
 def _inputs(

@@ -15,6 +15,7 @@ from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.topology import Place
 from meshmpc.scenario.equipment import period_warnings, sites_of
+from meshmpc.scenario.exact_penalties import cheap_limits
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
 from meshmpc.scenario.warnings import (
@@ -79,7 +80,7 @@ def check(
         *short_horizons(network),
     ]
     with np.errstate(all="ignore"):
-        warnings += model_warnings(network)
+        warnings += [*cheap_limits(network), *model_warnings(network)]
     stated, rounds = period or file.deployment.period or file.dt, None
     if stated or len(agents) <= MOST_AGENTS_UNASKED:
         rounds = rounds_needed(network)

@@ -13,7 +13,9 @@ from meshmpc.driver.arguments import deployment_for, observations
 from meshmpc.driver.faults import FaultLog
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import Runtime, members_of, run_on
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.world import OVERRIDES
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
@@ -23,9 +25,11 @@ from meshmpc.storage.policy import PolicyLike, parameters_for
 class Controller:
     """The agents run in this process, and keep their warm starts between calls.
 
-    After each `act`, `converged` says whether ADMM met its tolerance, `rounds` how many it took,
-    and `fallback` names the agents that could not solve, and so gave their last plan or their safe
-    input. Either fault is also logged when it begins.
+    After each `act`, `converged` says whether ADMM met its tolerance, and `rounds` how many it took.
+    The evidence is in `primal_residual`, `dual_residual` and `loss`, which estimates how much more
+    the plan costs than the best one. `fallback` names the agents whose input is not the planned one:
+    they could not solve, or it had to be overridden to keep a hard limit. Each kind of fault is also
+    logged when it begins.
     """
 
     def __init__(
@@ -47,6 +51,7 @@ class Controller:
     def reset(self) -> None:
         """Go back to step 0 of the schedules, and forget the last plan and input."""
         self.converged, self.rounds = True, 0
+        self.primal_residual = self.dual_residual = self.loss = 0.0
         self.fallback: list[str] = []
         self._step, self._log, self._interrupted = 0, FaultLog(), False
         self._applied = self._network.world.input_limits.initial
@@ -83,7 +88,8 @@ class Controller:
         found = run_on(self._loop, self._fleet.each("act", calls))
         wanted = np.concatenate([found[index].input for index in calls])
         self._applied = world.allowed(wanted, previous, self._step)
-        self._take({name: found[index] for index, name in enumerate(network.names)})
+        decisions = {name: found[index] for index, name in enumerate(network.names)}
+        self._take(decisions, world.overrides(wanted, self._applied, previous))
         return self._by_name(self._applied)
 
     def close(self) -> None:
@@ -104,11 +110,15 @@ class Controller:
         places = zip(self._network.names, self._network.world.inputs, strict=True)
         return {name: inputs[place].copy() for name, place in places if place.stop > place.start}
 
-    def _take(self, decisions: dict[str, Decision]) -> None:
-        for name, decision in decisions.items():
-            self._log.note(self._step, name, compress(FAULTS, decision.faults))
+    def _take(self, decisions: dict[str, Decision], overrides: Mask) -> None:
+        self.fallback = []
+        for (name, decision), own in zip(decisions.items(), overrides.tolist(), strict=True):
+            self._log.note(self._step, name, compress(FAULTS + OVERRIDES, [*decision.faults, *own]))
+            if decision.answer.solution is None or any(own):
+                self.fallback.append(name)
         outcomes = [decision.answer.outcome for decision in decisions.values()]
         self.converged = all(outcome.converged for outcome in outcomes)
         self.rounds = 1 + max(outcome.iterations for outcome in outcomes)
-        self.fallback = [name for name, each in decisions.items() if each.answer.solution is None]
+        evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
+        self.primal_residual, self.dual_residual, self.loss = evidence
         self._step, self._interrupted = self._step + 1, False

@@ -23,7 +23,7 @@ from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, Noise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.world import Plant
+from meshmpc.plant.world import OVERRIDES, Plant
 from meshmpc.protocols.step import FAULTS
 from meshmpc.scenario.graph import places_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
@@ -42,7 +42,7 @@ class Evaluation:
     unconverged_steps: int  # over all episodes: a solve failed, or missed its tolerance
     states: list[Array]  # one row for each step, with the agents' states end to end
     inputs: list[Array]
-    fallback_steps: int = 0  # over all episodes: a measurement, a message or a plan was missing
+    fallback_steps: int = 0  # over all episodes: something was missing, or an input was overridden
     rounds: list[Indices] = field(default_factory=list)  # of messages, at each step
     warnings: list[str] = field(default_factory=list)  # in words; not by episode
     outputs: list[Array] = field(default_factory=list)  # what sensors without noise would give
@@ -103,8 +103,9 @@ def evaluate(
         return done
 
     done = with_fleet(network, runtime, work)
-    faults = np.concatenate([each.faults.any(axis=1) for each in done])
-    counts = zip(FAULTS, faults.sum(axis=0).tolist(), strict=True)
+    whole, causes = Stretch.joined(done), FAULTS + OVERRIDES
+    faults = np.concatenate([whole.faults, whole.overrides], 2).any(axis=1)
+    counts = zip(causes, faults.sum(axis=0).tolist(), strict=True)
     warnings = [f"at {n} of {len(faults)} steps, {MESSAGES[fault]}" for fault, n in counts if n]
     if not (changes or plant) and any(agent.plant.changes for agent in network.agents.values()):
         warnings.append("the plant's `changes` were left out; give --changes to apply them")
@@ -117,7 +118,7 @@ def evaluate(
         unconverged_steps=int((unconverged | failed).sum()),
         states=[each.truth[:, network.world.shown] for each in done],
         inputs=[each.inputs for each in done],
-        fallback_steps=int(faults[:, np.not_equal(FAULTS, "unconverged")].any(axis=1).sum()),
+        fallback_steps=int(faults[:, np.not_equal(causes, "unconverged")].any(axis=1).sum()),
         rounds=[1 + each.iterations.astype(int) for each in done],
         warnings=warnings,
         outputs=[each.truth[:, network.world.measured] for each in done],

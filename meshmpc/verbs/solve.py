@@ -14,6 +14,7 @@ from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, gradient
 from meshmpc.plant.world import at_step
+from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
@@ -39,6 +40,11 @@ class Solution:
     multipliers: dict[str, Array]  # of the soft limits: positive at an upper, negative at a lower
     gradient: dict[str, dict[str, Array]]  # of the value, in each learned block
     outputs: dict[str, Array] = field(default_factory=dict)  # y(0..N); the states, if it has none
+    # The evidence for `converged`: ADMM's relative residuals, and an estimate of how far `value` may
+    # be from the least, in the cost's own unit.
+    primal_residual: float = 0.0
+    dual_residual: float = 0.0
+    loss: float = 0.0
 
 
 def solve(
@@ -107,6 +113,7 @@ def solve(
         multipliers={name: plan.multipliers for name, plan in plans.items()},
         gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
         outputs={n: plan.trajectory @ plan.stages.problem.outputs.T for n, plan in plans.items()},
+        **Evidence.of_all([outcome.evidence for outcome in outcomes])._asdict(),
     )
 
 

@@ -3,17 +3,16 @@
 import struct
 from asyncio import get_running_loop
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.admm.iteration import PRICE, VALUE
+from meshmpc.protocols.admm.residuals import Costs
 from meshmpc.protocols.admm.sharing import Sharing
-from meshmpc.protocols.admm.stopping import Progress, Stop
+from meshmpc.protocols.admm.stopping import Heard, Stop
 from meshmpc.protocols.links import Links
 
-_NEWS = struct.Struct("<dd")
 _ROW = 24  # bytes for one entry
 _FINISHED = b""
 
@@ -32,10 +31,12 @@ class Exchange:
         self._cuts = [slice(_ROW * edge.start, _ROW * edge.stop) for edge in sharing.edges]
         self._expected, raw = expected, expected.tobytes()
         self._last = [raw[cut] for cut in self._cuts]
+        self._costs = [Costs()] * len(self._cuts)
         self._running, self._absent = set(range(len(self._cuts))), set(absent)
         self._clock = get_running_loop().time
         self.lost = bool(absent)  # some neighbour's message did not come in fair time
-        self.finished: list[slice] = []  # the edges whose other end has stopped
+        self._width = (stop.bits + 7) // 8
+        self._header = struct.Struct(f"<dd{self._width}s")
 
     @property
     def is_late(self) -> bool:
@@ -47,10 +48,12 @@ class Exchange:
         peers = self._running - self._absent - self._links.silent
         return [self._sharing.edges[peer] for peer in peers]
 
-    async def round(self, ours: Array, progress: Progress) -> tuple[Array, list[Progress]]:
-        """The neighbours' rows for the same entries, and the progress of all that are running."""
-        links, stop, last = self._links, self._stop, self._last
-        header, raw = _NEWS.pack(*progress), ours.tobytes()
+    async def round(
+        self, ours: Array, bits: int, costs: Costs
+    ) -> tuple[Array, Heard]:
+        """The neighbours' rows for the same entries, and what they say of the stopping test."""
+        links, stop, last, size = self._links, self._stop, self._last, self._header.size
+        header, raw = self._header.pack(*costs, bits.to_bytes(self._width)), ours.tobytes()
         for peer in self._running:
             links.post(peer, header + raw[self._cuts[peer]])
         patience = self._clock() + stop.patience
@@ -58,23 +61,25 @@ class Exchange:
         heard = await links.gather(
             self._running - links.silent, patience if fair else stop.deadline, fair
         )
-        news: list[Any] = [progress]
-        for peer in self._running:
-            payload = heard[peer]
-            if payload and len(payload) == _NEWS.size + len(last[peer]):
-                news.append(_NEWS.unpack_from(payload))
-                last[peer] = payload[_NEWS.size :]
+        common, frozen = -1, []
+        for peer, payload in enumerate(heard):
+            if payload and len(payload) == size + len(last[peer]):
+                own, nearby, row = self._header.unpack_from(payload)
+                self._costs[peer], last[peer] = Costs(own, nearby), payload[size:]
+                common &= int.from_bytes(row)
                 self._absent.discard(peer)
-            elif payload == _FINISHED:
-                self._running = self._running - {peer}
-                self.finished.append(self._sharing.edges[peer])
-            elif peer in links.silent:
+                continue
+            if payload == _FINISHED:
+                self._running.discard(peer)
+            elif peer in self._running and peer in links.silent:
                 self.lost = True
+            elif peer in self._running:
+                common = 0
+            if peer in self._absent:
+                last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
             else:
-                news.append(Progress())
-        for peer in self._absent:
-            last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
-        return np.frombuffer(b"".join(last)).reshape(-1, 3), news
+                frozen.append(self._sharing.edges[peer])
+        return np.frombuffer(b"".join(last)).reshape(-1, 3), Heard(common, self._costs, frozen)
 
     def finish(self, early: bool) -> None:
         """Before the run's last possible round, neighbours must be told not to wait."""

@@ -12,8 +12,6 @@ accelerator is a relaxation: a signal's owner moves all the way, and the holder 
 averages over two iterations.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +19,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, Indices
 
 VALUE, PRICE, PENALTY = range(3)  # the columns of a message, which has a row for each entry
+_OPPOSED = np.array([[-1.0], [1.0]])
 HOLDER_KEEPS = 0.35  # this share of its target of two iterations ago
 
 
@@ -54,8 +53,7 @@ class Iterate(NamedTuple):
         return cls(target, target, penalty)
 
 
-@dataclass
-class Round:
+class Round(NamedTuple):
     """The messages of one iteration. The two ends of an edge see the same."""
 
     iteration: int
@@ -67,16 +65,14 @@ class Round:
         ours, theirs = self.ours, self.theirs
         return (ours[:, VALUE] + theirs[:, VALUE]) / 2, (ours[:, PRICE] - theirs[:, PRICE]) / 2
 
-    @cached_property
-    def disagreement(self) -> Array:
-        """The squares of the primal and the dual residual, added up for each entry."""
-        (x, price, penalty), (their_x, their_price, _) = self.ours.T, self.theirs.T
-        return np.asarray(penalty * (x - their_x) ** 2 + (price + their_price) ** 2 / penalty)
+    def gaps(self) -> Array:
+        """By how much the values differ, and by how much the prices fail to cancel."""
+        return np.abs(self.ours.T[:PENALTY] + _OPPOSED * self.theirs.T[:PENALTY])
 
 
-def message(now: Iterate, shared: Array) -> Array:
-    """From the local QP's answer to `now.target`."""
-    return np.array([shared, now.penalty * (now.target - shared), now.penalty]).T
+def message(now: Iterate, shared: Array, proposed: Array) -> Array:
+    """From the local QP's answer to `now.target`, and the penalty that we propose to go on with."""
+    return np.array([shared, now.penalty * (now.target - shared), proposed]).T
 
 
 def asked(now: Iterate, theirs: Array) -> Array:

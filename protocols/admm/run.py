@@ -1,18 +1,16 @@
 """One agent's side of one ADMM run."""
 
 from itertools import count
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, SolveError
+from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import LocalQp, Question
 from meshmpc.mpc.solution import Solution
 from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import (
     HOLDER_KEEPS,
-    PRICE,
     Consensus,
     Iterate,
     Round,
@@ -22,20 +20,22 @@ from meshmpc.protocols.admm.iteration import (
     relaxed,
     with_penalty,
 )
-from meshmpc.protocols.admm.penalty import next_review, reviewed
+from meshmpc.protocols.admm.penalty import Balancer
+from meshmpc.protocols.admm.profile import Profile
+from meshmpc.protocols.admm.residuals import Evidence, Residuals
 from meshmpc.protocols.admm.sharing import Sharing
-from meshmpc.protocols.admm.stopping import Criterion, Outcome, Progress, Stop
+from meshmpc.protocols.admm.stopping import Criterion, Outcome, Stop
 from meshmpc.protocols.links import Links
 
-HALF_WAY_AFTER = 400  # iterations; from there on, the textbook proof of convergence applies
+HALF_WAY_AFTER = 400  # iterations; from there on, the step is the textbook's
 
 
 class Start(NamedTuple):
     """What the greetings have settled."""
 
     consensus: Consensus
-    base: Array  # the agreed penalty, before the consensus's factors
-    adaptive: bool  # whether to rebalance it
+    profile: Profile
+    penalty: float | None  # a fixed one, in place of the profile's curvatures and their rebalancing
     absent: list[int]  # neighbours that sent no greeting
 
 
@@ -49,40 +49,38 @@ class Result(NamedTuple):
 async def run(
     qp: LocalQp, question: Question, sharing: Sharing, links: Links, start: Start, stop: Stop
 ) -> Result:
-    known, (values, prices, factors) = question.known, start.consensus
-    values = np.where(np.isfinite(values), values, known[0, sharing.columns])
-    now, kept = Iterate.at(values, prices, start.base * factors), HOLDER_KEEPS * sharing.is_copy
-    exchange = Exchange(
-        links, sharing, stop, np.array([values, -prices, now.penalty]).T, start.absent
-    )
-    criterion, progress = Criterion(qp, sharing, known, start.base, stop.tolerance), Progress()
-    review_at, earlier = int(start.adaptive), None
+    present, (values, prices, factors) = question.known[0, sharing.columns], start.consensus
+    values = np.where(np.isfinite(values), values, present)
+    base = np.full(len(values), start.penalty) if start.penalty else start.profile.curvatures
+    now, kept = Iterate.at(values, prices, base * factors), HOLDER_KEEPS * sharing.is_copy
+    expected = np.array([values, -prices, now.penalty]).T
+    exchange = Exchange(links, sharing, stop, expected, start.absent)
+    residuals = Residuals(sharing, start.profile, present, values, stop.tolerance)
+    criterion = Criterion(residuals, stop, qp.solution)
+    balancer = Balancer(now.penalty, sharing.is_copy, residuals)
     try:
         qp.pose(question, now.penalty)
         for done in count(1):
-            ours = message(now, qp.solve(now.target))
-            theirs, news = await exchange.round(ours, progress)
-            wanted, latest = asked(now, theirs), Round(done, ours, theirs)
-
-            last = done == stop.iterations or exchange.is_late
-            if last or (stop.radius < inf and done >= criterion.due):
-                progress = criterion.judge(now, latest, wanted, news)
-            if last or progress.settled > stop.radius:
+            ours = message(now, qp.solve(now.target), balancer.proposed)
+            criterion.prepare(done)
+            theirs, heard = await exchange.round(ours, criterion.bits, residuals.costs)
+            latest = Round(done, ours, theirs)
+            criterion.judge(latest, heard)
+            if criterion.is_settled or done == stop.iterations or exchange.is_late:
                 break
 
+            wanted = asked(now, theirs)
             now = relaxed(now, wanted, kept) if done < HALF_WAY_AFTER else half_way(now, wanted)
-            if done == review_at:
-                penalty = reviewed(start.base, sharing, exchange.live, earlier, latest)
-                review_at, earlier = next_review(done), latest
+            if not start.penalty and balancer.is_due(done):
+                penalty = balancer.after(latest, now.penalty, exchange.live)
                 if (penalty != now.penalty).any():
                     now = with_penalty(now, latest, penalty)
                     qp.pose(question, now.penalty)
     except SolveError:
         qp.discard()
         exchange.finish(early=True)
-        return Result(None, Consensus.unknown(len(values)), Outcome(False, 0, inf), exchange.lost)
+        failed = Outcome(False, 0, Evidence())
+        return Result(None, Consensus.unknown(len(values)), failed, exchange.lost)
     exchange.finish(early=done < stop.iterations)
-    converged = progress.settled > 0 and criterion.still_agreed(latest, exchange.finished, progress)
-    consensus = Consensus(*latest.midway(), now.penalty / start.base)
-    solution = qp.solution(ours[:, PRICE])
-    return Result(solution, consensus, Outcome(converged, done, criterion.residual), exchange.lost)
+    solution, outcome = criterion.result(latest, heard)
+    return Result(solution, Consensus(*latest.midway(), now.penalty / base), outcome, exchange.lost)

@@ -23,7 +23,9 @@ def test_policies_give_the_values_that_they_gave(released):
     for folder, right in runs(released):
         for scenario in (folder / "scenario.yaml", right["built_in"]):
             found = meshmpc.solve(scenario, right["state"], policy=folder, runtime="local")
-            assert found.value == pytest.approx(right["value"], rel=1e-6), folder.name
+            assert found.value == pytest.approx(right["value"], rel=right.get("tolerance", 1e-6)), (
+                folder.name
+            )
 
 
 def test_runs_are_reported_and_resumed(released, tmp_path):

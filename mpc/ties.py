@@ -1,0 +1,60 @@
+"""The tie-break that makes a plan unique where inputs have a price and no weight.
+
+Many plans of a linear cost can be equally good. For each such input, with a its distance from the
+safe value as a share of its range, and p the price of that range, stage k adds::
+
+    γ^k p (DELAY τ_k |a| + CURVE a²),    τ_k = k / (k + 1)
+
+So acting now is slightly cheaper than acting later, and the cost is strictly convex. p is the least
+price on the horizon, so this is about a thousandth of the bill. Where the safe value lies between
+the limits, |a| is not smooth, and a² stands in for it. A term that is small enough picks one of the
+linear programme's own solutions (Mangasarian and Meyer, SIAM J. Control Optim. 17, 1979).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.problem import Problem
+
+DELAY, CURVE = 3e-3, 1e-4
+CHEAPEST = 0.01  # p is at least this share of the agent's mean price, as a price can pass zero
+
+
+class TieBreak(NamedTuple):
+    """It costs ``Σ weights (u - safe)² + slopes (u - safe)``, by stage and input."""
+
+    weights: Array
+    slopes: Array
+
+    def value(self, distances: Array) -> Array:
+        return np.asarray(((self.weights * distances + self.slopes) * distances).sum(axis=(-2, -1)))
+
+
+def range_prices(problem: Problem, stages: Array) -> Array:
+    """What the whole range of each input costs at each stage. It is zero without both limits."""
+    assert problem.cost.purchases is not None
+    prices, ranges = stages[..., :-1, :] @ problem.cost.purchases[1].T, problem.inputs.ranges
+    return np.asarray(np.abs(prices) * np.where(np.isfinite(ranges), ranges, 0))
+
+
+def tie_break(problem: Problem, stages: Array) -> TieBreak | None:
+    """For the prices in these stage vectors, or in each of a stack. None if no input needs one."""
+    usual, limits = problem.cost.usual_prices, problem.inputs
+    if usual is None:
+        return None
+    ranges = np.where((usual > 0) & (limits.ranges > 0), limits.ranges, 1)
+    prices = range_prices(problem, stages)
+    mean = prices.mean(axis=-2, keepdims=True).max(axis=-1, keepdims=True)
+    least = np.where(prices > 0, prices, np.inf).min(axis=-2, keepdims=True)
+    floor = CHEAPEST * np.where(mean > 0, mean, usual * ranges)
+    price = np.maximum(np.nan_to_num(least, posinf=0), floor) * (usual > 0)
+    price = problem.discounts[:-1, None] * price
+
+    stage = np.arange(problem.horizon)[:, None]
+    delay = DELAY * stage / problem.horizon
+    side = 1.0 * (limits.safe == limits.lower) - (limits.safe == limits.upper)
+    return TieBreak(
+        price * (CURVE + delay * (side == 0)) / ranges**2, price * delay * side / ranges
+    )

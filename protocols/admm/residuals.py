@@ -1,0 +1,147 @@
+"""How far a plan is from the optimal one: a primal and a dual residual, each on its own scale.
+
+This is the test of Boyd et al., Found. Trends Mach. Learn. 3(1), 2011, section 3.3. After its local
+solve, each end of an edge has a value x and a price λ that are exactly optimal for its own cost. So
+the network's optimality conditions hold but for two things, in each shared entry::
+
+    r = |x - x'|    the two values differ
+    s = |λ + λ'|    the two prices do not cancel
+
+By their inequality (3.11), the cost is within ``Σ |λ| r + Σ s w`` of the least, where the size w is
+how far the entry may be from its optimal value. With J the cost of the neighbourhood's plans::
+
+    primal residual = max(max r / w, Σ |λ| r / J)        dual residual = Σ s w / J
+
+Neither w nor J depends on the penalty, on a unit or an origin, or on ADMM's prices.
+"""
+
+from collections.abc import Sequence
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.solution import Solution
+from meshmpc.protocols.admm.iteration import PRICE, VALUE, Round
+from meshmpc.protocols.admm.profile import Profile
+from meshmpc.protocols.admm.sharing import Sharing
+
+# A linear cost loses in proportion to an error, and a quadratic one only by its square. So J counts
+# a bill or a violation at this share, which holds it to a tolerance that is so much tighter.
+LINEAR = 0.03
+IDLE = 1e-3  # a plan that buys nothing counts as buying this share of all that it could
+FADE = 0.25  # an agent at rest goes by this share of the cost one hop away
+ROUNDING = 1e-13  # of a signal's distance from its origin; no size is finer than this can resolve
+
+
+class Evidence(NamedTuple):
+    """What a verdict on convergence rests on."""
+
+    primal_residual: float = inf
+    dual_residual: float = inf
+    loss: float = inf  # an estimate of the cost above the least, in the cost's own unit
+
+    @property
+    def residual(self) -> float:
+        return max(self.primal_residual, self.dual_residual)
+
+    @classmethod
+    def of_all(cls, agents: Sequence["Evidence"]) -> "Evidence":
+        """The largest residuals, and the sum of the losses."""
+        primal, dual, loss = zip(*agents, strict=True)
+        return cls(max(primal), max(dual), sum(loss))
+
+
+class Costs(NamedTuple):
+    """What an agent tells its neighbours of J."""
+
+    own: float = 0
+    nearby: float = 0  # the largest that it has heard of, faded with each hop
+
+
+class Residuals:
+    """One run's residuals at one agent. `measure` and `hear` set the scales, and `of` uses them."""
+
+    def __init__(
+        self, sharing: Sharing, profile: Profile, present: Array, start: Array, tolerance: float
+    ) -> None:
+        """`present` has each entry's measured value, and `start` its value as the run starts."""
+        self._sharing, self._profile = sharing, profile
+        self._present, self._start = present, np.abs(start)
+        self._finest = ROUNDING / min(tolerance, 1)
+        self.costs = Costs()
+        self._cost = self._least_cost = self._sized_for = 0.0
+        self.sizes = self._least_sizes = start
+
+    @property
+    def stage_cost(self) -> float:
+        return self._cost / self._sharing.horizon
+
+    def measure(self, solution: Solution) -> None:
+        """Note what this plan costs, and how far it moves each shared signal."""
+        sharing, stages, plan = self._sharing, solution.qp.stages, solution.trajectory
+        values, movement = plan.take(sharing.entries), np.zeros(plan.shape[1])
+        np.maximum.at(movement, sharing.columns, np.abs(values - self._present))
+        resolution = self._finest * (np.abs(values) + self._start) + 1e-150
+        self._least_sizes = np.maximum(movement[sharing.columns], resolution)
+
+        of_plan = np.vdot(stages.weights.diagonal(0, 1, 2)[:, :-1], plan[:, :-1] ** 2)
+        of_entries = self._profile.curvatures.dot(resolution**2)
+        self._least_cost = float(self._finest**2 * of_plan + of_entries + 1e-300)
+        squares, linear = stages.magnitude(plan)
+        linear += IDLE * self._profile.offer.swing * sharing.horizon
+        self.costs, self._sized_for = Costs(squares + LINEAR * linear, self.costs.nearby), 0
+
+    def hear(self, neighbours: Sequence[Costs]) -> None:
+        own = total = nearby = self.costs.own
+        for theirs, beyond in neighbours:
+            total, nearby = total + theirs, max(nearby, FADE * beyond)
+        self.costs, self._cost = Costs(own, nearby), max(total, nearby, self._least_cost)
+        if not 0.5 * self._sized_for < self._cost < 2 * self._sized_for:
+            self.sizes, self._sized_for = self._sizes(), self._cost
+
+    def of(self, latest: Round, left_out: Sequence[slice] = ()) -> Evidence:
+        """The two ends of an edge each report half of its loss."""
+        apart, mismatch = gaps = latest.gaps()
+        for edge in left_out:
+            gaps[:, edge] = 0
+        by_values = float(np.abs(latest.ours[:, PRICE]).dot(apart))
+        by_prices = float(mismatch.dot(self.sizes))
+        primal = max(float((apart / self.sizes).max(initial=0)), by_values / self._cost)
+        return Evidence(primal, by_prices / self._cost, (by_values + by_prices) / 2)
+
+    def with_violations(self, found: Evidence, solution: Solution, latest: Round) -> Evidence:
+        """Add the coming step's violations beyond the plan's, if the neighbours do as they say.
+
+        A plan that just keeps a limit puts a low price on a disagreement, but the plant charges the
+        limit's whole price for it, which is often far higher.
+        """
+        sharing, stages = self._sharing, solution.qp.stages
+        if not sharing.is_exposed:
+            return found
+        planned = solution.trajectory
+        actual = planned.flatten()
+        actual[sharing.entries[sharing.is_copy]] = latest.theirs[sharing.is_copy, VALUE]
+        actual = solution.qp.structure.completed(actual).reshape(planned.shape)
+        actual[1, stages.problem.layout.x] = stages.transition.dot(actual[0])
+        rounding = ROUNDING * np.vdot(
+            stages.problem.prices[:2], np.abs(planned[:2]) @ np.abs(stages.problem.soft.rows.T)
+        )
+        extra = (stages.violations(actual) - stages.violations(planned))[:2].sum()
+        extra = max(0.0, float(extra - rounding))
+        primal = max(found.primal_residual, extra / (LINEAR * self._cost))
+        return Evidence(primal, found.dual_residual, found.loss + extra)
+
+    def _sizes(self) -> Array:
+        """w is an entry's range, or the change that costs a stage's share of J, if that is less.
+
+        But it is no less than the plan moves the signal, or than a neighbour's signal can move it.
+        """
+        sharing, profile = self._sharing, self._profile
+        sizes = np.minimum(np.sqrt(2 * self.stage_cost / profile.curvatures), profile.ranges)
+        by_column, copies = np.zeros(profile.offer.gains.shape[1]), sharing.first_copies
+        by_column[sharing.columns[copies]] = sizes[copies]
+        driven = (profile.offer.gains * by_column).max(axis=1)
+        by_column[:], by_column[: len(driven)] = 0, driven
+        return np.asarray(np.max([sizes, self._least_sizes, by_column[sharing.columns]], axis=0))
