@@ -3,7 +3,10 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 CLOCKED := tests/actors tests/delivery tests/service
 
-.PHONY: install demo test quick lint
+.PHONY: install demo test quick quality lint
+
+# The tests start hundreds of processes, and each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 install: $(VENV)/installed
 
@@ -21,12 +24,19 @@ demo: install
 	$(BIN)/meshmpc train academic --steps 3000
 
 # Tests with servers and clocks mostly wait, so the others fill their pauses, at the lowest priority.
+# Each part lists its slowest tests, and records all durations in build/tests.
 test: export OMP_NUM_THREADS = 1
+test: PYTEST = $(BIN)/pytest -q --durations 15 --junitxml build/tests/$(1).xml
 test: $(VENV)/installed-dev
-	nice -n 19 $(BIN)/pytest -q -n 2 --dist worksteal tests $(addprefix --ignore ,$(CLOCKED) tests/cluster) & \
-	$(BIN)/pytest -q -n 2 --dist loadfile $(CLOCKED); clocked=$$?; \
-	$(BIN)/pytest -q tests/cluster; cluster=$$?; \
+	nice -n 19 $(call PYTEST,core) -n 2 --dist worksteal tests $(addprefix --ignore ,$(CLOCKED) tests/cluster) & \
+	$(call PYTEST,clocked) -n 2 --dist loadfile $(CLOCKED); clocked=$$?; \
+	$(call PYTEST,cluster) tests/cluster; cluster=$$?; \
 	wait $$! && test $$clocked$$cluster = 00
+
+# Long runs that judge how well models and policies are learned. CI keeps a short one of each kind.
+quality: export OMP_NUM_THREADS = 1
+quality: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist worksteal benchmarks/test_learning_quality.py
 
 # The core against independent answers, with no Ray and no server.
 quick: $(VENV)/installed-dev

@@ -13,6 +13,7 @@ from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
 
 WORTHWHILE = 25  # variables saved; fewer do not pay for the idle part's sum
+MANY = 200  # variables
 
 
 class Copies:
@@ -44,8 +45,10 @@ class Copies:
         felt = felt.take(structure.shared.take(places[0]) % problem.layout.size, 1)
         used = felt.any(axis=1)
         felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable
+        # These variables change with the penalty. In a large QP that costs more than a few save.
+        least = len(structure.free) / 2 if len(structure.free) > MANY else 0
         saved = places.size - len(places) * len(felt)
-        return cls(structure, felt, penalty) if saved >= WORTHWHILE else None
+        return cls(structure, felt, penalty) if saved >= max(WORTHWHILE, least) else None
 
     def idle(self, gap: Array) -> Array:
         """The part of the gap to the target that the copies close, whatever the variables."""

@@ -15,8 +15,8 @@ from meshmpc.mpc.copies import Copies
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
 
-MAX_DENSE_VARIABLES = 600
-MAX_DENSE_ENTRIES = 2500
+MAX_DENSE_VARIABLES = 1200
+MAX_DENSE_ENTRIES = 5000
 MAX_DENSE_GROWTH = 300.0
 
 

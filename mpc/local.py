@@ -39,7 +39,9 @@ class LocalQp:
 
     def __init__(self, structure: Structure, stages: Stages, solver: str = "auto") -> None:
         if solver == "auto":
-            solver = "daqp" if suits_condensing(stages, structure.free) else "osqp"
+            # OSQP is the quicker of the sparse solvers, but it crawls on a linear programme.
+            sparse = "osqp" if stages.problem.cost.usual_prices is None else "clarabel"
+            solver = "daqp" if suits_condensing(stages, structure.free) else sparse
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
         nothing: Array = np.zeros(0)

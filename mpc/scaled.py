@@ -4,7 +4,7 @@ With w the solver's variables, the trajectory is ``Z = span @ (w, given)``. So a
 changes is linear in what is given, and one product poses it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,17 @@ from meshmpc.mpc.forms import Condensed, Form, Sparse
 from meshmpc.mpc.solvers import Program, make_solver
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import OPEN, Structure
+
+LARGE = 50_000  # entries of a matrix, from which a sparse product can be quicker than a dense one
+
+
+class _Parts(NamedTuple):
+    """What the penalty does not change, unless there are `Copies`. All is in (w, given)."""
+
+    form: Form
+    hessian: Any
+    read: Any  # the shared entries
+    limits: tuple[Any, Array, Array, Array]
 
 
 class ScaledQp:
@@ -40,21 +51,19 @@ class ScaledQp:
         self.structure, self.stages, self.penalty, self.ties = structure, stages, penalty, ties
         self.dense = dense = solver == "daqp"
         self.copies = Copies.if_worthwhile(stages, structure, penalty) if dense else None
-        form, own_hessian = (earlier and earlier._reusable) or self._formed()
-        self.form: Form = form
-        self._reusable: tuple[Form, Any] | None = None if self.copies else (form, own_hessian)
-        self.count: int = form.span.shape[1] - len(structure.given)  # of variables
-        count, cost, read = self.count, structure.scales.cost, form.span[structure.shared]
+        parts = (earlier and earlier._reusable) or self._formed()
+        self._reusable: _Parts | None = None if self.copies else parts
+        self.form, own_hessian, read, (rows, sides, prices, rounding) = parts
+        self.count: int = self.form.span.shape[1] - len(structure.given)  # of variables
+        count, cost = self.count, structure.scales.cost
         pull = _scaled(read[:, :count], penalty / cost, None).T
-        hessian = own_hessian[:count, :count] / cost + pull @ read[:, :count]
+        hessian = own_hessian[:count, :count] / cost + self._in_kind(pull @ read[:, :count])
         if ties.size:
             diagonal = np.pad(2 * ties / cost, (0, count - len(ties)))
             hessian = hessian + (np.diag if dense else sparse.diags)(diagonal)
         size = self._sizes(hessian.diagonal())
         self.pull, self.read = _scaled(pull, -size, None), _scaled(read[:, :count], None, size)
 
-        rows, sides, prices, rounding = self._limits()
-        rows = rows @ form.span
         moved = _scaled(rows[:, :count], None, size)
         lengths = _row_lengths(moved)
         # A row that the variables move by no more than rounding is a constant.
@@ -67,8 +76,8 @@ class ScaledQp:
 
         slopes = _scaled(own_hessian[:count, count:], size / cost, None)
         rows = _scaled(rows[moving], 1 / lengths, None)
-        parts = read[:, count:], slopes, rows[:, count:]
-        self._posing = np.concatenate(parts) if dense else sparse.vstack(parts, format="csr")
+        posing = self._in_kind(read[:, count:]), slopes, rows[:, count:]
+        self._posing = np.concatenate(posing) if dense else sparse.vstack(posing, format="csr")
         hessian = np.eye(1) if structure.spare and count == 1 else _scaled(hessian, size, size)
         rows, prices = _scaled(rows[:, :count], None, size), prices[moving] * lengths / cost
         self.program = Program(hessian, rows, prices)
@@ -96,10 +105,17 @@ class ScaledQp:
             return None
         return earlier.solver.multipliers() * self.units / earlier.units
 
-    def _formed(self) -> tuple[Form, Any]:
+    def _formed(self) -> _Parts:
         given = self.stages, self.structure
         form = Condensed(*given, self.copies) if self.dense else Sparse(*given)
-        return form, form.hessian()
+        read = form.span[self.structure.shared]
+        if self.dense and read.size > LARGE and np.count_nonzero(read) < 0.05 * read.size:
+            read = sparse.csr_matrix(read)  # shared inputs and copies are variables themselves
+        rows, sides, prices, rounding = self._limits(form)
+        return _Parts(form, form.hessian(), read, (rows @ form.span, sides, prices, rounding))
+
+    def _in_kind(self, matrix: Any) -> Any:
+        return matrix.toarray() if self.dense and sparse.issparse(matrix) else matrix
 
     def _sizes(self, curvatures: Array) -> Array:
         least, entries = np.zeros(len(curvatures)), self.form.variables
@@ -109,7 +125,7 @@ class ScaledQp:
             raise SolveError("the model, the cost or the penalty is not finite")
         return size
 
-    def _limits(self) -> tuple[Any, Array, Array, Array]:
+    def _limits(self, form: Form) -> tuple[Any, Array, Array, Array]:
         """The rows on Z: soft limits, hard limits and equalities.
 
         With them come their two sides, their prices, and how far rounding may move each.
@@ -117,10 +133,10 @@ class ScaledQp:
         structure, stages = self.structure, self.stages
         soft = np.array([stages.lower, stages.upper]).take(structure.soft_rows, 1)
         sides = np.concatenate([soft, structure.hard_sides], 1)
-        if not isinstance(self.form, Sparse):
-            return structure.dense_rows, sides, structure.prices, structure.row_rounding
-        rows = sparse.vstack([structure.rows, self.form.equalities], format="csr")
-        further = 0, self.form.equalities.shape[0]
+        if not isinstance(form, Sparse):
+            return structure.rows, sides, structure.prices, structure.row_rounding
+        rows = sparse.vstack([structure.rows, form.equalities], format="csr")
+        further = 0, form.equalities.shape[0]
         prices = np.pad(structure.prices, further, constant_values=np.inf)
         return rows, np.pad(sides, [(0, 0), further]), prices, abs(rows) @ structure.rounding
 

@@ -57,22 +57,24 @@ class Stages:
         return np.asarray(total + np.vecdot(start @ parameters["initial_quadratic"], start))
 
     def magnitude(self, trajectory: Array) -> tuple[float, float]:
-        """How large the cost of a trajectory is, whatever the signals' origins.
+        """How large a trajectory's cost is: its squares, and its linear part with the violations.
 
-        Its squares and violations count whole. Its linear part counts from the present states and
-        the safe inputs, and the learned initial cost, which no plan changes, is left out.
+        The linear part counts from the present states and the safe inputs, so that no origin
+        matters. The initial cost, which no plan changes, is left out.
         """
-        problem, layout = self.problem, self.problem.layout
-        errors = trajectory.dot(problem.cost.errors.T)
-        end, by_stage = errors[-1, layout.x], np.vecdot(errors.dot(self._weight), errors)
-        by_stage[-1] = end.dot(self.parameters["terminal"]).dot(end)
-        moved = trajectory[:-1, layout.own]
-        moved -= np.concatenate([trajectory[0, layout.x], problem.inputs.safe])
-        linear = moved.dot(self.parameters["f"]).sum()
-        if (purchases := problem.cost.purchases) is not None:
+        problem, layout, parameters = self.problem, self.problem.layout, self.parameters
+        errors, discounts = trajectory.dot(problem.cost.errors.T), problem.discounts
+        running, end = errors[:-1], errors[-1, layout.x]
+        squares = discounts[:-1].dot(np.vecdot(running.dot(self._weight), running))
+        squares += discounts[-1] * end.dot(parameters["terminal"]).dot(end)
+        linear, purchases = 0, problem.cost.purchases
+        if purchases is not None or np.count_nonzero(parameters["f"]):
+            origin = np.concatenate([trajectory[0, layout.x], problem.inputs.safe])
+            moved = trajectory[:-1, layout.own] - origin
+            linear = moved.sum(axis=0).dot(parameters["f"])
+        if purchases is not None:
             bills = np.vecdot(trajectory[:-1].dot(purchases[1].T), moved[:, layout.states :])
-            linear += problem.discounts[:-1].dot(bills)
-        squares = problem.discounts.dot(by_stage)
+            linear += discounts[:-1].dot(bills)
         return float(squares), float(abs(linear) + self.violations(trajectory).sum())
 
     def violations(self, trajectory: Array) -> Array:

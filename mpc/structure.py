@@ -1,12 +1,11 @@
 """The structure of an agent's QP, which no value of its parameters changes."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.mpc.arrays import Indices, Mask
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import settled_by_action
@@ -67,10 +66,6 @@ class Structure:
         self.least_curvatures = (problem.discounts[:, None] / typical**2).ravel()
         self.rounding = 1e-10 * np.nan_to_num(typical.ravel(), posinf=0)  # of each entry
         self.row_rounding = abs(self.rows) @ self.rounding
-
-    @cached_property
-    def dense_rows(self) -> Array:
-        return np.asarray(self.rows.toarray())
 
     def rows_of(self, inputs: Mask) -> Indices:
         """The hard rows in which nothing is free but these inputs."""

@@ -223,7 +223,7 @@ class World:
         scaled = np.abs(applied - limits.clip(wanted, previous))
         move = applied - previous
         too_fast = np.maximum(move - limits.rate_upper, limits.rate_lower - move)
-        found = np.array([scaled, too_fast]).T > self.tolerance * sizes[:, None]
+        found = self.tolerance * sizes[:, None] < np.array([scaled, too_fast]).T
         return np.array([found[place].any(axis=0) for place in self.inputs])
 
     def positions(self, index: int) -> Indices:

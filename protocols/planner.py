@@ -62,6 +62,7 @@ class Planner:
             parameters = without_tracking(self.problem, parameters)
         self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
         self._offer: Offer | None = None
+        self._profile: Profile | None = None  # until either end's offer changes
 
     def hold(self, held: Mask | None) -> None:
         """Plan with these inputs as they are.
@@ -139,11 +140,13 @@ class Planner:
             payload, count, rows = heard[peer], len(columns), self._their_rows[edge]
             whole = payload is not None and len(payload) == 8 * (count + rows.size)
             if whole and finite(numbers := np.frombuffer(payload or b"")):
-                known[0, columns], rows[:] = numbers[:count], numbers[count:].reshape(rows.shape)
+                known[0, columns] = numbers[:count]
+                if numbers[count:].tobytes() != rows.tobytes():
+                    rows[:], self._profile = numbers[count:].reshape(rows.shape), None
             else:
                 absent.append(peer)
-        profile = Profile.agreed(offer, self._their_rows, sharing)
-        return known, Start(self.consensus, profile, self.settings.penalty, absent)
+        self._profile = self._profile or Profile.agreed(offer, self._their_rows, sharing)
+        return known, Start(self.consensus, self._profile, self.settings.penalty, absent)
 
     def _offer_for(self, known: Array) -> Offer:
         """It changes with the parameters, and with the prices on the horizon."""
@@ -151,7 +154,7 @@ class Planner:
         if self.problem.cost.purchases is not None:
             swing = float(range_prices(self.problem, np.nan_to_num(known)).mean(axis=0).max())
         if offer is None or (swing != offer.swing and len(offer.rows)):
-            offer = Offer.of(self.qp, swing)
+            offer, self._profile = Offer.of(self.qp, swing), None
         if self._offer is None:
             self._their_rows = np.where(offer.rows > 0, offer.rows, UNHEARD)
         self._offer = offer

@@ -48,11 +48,16 @@ def reference():
 
 
 @pytest.fixture(scope="session")
-def rig_logs():
-    """Logs of real Temperature Control Lab boards."""
+def measured_data():
     if "MESHMPC_DATA" not in os.environ:
         pytest.skip("MESHMPC_DATA does not name the folder of measured data")
-    return Path(os.environ["MESHMPC_DATA"]) / "tclab"
+    return Path(os.environ["MESHMPC_DATA"])
+
+
+@pytest.fixture(scope="session")
+def rig_logs(measured_data):
+    """Logs of real Temperature Control Lab boards."""
+    return measured_data / "tclab"
 
 
 @pytest.fixture(scope="session")

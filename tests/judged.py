@@ -46,10 +46,11 @@ def judged(network, step, states, past, inputs, controller):
     return Step(controller.converged, controller.rounds, float(off), float(loss))
 
 
-def run(seed):
+def run(seed, settings=None):
     """The period is so long that no deadline depends on how busy the machine is."""
     network = mixed.draw(seed)
     units = mixed.Units(network, seed)
-    with meshmpc.Controller(mixed.scenario(network, units), period=1000) as controller:
+    data = mixed.scenario(network, units) | (settings or {})
+    with meshmpc.Controller(data, period=1000) as controller:
         steps = closed_loop(network, units, controller)
         return [judged(network, *step, controller) for step in steps]

@@ -78,7 +78,8 @@ def with_usual_prices(
 ) -> Cost:
     """Marks the inputs that have only a price, for which `mpc/ties.py` makes the plan unique.
 
-    Each also gets a term of weight zero, so that `weights` has the shape that stored policies have.
+    Stored policies and checkpoints have an entry in `weights` for each such input. It is kept, on a
+    term that is always zero, so that they open as they are.
     """
     own, layout = columns.own, columns.layout
     weight = cost.R + numbers.weight(given.move, layout.inputs, f"{place}.move", "")
@@ -92,12 +93,10 @@ def with_usual_prices(
             )
         usual[number] = prices[prices > 0][0]  # the first, since later ones must change no plan
     numbers.weight(weight + np.diag(usual), layout.inputs, f"{place}.move", "", definite=True)
-    rows = np.eye(layout.size)[layout.u]
-    rows[:, -1] = -limits.safe
     return replace(
         cost,
-        errors=np.vstack([cost.errors, rows[bare]]),
-        weights=np.append(cost.weights, np.zeros(bare.sum())),
+        errors=np.vstack([cost.errors, np.zeros((bare.sum(), layout.size))]),
+        weights=np.append(cost.weights, np.ones(bare.sum())),
         usual_prices=usual if bare.any() else None,
     )
 

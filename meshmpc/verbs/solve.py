@@ -22,6 +22,7 @@ from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.verbs.limits import LimitReached, limits_reached
 
 TOLERANCE = 1e-10
+LINEAR_TOLERANCE = 1e-7  # where an input has only a price; rounding allows little more
 MAX_ITERATIONS = 20_000
 
 
@@ -68,8 +69,9 @@ def solve(
     """
     network = load(scenario)
     own = network.file.solver
+    is_linear = any(problem.cost.usual_prices is not None for problem in network.problems)
     tight = {
-        "tolerance": min(own.tolerance, TOLERANCE),
+        "tolerance": min(own.tolerance, LINEAR_TOLERANCE if is_linear else TOLERANCE),
         "max_iterations": max(own.max_iterations, MAX_ITERATIONS),
     }
     settings = admm or replace(own, iterations=None, **tight)  # type: ignore[arg-type]

@@ -31,10 +31,11 @@ class Exchange:
         self._cuts = [slice(_ROW * edge.start, _ROW * edge.stop) for edge in sharing.edges]
         self._expected, raw = expected, expected.tobytes()
         self._last = [raw[cut] for cut in self._cuts]
-        self._costs = [Costs()] * len(self._cuts)
+        self._costs: list[tuple[float, float]] = [Costs()] * len(self._cuts)
         self._running, self._absent = set(range(len(self._cuts))), set(absent)
         self._clock = get_running_loop().time
         self.lost = bool(absent)  # some neighbour's message did not come in fair time
+        self._unheard, self._rounds, self._changed_at = sorted(absent), 0, 0
         self._width = (stop.bits + 7) // 8
         self._header = struct.Struct(f"<dd{self._width}s")
 
@@ -42,15 +43,12 @@ class Exchange:
     def is_late(self) -> bool:
         return self._clock() >= self._stop.deadline
 
-    @property
-    def live(self) -> list[slice]:
-        """The edges whose other end is iterating with us."""
-        peers = self._running - self._absent - self._links.silent
-        return [self._sharing.edges[peer] for peer in peers]
+    def live_since(self, iteration: int) -> list[slice]:
+        """The edges whose other end is iterating with us. None, if that has changed since then."""
+        edges = enumerate(self._sharing.edges if self._changed_at < iteration else ())
+        return [edge for peer, edge in edges if peer not in self._unheard]
 
-    async def round(
-        self, ours: Array, bits: int, costs: Costs
-    ) -> tuple[Array, Heard]:
+    async def round(self, ours: Array, bits: int, costs: Costs) -> tuple[Array, Heard]:
         """The neighbours' rows for the same entries, and what they say of the stopping test."""
         links, stop, last, size = self._links, self._stop, self._last, self._header.size
         header, raw = self._header.pack(*costs, bits.to_bytes(self._width)), ours.tobytes()
@@ -61,14 +59,15 @@ class Exchange:
         heard = await links.gather(
             self._running - links.silent, patience if fair else stop.deadline, fair
         )
-        common, frozen = -1, []
+        common, frozen, unheard = -1, [], []
         for peer, payload in enumerate(heard):
             if payload and len(payload) == size + len(last[peer]):
                 own, nearby, row = self._header.unpack_from(payload)
-                self._costs[peer], last[peer] = Costs(own, nearby), payload[size:]
+                self._costs[peer], last[peer] = (own, nearby), payload[size:]
                 common &= int.from_bytes(row)
                 self._absent.discard(peer)
                 continue
+            unheard.append(peer)
             if payload == _FINISHED:
                 self._running.discard(peer)
             elif peer in self._running and peer in links.silent:
@@ -79,6 +78,9 @@ class Exchange:
                 last[peer] = self._stand_in(self._sharing.edges[peer], ours).tobytes()
             else:
                 frozen.append(self._sharing.edges[peer])
+        self._rounds += 1
+        if unheard != self._unheard:
+            self._unheard, self._changed_at = unheard, self._rounds
         return np.frombuffer(b"".join(last)).reshape(-1, 3), Heard(common, self._costs, frozen)
 
     def finish(self, early: bool) -> None:

@@ -4,7 +4,7 @@ The two ends of an edge must agree on the value x of each entry that they share,
 that they put on it must cancel. Each end keeps a target t, which is the paper's ``z - y / ρ``::
 
     x = argmin own cost + Σ ρ (x - t)² / 2,  at the price λ = ρ (t - x)
-    send (x, λ, ρ), and hear the neighbour's (x', λ', ρ')
+    send (x, λ), and hear the neighbour's (x', λ')
     move t toward x' - λ' / ρ
 
 Moving half way is the paper's iteration, with one consensus variable for each edge. The one
@@ -19,7 +19,6 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, Indices
 
 VALUE, PRICE, PENALTY = range(3)  # the columns of a message, which has a row for each entry
-_OPPOSED = np.array([[-1.0], [1.0]])
 HOLDER_KEEPS = 0.35  # this share of its target of two iterations ago
 
 
@@ -65,9 +64,10 @@ class Round(NamedTuple):
         ours, theirs = self.ours, self.theirs
         return (ours[:, VALUE] + theirs[:, VALUE]) / 2, (ours[:, PRICE] - theirs[:, PRICE]) / 2
 
-    def gaps(self) -> Array:
+    def gaps(self) -> tuple[Array, Array]:
         """By how much the values differ, and by how much the prices fail to cancel."""
-        return np.abs(self.ours.T[:PENALTY] + _OPPOSED * self.theirs.T[:PENALTY])
+        ours, theirs = self.ours, self.theirs
+        return abs(ours[:, VALUE] - theirs[:, VALUE]), abs(ours[:, PRICE] + theirs[:, PRICE])
 
 
 def message(now: Iterate, shared: Array, proposed: Array) -> Array:

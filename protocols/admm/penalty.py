@@ -9,10 +9,12 @@ An entry's owner decides, and announces the new ρ one round ahead. Later steps 
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import PENALTY, Round
 from meshmpc.protocols.admm.residuals import Residuals
 
@@ -20,54 +22,60 @@ WINDOW = 5  # iterations between reviews, at first
 SLOW = 0.8  # an edge whose residual shrinks by less in an iteration is rebalanced
 MOST_CHANGE = 10  # in one review
 WIDEST = 1e6  # ρ stays within this factor of a stage's cost over the entry's squared size
-QUIET = 0.1  # an entry that moves by less than this share of its edge's most is all but left alone
+QUIET = 0.1  # an entry whose residual is below this share of its edge's largest changes less
 KEPT = 0.9  # the power of a factor that is left a step later
 
 
 class Balancer:
     """The reviews of one run. They fall on the same iterations at every agent."""
 
-    def __init__(self, penalty: Array, is_copy: Mask, residuals: Residuals) -> None:
-        self.proposed, self._is_copy, self._residuals = penalty, is_copy, residuals
+    def __init__(
+        self, penalty: Array, is_copy: Mask, residuals: Residuals, exchange: Exchange
+    ) -> None:
+        self.proposed, self._is_copy = penalty, is_copy
+        self._residuals, self._exchange = residuals, exchange
         self._switch_at, self._review_at = 1, 1 + WINDOW
         self._earlier: Round | None = None
 
-    def is_due(self, iteration: int) -> bool:
-        return iteration in (self._switch_at, self._review_at)
+    def after(self, latest: Round, penalty: Array) -> Array | None:
+        """The penalty to go on with after this round, if it changes.
 
-    def after(self, latest: Round, penalty: Array, edges: Sequence[slice]) -> Array:
-        """The penalty to go on with, after an iteration that is due. Only `edges` are reviewed.
-
-        Lost messages can leave an edge's ends with different penalties, with which the iteration
-        could diverge. So a holder takes the owner's after the first round too.
+        An edge whose ends have different penalties can diverge. So a holder also takes the owner's
+        after the first round, and whenever messages have been lost.
         """
-        if latest.iteration == self._switch_at or self._earlier is None:
-            self._earlier = latest
+        iteration, changed = latest.iteration, None
+        if iteration == self._switch_at or self._exchange.lost:
             self.proposed = np.where(self._is_copy, latest.theirs[:, PENALTY], self.proposed)
-            return self.proposed
-        self.proposed = self._rebalanced(penalty, edges, self._earlier, latest)
-        self._switch_at = latest.iteration + 1
-        self._review_at += max(WINDOW, latest.iteration // 10)
-        return penalty
+            changed = None if self.proposed.tobytes() == penalty.tobytes() else self.proposed
+        if iteration == self._switch_at:
+            self._earlier = latest
+        elif iteration == self._review_at and self._earlier:
+            edges = self._exchange.live_since(self._earlier.iteration)
+            rebalanced = self._rebalanced(penalty, edges, self._earlier, latest)
+            self.proposed = np.where(self._is_copy, self.proposed, rebalanced)
+            self._switch_at = iteration + 1
+            self._review_at += max(WINDOW, iteration // 10)
+        return changed
 
     def _rebalanced(self, penalty: Array, edges: Sequence[slice], then: Round, now: Round) -> Array:
-        sizes, count = self._residuals.sizes, now.iteration - then.iteration
-        units = np.array([sizes, self._residuals.stage_cost / sizes])  # of values, and of prices
-        before, after = ((each.gaps() / units).max(axis=0) for each in (then, now))
-        slow = [
-            edge
-            for edge in edges
-            if after[edge].max(initial=0) > SLOW**count * before[edge].max(initial=0)
-        ]
+        sizes, shrinkage = self._residuals.sizes, SLOW ** (now.iteration - then.iteration)
+        price_sizes = self._residuals.stage_cost / sizes
+        before, after = (
+            np.maximum(apart / sizes, mismatch / price_sizes)
+            for apart, mismatch in (then.gaps(), now.gaps())
+        )
+        worst = partial(np.maximum.reduce, initial=0)
+        slow = [edge for edge in edges if worst(after[edge]) > shrinkage * worst(before[edge])]
         if not slow:
             return penalty
         moved, repriced = np.abs(np.subtract(now.midway(), then.midway())) + 1e-150
         change = (repriced / (penalty * moved)).clip(1 / MOST_CHANGE, MOST_CHANGE)
-        # The relative primal or dual residual that would cause these changes.
-        activity = (np.array([repriced / penalty, moved * penalty]) / units).max(axis=0)
-        found, natural = penalty.copy(), units[1] / units[0]
+        found, natural = penalty.copy(), price_sizes / sizes
         wanted = (penalty * change).clip(natural / WIDEST, natural * WIDEST)
+        # The relative primal and dual residuals that would have caused these changes.
+        primal, dual = repriced / penalty / sizes, moved * penalty / price_sizes
         for edge in slow:
-            share = activity[edge] / (activity[edge] + QUIET * activity[edge].max())
-            found[edge] *= (wanted[edge] / penalty[edge]) ** share
+            ranks = (each[edge] / each[edge].max() for each in (primal, dual))
+            activity = np.where(change[edge] > 1, *ranks)
+            found[edge] *= (wanted[edge] / penalty[edge]) ** (activity / (activity + QUIET))
         return found

@@ -39,11 +39,12 @@ class Offer(NamedTuple):
 
 
 class Profile(NamedTuple):
-    """What both ends have agreed about each entry, beside the agent's own offer."""
+    """What both ends have agreed about each entry, and how far it can be from its optimal value."""
 
     curvatures: Array
+    yields: Array  # how far it can move at a cost of one, by its curvature
     ranges: Array
-    offer: Offer
+    swing: float  # of the agent's own offer
 
     @classmethod
     def agreed(cls, offer: Offer, theirs: Array, sharing: Sharing) -> "Profile":
@@ -52,4 +53,15 @@ class Profile(NamedTuple):
         stake = np.where(stake > 0, stake, owners_stake)
         mean = np.sqrt(owner * (holder + LEAST_SHARE * owner))
         bounded = np.minimum(mean, np.where(stake > 0, MOST_STAKES * stake, np.inf))
-        return cls(bounded, 1 / (narrowness + 1e-300), offer)
+        sizes = np.sqrt(2 / bounded), 1 / (narrowness + 1e-150)
+        yields, spans = (_as_driven(each, offer.gains, sharing) for each in sizes)
+        return cls(bounded, yields, spans, offer.swing)
+
+
+def _as_driven(sizes: Array, gains: Array, sharing: Sharing) -> Array:
+    """An own state moves at least as far as any one of the neighbours' signals can move it."""
+    by_column, copies = np.zeros(gains.shape[1]), sharing.first_copies
+    by_column[sharing.columns[copies]] = sizes[copies]
+    driven = np.zeros(len(by_column))
+    driven[: len(gains)] = (gains * by_column).max(axis=1)
+    return np.asarray(np.maximum(sizes, driven[sharing.columns]))

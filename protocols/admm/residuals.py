@@ -16,7 +16,7 @@ Neither w nor J depends on the penalty, on a unit or an origin, or on ADMM's pri
 """
 
 from collections.abc import Sequence
-from math import inf
+from math import inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -67,12 +67,11 @@ class Residuals:
         self, sharing: Sharing, profile: Profile, present: Array, start: Array, tolerance: float
     ) -> None:
         """`present` has each entry's measured value, and `start` its value as the run starts."""
-        self._sharing, self._profile = sharing, profile
-        self._present, self._start = present, np.abs(start)
+        self._sharing, self._profile, self._present, self._start = sharing, profile, present, start
         self._finest = ROUNDING / min(tolerance, 1)
         self.costs = Costs()
         self._cost = self._least_cost = self._sized_for = 0.0
-        self.sizes = self._least_sizes = start
+        self.sizes = self._least_sizes = self._resolution = start
 
     @property
     def stage_cost(self) -> float:
@@ -82,33 +81,40 @@ class Residuals:
         """Note what this plan costs, and how far it moves each shared signal."""
         sharing, stages, plan = self._sharing, solution.qp.stages, solution.trajectory
         values, movement = plan.take(sharing.entries), np.zeros(plan.shape[1])
-        np.maximum.at(movement, sharing.columns, np.abs(values - self._present))
-        resolution = self._finest * (np.abs(values) + self._start) + 1e-150
-        self._least_sizes = np.maximum(movement[sharing.columns], resolution)
-
-        of_plan = np.vdot(stages.weights.diagonal(0, 1, 2)[:, :-1], plan[:, :-1] ** 2)
-        of_entries = self._profile.curvatures.dot(resolution**2)
-        self._least_cost = float(self._finest**2 * of_plan + of_entries + 1e-300)
+        if not self._least_cost:  # what rounding leaves of the run's first numbers
+            self._resolution = self._finest * (abs(values) + abs(self._start)) + 1e-150
+            of_plan = np.vdot(stages.weights.diagonal(0, 1, 2)[:, :-1], plan[:, :-1] ** 2)
+            of_entries = self._profile.curvatures.dot(self._resolution**2)
+            self._least_cost = max(float(self._finest**2 * of_plan + of_entries), 1e-300)
+        np.maximum.at(movement, sharing.columns, abs(values - self._present))
+        self._least_sizes = np.maximum(movement[sharing.columns], self._resolution)
         squares, linear = stages.magnitude(plan)
-        linear += IDLE * self._profile.offer.swing * sharing.horizon
-        self.costs, self._sized_for = Costs(squares + LINEAR * linear, self.costs.nearby), 0
+        linear += IDLE * self._profile.swing * sharing.horizon
+        self.costs, self._sized_for = Costs(max(squares, 0) + LINEAR * linear, self.costs.nearby), 0
 
-    def hear(self, neighbours: Sequence[Costs]) -> None:
+    def hear(self, neighbours: Sequence[tuple[float, float]]) -> None:
+        """Take J from the neighbours' `Costs`, and w from J.
+
+        w is an entry's range, or the change that costs a stage's share of J if that is less. But it
+        is no less than the plan moves the signal.
+        """
         own = total = nearby = self.costs.own
         for theirs, beyond in neighbours:
             total, nearby = total + theirs, max(nearby, FADE * beyond)
         self.costs, self._cost = Costs(own, nearby), max(total, nearby, self._least_cost)
         if not 0.5 * self._sized_for < self._cost < 2 * self._sized_for:
-            self.sizes, self._sized_for = self._sizes(), self._cost
+            sizes = np.minimum(sqrt(self.stage_cost) * self._profile.yields, self._profile.ranges)
+            self.sizes, self._sized_for = np.maximum(sizes, self._least_sizes), self._cost
 
     def of(self, latest: Round, left_out: Sequence[slice] = ()) -> Evidence:
         """The two ends of an edge each report half of its loss."""
-        apart, mismatch = gaps = latest.gaps()
+        apart, mismatch = latest.gaps()
         for edge in left_out:
-            gaps[:, edge] = 0
-        by_values = float(np.abs(latest.ours[:, PRICE]).dot(apart))
+            apart[edge] = mismatch[edge] = 0
+        by_values = float(abs(latest.ours[:, PRICE]).dot(apart))
         by_prices = float(mismatch.dot(self.sizes))
-        primal = max(float((apart / self.sizes).max(initial=0)), by_values / self._cost)
+        furthest = float(np.maximum.reduce(apart / self.sizes, initial=0))
+        primal = max(furthest, by_values / self._cost)
         return Evidence(primal, by_prices / self._cost, (by_values + by_prices) / 2)
 
     def with_violations(self, found: Evidence, solution: Solution, latest: Round) -> Evidence:
@@ -132,16 +138,3 @@ class Residuals:
         extra = max(0.0, float(extra - rounding))
         primal = max(found.primal_residual, extra / (LINEAR * self._cost))
         return Evidence(primal, found.dual_residual, found.loss + extra)
-
-    def _sizes(self) -> Array:
-        """w is an entry's range, or the change that costs a stage's share of J, if that is less.
-
-        But it is no less than the plan moves the signal, or than a neighbour's signal can move it.
-        """
-        sharing, profile = self._sharing, self._profile
-        sizes = np.minimum(np.sqrt(2 * self.stage_cost / profile.curvatures), profile.ranges)
-        by_column, copies = np.zeros(profile.offer.gains.shape[1]), sharing.first_copies
-        by_column[sharing.columns[copies]] = sizes[copies]
-        driven = (profile.offer.gains * by_column).max(axis=1)
-        by_column[:], by_column[: len(driven)] = 0, driven
-        return np.asarray(np.max([sizes, self._least_sizes, by_column[sharing.columns]], axis=0))

@@ -57,7 +57,7 @@ async def run(
     exchange = Exchange(links, sharing, stop, expected, start.absent)
     residuals = Residuals(sharing, start.profile, present, values, stop.tolerance)
     criterion = Criterion(residuals, stop, qp.solution)
-    balancer = Balancer(now.penalty, sharing.is_copy, residuals)
+    balancer = Balancer(now.penalty, sharing.is_copy, residuals, exchange)
     try:
         qp.pose(question, now.penalty)
         for done in count(1):
@@ -71,11 +71,9 @@ async def run(
 
             wanted = asked(now, theirs)
             now = relaxed(now, wanted, kept) if done < HALF_WAY_AFTER else half_way(now, wanted)
-            if not start.penalty and balancer.is_due(done):
-                penalty = balancer.after(latest, now.penalty, exchange.live)
-                if (penalty != now.penalty).any():
-                    now = with_penalty(now, latest, penalty)
-                    qp.pose(question, now.penalty)
+            if not start.penalty and (penalty := balancer.after(latest, now.penalty)) is not None:
+                now = with_penalty(now, latest, penalty)
+                qp.pose(question, now.penalty)
     except SolveError:
         qp.discard()
         exchange.finish(early=True)

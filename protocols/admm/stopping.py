@@ -5,18 +5,19 @@ that all agents within d hops met the tolerance d iterations ago. An agent stops
 its `radius` is set. Where that radius covers the network, all agents stop in the same round.
 """
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import inf
+from math import inf, log10
 from typing import NamedTuple
 
 from meshmpc.mpc.solution import Solution
 from meshmpc.protocols.admm.iteration import Round
-from meshmpc.protocols.admm.residuals import Costs, Evidence, Residuals
+from meshmpc.protocols.admm.residuals import Evidence, Residuals
 
-# Measuring the residuals' scales takes as long as an iteration. It is done when a run comes within
-# NEAR times the tolerance, and otherwise only once in so many iterations.
-NEAR, MEASURE_EVERY = 10, 10
+# Two things save time. The residuals' scales are measured when a run comes within NEAR times the
+# tolerance, and otherwise only now and then. Further away, not every iteration is tested.
+NEAR, MEASURE_EVERY, MOST_UNTESTED = 10, 20, 5
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Heard(NamedTuple):
     """What the neighbours' messages of one round say of the test."""
 
     bits: int  # those that are set in every running neighbour's row
-    costs: Sequence[Costs]
+    costs: Sequence[tuple[float, float]]  # each one's `Costs`
     frozen: Sequence[slice]  # the edges whose other end has stopped, or fallen silent
 
 
@@ -54,37 +55,42 @@ class Criterion:
     def __init__(self, residuals: Residuals, stop: Stop, plan: Callable[[], Solution]) -> None:
         self._residuals, self._stop, self._plan = residuals, stop, plan
         self.bits, self._all_bits = 0, (1 << stop.bits) - 1
+        self._settled_bit = inf if stop.radius == inf else 1 << int(stop.radius)
         self.is_settled = False  # all agents within the radius have met the tolerance together
         self._is_near = self._is_measured = False  # and measured since it came near
-        self._passed: dict[int, tuple[Solution, Evidence]] = {}  # the recent plans that did
+        self._due: float = 1  # the next iteration to be tested
+        self._passed: deque[tuple[int, Solution, Evidence]] = deque(maxlen=stop.bits)
 
     def prepare(self, iteration: int) -> None:
         """Before the message is sent, so that the neighbours hear what the plan costs now."""
-        stop = self._stop
-        due = iteration % MEASURE_EVERY == 1 or (self._is_near and not self._is_measured)
-        if iteration == stop.iterations or (due and (stop.tolerance < inf or iteration == 1)):
+        if iteration % MEASURE_EVERY == 1 or (self._is_near and not self._is_measured):
             self._residuals.measure(self._plan())
-            self._is_measured = True
+            self._is_measured, self._due = True, iteration
 
     def judge(self, latest: Round, heard: Heard) -> None:
-        """No iteration can mend a frozen edge, so it counts for the verdict but holds up no stop."""
-        residuals, stop = self._residuals, self._stop
-        residuals.hear(heard.costs)
-        if stop.tolerance == inf:
-            return
-        live = residuals.of(latest, heard.frozen)
-        self._is_near = live.residual <= NEAR * stop.tolerance
-        self._is_measured &= self._is_near
-        met = self._is_measured and live.residual <= stop.tolerance
-        if met:
-            plan = self._plan()
-            whole = residuals.of(latest) if heard.frozen else live
-            whole = residuals.with_violations(whole, plan, latest)
-            met = bool(heard.frozen) or whole.residual <= stop.tolerance
-            self._passed[latest.iteration] = plan, whole
-        self._passed.pop(latest.iteration - stop.bits, None)
+        met = latest.iteration >= self._due and self._is_met(latest, heard)
         self.bits = ((self.bits & heard.bits) << 1 | met) & self._all_bits
-        self.is_settled = stop.radius < inf and self.bits >> int(stop.radius) > 0
+        self.is_settled = self.bits >= self._settled_bit
+
+    def _is_met(self, latest: Round, heard: Heard) -> bool:
+        """No iteration can mend a frozen edge, so it counts in the verdict but holds up no stop."""
+        residuals, tolerance = self._residuals, self._stop.tolerance
+        residuals.hear(heard.costs)
+        if tolerance == inf:  # a fixed count in training, whose last plan alone is judged
+            self._due, self._is_measured = inf, False
+            return False
+        live = residuals.of(latest, heard.frozen)
+        excess = live.residual / tolerance
+        self._is_near = excess <= NEAR
+        if not self._is_near:
+            self._due = latest.iteration + min(MOST_UNTESTED, 2 * log10(excess / NEAR))
+            self._is_measured = False
+        if excess > 1 or not self._is_measured:
+            return False
+        plan, whole = self._plan(), residuals.of(latest) if heard.frozen else live
+        whole = residuals.with_violations(whole, plan, latest)
+        self._passed.append((latest.iteration, plan, whole))
+        return bool(heard.frozen) or whole.residual <= tolerance
 
     def result(self, latest: Round, heard: Heard) -> tuple[Solution, Outcome]:
         """The plan of the iteration that all are known to have passed, or else the last plan.
@@ -93,7 +99,7 @@ class Criterion:
         """
         residuals, stop, done = self._residuals, self._stop, latest.iteration
         if self.is_settled:
-            plan, evidence = self._passed[done - int(stop.radius)]
+            _, plan, evidence = next(each for each in self._passed if each[0] == done - stop.radius)
             return plan, Outcome(evidence.residual <= stop.tolerance, done, evidence)
         plan = self._plan()
         if not self._is_measured:

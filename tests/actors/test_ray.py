@@ -86,14 +86,17 @@ def test_an_agent_holds_only_its_neighbours_handles_and_its_own_data(tmp_path, m
     assert held[4][1:] == (set(), True)
 
 
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    return meshmpc.train("academic", tmp_path_factory.mktemp("whole"), steps=200, runtime="local")
+
+
 @pytest.mark.parametrize(
     ("host", "sign"), [(1, signal.SIGKILL), (3, signal.SIGKILL), (0, signal.SIGSTOP)]
 )
 def test_training_recovers_by_itself_and_ends_with_the_same_policy(
-    tmp_path, monkeypatch, host, sign
+    tmp_path, monkeypatch, unbroken, host, sign
 ):
-    unbroken = meshmpc.train("academic", tmp_path / "whole", steps=200, runtime="local")
-
     async def harm(fleet):
         await asyncio.sleep(0.05)
         os.kill(fleet.processes[host][0], sign)

@@ -7,6 +7,7 @@ import pytest
 from processes import serving
 
 import meshmpc
+from meshmpc.driver import comparison
 
 
 def runs(released):
@@ -28,7 +29,8 @@ def test_policies_give_the_values_that_they_gave(released):
             )
 
 
-def test_runs_are_reported_and_resumed(released, tmp_path):
+def test_runs_are_reported_and_resumed(released, tmp_path, monkeypatch):
+    monkeypatch.setattr(comparison, "MOST_PAIRS", 2)  # which policy wins does not matter here
     for number, (folder, right) in enumerate(runs(released)):
         copy = tmp_path / str(number)
         shutil.copytree(folder, copy, copy_function=shutil.copyfile).chmod(0o755)

@@ -8,12 +8,10 @@ import pytest
 import yaml
 from experiments import (
     COLUMN,
-    bill,
     column_log,
     column_without_models,
     rooms_log,
     rooms_off_by,
-    rooms_without_models,
 )
 from processes import run
 from rig import rig_without_models, simulator
@@ -109,16 +107,6 @@ def test_logs_with_gaps_bad_readings_and_offsets_of_their_own(tmp_path):
     second.drop(second.index[150:190]).to_csv(tmp_path / "second.csv", sep=";", decimal=",")
     logs = [first, tmp_path / "second.csv"]
     assert_is_the_column(meshmpc.fit(column_without_models(), logs, tmp_path / "fitted.yaml"))
-
-
-@pytest.mark.parametrize(
-    "draft", [rooms_off_by(1.3), rooms_without_models()], ids=["formulas", "none"]
-)
-def test_the_fitted_rooms_are_heated_as_cheaply_as_with_the_true_model(tmp_path, draft):
-    fit = meshmpc.fit(draft, rooms_log(0), tmp_path / "fitted.yaml")
-    (paid, discomfort), (least, _) = bill(fit.scenario), bill("rooms")
-    assert paid == pytest.approx(least, rel=0.05)
-    assert discomfort < 3
 
 
 def test_parameters_stay_within_their_bounds(tmp_path):

@@ -132,6 +132,8 @@ def test_a_shared_limit_holds_at_every_step_whoever_is_dead(count, dead):
         lambda step, *ends: [] if step >= 3 and dead in ends else [1e-4], scenario=scenario
     )
     assert 7.9 < max(tick.inputs.sum() for tick in ticks) <= 8
+    if dead is None:
+        assert any(tick.fallbacks["shared_limit"].any() for tick in ticks) == bool(count)
 
 
 def test_the_service_estimates_as_an_evaluation_does():

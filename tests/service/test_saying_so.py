@@ -48,6 +48,11 @@ def test_the_service_says_so_in_its_status_its_metrics_and_once_in_its_log(tmp_p
         assert max(agent["unconverged_steps"] for agent in api.status()["agents"].values()) > 20
         assert api.metric("unconverged_steps_total") > 20
         assert api.process.log().count("ADMM did not converge") == 1
+        status = wait_for(lambda: (now := api.status())["loss"] and not now["converged"] and now)
+        assert max(status["primal_residual"], status["dual_residual"]) > 5e-3
+        assert status["loss"] == pytest.approx(sum(a["loss"] for a in status["agents"].values()))
+        for name in ("primal_residual", "dual_residual", "loss"):
+            assert api.metric(f"admm_{name}") > 0
 
 
 def test_a_fallback_input_is_reported(monkeypatch, caplog):

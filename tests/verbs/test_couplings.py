@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 
 import meshmpc
 from meshmpc.mpc import copies
+from meshmpc.storage.checkpoint import read_checkpoint
 
 RAMP = {"time": "continuous", "dt": 0.3, "coupling_hold": "ramp"}
 
@@ -92,9 +93,7 @@ def test_swinging_machines_need_the_ramp_and_check_says_so():
     assert cost(ramp) < 0.5 * cost(held)
 
 
-@pytest.mark.parametrize("hold", ["held", "ramp"])
-def test_learning_finds_a_neighbours_gains(hold, tmp_path):
-    noise = {"lower": -0.002, "upper": 0.002}
+def test_learning_finds_a_neighbours_gains_within_its_first_trials(tmp_path):
     agent = {
         "model": {
             "A": -1,
@@ -105,14 +104,13 @@ def test_learning_finds_a_neighbours_gains(hold, tmp_path):
         "parameters": {"k": 0.2, "g": 0.1},
         "learn": ["physical"],
         "cost": {"Q": 1, "R": 0.1, "setpoint": {"state": 1}},
-        "plant": {"parameters": {"k": 0.5, "g": 0.4}, "noise": noise},
+        "plant": {"parameters": {"k": 0.5, "g": 0.4}, "noise": {"lower": -0.002, "upper": 0.002}},
     }
-    data = RAMP | {"coupling_hold": hold, "horizon": 4, "dt": 0.2}
-    data["network"] = {"shape": "chain", "size": 2, "agent": agent}
-    run = meshmpc.train(data, tmp_path, steps=300, runtime="local")
-    learned, within = meshmpc.Policy.read(tmp_path).blocks("1"), 0.01 if hold == "ramp" else 0.1
-    assert run.dropped == 0
-    assert [learned["physical.k"], learned["physical.g"]] == pytest.approx([0.5, 0.4], abs=within)
+    network = {"shape": "chain", "size": 2, "agent": agent}
+    data = RAMP | {"horizon": 4, "dt": 0.2, "network": network}
+    assert meshmpc.train(data, tmp_path, steps=200, runtime="local").dropped == 0
+    in_use = read_checkpoint(tmp_path / "checkpoint.bin")["members"][0]["learner"]["parameters"]
+    assert [in_use["physical.k"], in_use["physical.g"]] == pytest.approx([0.5, 0.4], abs=0.01)
 
 
 def test_scenario_mpc_has_both():

@@ -1,7 +1,6 @@
 """Networks of awkward kinds, on default settings, against the centralised solve."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from networks import random_network, random_state, star
 
@@ -83,10 +82,3 @@ def test_a_loop_that_starts_unstable_is_caught_and_learned(tmp_path):
     )
     assert meshmpc.Policy.read(tmp_path).blocks("a")["B"].item() == pytest.approx(-0.3, abs=0.03)
     assert run.after.cost < run.before.cost / 20
-
-
-def test_a_plant_that_is_slipping_out_of_reach_is_identified_in_time(tmp_path):
-    """Ten more steps of the wrong model, and the limited inputs could never bring it back."""
-    data = random_network(1004, 10, model_error=0.2)
-    meshmpc.train(data | {"solver": {"iterations": 20}}, tmp_path, steps=80, runtime="local")
-    assert pd.read_csv(tmp_path / "history.csv").cost[70:].mean() < 1

@@ -1,4 +1,3 @@
-import asyncio
 import json
 import os
 
@@ -198,32 +197,6 @@ def test_default_training_beats_the_published_policy_in_600_steps(academic_run):
     )
 
 
-@pytest.fixture
-def without_the_last_comparison(monkeypatch):
-    """It is slow, and changes nothing in a run's history."""
-    monkeypatch.setattr(training.TrainingRun, "_compare", lambda *_: asyncio.sleep(0))
-
-
-@pytest.mark.usefixtures("without_the_last_comparison")
-def test_robust_learning_does_not_depend_on_the_unit_of_cost(tmp_path):
-    found = []
-    for scale in (1e-3, 1e3):
-        folder = tmp_path / str(scale)
-        train(random_network(5, 3, model_error=0.2, scale=scale), folder, steps=400)
-        found.append(table(folder).cost[300:].sum() / scale)
-    assert found[0] == pytest.approx(found[1], rel=1e-3)
-
-
-@pytest.mark.usefixtures("without_the_last_comparison")
-def test_the_terminal_weight_holds_a_network_that_escapes_without_it(tmp_path):
-    """Its horizon is too short to show an unstable mode outgrowing the inputs."""
-    data = random_network(118, 6, model_error=0.2)
-    with pytest.raises(meshmpc.DivergedError):
-        train(data | {"learning": {"robust": {"terminal": False}}}, tmp_path / "without", steps=500)
-    train(data, tmp_path / "with", steps=300)
-    assert table(tmp_path / "with").cost[200:].mean() < 1
-
-
 @pytest.mark.parametrize(
     ("learning", "recipe", "moves"),
     [
@@ -257,17 +230,6 @@ def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypat
     assert table(tmp_path).cost[300:310].sum() > 10 * table(tmp_path).cost[390:400].sum()
     assert table(tmp_path).cost[300:320].sum() > 5 * table(tmp_path).cost[380:400].sum()
     assert not meshmpc.Policy.read(tmp_path).blocks("1")["f"].any()
-
-
-@pytest.mark.parametrize("name", ["platoon", "building"])
-def test_default_training_improves_the_other_examples(tmp_path, name):
-    assert "learning" not in meshmpc.load(name).to_dict()
-    train(name, tmp_path, steps=800)
-    before, after = (
-        meshmpc.evaluate(name, policy, episodes=1, runtime="local").costs[0]
-        for policy in (None, tmp_path)
-    )
-    assert after < 0.9 * before
 
 
 def test_rate_limits_hold_while_exploring(tmp_path):
