@@ -31,13 +31,13 @@ class Exchange:
         self._cuts = [slice(_ROW * edge.start, _ROW * edge.stop) for edge in sharing.edges]
         self._expected, raw = expected, expected.tobytes()
         self._last = [raw[cut] for cut in self._cuts]
-        self._costs: list[tuple[float, float]] = [Costs()] * len(self._cuts)
+        self._costs: list[tuple[float, float, float]] = [Costs()] * len(self._cuts)
         self._running, self._absent = set(range(len(self._cuts))), set(absent)
         self._clock = get_running_loop().time
         self.lost = bool(absent)  # some neighbour's message did not come in fair time
         self._unheard, self._rounds, self._changed_at = sorted(absent), 0, 0
         self._width = (stop.bits + 7) // 8
-        self._header = struct.Struct(f"<dd{self._width}s")
+        self._header = struct.Struct(f"<ddd{self._width}s")
 
     @property
     def is_late(self) -> bool:
@@ -62,8 +62,8 @@ class Exchange:
         common, frozen, unheard = -1, [], []
         for peer, payload in enumerate(heard):
             if payload and len(payload) == size + len(last[peer]):
-                own, nearby, row = self._header.unpack_from(payload)
-                self._costs[peer], last[peer] = (own, nearby), payload[size:]
+                squares, linear, nearby, row = self._header.unpack_from(payload)
+                self._costs[peer], last[peer] = (squares, linear, nearby), payload[size:]
                 common &= int.from_bytes(row)
                 self._absent.discard(peer)
                 continue

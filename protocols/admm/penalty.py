@@ -21,7 +21,7 @@ from meshmpc.protocols.admm.residuals import Residuals
 WINDOW = 5  # iterations between reviews, at first
 SLOW = 0.8  # an edge whose residual shrinks by less in an iteration is rebalanced
 MOST_CHANGE = 10  # in one review
-WIDEST = 1e6  # ρ stays within this factor of a stage's cost over the entry's squared size
+LOWEST, HIGHEST = 1e-6, 1e9  # ρ, in units of a stage's cost over the entry's squared size
 QUIET = 0.1  # an entry whose residual is below this share of its edge's largest changes less
 KEPT = 0.9  # the power of a factor that is left a step later
 
@@ -71,7 +71,7 @@ class Balancer:
         moved, repriced = np.abs(np.subtract(now.midway(), then.midway())) + 1e-150
         change = (repriced / (penalty * moved)).clip(1 / MOST_CHANGE, MOST_CHANGE)
         found, natural = penalty.copy(), price_sizes / sizes
-        wanted = (penalty * change).clip(natural / WIDEST, natural * WIDEST)
+        wanted = (penalty * change).clip(LOWEST * natural, HIGHEST * natural)
         # The relative primal and dual residuals that would have caused these changes.
         primal, dual = repriced / penalty / sizes, moved * penalty / price_sizes
         for edge in slow:

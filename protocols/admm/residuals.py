@@ -29,7 +29,7 @@ from meshmpc.protocols.admm.sharing import Sharing
 
 # A linear cost loses in proportion to an error, and a quadratic one only by its square. So J counts
 # a bill or a violation at this share, which holds it to a tolerance that is so much tighter.
-LINEAR = 0.03
+LINEAR = 0.02
 IDLE = 1e-3  # a plan that buys nothing counts as buying this share of all that it could
 FADE = 0.25  # an agent at rest goes by this share of the cost one hop away
 ROUNDING = 1e-13  # of a signal's distance from its origin; no size is finer than this can resolve
@@ -56,8 +56,9 @@ class Evidence(NamedTuple):
 class Costs(NamedTuple):
     """What an agent tells its neighbours of J."""
 
-    own: float = 0
-    nearby: float = 0  # the largest that it has heard of, faded with each hop
+    squares: float = 0
+    linear: float = 0  # the bill and the violations
+    nearby: float = 0  # the largest J that it has heard of, faded with each hop
 
 
 class Residuals:
@@ -70,7 +71,7 @@ class Residuals:
         self._sharing, self._profile, self._present, self._start = sharing, profile, present, start
         self._finest = ROUNDING / min(tolerance, 1)
         self.costs = Costs()
-        self._cost = self._least_cost = self._sized_for = 0.0
+        self._cost = self._whole_cost = self._least_cost = self._sized_for = 0.0
         self.sizes = self._least_sizes = self._resolution = start
 
     @property
@@ -90,38 +91,43 @@ class Residuals:
         self._least_sizes = np.maximum(movement[sharing.columns], self._resolution)
         squares, linear = stages.magnitude(plan)
         linear += IDLE * self._profile.swing * sharing.horizon
-        self.costs, self._sized_for = Costs(max(squares, 0) + LINEAR * linear, self.costs.nearby), 0
+        self.costs, self._sized_for = Costs(squares, linear, self.costs.nearby), 0
 
-    def hear(self, neighbours: Sequence[tuple[float, float]]) -> None:
+    def hear(self, neighbours: Sequence[tuple[float, float, float]]) -> None:
         """Take J from the neighbours' `Costs`, and w from J.
 
         w is an entry's range, or the change that costs a stage's share of J if that is less. But it
         is no less than the plan moves the signal.
         """
-        own = total = nearby = self.costs.own
-        for theirs, beyond in neighbours:
-            total, nearby = total + theirs, max(nearby, FADE * beyond)
-        self.costs, self._cost = Costs(own, nearby), max(total, nearby, self._least_cost)
+        squares, linear, _ = own = self.costs
+        nearby = squares + LINEAR * linear
+        for their_squares, their_linear, beyond in neighbours:
+            squares, linear = squares + their_squares, linear + their_linear
+            nearby = max(nearby, FADE * beyond)
+        self.costs = Costs(own.squares, own.linear, nearby)
+        self._cost = max(squares + LINEAR * linear, nearby, self._least_cost)
+        self._whole_cost = max(squares + linear, self._cost)
         if not 0.5 * self._sized_for < self._cost < 2 * self._sized_for:
             sizes = np.minimum(sqrt(self.stage_cost) * self._profile.yields, self._profile.ranges)
             self.sizes, self._sized_for = np.maximum(sizes, self._least_sizes), self._cost
 
     def of(self, latest: Round, left_out: Sequence[slice] = ()) -> Evidence:
-        """The two ends of an edge each report half of its loss."""
+        """The two ends of an edge each answer for half of its sums."""
         apart, mismatch = latest.gaps()
         for edge in left_out:
             apart[edge] = mismatch[edge] = 0
-        by_values = float(abs(latest.ours[:, PRICE]).dot(apart))
-        by_prices = float(mismatch.dot(self.sizes))
+        by_values = float(abs(latest.ours[:, PRICE]).dot(apart)) / 2
+        by_prices = float(mismatch.dot(self.sizes)) / 2
         furthest = float(np.maximum.reduce(apart / self.sizes, initial=0))
         primal = max(furthest, by_values / self._cost)
-        return Evidence(primal, by_prices / self._cost, (by_values + by_prices) / 2)
+        return Evidence(primal, by_prices / self._cost, by_values + by_prices)
 
     def with_violations(self, found: Evidence, solution: Solution, latest: Round) -> Evidence:
         """Add the coming step's violations beyond the plan's, if the neighbours do as they say.
 
         A plan that just keeps a limit puts a low price on a disagreement, but the plant charges the
-        limit's whole price for it, which is often far higher.
+        limit's whole price for it, which is often far higher. ADMM spirals toward its solution, so
+        the opposite disagreement is tried too, lest a run pass by the luck of its sign.
         """
         sharing, stages = self._sharing, solution.qp.stages
         if not sharing.is_exposed:
@@ -131,10 +137,10 @@ class Residuals:
         actual[sharing.entries[sharing.is_copy]] = latest.theirs[sharing.is_copy, VALUE]
         actual = solution.qp.structure.completed(actual).reshape(planned.shape)
         actual[1, stages.problem.layout.x] = stages.transition.dot(actual[0])
-        rounding = ROUNDING * np.vdot(
-            stages.problem.prices[:2], np.abs(planned[:2]) @ np.abs(stages.problem.soft.rows.T)
-        )
-        extra = (stages.violations(actual) - stages.violations(planned))[:2].sum()
-        extra = max(0.0, float(extra - rounding))
-        primal = max(found.primal_residual, extra / (LINEAR * self._cost))
-        return Evidence(primal, found.dual_residual, found.loss + extra)
+        cases = np.array([planned, actual, 2 * planned - actual])
+        expected, real, mirrored = stages.violations(cases)[:, :2].sum(axis=1).tolist()
+        sizes = abs(planned[:2]).dot(abs(stages.problem.soft.rows.T))
+        expected += ROUNDING * float(np.vdot(stages.problem.prices[:2], sizes))
+        at_stake = (max(real, mirrored) - expected) / (LINEAR * self._whole_cost)
+        primal = max(found.primal_residual, at_stake)
+        return Evidence(primal, found.dual_residual, found.loss + max(0, real - expected))

@@ -45,7 +45,7 @@ class Heard(NamedTuple):
     """What the neighbours' messages of one round say of the test."""
 
     bits: int  # those that are set in every running neighbour's row
-    costs: Sequence[tuple[float, float]]  # each one's `Costs`
+    costs: Sequence[tuple[float, float, float]]  # each one's `Costs`
     frozen: Sequence[slice]  # the edges whose other end has stopped, or fallen silent
 
 
