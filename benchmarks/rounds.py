@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from common import in_parallel, row, trained
-from plants import canal, shared_resource
+from plants import canal, cars, chargers, shared_resource
 
 import meshmpc
 from meshmpc.protocols.admm import run
@@ -47,6 +47,8 @@ if __name__ == "__main__":
         **{name: (name, None) for name in ("power", "platoon", "building")},
         "canal": (canal(), None),
         "shared supply": (shared_resource(0), None),
+        "three chargers": (chargers(), None),
+        "ten cars": (cars(0), None),
     }
     row(
         "",

@@ -1,6 +1,6 @@
-"""Deployment steps on grids of like agents, on an embedded Ray, and against link delay.
+"""Deployment steps on chains of like agents, on an embedded Ray, and against link delay.
 
-python benchmarks/scale.py grids | actors | delay
+python benchmarks/scale.py chains | actors | delay
 """
 
 import asyncio
@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 import psutil
 import yaml
-from central import centralised_osqp
 from common import in_parallel, machine, memory_mb, row
 from networks import like_agents
 from processes import serving, wait_for
@@ -42,16 +41,16 @@ def deployment_specs(scenario: meshmpc.Scenario) -> list[Any]:
     return specs(scenario.problems, scenario.places, parameters, admm=admm, deployment=counted)
 
 
-def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float, ...]:
+def served(count: int, period: float, *options: Any) -> tuple[float, ...]:
     """Seconds until ready; for a step; late steps; iterations; share unconverged; MB in all."""
     with tempfile.TemporaryDirectory() as folder:
-        file, record = Path(folder, "grid.yaml"), Path(folder, "steps.csv")
-        file.write_text(yaml.dump(like_agents(shape="grid", rows=rows, columns=columns)))
+        file, record = Path(folder, "chain.yaml"), Path(folder, "steps.csv")
+        file.write_text(yaml.dump(like_agents(shape="chain", size=count)))
         began = time.monotonic()
         with serving(file, "--period", period, "--record", record, *options, ready=False) as api:
             wait_for(api.ready, 600)
             start = time.monotonic() - began
-            time.sleep(max(5, 20 * period))
+            time.sleep(min(30, max(5, 20 * period)))
             memory = memory_mb(psutil.Process(api.process.pid))
             iterations = api.metric("admm_iterations_sum") / api.metric("admm_iterations_count")
             short = api.metric("unconverged_steps_total") / api.metric("admm_iterations_count")
@@ -59,12 +58,12 @@ def served(rows: int, columns: int, period: float, *options: Any) -> tuple[float
     return start, steps.seconds.median(), int((steps.late > 0).sum()), iterations, short, memory
 
 
-def footprint(rows: int, columns: int) -> float:
+def footprint(count: int) -> float:
     """Kilobytes for an agent that has planned, from 1,000 of them in a process of their own.
 
-    What ten agents add to an actor is lost in the noise, so a small grid is made many times over.
+    What ten agents add to an actor is lost in the noise, so a short chain is made many times over.
     """
-    scenario = meshmpc.load(like_agents(shape="grid", rows=rows, columns=columns))
+    scenario = meshmpc.load(like_agents(shape="chain", size=count))
     roles = agent_roles(deployment_specs(scenario))
     seen = Observation(0, 0, False, np.zeros(1), np.array([0, 0.15]), np.zeros((11, 0)))
 
@@ -72,44 +71,27 @@ def footprint(rows: int, columns: int) -> float:
         fleets = [LocalFleet(members_of(scenario, Runtime("local"))) for _ in range(copies)]
         for fleet in fleets:
             await fleet.begin(copy.deepcopy(roles))
-            await fleet.each("act", dict.fromkeys(range(rows * columns), (0, seen)))
+            await fleet.each("act", dict.fromkeys(range(count), (0, seen)))
         kept.append(fleets)
         return psutil.Process().memory_full_info().uss / 1024
 
     kept: list[Any] = []
     before = asyncio.run(filled(1))
-    return (asyncio.run(filled(1000 // (rows * columns))) - before) / 1000
+    return (asyncio.run(filled(1000 // count)) - before) / 1000
 
 
-def grids() -> None:
-    columns = (
-        "agents, start in s, step in s, late, iterations, unconverged, MB, µs / agent / iteration"
-    )
-    row(*columns.split(", "), "kB / agent", "OSQP step in s")
-    for *shape, period in ((2, 5, 0.1), (10, 10, 0.3), (25, 40, 1)):
-        count = shape[0] * shape[1]
-        start, step, late, iterations, short, memory = served(*shape, period, "--actors", 2)
-        (own,) = in_parallel(footprint, [shape])
-        grid = meshmpc.load(like_agents(shape="grid", rows=shape[0], columns=shape[1]))
-        each = 1e6 * step / count / iterations
-        row(
-            count,
-            start,
-            step,
-            late,
-            iterations,
-            short,
-            memory,
-            each,
-            own,
-            centralised_osqp(grid, 4),
-        )
+def chains() -> None:
+    columns = "agents, period in s, start in s, step in s, late, iterations, unconverged, MB"
+    row(*columns.split(", "), "kB / agent")
+    for count, period in ((10, 1), (100, 1), (1000, 1), (1000, 5)):
+        found = served(count, period, "--actors", 2)
+        row(count, period, *found, *in_parallel(footprint, [(count,)]))
 
 
 def actors() -> None:
     row(
         "50 agents as 50 actors: start, s; step, s; late; iterations; unconverged; MB",
-        *served(5, 10, 1),
+        *served(50, 1),
     )
 
 
@@ -146,4 +128,4 @@ def delay() -> None:
 
 if __name__ == "__main__":
     print(machine())
-    {"grids": grids, "actors": actors, "delay": delay}[sys.argv[1]]()
+    {"chains": chains, "actors": actors, "delay": delay}[sys.argv[1]]()

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from central import centralised_osqp
+from central import centralised
 from common import machine, row
 
 import meshmpc
@@ -136,7 +136,7 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
                     "fastest peer / default": around / default["seconds"],
                     "ipopt peer / fixed counts": ipopt / fixed["seconds"],
                     "ipopt peer / default": ipopt / default["seconds"],
-                    "centralised OSQP step, s": centralised_osqp(scenario),
+                    "centralised Clarabel step, s": centralised(scenario),
                 }
             )
     for what, values in pd.DataFrame(results).items():

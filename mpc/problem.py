@@ -42,7 +42,7 @@ class Cost:
     initial_linear: Array
     initial_quadratic: Array
     purchases: Array | None = None  # rows for the inputs, and for their prices; ℓ adds the bill
-    # If some inputs have a price and no weight: how large that price usually is, and zero for others.
+    # The size of each input's price if it has no weight, and else zero. None if all have weights.
     usual_prices: Array | None = None
 
     @cached_property

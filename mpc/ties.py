@@ -3,10 +3,10 @@
 Many plans of a linear cost can be equally good. For each such input, with a its distance from the
 safe value as a share of its range, and p the price of that range, stage k adds::
 
-    γ^k p (DELAY τ_k |a| + CURVE a²),    τ_k = k / (k + 1)
+    γ^k p (DELAY |a| k / N + CURVE a²)
 
 So acting now is slightly cheaper than acting later, and the cost is strictly convex. p is the least
-price on the horizon, so this is about a thousandth of the bill. Where the safe value lies between
+price on the horizon, so this is at most about 0.3% of the bill. Where the safe value lies between
 the limits, |a| is not smooth, and a² stands in for it. A term that is small enough picks one of the
 linear programme's own solutions (Mangasarian and Meyer, SIAM J. Control Optim. 17, 1979).
 """
@@ -52,8 +52,7 @@ def tie_break(problem: Problem, stages: Array) -> TieBreak | None:
     price = np.maximum(np.nan_to_num(least, posinf=0), floor) * (usual > 0)
     price = problem.discounts[:-1, None] * price
 
-    stage = np.arange(problem.horizon)[:, None]
-    delay = DELAY * stage / problem.horizon
+    delay = DELAY * np.arange(problem.horizon)[:, None] / problem.horizon
     side = 1.0 * (limits.safe == limits.lower) - (limits.safe == limits.upper)
     return TieBreak(
         price * (CURVE + delay * (side == 0)) / ranges**2, price * delay * side / ranges

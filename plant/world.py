@@ -15,7 +15,7 @@ from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.problem import Cost, InputLimits, SharedLimits, SoftLimits
 
-# What the plant's side may have to do: scale an input down, and move one faster than its rate limit.
+# What the plant's side may have to do: scale an input down, or break its rate limit.
 OVERRIDES = ("shared_limit", "rate_limit")
 
 

@@ -16,6 +16,7 @@ class Step(NamedTuple):
     rounds: int
     off: float  # the input that is furthest from the best, as a share of its range
     loss: float  # by how much the inputs raise the optimal value, as a share of its magnitude
+    estimate: float  # the controller's own estimate of its loss, as the same share
 
     @property
     def is_wrong(self):
@@ -35,15 +36,16 @@ def closed_loop(network, units, controller):
         states = textbook.advance(network, step, states, past)
 
 
-def judged(network, step, states, past, inputs, controller):
+def judged(network, step, states, past, inputs, controller, units):
     problem = textbook.Mpc(network, step, states, past)
     value, best = problem.solve()
     off = max(
         (np.abs(inputs[name] - best[name]) / (1 - own.lower)).max(initial=0)
         for name, own in network.agents.items()
     )
-    loss = (problem.solve(inputs)[0] - value) / (abs(value) + 1e-300)
-    return Step(controller.converged, controller.rounds, float(off), float(loss))
+    losses = problem.solve(inputs)[0] - value, controller.loss / units.cost
+    loss, estimate = (float(each / (abs(value) + 1e-300)) for each in losses)
+    return Step(controller.converged, controller.rounds, float(off), loss, estimate)
 
 
 def run(seed, settings=None):
@@ -53,4 +55,4 @@ def run(seed, settings=None):
     data = mixed.scenario(network, units) | (settings or {})
     with meshmpc.Controller(data, period=1000) as controller:
         steps = closed_loop(network, units, controller)
-        return [judged(network, *step, controller) for step in steps]
+        return [judged(network, *step, controller, units) for step in steps]

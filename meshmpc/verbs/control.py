@@ -25,11 +25,11 @@ from meshmpc.storage.policy import PolicyLike, parameters_for
 class Controller:
     """The agents run in this process, and keep their warm starts between calls.
 
-    After each `act`, `converged` says whether ADMM met its tolerance, and `rounds` how many it took.
-    The evidence is in `primal_residual`, `dual_residual` and `loss`, which estimates how much more
-    the plan costs than the best one. `fallback` names the agents whose input is not the planned one:
-    they could not solve, or it had to be overridden to keep a hard limit. Each kind of fault is also
-    logged when it begins.
+    After each `act`, `converged` says whether ADMM met its tolerance, and `rounds` how many it
+    took. The evidence is in `primal_residual`, `dual_residual` and `loss`, which estimates how much
+    more the plan costs than the best one. `fallback` names the agents whose input is not the
+    planned one: they could not solve, or it had to be overridden to keep a hard limit. Each kind of
+    fault is also logged when it begins.
     """
 
     def __init__(

@@ -41,8 +41,8 @@ class Solution:
     multipliers: dict[str, Array]  # of the soft limits: positive at an upper, negative at a lower
     gradient: dict[str, dict[str, Array]]  # of the value, in each learned block
     outputs: dict[str, Array] = field(default_factory=dict)  # y(0..N); the states, if it has none
-    # The evidence for `converged`: ADMM's relative residuals, and an estimate of how far `value` may
-    # be from the least, in the cost's own unit.
+    # The evidence for `converged`: ADMM's relative residuals, and an estimate of how far `value`
+    # may be from the least, in the cost's own unit.
     primal_residual: float = 0.0
     dual_residual: float = 0.0
     loss: float = 0.0

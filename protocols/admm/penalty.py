@@ -1,9 +1,10 @@
 """Rebalancing the ADMM penalty ρ, of which each shared entry has its own.
 
-A run starts from the agreed curvatures. Limits that bind change the true ones, and a linear cost has
-no others. So on an edge that converges slowly, each entry's ρ moves toward the curvature that was
-observed, ``|change of price| / |change of value|``, as in the spectral ADMM of Xu, Figueiredo and
-Goldstein (AISTATS 2017). Where a price creeps and its value stands, ρ rises, and the reverse.
+A run starts from the agreed curvatures. But limits that bind change the true ones, and a linear
+cost has no other kind. So on an edge that converges slowly, each entry's ρ moves toward the
+curvature that was observed, ``|change of price| / |change of value|``, as in the spectral ADMM of
+Xu, Figueiredo and Goldstein (AISTATS 2017). Where a price creeps while its value stands still, ρ
+rises. Where a value creeps at a steady price, ρ falls.
 
 An entry's owner decides, and announces the new ρ one round ahead. Later steps keep most of it.
 """

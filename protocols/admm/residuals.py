@@ -30,6 +30,9 @@ from meshmpc.protocols.admm.sharing import Sharing
 # A linear cost loses in proportion to an error, and a quadratic one only by its square. So J counts
 # a bill or a violation at this share, which holds it to a tolerance that is so much tighter.
 LINEAR = 0.02
+# Σ s w is a loose bound, but Σ |λ| r is really lost where a limit binds. So it is held against this
+# share of the whole cost, if that is less than J.
+PRICED = 0.1
 IDLE = 1e-3  # a plan that buys nothing counts as buying this share of all that it could
 FADE = 0.25  # an agent at rest goes by this share of the cost one hop away
 ROUNDING = 1e-13  # of a signal's distance from its origin; no size is finer than this can resolve
@@ -119,7 +122,7 @@ class Residuals:
         by_values = float(abs(latest.ours[:, PRICE]).dot(apart)) / 2
         by_prices = float(mismatch.dot(self.sizes)) / 2
         furthest = float(np.maximum.reduce(apart / self.sizes, initial=0))
-        primal = max(furthest, by_values / self._cost)
+        primal = max(furthest, by_values / min(self._cost, PRICED * self._whole_cost))
         return Evidence(primal, by_prices / self._cost, by_values + by_prices)
 
     def with_violations(self, found: Evidence, solution: Solution, latest: Round) -> Evidence:

@@ -27,7 +27,7 @@ from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Criterion, Outcome, Stop
 from meshmpc.protocols.links import Links
 
-HALF_WAY_AFTER = 400  # iterations; from there on, the step is the textbook's
+HALF_WAY_AFTER = 400  # iterations; from there on, both ends take the textbook's step
 
 
 class Start(NamedTuple):
