@@ -1,6 +1,6 @@
 """The QP that one agent solves in every ADMM iteration::
 
-    minimise  its own term of the cost + Σ penalty · (Z[shared] - target)² / 2
+    minimise  its own term of the cost + the tie-break + Σ penalty · (Z[shared] - target)² / 2
 
 over its inputs and its copies of neighbours' signals. Between iterations only `target` changes.
 """
@@ -44,19 +44,22 @@ class LocalQp:
             solver = "daqp" if suits_condensing(stages, structure.free) else sparse
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
+        self._is_rescued = False  # the last resort solves, until the next question
         nothing: Array = np.zeros(0)
         self._given = self._base = self._linear = self._sides = nothing
         self._last = nothing, nothing, nothing  # the target, the variables and the shared entries
 
     def pose(self, question: Question, penalty: Array) -> None:
-        """Set all but the target. The solver is set up anew only for another penalty."""
+        """Set all but the target. Only another penalty or tie-break sets the solver up anew."""
         structure, scaled, problem = self.structure, self._scaled, self.stages.problem
         self._given = question.known.take(structure.given)
         if not finite(self._given):
             raise SolveError("a state or a disturbance is not finite")
         ties = tie_break(problem, question.known)
         weights = ties.weights.ravel() if ties else np.zeros(0)
-        if not (scaled and (penalty == scaled.penalty).all() and (weights == scaled.ties).all()):
+        fits = scaled and (penalty == scaled.penalty).all() and (weights == scaled.ties).all()
+        if scaled is None or not fits or self._is_rescued:
+            self._is_rescued = False
             scaled = ScaledQp(structure, self.stages, penalty, weights, self.solver_name, scaled)
         self._scaled = scaled
         self._base, self._linear, rows = scaled.posed(self._given)
@@ -110,6 +113,7 @@ class LocalQp:
         try:
             return self._restart(self.solver_name).solve(linear)
         except SolveError:
+            self._is_rescued = True
             return self._restart(LAST_RESORT).solve(linear)
 
     def _restart(self, name: str) -> Solver:

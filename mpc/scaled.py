@@ -103,7 +103,7 @@ class ScaledQp:
         """The multipliers of the earlier QP's last solve, in this one's units."""
         if earlier is None or not np.array_equal(earlier.moving, self.moving):
             return None
-        return earlier.solver.multipliers() * self.units / earlier.units
+        return np.asarray(earlier.solver.multipliers() * self.units / earlier.units)
 
     def _formed(self) -> _Parts:
         given = self.stages, self.structure

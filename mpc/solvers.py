@@ -43,7 +43,8 @@ class Daqp:
     # rounding and reports success on a wrong active set. So the term stays, and each solve cancels
     # the force that it exerted in the solve before.
     _FLAT = 1e6
-    _SOFT, _SOFT_LIMITS_EXCEEDED = 8, 2
+    _ACTIVE, _AT_LOWER, _SOFT = 1, 2, 8  # the flags of a limit
+    _SOFT_LIMITS_EXCEEDED = 2
 
     def __init__(self, program: Program, start: Array | None = None) -> None:
         size = len(program.hessian)
@@ -63,9 +64,10 @@ class Daqp:
             flat, linear = np.full(len(prices), self._FLAT), np.where(soft, prices, 0)
             self._model.soft_weights(flat, flat, linear, linear)
         self._info = {"lam": np.zeros(len(prices)) if start is None else start}
-        self._guess = None
+        self._guess = None  # of the limits that bind, to be set with the first bounds
         if start is not None:
-            self._guess = (sense + (start != 0) + 2 * (start < 0)).astype(np.int32)
+            flags = self._ACTIVE * (start != 0) + self._AT_LOWER * (start < 0)
+            self._guess = (sense + flags).astype(np.int32)
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
         self._force: Any = None

@@ -160,7 +160,7 @@ def processes(service: Service) -> dict[int, dict[str, Any]]:
     return found
 
 
-def _finite(evidence: Evidence) -> dict[str, float | None]:
+def _finite(evidence: Evidence) -> dict[str, Any]:
     return {key: each if np.isfinite(each) else None for key, each in evidence._asdict().items()}
 
 

@@ -104,7 +104,7 @@ def evaluate(
 
     done = with_fleet(network, runtime, work)
     whole, causes = Stretch.joined(done), FAULTS + OVERRIDES
-    faults = np.concatenate([whole.faults, whole.overrides], 2).any(axis=1)
+    faults = np.asarray(np.concatenate([whole.faults, whole.overrides], 2).any(axis=1))
     counts = zip(causes, faults.sum(axis=0).tolist(), strict=True)
     warnings = [f"at {n} of {len(faults)} steps, {MESSAGES[fault]}" for fault, n in counts if n]
     if not (changes or plant) and any(agent.plant.changes for agent in network.agents.values()):

@@ -10,7 +10,7 @@ the network's optimality conditions hold but for two things, in each shared entr
 By their inequality (3.11), the cost is within ``Σ |λ| r + Σ s w`` of the least, where the size w is
 how far the entry may be from its optimal value. With J the cost of the neighbourhood's plans::
 
-    primal residual = max(max r / w, Σ |λ| r / J)        dual residual = Σ s w / J
+    primal residual = max(max r / w, Σ |λ| r / 2 J)        dual residual = Σ s w / 2 J
 
 Neither w nor J depends on the penalty, on a unit or an origin, or on ADMM's prices.
 """
@@ -32,7 +32,7 @@ from meshmpc.protocols.admm.sharing import Sharing
 LINEAR = 0.02
 # Σ s w is a loose bound, but Σ |λ| r is really lost where a limit binds. So it is held against this
 # share of the whole cost, if that is less than J.
-PRICED = 0.1
+PRICED = 0.15
 IDLE = 1e-3  # a plan that buys nothing counts as buying this share of all that it could
 FADE = 0.25  # an agent at rest goes by this share of the cost one hop away
 ROUNDING = 1e-13  # of a signal's distance from its origin; no size is finer than this can resolve

@@ -47,8 +47,8 @@ class Sharing:
         self.later: Indices = np.concatenate(later)  # the same entry one stage on, or the last
         self.columns: Indices = self.entries % layout.size
         self.is_copy: Mask = ~np.isin(self.columns, layout.own)
-        first = np.unique(self.columns, return_index=True)[1]
-        self.first_copies: Indices = first[self.is_copy[first]]  # one entry of each copied signal
+        firsts = np.unique(self.columns, return_index=True)[1]
+        self.first_copies: Indices = firsts[self.is_copy[firsts]]  # one entry of each copied signal
         # Whether the neighbours' next moves decide if this agent's limits are kept.
         limits = problem.soft.rows[problem.prices.any(axis=0)]
         at_once = layout.ramp or layout.input_sources
