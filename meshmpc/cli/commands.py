@@ -82,8 +82,8 @@ def solve(
     as_json: Json = False,
 ) -> None:
     """Solve the network's MPC problem at one state, to convergence."""
-    scenario = load(source)
     with _interruptible():
+        scenario = load(source)
         solution = meshmpc.solve(
             scenario,
             from_json("--state", state),
