@@ -8,6 +8,7 @@ import uvloop
 from hypothesis import settings
 
 import meshmpc
+from meshmpc.driver import comparison
 from meshmpc.protocols.spec import AgentSpec
 
 CLOCKED = ("actors", "cluster", "delivery", "service")  # the folders that may use the real clock
@@ -66,6 +67,14 @@ def released():
     if "MESHMPC_RELEASED" not in os.environ:
         pytest.skip("MESHMPC_RELEASED does not name the folder of what releases stored")
     return sorted(p for p in Path(os.environ["MESHMPC_RELEASED"]).iterdir() if p.is_dir())
+
+
+@pytest.fixture
+def brief_comparison(monkeypatch):
+    """The episodes that end a run are cut short, for tests that do not judge what was learned."""
+    whole = comparison.run_episode
+    monkeypatch.setattr(comparison, "MOST_PAIRS", comparison.LEAST_PAIRS)
+    monkeypatch.setattr(comparison, "run_episode", lambda *given: whole(*given[:-1], 20))
 
 
 @pytest.fixture(scope="module")

@@ -41,7 +41,9 @@ class Controller:
         period: float | None = None,
     ) -> None:
         network = self._network = load(scenario)
-        solving = {"admm": network.file.solver, "deployment": deployment_for(network, mode, period)}
+        deployment = deployment_for(network, mode, period)
+        solving = {"admm": network.file.solver, "deployment": deployment}
+        self._tolerance = (deployment or network.file.solver).tolerance
         parameters = parameters_for(network, policy)
         self._roles = agent_roles(specs(network.problems, network.places, parameters, **solving))
         self._fleet = LocalFleet(members_of(network, Runtime("local")))
@@ -117,8 +119,8 @@ class Controller:
             if decision.answer.solution is None or any(own):
                 self.fallback.append(name)
         outcomes = [decision.answer.outcome for decision in decisions.values()]
-        self.converged = all(outcome.converged for outcome in outcomes)
         self.rounds = 1 + max(outcome.iterations for outcome in outcomes)
         evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
         self.primal_residual, self.dual_residual, self.loss = evidence
+        self.converged = evidence.residual <= self._tolerance  # after a fixed count too
         self._step, self._interrupted = self._step + 1, False

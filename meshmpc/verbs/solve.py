@@ -103,10 +103,11 @@ def solve(
         raise RunError(f"the solver failed for agent {failed[0]}; check the size of its numbers")
     shown = {p.name: slice(0) if hidden[p.name] else p.layout.x for p in network.problems}
     inputs = {name: plan.inputs for name, plan in plans.items()}
+    evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
     return Solution(
         value=sum(totals[place.index] for place in network.places if place.index == place.root),
         action={name: planned[0] for name, planned in inputs.items() if planned.size},
-        converged=all(outcome.converged for outcome in outcomes),
+        converged=evidence.residual <= settings.tolerance,  # after a fixed count too
         iterations=max(outcome.iterations for outcome in outcomes),
         states={name: plan.trajectory[:, shown[name]] for name, plan in plans.items()},
         inputs=inputs,
@@ -115,7 +116,7 @@ def solve(
         multipliers={name: plan.multipliers for name, plan in plans.items()},
         gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
         outputs={n: plan.trajectory @ plan.stages.problem.outputs.T for n, plan in plans.items()},
-        **Evidence.of_all([outcome.evidence for outcome in outcomes])._asdict(),
+        **evidence._asdict(),
     )
 
 

@@ -16,7 +16,7 @@ Neither w nor J depends on the penalty, on a unit or an origin, or on ADMM's pri
 """
 
 from collections.abc import Sequence
-from math import inf, sqrt
+from math import inf, isnan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +47,15 @@ class Evidence(NamedTuple):
 
     @property
     def residual(self) -> float:
-        return max(self.primal_residual, self.dual_residual)
+        """The larger of the two. It is infinite if either is not a number."""
+        primal, dual, _ = self
+        return inf if isnan(primal + dual) else max(primal, dual)
 
     @classmethod
     def of_all(cls, agents: Sequence["Evidence"]) -> "Evidence":
         """The largest residuals, and the sum of the losses."""
         primal, dual, loss = zip(*agents, strict=True)
-        return cls(max(primal), max(dual), sum(loss))
+        return cls(float(np.max(primal)), float(np.max(dual)), sum(loss))  # a NaN stays one
 
 
 class Costs(NamedTuple):

@@ -92,6 +92,7 @@ def steps_saved(folder):
 
 
 @pytest.mark.parametrize("sign", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.usefixtures("brief_comparison")
 def test_an_interrupted_run_leaves_a_policy_and_no_process_and_resumes(tmp_path, sign):
     folder, port = tmp_path / "run", free_port()
     command = [

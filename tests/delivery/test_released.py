@@ -2,12 +2,12 @@
 
 import json
 import shutil
+from functools import partial
 
 import pytest
 from processes import serving
 
 import meshmpc
-from meshmpc.driver import comparison
 
 
 def runs(released):
@@ -20,17 +20,30 @@ def runs(released):
     return found
 
 
+def with_the_weight_on_priced_inputs(scenario):
+    """Earlier releases weighted such an input by 2% of its highest price, over its range."""
+    data = meshmpc.load(scenario).to_dict()
+    for agent in data["agents"].values():
+        cost, limits = agent["cost"], agent["limits"]["input"]
+        cost["R"] = (
+            0.02 * max(cost["price"]["steps"].values()) / (limits["upper"] - limits["lower"])
+        )
+    return data
+
+
 def test_policies_give_the_values_that_they_gave(released):
+    """A value with a `tolerance` includes that weight, and is met exactly where it is put back."""
     for folder, right in runs(released):
+        value = partial(meshmpc.solve, state=right["state"], policy=folder, runtime="local")
         for scenario in (folder / "scenario.yaml", right["built_in"]):
-            found = meshmpc.solve(scenario, right["state"], policy=folder, runtime="local")
-            assert found.value == pytest.approx(right["value"], rel=right.get("tolerance", 1e-6)), (
-                folder.name
-            )
+            if "tolerance" in right:
+                assert 0.94 * right["value"] < value(scenario).value < right["value"]
+                scenario = with_the_weight_on_priced_inputs(scenario)
+            assert value(scenario).value == pytest.approx(right["value"], rel=1e-6), folder.name
 
 
-def test_runs_are_reported_and_resumed(released, tmp_path, monkeypatch):
-    monkeypatch.setattr(comparison, "MOST_PAIRS", 2)  # which policy wins does not matter here
+@pytest.mark.usefixtures("brief_comparison")
+def test_runs_are_reported_and_resumed(released, tmp_path):
     for number, (folder, right) in enumerate(runs(released)):
         copy = tmp_path / str(number)
         shutil.copytree(folder, copy, copy_function=shutil.copyfile).chmod(0o755)

@@ -127,3 +127,14 @@ def test_a_warm_solver_that_fails_is_replaced_before_anything_falls_back(cold_to
     found = evaluated(heaters())
     assert found.warnings == []
     np.testing.assert_allclose(found.inputs[0], sound.inputs[0], atol=0.02)
+
+
+@pytest.mark.parametrize(("count", "converged"), [(2, False), (100, True)])
+def test_a_fixed_count_is_not_called_converged_unless_it_has(count, converged):
+    state, data = {name: [0.5, 0.3] for name in "123"}, meshmpc.load("academic").to_dict()
+    found = meshmpc.solve(data, state, admm=meshmpc.AdmmSettings(iterations=count), runtime="local")
+    with meshmpc.Controller(
+        data | {"solver": {"iterations": count}}, mode="training"
+    ) as controller:
+        controller.act(state)
+    assert found.converged == controller.converged == converged

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pytest
 from processes import run
 
 import meshmpc
@@ -15,6 +16,7 @@ def images_loaded(page):
     return page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth > 0)")
 
 
+@pytest.mark.usefixtures("brief_comparison")
 def test_the_report_opens_and_names_stay_text(tmp_path, page):
     data = meshmpc.load("academic").to_dict() | {"name": NAME}
     data["network"] = {"shape": "edges", "edges": [[NAME, "b"]], "agent": data["network"]["agent"]}

@@ -88,6 +88,7 @@ def test_on_a_chain_of_100_every_agent_has_the_centralised_td_error(tmp_path):
     ("name", "recipe", "steps"),
     [("academic", "paper", 200), ("academic", "robust", 400), ("power", "paper", 200)],
 )
+@pytest.mark.usefixtures("brief_comparison")
 def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path, name, recipe, steps):
     train(name, tmp_path / "whole", steps=steps, recipe=recipe, seed=3)
     train(name, tmp_path / "parts", steps=steps // 2, recipe=recipe, seed=3)
