@@ -93,13 +93,14 @@ class Criterion:
         return bool(heard.frozen) or whole.residual <= tolerance
 
     def result(self, latest: Round, heard: Heard) -> tuple[Solution, Outcome]:
-        """The plan of the iteration that all are known to have passed, or else the last plan.
+        """Once all have passed, the newest plan that the neighbours passed too; else the last plan.
 
-        Later plans are usually better, but only the neighbours know if they would pass too.
+        The last plan of a settled run will not do, as the neighbours' verdict on it is not known.
         """
         residuals, stop, done = self._residuals, self._stop, latest.iteration
         if self.is_settled:
-            _, plan, evidence = next(each for each in self._passed if each[0] == done - stop.radius)
+            age = next((age for age in range(1, stop.bits) if self.bits >> age & 1), 0)
+            _, plan, evidence = next(each for each in self._passed if each[0] == done - age)
             return plan, Outcome(evidence.residual <= stop.tolerance, done, evidence)
         plan = self._plan()
         if not self._is_measured:

@@ -33,6 +33,7 @@ def best_powers(prices, energies, per_step=1, feeder=np.inf):
 def test_a_district_under_a_demand_charge_pays_what_a_linear_programme_does(measured_data):
     table = np.loadtxt(measured_data / "citylearn/five-houses.csv", delimiter=",", skiprows=1)
     loads, prices, steps = table[200:260, :5], table[200:260, 5], 24
+    loads[steps:] = 0  # or the two may pay for tomorrow's peak on different days
     found = episode(district.scenario(loads, prices), steps=steps)
     ours, best = (
         district.paid(loads, prices, powers)
