@@ -50,7 +50,7 @@ def served(count: int, period: float, *options: Any) -> tuple[float, ...]:
         with serving(file, "--period", period, "--record", record, *options, ready=False) as api:
             wait_for(api.ready, 600)
             start = time.monotonic() - began
-            time.sleep(min(30, max(5, 20 * period)))
+            time.sleep(max(15, 8 * period))
             memory = memory_mb(psutil.Process(api.process.pid))
             iterations = api.metric("admm_iterations_sum") / api.metric("admm_iterations_count")
             short = api.metric("unconverged_steps_total") / api.metric("admm_iterations_count")
@@ -83,7 +83,7 @@ def footprint(count: int) -> float:
 def chains() -> None:
     columns = "agents, period in s, start in s, step in s, late, iterations, unconverged, MB"
     row(*columns.split(", "), "kB / agent")
-    for count, period in ((10, 1), (100, 1), (1000, 1), (1000, 5)):
+    for count, period in ((100, 1), (1000, 1), (1000, 5)):
         found = served(count, period, "--actors", 2)
         row(count, period, *found, *in_parallel(footprint, [(count,)]))
 

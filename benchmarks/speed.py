@@ -1,6 +1,6 @@
 """A training step beside the authors' library and a centralised MPC, in one run.
 
-python benchmarks/speed.py [--pairs N] [--peers DIR]
+python benchmarks/speed.py [--pairs N] [--steps N] [--peers DIR] [--releases ...] [--examples ...]
 
 The peer is installed from PyPI into DIR, once. Each of its releases and solvers is tried, and the
 fastest whose first action agrees with ours is the one that is compared with.
@@ -31,7 +31,6 @@ PEERS = {
     "newest": "dmpcrl",
 }
 SOLVERS = ("qrqp", "osqp", "ipopt")
-STEPS = 2000
 
 
 def peer_python(folder: Path, name: str) -> Path:
@@ -90,10 +89,10 @@ def time_peer(python: Path, problem: Path, solver: str, steps: int, action: Any)
     return found["seconds"] if agrees else "gives another action"
 
 
-def time_ours(name: str, recipe: str, seed: int) -> dict[str, float]:
+def time_ours(name: str, recipe: str, seed: int, steps: int) -> dict[str, float]:
     """Seconds for a step, and ADMM iterations for a solve."""
     with tempfile.TemporaryDirectory() as folder:
-        run = meshmpc.train(name, folder, steps=STEPS, recipe=recipe, seed=seed)
+        run = meshmpc.train(name, folder, steps=steps, recipe=recipe, seed=seed)
         iterations = pd.read_csv(f"{folder}/history.csv").iterations.mean()
     return {"seconds": run.seconds_per_step, "iterations": iterations}
 
@@ -115,7 +114,9 @@ def fastest(name: str, peers: Path, folder: Path, candidates: list[str]) -> tupl
     return min(working, key=working.get)
 
 
-def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver: str) -> None:
+def compare(
+    name: str, peers: Path, pairs: int, steps: int, folder: Path, peer: str, solver: str
+) -> None:
     scenario, (problem, action) = meshmpc.load(name), problem_for(name, folder)
     results = []
     with meshmpc.cluster():
@@ -123,8 +124,8 @@ def compare(name: str, peers: Path, pairs: int, folder: Path, peer: str, solver:
             timed = partial(time_peer, peer_python(peers, peer), problem, action=action)
             # The machine's pace drifts, so the peer is timed before and after each of our runs.
             ipopt, first = timed("ipopt", 2), timed(solver, 4)
-            fixed = time_ours(name, "paper", pair)
-            second, default = timed(solver, 4), time_ours(name, "robust", pair)
+            fixed = time_ours(name, "paper", pair, steps)
+            second, default = timed(solver, 4), time_ours(name, "robust", pair, steps)
             theirs, around = (first + second) / 2, (second + timed(solver, 4)) / 2
             results.append(
                 {
@@ -147,11 +148,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pairs", type=int, default=3)
     parser.add_argument("--peers", type=Path, default=Path(tempfile.gettempdir(), "meshmpc-peers"))
+    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--releases", nargs="+", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--examples", nargs="+", default=["academic", "power"])
     given = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
-        candidates = list(PEERS)
-        for example in ("academic", "power"):
+        candidates = given.releases
+        for example in given.examples:
             best = fastest(example, given.peers, Path(scratch), candidates)
             candidates = [best[0]]  # the release is chosen once, the solver for each example
-            compare(example, given.peers, given.pairs, Path(scratch), *best)
+            compare(example, given.peers, given.pairs, given.steps, Path(scratch), *best)
