@@ -48,7 +48,7 @@ def served(count: int, period: float, *options: Any) -> tuple[float, ...]:
         file.write_text(yaml.dump(like_agents(shape="chain", size=count)))
         began = time.monotonic()
         with serving(file, "--period", period, "--record", record, *options, ready=False) as api:
-            wait_for(api.ready, 600)
+            wait_for(api.ready, 180)
             start = time.monotonic() - began
             time.sleep(max(15, 8 * period))
             memory = memory_mb(psutil.Process(api.process.pid))
@@ -83,7 +83,7 @@ def footprint(count: int) -> float:
 def chains() -> None:
     columns = "agents, period in s, start in s, step in s, late, iterations, unconverged, MB"
     row(*columns.split(", "), "kB / agent")
-    for count, period in ((100, 1), (1000, 1), (1000, 5)):
+    for count, period in ((100, 1), (1000, 10), (1000, 1)):
         found = served(count, period, "--actors", 2)
         row(count, period, *found, *in_parallel(footprint, [(count,)]))
 

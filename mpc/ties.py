@@ -39,6 +39,14 @@ def range_prices(problem: Problem, stages: Array) -> Array:
     return np.asarray(np.abs(prices) * np.where(np.isfinite(ranges), ranges, 0))
 
 
+def usual_swing(problem: Problem) -> float:
+    """What the range of the dearest input without a weight costs, before the prices are known."""
+    usual = problem.cost.usual_prices
+    return (
+        0 if usual is None else float(np.max(usual * np.where(usual > 0, problem.inputs.ranges, 0)))
+    )
+
+
 def tie_break(problem: Problem, stages: Array) -> TieBreak | None:
     """For the prices in these stage vectors, or in each of a stack. None if no input needs one."""
     usual, limits = problem.cost.usual_prices, problem.inputs

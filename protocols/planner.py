@@ -13,7 +13,7 @@ from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution, plans
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
-from meshmpc.mpc.ties import range_prices
+from meshmpc.mpc.ties import CHEAPEST, range_prices, usual_swing
 from meshmpc.protocols.admm import penalty
 from meshmpc.protocols.admm.iteration import Consensus
 from meshmpc.protocols.admm.profile import UNHEARD, Offer, Profile
@@ -61,7 +61,10 @@ class Planner:
         if self._lets_go:
             parameters = without_tracking(self.problem, parameters)
         self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
-        self._offer: Offer | None = None
+        self._offer = Offer.of(
+            self.qp, usual_swing(self.problem)
+        )  # now, since a step has no time to spare
+        self._their_rows = np.where(self._offer.rows > 0, self._offer.rows, UNHEARD)
         self._profile: Profile | None = None  # until either end's offer changes
 
     def hold(self, held: Mask | None) -> None:
@@ -150,12 +153,9 @@ class Planner:
 
     def _offer_for(self, known: Array) -> Offer:
         """It changes with the parameters, and with the prices on the horizon."""
-        swing, offer = 0.0, self._offer
-        if self.problem.cost.purchases is not None:
+        if self.problem.cost.purchases is not None and len(self._offer.rows):
             swing = float(range_prices(self.problem, np.nan_to_num(known)).mean(axis=0).max())
-        if offer is None or (swing != offer.swing and len(offer.rows)):
-            offer, self._profile = Offer.of(self.qp, swing), None
-        if self._offer is None:
-            self._their_rows = np.where(offer.rows > 0, offer.rows, UNHEARD)
-        self._offer = offer
-        return offer
+            swing = swing or CHEAPEST * usual_swing(self.problem)  # where all of it is free
+            if swing != self._offer.swing:
+                self._offer, self._profile = Offer.of(self.qp, swing), None
+        return self._offer
