@@ -44,6 +44,7 @@ class LocalQp:
             solver = "daqp" if suits_condensing(stages, structure.free) else sparse
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
+        self.has_time = True  # for the last resort, which can take seconds
         self._is_rescued = False  # the last resort solves, until the next question
         nothing: Array = np.zeros(0)
         self._given = self._base = self._linear = self._sides = nothing
@@ -113,6 +114,8 @@ class LocalQp:
         try:
             return self._restart(self.solver_name).solve(linear)
         except SolveError:
+            if not self.has_time:
+                raise
             self._is_rescued = True
             return self._restart(LAST_RESORT).solve(linear)
 

@@ -1,5 +1,6 @@
 """One agent's side of one ADMM run."""
 
+from asyncio import get_running_loop
 from itertools import count
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from meshmpc.protocols.admm.stopping import Criterion, Outcome, Stop
 from meshmpc.protocols.links import Links
 
 HALF_WAY_AFTER = 400  # iterations; from there on, both ends take the textbook's step
+RESCUE_SECONDS = 5  # that must be left, for a failed local solve to be tried by a slower solver
 
 
 class Start(NamedTuple):
@@ -58,6 +60,7 @@ async def run(
     residuals = Residuals(sharing, start.profile, present, values, stop.tolerance)
     criterion = Criterion(residuals, stop, qp.solution)
     balancer = Balancer(now.penalty, sharing.is_copy, residuals, exchange)
+    qp.has_time = stop.deadline - get_running_loop().time() > RESCUE_SECONDS
     try:
         qp.pose(question, now.penalty)
         for done in count(1):
