@@ -209,7 +209,15 @@ class Clocked:
     async def _ask(self, view: View, deadline: float) -> list[bytes | None]:
         authority = self._station.authority
         since = np.where(authority.informed, authority.since, UNKNOWN)
-        news = News(*self._charged, since, view.held, view.applied, view.readings, view.scheduled)
+        news = News(
+            *self._charged,
+            view.overruled,
+            since,
+            view.held,
+            view.applied,
+            view.readings,
+            view.scheduled,
+        )
         self.links.begin(self._step)
         self.links.post_all(self._bulletin.encode(self._version, news))
         return await self.links.gather(range(len(self._agents)), deadline)

@@ -22,6 +22,7 @@ class Stepper:
         self._bulletin = Bulletin(*told, world.horizon, self._everyone)
         self._charged = self._tariff.nothing
         self._in_control = np.zeros(len(world.parts), int), np.zeros(len(self.applied), bool)
+        self._overruled = np.zeros(len(world.parts), bool)
 
     async def run(self, steps: int, new_episode: int | None) -> tuple[list[Array], dict[str, Any]]:
         """Returns the plant's fields of a `Stretch`, by step, and a snapshot."""
@@ -55,8 +56,10 @@ class Stepper:
         self.plant.close()
 
     def _announce(self) -> tuple[Array, Array]:
-        readings, disturbances = self.plant.measure()
+        readings, disturbances = self.world.validated(*self.plant.measure())
         scheduled = self.world.scheduled(disturbances, self.plant.step)
-        news = News(*self._charged, *self._in_control, self.applied, readings, scheduled)
+        news = News(
+            *self._charged, self._overruled, *self._in_control, self.applied, readings, scheduled
+        )
         self.links.post_all(self._bulletin.encode(0, news))
         return readings, scheduled

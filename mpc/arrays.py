@@ -10,6 +10,8 @@ Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+LARGEST = 1e50  # number that a scenario or a policy may hold
+
 
 class SolveError(ArithmeticError):
     """A solver failed, or its answer is not finite."""

@@ -63,6 +63,12 @@ class Filter:
         seen = C.dot(covariance)
         return np.linalg.solve(seen.dot(C.T) + np.eye(len(C)), seen).T / self.sensor[sensors]
 
+    def expected(self, belief: Belief, z: Array) -> tuple[Array, Array]:
+        """The readings that a belief predicts, and the standard deviations of their errors."""
+        C = self.outputs[:, self.columns]
+        variances = (C.dot(belief.covariance) * C).sum(axis=1) + self.sensor**2
+        return self.outputs.dot(self._with(z, belief.mean)), np.sqrt(variances)
+
     def corrected(self, belief: Belief, z: Array, readings: Array) -> Belief:
         """By those readings that are finite."""
         sensors = np.flatnonzero(np.isfinite(readings))

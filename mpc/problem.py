@@ -165,6 +165,7 @@ class Problem:
     control_horizon: int | None = None  # inputs stand still after so many stages
     learned: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    signed: tuple[str, ...] = ()  # the physical parameters that must keep their signs
     terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
 

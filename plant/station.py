@@ -47,6 +47,7 @@ class View(NamedTuple):
     scheduled: Array
     applied: Array  # NaN where nothing may be built on a guess
     held: Mask  # the inputs that no plan can move
+    overruled: Mask  # by agent: at the step before, an input was not written or had no effect
 
 
 class Station:
@@ -71,7 +72,7 @@ class Station:
 
     def observe(self, step: int) -> View:
         self.plant.step = step
-        readings, disturbances = self.plant.measure()
+        readings, disturbances = self.world.validated(*self.plant.measure())
         scheduled, feedback = (
             self._foreseen(self.world.scheduled(disturbances, step)),
             self._feedback(),
@@ -93,9 +94,9 @@ class Station:
         uninformed = ~self.authority.informed[self._owners]
         self._held = self._manual(feedback) | self._unsure | uninformed
         guessed = ~self._own | (self._unsure & uninformed)
-        return View(
-            readings, scheduled, np.where(guessed, np.nan, self.actuators.applied), self._held
-        )
+        applied = np.where(guessed, np.nan, self.actuators.applied)
+        lost = np.isnan(self.actuators.commanded) | feedback.refused | self.actuators.stuck
+        return View(readings, scheduled, applied, self._held, self._any(lost & self._own))
 
     def act(self, step: int, wanted: Array, planless: Mask) -> tuple[Array, Indices, Mask]:
         """Write what may be.

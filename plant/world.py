@@ -123,6 +123,8 @@ class Subsystem:
     inputs: InputLimits
     told_of: tuple[str, ...]  # the neighbours whose applied inputs its agent is told
     hidden: bool  # its states only stand for responses
+    valid_readings: Array  # the lowest and the highest of each
+    valid_disturbances: Array
     prices_at: int | None = None  # among the columns of its profiles, if its prices vary
 
 
@@ -201,6 +203,21 @@ class World:
             if part.prices_at is not None
             for number in range(part.layout.inputs)
         }
+
+    def validated(self, readings: Array, disturbances: Array) -> tuple[Array, Array]:
+        """What `Plant.measure` gave, with NaN for each measurement that is outside its range."""
+        lowest, highest = self._valid
+        measured = np.concatenate([readings, disturbances[0]])
+        outside = (measured < lowest) | (measured > highest)
+        if not outside.any():
+            return readings, disturbances
+        sensors, loads = np.split(outside, [len(readings)])
+        return np.where(sensors, np.nan, readings), np.where(loads, np.nan, disturbances)
+
+    @cached_property
+    def _valid(self) -> Array:
+        readings = [part.valid_readings for part in self.parts]
+        return np.hstack(readings + [part.valid_disturbances for part in self.parts])
 
     def shared(self, step: int) -> SharedLimits:
         """The `sums` as they stand at a step. There must be some."""

@@ -14,9 +14,10 @@ from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
 from meshmpc.protocols.learning.action_values import as_action_values
 from meshmpc.protocols.learning.experience import Learner, Transitions, foreseen, stages_taken
 from meshmpc.protocols.learning.recipes import make_learner
+from meshmpc.protocols.learning.screening import Screen
 from meshmpc.protocols.links import Links, Wiring
 from meshmpc.protocols.messages import Observation
-from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.settings import AdmmSettings, PaperSettings
 from meshmpc.protocols.spec import AgentSpec
 from meshmpc.protocols.step import Control, Decision
@@ -27,10 +28,10 @@ class _Taken(NamedTuple):
     """A step that waits to be learned from."""
 
     step: int
-    answer: Answer  # the plan that is acted on is also the solution of Q(s, a)
+    decision: Decision  # the plan that is acted on is also the solution of Q(s, a)
     readings: Array  # before the step
     seen: Observation  # after it
-    greedy: Answer  # for V(s')
+    greedy: Decision  # for V(s')
 
 
 class Agent:
@@ -49,6 +50,7 @@ class Agent:
         if rounds:
             self._adder = AverageConsensus(wiring.neighbours, spec.place, rounds)
         self._learner = make_learner(spec, wiring.neighbours, self._adder, online=False)
+        self._screen = Screen(spec.problem)
 
     async def solve(
         self, seen: Observation, action: Array | None, filtered: bool
@@ -70,7 +72,7 @@ class Agent:
         """Control the plant for some steps, and learn if there is a recipe.
 
         Returns a snapshot, and for each step the share of the TD error, ADMM's iterations and
-        `Evidence`, and `Decision.faults`.
+        `Evidence`, `Decision.faults`, and the stage vector as the agent knew it.
         """
         if new_episode:
             self._planner.reset()
@@ -91,12 +93,14 @@ class Agent:
             (each.answer.outcome.iterations, *each.answer.outcome.evidence, *each.faults)
             for each in decisions
         ]
-        return np.column_stack([errors, details]), snapshot
+        stages = [each.answer.known[0] for each in decisions]
+        return np.column_stack([errors, details, stages]), snapshot
 
     async def restore(self, saved: dict[str, Any]) -> None:
         assert self._learner
         self._planner.restore(saved)
         self._control.estimator.restore(saved.get("estimate"))
+        self._screen.restore(saved.get("screen"))
         self._learner.restore(saved["learner"])
 
     async def _learn(self, learner: Learner, steps: range) -> tuple[list[Decision], list[float]]:
@@ -109,7 +113,7 @@ class Agent:
             decisions.append(self._send(decision))
             readings, seen = seen.readings, await self._observation()
             decision = await self.act(step + 1, seen)
-            waiting.append(_Taken(step, decisions[-1].answer, readings, seen, decision.answer))
+            waiting.append(_Taken(step, decisions[-1], readings, seen, decision))
             exploration, changed = learner.exploration(step + 1), False
             if step == min(learner.next_update(waiting[0].step), steps[-1]):
                 transitions, waiting = await self._transitions(waiting), []
@@ -127,6 +131,8 @@ class Agent:
             "policy": learner.policy,
             "candidate": learner.candidate,
             "verdict": learner.verdict(),
+            "stopped": learner.stopped,
+            "screen": self._screen.snapshot(),
         }
         return (
             self._planner.snapshot()
@@ -136,20 +142,27 @@ class Agent:
 
     async def _transitions(self, waiting: list[_Taken]) -> Transitions:
         problem, count = self._spec.problem, len(waiting)
-        steps, taken, readings, seen, greedy = zip(*waiting, strict=True)
+        steps, decided, readings, seen, next_decided = zip(*waiting, strict=True)
+        taken, greedy = ([each.answer for each in both] for both in (decided, next_decided))
         costs, violated = np.array([(each.cost, each.violated) for each in seen]).T
         plans = self._planner.plans(taken + greedy)
         values = np.where([each.outcome.converged for each in taken + greedy], plans.value, np.nan)
         before, after = (np.array([answer.known for answer in each]) for each in (taken, greedy))
+        stages = stages_taken(problem.layout, before[:, 0], after[:, 0])
+        both = np.stack([readings, [each.readings for each in seen]], axis=1)
+        void = np.array([not (each.decision.measured and each.greedy.measured) for each in waiting])
+        flaws = self._screen.flaws(plans.stages.transition, stages, both, void)
+        errors = costs + problem.discount * values[count:] - values[:count]
         return Transitions(
             steps[0],
-            stages_taken(problem.layout, before[:, 0], after[:, 0]),
+            stages,
             before[..., foreseen(problem.layout)],
             after[:, 0, problem.layout.x],
-            np.stack([readings, [each.readings for each in seen]], axis=1),
+            both,
             costs,
             violated,
-            costs + problem.discount * values[count:] - values[:count],
+            flaws,
+            np.where(flaws.any(axis=1), np.nan, errors),
             await as_action_values(self._planner, plans[:count]),
         )
 

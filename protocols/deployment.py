@@ -46,6 +46,8 @@ class Report:
     version: int = 0
     faults: Counter[str] = field(default_factory=Counter)  # steps, for each of `FAULTS`
     latest: tuple[str, ...] = ()  # the faults of the last step
+    wild: set[int] = field(default_factory=set)  # sensors with a reading that was set aside
+    latest_wild: tuple[int, ...] = ()  # at the last step
     evidence: Evidence = field(default_factory=Evidence)  # of the last step's plan
     solves: deque[tuple[float, int, Evidence]] = field(  # seconds, iterations, evidence
         default_factory=lambda: deque(maxlen=2000)
@@ -95,7 +97,9 @@ class DeployedAgent:
         if self._task.done():
             raise RuntimeError(f"the control loop has ended: {self._task.exception()!r}")
         report = self._report
-        self._report = Report(latest=report.latest, evidence=report.evidence)
+        self._report = Report(
+            latest=report.latest, latest_wild=report.latest_wild, evidence=report.evidence
+        )
         sent = sum(links.bytes_sent for links in self._wiring.lanes)
         report.step, report.version, report.estimate = self._step, self._version, self._estimate
         report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
@@ -161,7 +165,7 @@ class DeployedAgent:
                 not any(decision.faults) and answer.outcome.evidence.residual <= LEARNING_TOLERANCE
             )
             sound &= planner.held is None  # an operator's inputs are not the policy's
-            learning.note(step, seen, answer.known, plan, sound and exploration is None)
+            learning.note(step, seen, decision, plan, sound and exploration is None)
 
     def _stop(self, start: float) -> Stop:
         patience = PATIENCE * self._period
@@ -200,4 +204,6 @@ class DeployedAgent:
         report.latest = tuple(compress(FAULTS, decision.faults))
         report.evidence = outcome.evidence
         report.faults.update(report.latest)
+        report.latest_wild = decision.wild
+        report.wild.update(decision.wild)
         report.solves.append((seconds, outcome.iterations, outcome.evidence))

@@ -11,6 +11,7 @@ from meshmpc.mpc.kalman import Belief, Filter
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution
+from meshmpc.protocols.gate import Gate
 from meshmpc.protocols.messages import UNKNOWN, Observation
 
 
@@ -21,6 +22,7 @@ class Estimate(NamedTuple):
     measured: bool  # no prediction has had to stand in for a measurement, or not for long
     # A first estimate depends on what the neighbours have yet to tell. This writes it anew.
     restart: Callable[[Array], None] | None = None
+    wild: tuple[int, ...] = ()  # the sensors whose readings the filter has set aside
 
 
 class Estimator:
@@ -45,6 +47,7 @@ class Estimator:
         self._prior: Belief | None = None
         self._belief: Belief | None = None
         self._read_at = np.full(len(problem.outputs), -np.inf)  # the step, for each sensor
+        self._prior_gate = self._gate = Gate.new(len(problem.outputs))  # before and after the step
         self._since = 0  # as last observed
 
     def correct(self, step: int, seen: Observation | None) -> Estimate:
@@ -92,6 +95,7 @@ class Estimator:
             "stage": stage,
             "past": self._past,
             "beliefs": beliefs,
+            "gates": [list(self._prior_gate), list(self._gate)],
             "read_at": self._read_at,
             "since": self._since,
         }
@@ -102,6 +106,8 @@ class Estimator:
             self._stage = np.append(saved["stage"], self._blank[0, self._layout.d.stop :])
             self._prior, self._belief = (each and Belief(*each) for each in saved["beliefs"])
             self._since = saved.get("since", 0)
+            if "gates" in saved:  # formats 1 and 2 have none
+                self._prior_gate, self._gate = (Gate(*each) for each in saved["gates"])
 
     def take_over(self, other: "Estimator", saved: dict[str, Any] | None) -> None:
         """From the same agent's last snapshot, though its neighbours or schedules have changed."""
@@ -141,11 +147,19 @@ class Estimator:
             if self._filter and self._belief:
                 self._belief = self._filter.predicted(self._belief, self._model(), z)
             self._prior = self._belief if self._belief and finite(self._belief.mean) else None
+            self._prior_gate = self._gate
         self._step = step
 
     def _filtered(self, kalman: Filter, estimate: Estimate, seen: Observation | None) -> Estimate:
-        """A sensor may be slow, so it counts as missing only after a whole horizon."""
+        """A sensor may be slow, so a silent one counts as missing only after a whole horizon."""
         known, readings = estimate.known, seen.readings if seen else np.nan * kalman.sensor
+        if self._prior:
+            expected, deviations = kalman.expected(self._prior, known[0])
+            self._gate, wild = self._prior_gate.judged(readings, expected, 2 * deviations)
+            if wild.any():
+                readings = np.where(wild, np.nan, readings)
+                sensors = tuple(np.flatnonzero(wild).tolist())
+                estimate = estimate._replace(measured=False, wild=sensors)
         self._read_at = np.where(np.isfinite(readings), estimate.step, self._read_at)
         recent = estimate.step - self._read_at.min() < len(known)
         estimate = estimate._replace(measured=estimate.measured and bool(recent))

@@ -21,6 +21,7 @@ class Observation(NamedTuple):
     disturbances: Array  # one row for each stage, with the set-points, limits and prices that vary
     held: Mask | None = None  # those of its inputs that stay as they are, such as any in manual
     since: int = 0  # the step from which its equipment has been known, or `UNKNOWN`
+    overruled: bool = False  # at the step before, an input was in manual, or was not delivered
 
     @staticmethod
     def version_of(payload: bytes) -> float | None:
@@ -30,20 +31,20 @@ class Observation(NamedTuple):
     def decode(cls, payload: bytes, problem: Problem) -> "Observation":
         """Raises ValueError if the payload is not an observation for this agent."""
         numbers, layout = np.frombuffer(payload), problem.layout
-        applied = 4 + layout.inputs
+        applied = 5 + layout.inputs
         state = applied + layout.all_inputs.stop - layout.all_inputs.start
         window = state + len(problem.outputs) // problem.samples
-        if len(numbers) < window or not (0 <= numbers[0] < 2**53 and abs(numbers[3]) < 2**53):
+        if len(numbers) < window or not (0 <= numbers[0] < 2**53 and abs(numbers[4]) < 2**53):
             raise ValueError("not an observation")
         disturbances = numbers[window:].reshape(
             problem.horizon + 1, layout.disturbances + layout.profiles
         )
-        version, cost, violated, since = numbers[:4].tolist()
+        version, cost, violated, overruled, since = numbers[:5].tolist()
         measured = numbers[state:window]
         if problem.samples > 1:
             measured = np.tile(measured, problem.samples)
-        signals = numbers[applied:state], measured, disturbances, numbers[4:applied] > 0
-        return cls(int(version), cost, violated > 0, *signals, int(since))
+        signals = numbers[applied:state], measured, disturbances, numbers[5:applied] > 0
+        return cls(int(version), cost, violated > 0, *signals, int(since), overruled > 0)
 
 
 class Proposal(NamedTuple):
@@ -67,6 +68,7 @@ class News(NamedTuple):
 
     costs: Array
     violated: Mask
+    overruled: Mask
     since: Indices
     held: Mask
     applied: Array
@@ -88,14 +90,14 @@ class Bulletin:
     ) -> None:
         """Each agent's positions among all readings, all inputs and all scheduled columns."""
         agents, columns = len(readings), 1 + max(own.max(initial=-1) for own in scheduled)
-        sizes = 1, agents, agents, agents, inputs[-1].stop, inputs[-1].stop, readings[-1].stop
+        sizes = 1, *[agents] * 4, inputs[-1].stop, inputs[-1].stop, readings[-1].stop
         positions = np.arange(sum(sizes) + (horizon + 1) * columns)
-        version, cost, violated, since, held, u, y, d = np.split(positions, np.cumsum(sizes))
+        version, *facts, held, u, y, d = np.split(positions, np.cumsum(sizes))
         d = d.reshape(horizon + 1, -1)
         each = []
         for i in served:
             signals = held[inputs[i]], u[told[i]], y[readings[i]], d[:, scheduled[i]].ravel()
-            each.append(np.hstack([version, cost[i], violated[i], since[i], *signals]))
+            each.append(np.hstack([version, *(fact[i] for fact in facts), *signals]))
         self._order = np.concatenate(each)
         ends = accumulate((8 * len(own) for own in each), initial=0)
         self._cuts = [slice(*pair) for pair in pairwise(ends)]

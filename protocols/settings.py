@@ -55,7 +55,7 @@ class PaperSettings(Section):
 
 @dataclass(frozen=True)
 class RobustSettings(Section):
-    """Switches for the parts of the robust recipe. There is nothing to tune."""
+    """Switches for the parts of the robust recipe, and how much its trials may cost."""
 
     identification: bool = True
     margins: bool = True
@@ -63,3 +63,4 @@ class RobustSettings(Section):
     rehearsal: bool = True
     guards: bool = True
     terminal: bool = True
+    budget: Positive = 3.0  # above the start's cost, in units of one of its trials

@@ -17,6 +17,7 @@ class Decision(NamedTuple):
     input: Array
     answer: Answer
     measured: bool
+    wild: tuple[int, ...] = ()  # as in `Estimate`
 
     @property
     def faults(self) -> tuple[bool, ...]:
@@ -44,4 +45,4 @@ class Control:
         answer = await self.planner.solve(estimate, stop, exploration)
         applied = self.safeguard.input(step, answer.inputs, estimate.previous_input)
         self.estimator.predict(answer.known, step, answer.solution, applied)
-        return Decision(applied, answer, estimate.measured)
+        return Decision(applied, answer, estimate.measured, estimate.wild)

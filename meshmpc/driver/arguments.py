@@ -24,8 +24,13 @@ def observations(
     applied: Array,
     disturbance: Mapping[str, Any] | None,
     forecast: Mapping[str, Any] | None = None,
+    *,
+    measured: bool = False,
 ) -> list[Observation]:
-    """What each agent is told. A disturbance that is not given follows its schedule."""
+    """What each agent is told. A disturbance that is not given follows its schedule.
+
+    If the values were `measured`, each counts as missing outside its signal's range.
+    """
     world = network.world
     window = world.known_disturbances(step)
     if disturbance is not None:
@@ -48,6 +53,9 @@ def observations(
             )
         stages = evaluated(rows, place).take(range(len(window)), 0, mode="clip")
         window[:, world.disturbances[network.names.index(name)]] = stages
+    if measured:
+        valid, window = world.validated(np.concatenate(readings), window)
+        readings = [valid[place] for place in world.readings]
     scheduled, told = (
         world.scheduled(window, step),
         zip(world.told_inputs, readings, world.told_columns, strict=True),

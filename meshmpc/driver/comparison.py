@@ -1,7 +1,7 @@
-"""The fair comparison that ends a training run: the start and the candidate meet the same noise.
+"""The pairs of episodes that end a training run, for the acceptance test.
 
-Both run whole episodes from the same state, on noise that neither has met, so all that differs
-between the two of a pair is the policy. Pairs are added until the result is clear.
+The start and the candidate run from the same state, on noise that neither has met, so all that
+differs between the two of a pair is the policy. Pairs are added until the result is clear.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,27 +9,28 @@ from dataclasses import dataclass
 from math import sqrt
 
 import numpy as np
-from scipy.special import stdtrit
 
 from meshmpc.actors.fleet import Fleet, Roles
 from meshmpc.driver.stretch import Stretch, run_episode
-from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.stages import transition
+from meshmpc.plant.world import end_to_end
+from meshmpc.protocols.learning.acceptance import MOST_PAIRS, Judgement, cost_share, harms
+from meshmpc.protocols.learning.experience import stages_taken
 from meshmpc.protocols.learning.score import Score
+from meshmpc.protocols.learning.screening import Screen
+from meshmpc.protocols.learning.trial import Trial
+from meshmpc.protocols.step import FAULTS
 from meshmpc.scenario.loading import Scenario
 
 FIRST_EPISODE = 1_000_000  # no training run reaches it, so a seeded plant gives fresh noise
-LEAST_PAIRS, MOST_PAIRS = 3, 10
-CONFIDENCE = 0.975
-TIE = 0.01  # by this share a candidate may be worse, at that confidence, if it is better on average
 
 
 @dataclass(frozen=True)
 class Comparison:
     start: Score
     candidate: Score
-    passed: bool
-    better: bool  # beyond doubt
+    judgement: Judgement
 
 
 async def compare(
@@ -39,35 +40,48 @@ async def compare(
     policies: Sequence[list[Parameters]],
 ) -> Comparison:
     """`policies` are the start and the candidate, and `roles` runs one without learning."""
-    episodes: list[list[Stretch]] = [[] for _ in policies]
+    episodes: list[list[Trial]] = [[] for _ in policies]
+    shares, rises = [], []
     for pair in range(1, MOST_PAIRS + 1):
+        both = []
         for policy, done in zip(policies, episodes, strict=True):
             await fleet.begin(roles(policy))
             length = network.file.simulation.episode_steps
-            done.append(await run_episode(fleet, network, FIRST_EPISODE + pair, length))
+            episode = await run_episode(fleet, network, FIRST_EPISODE + pair, length)
+            both.append(_trials(network, policy, episode))
+            done.append(both[-1][0])
         with np.errstate(all="ignore"):
-            costs = np.array([[each.costs.sum() for each in done] for done in episodes])
-        low, mean, high = excess(*np.nan_to_num(costs, nan=1e300).clip(max=1e300))
-        if (pair >= LEAST_PAIRS or low == high) and (high <= 0 or low > 0):
+            shares.append(cost_share(*(done[-1] for done in episodes)))
+            rises.append(np.concatenate([*map(harms, network.problems, *both)]))
+            found = Judgement.of(np.array(shares), np.array(rises))
+        if found.worse or (found.passed and found.high <= 0):
             break
     start, candidate = map(_score, episodes)
-    passed = mean <= 0 and high <= TIE and not candidate.cost > start.cost
-    return Comparison(start, candidate, passed, passed and high < 0)
+    return Comparison(start, candidate, found)
 
 
-def excess(start: Array, candidate: Array) -> tuple[float, float, float]:
-    """The share by which the candidate costs more, between the ends of its confidence interval."""
-    shares = 2 * (candidate - start) / (np.abs(candidate) + np.abs(start) + 1e-300)
-    count, mean = len(shares), float(shares.mean())
-    if count < 2:
-        return -np.inf, mean, np.inf
-    width = float(stdtrit(count - 1, CONFIDENCE) * shares.std(ddof=1)) / sqrt(count)
-    return mean - width, mean, mean + width
-
-
-def _score(episodes: Sequence[Stretch]) -> Score:
+def _trials(network: Scenario, policy: list[Parameters], episode: Stretch) -> list[Trial]:
+    """The episode as each agent saw it. Its steps are screened as they are in learning."""
+    places = end_to_end([problem.layout.size for problem in network.problems])
+    following = np.arange(1, len(episode.costs) + 1).clip(max=len(episode.costs) - 1)
+    missing = episode.faults[..., FAULTS.index("measurement")].any(axis=1)
+    stages, flaws = [], np.zeros((len(missing), 2))
+    for problem, own, place, sensors in zip(
+        network.problems, policy, places, network.world.readings, strict=True
+    ):
+        known, readings = episode.known[:, place], episode.readings[:, sensors]
+        stages.append(stages_taken(problem.layout, known, known[following]))
+        both = np.stack([readings, readings[following]], axis=1)
+        both[-1, 1] = np.nan  # what the last step led to is not recorded
+        flaws += Screen(problem).flaws(transition(problem, own), stages[-1], both, missing)
     with np.errstate(all="ignore"):
-        means = [(e.costs.sum(axis=1).mean(), e.violated.any(axis=1).mean()) for e in episodes]
+        costs, violated = episode.costs.sum(axis=1), episode.violated.any(axis=1)
+    return [Trial.of(costs, violated, flaws, own) for own in stages]
+
+
+def _score(episodes: Sequence[Trial]) -> Score:
+    with np.errstate(all="ignore"):
+        means = [(each.costs.mean(), each.violated.mean()) for each in episodes]
         (cost, violations), errors = np.mean(means, 0), np.std(means, 0, ddof=1) / sqrt(len(means))
     steps = sum(len(each.costs) for each in episodes)
     return Score(steps, float(cost), float(errors[0]), float(violations), float(errors[1]))

@@ -18,6 +18,11 @@ MESSAGES = {
 log = logging.getLogger("meshmpc")
 
 
+def log_wild(step: int, signals: list[str]) -> None:
+    message = "a reading of %s was far from what the filter expected, and counts as missing"
+    log.warning(message, ", ".join(signals[:20]), extra={"signals": signals[:20], "step": step})
+
+
 class FaultLog:
     """Logs each kind of fault when it begins, and when it has stayed away for a while."""
 

@@ -69,6 +69,9 @@ class Metrics:
         self.period = self._gauge("period_seconds", "The control period.")
         self.paused = self._gauge("paused", "1 while the safe input is held.")
         self.learning = self._gauge("learning", "1 while learning.")
+        self.learning_stopped = self._gauge(
+            "learning_stopped", "1 once learning has given up, until the mode is set again."
+        )
         self._gauges = {
             kind: self._gauge(kind, text, "agent", "signal", "unit")
             for kind, text in (

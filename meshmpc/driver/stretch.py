@@ -10,6 +10,7 @@ from meshmpc.actors.fleet import Fleet
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.frames import PLANT
+from meshmpc.protocols.step import FAULTS
 from meshmpc.scenario.loading import Scenario
 
 
@@ -27,6 +28,7 @@ class Stretch:
     iterations: Array
     evidence: Array  # by agent: the primal residual, the dual residual and the loss
     faults: Mask  # by agent, for each of `FAULTS`
+    known: Array  # the agents' stage vectors end to end, as they knew them before they acted
 
     @classmethod
     def joined(cls, parts: Sequence["Stretch"]) -> "Stretch":
@@ -65,10 +67,12 @@ async def run_stretch(
     )
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
     truth, readings, inputs, costs, violated, overrides = results[PLANT][0]
-    records = np.array([results[agent][0] for agent in agents])
+    width = 2 + len(Evidence._fields) + len(FAULTS)
+    records = np.array([results[agent][0][:, :width] for agent in agents])
+    known = np.hstack([results[agent][0][:, width:] for agent in agents])
     shares, iterations = records[..., :2].transpose(2, 0, 1)
     evidence, faults = np.split(records[..., 2:].transpose(1, 0, 2), [len(Evidence._fields)], 2)
     with np.errstate(all="ignore"):
-        solving = shares.sum(axis=0), iterations.max(axis=0), evidence, faults > 0
+        solving = shares.sum(axis=0), iterations.max(axis=0), evidence, faults > 0, known
     snapshots = {member: snapshot for member, (_, snapshot) in results.items()}
     return Stretch(truth, readings, inputs, costs, violated, overrides, *solving), snapshots

@@ -16,13 +16,13 @@ from meshmpc.driver.metrics import Metrics
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.driver.watch import Watch
-from meshmpc.errors import DivergedError
+from meshmpc.errors import DivergedError, InputError
 from meshmpc.mpc.parameters import Parameters, flatten
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.learning.score import Score
 from meshmpc.scenario.loading import Scenario
-from meshmpc.storage.policy import Policy
+from meshmpc.storage.policy import Policy, check_agent
 from meshmpc.storage.run import RunFolder
 
 SAVE_SECONDS = 2.0
@@ -42,6 +42,8 @@ class Training:
     recoveries: int  # from the loss of a process
     rejected: Score | None = None  # of what was learned, if the start had to be kept in its place
     better: bool = False  # on the same noise it beat the start, beyond doubt
+    stopped: str | None = None  # why learning gave up before its last step, if it did
+    harmful: bool = False  # what was learned had clearly more violations, or more offset
 
 
 class TrainingRun:
@@ -66,8 +68,10 @@ class TrainingRun:
         self._recoveries, self._seconds_per_step = 0, 0.0
 
     @property
-    def awaits_comparison(self) -> bool:
-        return "candidate" in self.state
+    def is_done(self) -> bool:
+        """It has taken its steps or given up, and its candidate has been judged."""
+        ended = self.state["step"] >= self._summary["target_steps"] or self.state.get("stopped")
+        return bool(ended) and "candidate" not in self.state
 
     async def go(
         self,
@@ -86,7 +90,7 @@ class TrainingRun:
         save_at, status = started + SAVE_SECONDS, "interrupted"
         try:
             with progress_bar(target, progress, first) as bar:
-                while self.state["step"] < target:
+                while self.state["step"] < target and not self.state.get("stopped"):
                     began = time.perf_counter()
                     stretch, members = await self._advance(fleet, roles)
                     self._take(stretch, members)
@@ -101,6 +105,10 @@ class TrainingRun:
                     if now > save_at:
                         self.save("running")
                         save_at = now + max(SAVE_SECONDS, 20 * (time.perf_counter() - now))
+            if stopped := self.state.get("stopped"):
+                log.warning("learning has stopped at step %d: %s", self.state["step"], stopped)
+                if metrics:
+                    metrics.learning_stopped.set(1)
             await self._compare(fleet, trying)
             del self.state["candidate"]
             status = "finished"
@@ -114,7 +122,8 @@ class TrainingRun:
         state = self.state
         policy = Policy.of(self._network, state["policy"], state["step"])
         news = {"status": status, "steps": state["step"], "dropped": state["dropped"]}
-        self._summary |= news | {"verdict": state["verdict"]}
+        outcome = {key: state.get(key) for key in ("verdict", "better", "stopped", "harmful")}
+        self._summary |= news | outcome
         self._folder.save(state | {"watch": vars(self._watch)}, policy, self._summary)
 
     def result(self) -> Training:
@@ -131,6 +140,8 @@ class TrainingRun:
             self._recoveries,
             scores.get("rejected"),
             self.state.get("better", False),
+            self.state.get("stopped"),
+            self.state.get("harmful", False),
         )
 
     async def _compare(self, fleet: Fleet, trying: Callable[[list[Parameters]], Roles]) -> None:
@@ -148,11 +159,13 @@ class TrainingRun:
                 self._note_loss(error, failures)
                 await fleet.repair()
         scores = {"before": found.start, "after": found.candidate}
-        if not found.passed:
+        passed = found.judgement.passed
+        if not passed:
             scores |= {"after": found.start, "rejected": found.candidate}
         verdict = {word: asdict(score) for word, score in scores.items()}
-        self.state |= {"policy": candidate if found.passed else start, "verdict": verdict}
-        self.state["better"] = found.better
+        self.state |= {"policy": candidate if passed else start, "verdict": verdict}
+        self.state["better"] = found.judgement.better
+        self.state["harmful"] = found.judgement.harmful
 
     def _note_loss(self, error: HostLostError, failures: int) -> None:
         self._recoveries += 1
@@ -182,6 +195,16 @@ class TrainingRun:
                 failures += 1
                 self._note_loss(error, failures)
 
+    def _unreadable(self, agents: list[dict[str, Any]]) -> str | None:
+        """Nothing is stored as a policy that could not be read back."""
+        try:
+            for problem, agent in zip(self._network.problems, agents, strict=True):
+                check_agent(problem, agent["policy"])
+                check_agent(problem, agent["candidate"])
+        except InputError as error:
+            return str(error)
+        return None
+
     def _take(self, stretch: Stretch, members: dict[int, Any]) -> None:
         first, last = self.state["step"], self.state["step"] + len(stretch.costs)
         steps = np.arange(first, last)
@@ -202,13 +225,13 @@ class TrainingRun:
             stretch.costs,
         ]
         self._folder.add_steps(np.column_stack([*summary, *details]))
-        if fault := self._watch.fault(stretch, self.state["policy"]):
+        agents = [members[index] for index in sorted(members) if index != PLANT]
+        if fault := self._watch.fault(stretch, self.state["policy"]) or self._unreadable(agents):
             self.state = self.state | {"step": last, "policy": self._watch.good, "verdict": None}
             raise DivergedError(
                 f"training diverged by step {last}: {fault}. "
                 f"The last good policy is in {self._folder.policy_path}"
             )
-        agents = [members[index] for index in sorted(members) if index != PLANT]
         self._folder.add_parameters(last, [agent["learner"]["parameters"] for agent in agents])
         validates = self._summary["recipe"] == "robust"
         self.state = {
@@ -218,6 +241,7 @@ class TrainingRun:
             "candidate": [agent.pop("candidate") for agent in agents],
             "policy": [agent.pop("policy") for agent in agents],
             "better": False,
+            "stopped": agents[0]["stopped"],
             "verdict": agents[0]["verdict"] if validates else self._watch.verdict(),
             "dropped": self.state["dropped"] + int((~np.isfinite(stretch.td_errors)).sum()),
         }

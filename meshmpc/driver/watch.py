@@ -8,10 +8,13 @@ import numpy as np
 from meshmpc.driver.stretch import Stretch
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.protocols.learning.score import Score
+from meshmpc.protocols.step import FAULTS
 
 RUNAWAY = 1e6  # times the cost of the first steps
 STILL_GOOD = 3.0  # times the lowest cost of any stretch
+LASTING = 3  # steps
 BLIND_STEPS = 300  # in a row without one transition to learn from
+_FAILED = [FAULTS.index(name) for name in ("unconverged", "solver")]
 
 
 @dataclass
@@ -36,16 +39,17 @@ class Watch:
         self.opening = (self.opening + rows)[: self.episode_steps]
         self.closing = (self.closing + rows)[-self.episode_steps :]
         errors = np.abs(stretch.td_errors[np.isfinite(stretch.td_errors)])
-        self.blind = 0 if errors.size else self.blind + len(costs)
-        if not costs.max() <= RUNAWAY * self.usual_cost:
-            return (
-                f"a step cost {costs.max():.3g}, where the first cost up to {self.usual_cost:.3g}"
-            )
-        if errors.max(initial=0) > 100 * RUNAWAY * self.usual_cost:
+        failed = stretch.faults[..., _FAILED].any(axis=(1, 2))
+        self.blind = 0 if errors.size or not failed.any() else self.blind + len(costs)
+        # A reading that is wild or missing is no divergence, so the cost must stay out of bounds.
+        if (costs > RUNAWAY * self.usual_cost).sum() > LASTING:
+            highest = np.nanmax(costs, initial=self.usual_cost)
+            return f"a step cost {highest:.3g}, where the first cost up to {self.usual_cost:.3g}"
+        if (errors > 100 * RUNAWAY * self.usual_cost).sum() > LASTING:
             return f"the TD error reached {errors.max():.3g}"
         if self.blind >= BLIND_STEPS:
             return f"no solve has converged for {self.blind} steps"
-        self.lowest = min(self.lowest, float(costs.mean()))
+        self.lowest = float(np.fmin(self.lowest, costs.mean()))
         if errors.size and costs.mean() <= STILL_GOOD * self.lowest:
             self.good = policy_before
         return None

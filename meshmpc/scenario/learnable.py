@@ -42,6 +42,7 @@ def with_learned(
     learned = tuple(name for name, block in blocks.items() if name in chosen and block.size)
 
     bounds: dict[str, tuple[Array, Array]] = {}
+    signed = [name for name, block in blocks.items() if name.startswith(PHYSICAL) and block]
     for word, given in agent.bounds.items():
         where = f"{place}.bounds.{word}"
         for name in named_blocks(word, blocks, where):
@@ -52,11 +53,17 @@ def with_learned(
             upper = shaped(given.upper, block.shape, f"{where}.upper", np.inf, open=True)
             if ((block < lower) | (block > upper)).any():
                 raise InputError(where, f"{name} starts outside these bounds")
+            if name in signed:
+                key, far = ("lower", lower) if block > 0 else ("upper", upper)
+                if getattr(given, key) is not None and far * block < 0:
+                    signed.remove(name)
             low, high = bounds.get(name, (lower, upper))  # a group's bounds and its own both hold
             bounds[name] = np.maximum(lower, low), np.minimum(upper, high)
     has_riccati = np.diag(problem.cost.R).all() and not problem.layout.lags
     is_open = (words is default and bool(has_riccati)) or "terminal" in learned
-    return replace(problem, learned=learned, bounds=bounds, terminal_is_open=is_open)
+    return replace(
+        problem, learned=learned, bounds=bounds, signed=tuple(signed), terminal_is_open=is_open
+    )
 
 
 def named_blocks(word: str, blocks: Parameters, place: str) -> list[str]:

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -100,6 +100,11 @@ class Scenario:
             for name, own in everyone
             for signal in own.of("outputs")
         ] + [("input", name, signal) for name, own in everyone for signal in own.inputs]
+
+    def sensors(self, agent: int, numbers: Iterable[int]) -> list[str]:
+        """Some of an agent's readings, as AGENT.SIGNAL."""
+        own = self.signals[self.names[agent]]
+        return [f"{own.agent}.{own.of('outputs')[number].name}" for number in numbers]
 
     def traces(self, agent: str) -> list[tuple[Signal, str, int, float, float]]:
         """An agent's readings and inputs, each with its kind, position and fixed limits."""

@@ -14,11 +14,9 @@ from meshmpc.errors import InputError
 from meshmpc.files.frames import real_array
 from meshmpc.files.options import FileOptions
 from meshmpc.files.text import number
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import LARGEST, Array
 from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.scenario.typed import retyped
-
-LARGEST = 1e50
 
 
 def _entry(value: Any, place: str) -> float | str:

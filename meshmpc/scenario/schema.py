@@ -101,6 +101,8 @@ class Signal(Section):
 
     name: Name
     unit: str = Field(default="", max_length=40)
+    range: Numbers = None
+    """The lowest and the highest reading that can be true. One outside counts as missing."""
 
     @model_validator(mode="before")
     @classmethod

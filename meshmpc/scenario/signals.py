@@ -64,9 +64,36 @@ class Signals:
             raise InputError(place, f"is about states, but {self.agent} is given as responses")
         return numbers.vector(value, len(self.of(kind)), place, self.why(kind), default)
 
+    def valid(self, kind: str) -> Array:
+        """Two rows: the lowest and the highest valid reading of each signal of a kind."""
+        return np.reshape([_valid(signal, self.agent) for signal in self.of(kind)], (-1, 2)).T
+
     def range(self, kind: str, given: Range, place: str) -> tuple[Array, Array]:
         names = [label(signal) for signal in self.of(kind)]
         return ordered(given, names, place, self.why(kind))
+
+
+def _valid(signal: Signal, place: str) -> Array:
+    if signal.range is None:
+        return np.array([-np.inf, np.inf])
+    if np.size(signal.range) != 2:
+        raise InputError(place, "must be the lowest and the highest valid reading, as in [0, 100]")
+    ends = numbers.vector(signal.range, 2, place, open=True)
+    if not ends[0] < ends[1]:
+        raise InputError(place, f"its lowest reading, {ends[0]:g}, is not below {ends[1]:g}")
+    return ends
+
+
+def _check_ranges(named: Mapping[str, list[Signal]], top: str) -> None:
+    unread = {"inputs": "an input is not measured; give `limits.input`"}
+    if named["outputs"]:
+        unread["states"] = "this agent's sensors give its outputs; put the range on those"
+    for kind, signals in named.items():
+        for index, signal in enumerate(signals):
+            place = f"{top}.{kind}[{index}].range"
+            if signal.range is not None and kind in unread:
+                raise InputError(place, f"is for readings, but {unread[kind]}")
+            _valid(signal, place)
 
 
 def by_agent(
@@ -140,6 +167,7 @@ def signals_of(name: str, agent: Agent) -> Signals:
         names = [s.name for kind in (measured, "inputs", "disturbances") for s in named[kind]]
         if repeated := next((each for each in names if names.count(each) > 1), None):
             raise InputError(place, f"has two signals called {repeated!r}")
+    _check_ranges(named, place)
     own = Signals(name, **named, origin={}, hidden=bool(model.responses))
     point, where = model.operating_point or OperatingPoint(), f"{place}.model.operating_point"
     origin = {f"{key}s": own.vector(f"{key}s", value, f"{where}.{key}") for key, value in point}

@@ -93,6 +93,8 @@ def build_subsystem(
         inputs=problem.inputs,
         told_of=tuple(problem.layout.input_sources),
         hidden=own.hidden,
+        valid_readings=own.valid("outputs"),
+        valid_disturbances=own.valid("disturbances"),
     )
 
 

@@ -113,7 +113,7 @@ def _of_the_agents(service: Service) -> APIRouter:
 
         def edit(now: Settings) -> Settings:
             begins = (now.mode, mode) == ("deployment", "learning")
-            return replace(now.with_policy(now.policy) if begins else now, mode=mode)
+            return replace(now.with_policy(now.policy) if begins else now, mode=mode, stopped=None)
 
         if not service.commands.shadow:
             return await _change(service, edit, "mode")

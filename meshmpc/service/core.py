@@ -51,6 +51,7 @@ class Service:
         self.supervisor: Supervisor | None = None
         self.changes_asked, self.changing, self._saving = 0, asyncio.Lock(), asyncio.Lock()
         self.versions = itertools.count(self.settings.version + 1)
+        self.unheeded: list[str] = []  # the agents whose flawed steps keep all from learning
         self.must_end = self.leaving = False  # and whether its actors are then to stay in control
         self._decided: State | None = None  # a change of the network that is under way
         self.may_leave = bool(options.runtime.address and options.folder)

@@ -26,6 +26,7 @@ def exposition(service: Service) -> bytes:
     metrics.period.set(now.period)
     metrics.paused.set(now.paused)
     metrics.learning.set(now.mode == "learning")
+    metrics.learning_stopped.set(bool(now.learning_stopped))
     return generate_latest(metrics.registry) + generate_latest(_OfEquipment(service, now))
 
 

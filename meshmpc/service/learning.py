@@ -15,9 +15,11 @@ import numpy as np
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.actors.supervisor import Supervisor
 from meshmpc.actors.watcher import UP
-from meshmpc.protocols.learning.robust import BLOCK
+from meshmpc.errors import InputError
+from meshmpc.protocols.learning.experience import BLOCK
 from meshmpc.service.core import Service
-from meshmpc.storage.policy import Policy
+from meshmpc.service.settings import Settings
+from meshmpc.storage.policy import Policy, check_agent
 
 UPDATE_SECONDS = 300.0  # an update may hold a rehearsal
 
@@ -91,14 +93,25 @@ class LearningLoop:
     async def _commit(self, results: list[dict[str, Any]], step: int) -> None:
         service, now = self._service, self._supervisor.configuration
         service.observer.metrics.learned(np.sum([each["td_shares"] for each in results], axis=0))
+        pairs = zip(service.base.names, results, strict=True)
+        service.unheeded = [name for name, each in pairs if all(each["flawed"])]
         learners = {index: each["snapshot"] for index, each in enumerate(results)}
-        if not self._restored and not any(each["changed"] for each in results):
+        stopped = results[0]["stopped"]
+        if not (stopped or self._restored or any(each["changed"] for each in results)):
             service.state, self._next_step = replace(service.state, learners=learners), step
             return
-        validated = Policy.of(service.setup.scenario, [each["policy"] for each in results], step)
-        settings = replace(
-            service.settings, policy=validated.to_dict(), version=next(service.versions)
-        )
+        scenario, settings = service.setup.scenario, service.settings
+        try:
+            for problem, each in zip(scenario.problems, results, strict=True):
+                check_agent(problem, each["parameters"])
+                check_agent(problem, each["policy"])
+            policy = Policy.of(scenario, [each["policy"] for each in results], step).to_dict()
+        except InputError as error:
+            policy, stopped = settings.policy, f"it made a policy that cannot be read: {error}"
+        settings = replace(settings, policy=policy, version=next(service.versions))
+        if stopped:
+            await self._give_up(replace(settings, mode="deployment", stopped=stopped))
+            return
         trying = [
             replace(b, parameters=r["parameters"]) for b, r in zip(now.specs, results, strict=True)
         ]
@@ -106,4 +119,14 @@ class LearningLoop:
         self._next_step, self._restored = (
             await service.switch(settings, configuration, learners),
             False,
+        )
+
+    async def _give_up(self, settings: Settings) -> None:
+        """Go back to deployment, on the policy of these settings."""
+        service, now = self._service, self._supervisor.configuration
+        specs = settings.specs(service.setup.scenario, now.period, service.options.seed)
+        step = await service.switch(settings, replace(now, version=settings.version, specs=specs), {})
+        logging.getLogger("meshmpc").warning(
+            "learning has stopped, and the last good policy is in force",
+            extra={"cause": settings.stopped, "step": step},
         )

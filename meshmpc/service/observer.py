@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from meshmpc.actors.ticks import SideReport, Tick
-from meshmpc.driver.faults import FaultLog
+from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.metrics import Metrics
 from meshmpc.errors import InputError
 from meshmpc.plant.station import Flag
@@ -91,6 +91,8 @@ class Observer:
         self.metrics.report(agent, report)
         self.unconverged_steps[name] += report.faults["unconverged"]
         self._log.note(report.step, name, report.faults)
+        if report.wild:
+            log_wild(report.step, self.seen.scenario.sensors(agent, sorted(report.wild)))
 
     def forecasts(self, commands: Commands) -> None:
         """Log those that have run out since the last call."""

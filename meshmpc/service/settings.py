@@ -26,6 +26,7 @@ class Settings:
     setpoints: dict[str, dict[str, Any]] = field(default_factory=dict)  # by agent
     limits: dict[str, dict[str, Any]] = field(default_factory=dict)
     priced: list[str] = field(default_factory=list)  # agents that are given prices as it runs
+    stopped: str | None = None  # why learning gave up, until the mode is set again
 
     def with_policy(self, policy: PolicyData) -> "Settings":
         return replace(self, policy=policy, earlier=[*self.earlier, self.policy][-MOST_EARLIER:])

@@ -61,6 +61,7 @@ class Status(Convergence):
     service: str  # the name that its actors bear
     step: int
     mode: Literal["deployment", "learning", "shadow"]
+    learning_stopped: str | None  # why learning gave up, until the mode is set again
     paused: bool
     shadow: bool
     period: float
@@ -107,12 +108,18 @@ def status(service: Service) -> Status:
         sites[side.name] = SiteStatus(**vars(process), connected=not cause, cause=cause)
     points = [point for report in sides.values() for point in report.points]
     evidence = [seen.reports.get(index, Report()).evidence for index in range(len(agents))]
+    wild = [
+        name
+        for index, report in list(seen.reports.items())
+        for name in seen.scenario.sensors(index, report.latest_wild)
+    ]
     return Status(
         **_finite(Evidence.of_all(evidence)),
         scenario=seen.scenario.file.name,
         service=service.state.name,
         step=service.plant_status.step,
         mode="shadow" if commands.shadow else service.settings.mode,
+        learning_stopped=service.settings.stopped,
         paused=commands.paused,
         shadow=service.options.shadow or commands.shadow,
         period=service.options.period,
@@ -120,13 +127,13 @@ def status(service: Service) -> Status:
         late_steps=service.observer.late_steps,
         converged=all(agent.converged for agent in agents.values()),
         fallback=[name for name, agent in agents.items() if agent.fallback],
-        missing=seen.missing,
+        missing=seen.missing + wild,
         stale=[
             f"{agent}.{signal}"
             for (agent, signal), stale in forecasts(service, points).items()
             if stale
         ],
-        warnings=service.setup.warnings,
+        warnings=[*service.setup.warnings, *_about_learning(service)],
         agents=agents,
         plant=Process(**found.get(next(iter(members.sides)), {})),
         sites=sites,
@@ -158,6 +165,16 @@ def processes(service: Service) -> dict[int, dict[str, Any]]:
             )
             found[member] = {"pid": pid, "node": node, "state": state}
     return found
+
+
+def _about_learning(service: Service) -> Iterator[str]:
+    if cause := service.settings.stopped:
+        yield f"Learning has stopped, and the last good policy is in force: {cause}."
+    if service.settings.mode == "learning" and (agents := service.unheeded):
+        yield (
+            f"Learning waits for good data from {', '.join(agents[:20])}: a reading is missing or "
+            "frozen, or an input is in manual or not delivered."
+        )
 
 
 def _finite(evidence: Evidence) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.storage.atomic import replacing
 
-FORMAT = 2  # format 1 differs in ADMM's warm start alone
+FORMAT = 3  # format 1 differs in ADMM's warm start, and both 1 and 2 in the robust learner's state
 _MAGIC = b"meshmpc checkpoint "
 _ARRAY = 1
 

@@ -10,12 +10,13 @@ import uvloop
 
 from meshmpc.actors.fleet import LocalFleet
 from meshmpc.driver.arguments import deployment_for, observations
-from meshmpc.driver.faults import FaultLog
+from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import Runtime, members_of, run_on
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.world import OVERRIDES
 from meshmpc.protocols.admm.residuals import Evidence
+from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
@@ -28,8 +29,9 @@ class Controller:
     After each `act`, `converged` says whether ADMM met its tolerance, and `rounds` how many it
     took. The evidence is in `primal_residual`, `dual_residual` and `loss`, which estimates how much
     more the plan costs than the best one. `fallback` names the agents whose input is not the
-    planned one: they could not solve, or it had to be overridden to keep a hard limit. Each kind of
-    fault is also logged when it begins.
+    planned one: they could not solve, or it had to be overridden to keep a hard limit. `missing` names
+    the readings that were not given, outside their range, or wild. Each kind of fault is also
+    logged when it begins.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class Controller:
         self.converged, self.rounds = True, 0
         self.primal_residual = self.dual_residual = self.loss = 0.0
         self.fallback: list[str] = []
+        self.missing: list[str] = []
         self._step, self._log, self._interrupted = 0, FaultLog(), False
         self._applied = self._network.world.input_limits.initial
         run_on(self._loop, self._fleet.begin(self._roles))
@@ -82,7 +85,9 @@ class Controller:
         if applied is not None:
             given = self._by_name(previous) | of_agents(network.signals, applied, "applied")
             previous = np.concatenate(by_agent(network.signals, "inputs", given, "applied"))
-        seen = observations(network, self._step, readings, previous, disturbance, forecast)
+        seen = observations(
+            network, self._step, readings, previous, disturbance, forecast, measured=True
+        )
         if self._interrupted:  # the agents were left in different rounds
             run_on(self._loop, self._fleet.begin(self._roles))
         self._interrupted = True
@@ -92,6 +97,8 @@ class Controller:
         self._applied = world.allowed(wanted, previous, self._step)
         decisions = {name: found[index] for index, name in enumerate(network.names)}
         self._take(decisions, world.overrides(wanted, self._applied, previous))
+        self._note_missing(seen, [*decisions.values()])
+        self._step, self._interrupted = self._step + 1, False
         return self._by_name(self._applied)
 
     def close(self) -> None:
@@ -123,4 +130,12 @@ class Controller:
         evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
         self.primal_residual, self.dual_residual, self.loss = evidence
         self.converged = evidence.residual <= self._tolerance  # after a fixed count too
-        self._step, self._interrupted = self._step + 1, False
+
+    def _note_missing(self, seen: list[Observation], decisions: list[Decision]) -> None:
+        self.missing = []
+        for agent, (own, decision) in enumerate(zip(seen, decisions, strict=True)):
+            wild = self._network.sensors(agent, decision.wild)
+            if wild:
+                log_wild(self._step, wild)
+            silent = np.flatnonzero(np.isnan(own.readings)).tolist()
+            self.missing += self._network.sensors(agent, silent) + wild

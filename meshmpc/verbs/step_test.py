@@ -124,7 +124,7 @@ class _Test:
     def _take(self, choose: Callable[[Array], Array]) -> Array:
         """One step. Returns its readings."""
         self._wait()
-        readings, disturbances = self._plant.measure()
+        readings, disturbances = self._measure()
         self._outside += self._beyond(readings)
         if isinstance(self._plant, Sites) and (taken := self._plant.feedback().manual).any():
             raise RunError(f"{self._names[len(readings) + taken.argmax()]} was switched to manual")
@@ -137,6 +137,9 @@ class _Test:
         self.step += 1
         return readings
 
+    def _measure(self) -> tuple[Array, Array]:
+        return self._network.world.validated(*self._plant.measure())
+
     def _apply(self, wanted: Array) -> None:
         self._applied = self._network.world.allowed(wanted, self._applied, self._plant.step)
         self._furthest = np.maximum(self._furthest, np.abs(self._applied - self._present))
@@ -148,7 +151,7 @@ class _Test:
 
     def _wait_for_readings(self) -> None:
         until = time.monotonic() + FIRST_READINGS_SECONDS + 2 * self._period
-        while len(missing := np.flatnonzero(np.isnan(self._plant.measure()[0]))):
+        while len(missing := np.flatnonzero(np.isnan(self._measure()[0]))):
             if time.monotonic() > until:
                 raise RunError(f"{self._names[missing[0]]} gives no reading, so nothing was moved")
             time.sleep(0.05)

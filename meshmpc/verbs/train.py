@@ -83,7 +83,7 @@ def train(
         if not resume:
             folder.check_empty()
         run = TrainingRun(network, folder, summary, start, saved)
-        if run.state["step"] < summary["target_steps"] or run.awaits_comparison:
+        if not run.is_done:
             roles = _roles(network, summary, start, plant)
             with exporting(network, metrics_port) as metrics:
                 trying = partial(_roles_for_trying, network, summary, plant)

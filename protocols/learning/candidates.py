@@ -4,9 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.arrays import LARGEST, Array, Mask
+from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
+from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.margins import WIDEST
+from meshmpc.protocols.learning.regression import STRIDE
 from meshmpc.protocols.learning.search import Move
 from meshmpc.protocols.learning.terminal import GAINS_NEEDED, cost_to_go
 from meshmpc.protocols.settings import RobustSettings
@@ -49,11 +52,27 @@ class Moves:
     def stepped(self, parameters: Parameters, names: list[str], step: Array) -> Parameters:
         """A step may widen a margin, but not narrow it below what the model's errors need."""
         moved = self._space.moved(parameters, names, step)
+        for name in {*names} & {*self._space.problem.signed}:
+            factor = np.clip(moved[name] / parameters[name], 1 / STRIDE, STRIDE)
+            moved[name] = np.asarray(factor * parameters[name])
         return self.with_margins(moved, moved[MARGINS])
 
     def with_margins(self, parameters: Parameters, margins: Array) -> Parameters:
         extra = np.maximum(0, self._tightening(parameters) - parameters[MARGINS])
         return self._tightened(parameters, margins + extra) | {MARGINS: margins}
+
+    def at_least(self, parameters: Parameters, margins: Array) -> Parameters:
+        """With every limit tightened by at least these margins, whether its shift is learned or not."""
+        steps = _INWARD * np.maximum(0, margins - self._tightening(parameters))
+        return self._space.moved(parameters, SHIFTS, steps.ravel())
+
+    def is_storable(self, parameters: Parameters) -> bool:
+        """Whether a policy file could hold them. Each move has already kept the weights definite."""
+        try:
+            model = transition(self._space.problem, parameters)
+        except ExpressionError:
+            return False
+        return bool((np.abs(np.append(model, flatten(parameters, parameters))) <= LARGEST).all())
 
     def widened(self, parameters: Parameters, pressed: Mask, factor: float) -> Parameters:
         """More margin at the limits that plans have pressed against."""

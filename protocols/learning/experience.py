@@ -7,6 +7,8 @@ from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.sensitivity import Plan
 
+BLOCK = 10  # steps between the agents' looks at the network's cost
+
 
 class Transitions(NamedTuple):
     """One agent's view of some steps in a row. Every array has one row for each; NaN if unknown."""
@@ -18,6 +20,7 @@ class Transitions(NamedTuple):
     readings: Array  # before the step, and after it
     costs: Array
     violated: Array
+    flaws: Array  # from `Screen.flaws`
     errors: Array  # its share of the TD error, L + γ V(s') - Q(s, a)
     plans: Plan | None  # of Q(s, a)
 
@@ -58,6 +61,10 @@ class Learner(Protocol):
     @property
     def candidate(self) -> Parameters:
         """The best that has been learned, even if it has yet to prove better than the start."""
+
+    @property
+    def stopped(self) -> str | None:
+        """Why it has given up and gone back to `policy`, if it has."""
 
     def exploration(self, step: int) -> Array | None:
         """Exploration: a linear cost on the first input. All agents explore at the same steps."""

@@ -18,14 +18,16 @@ from meshmpc.mpc.prediction import Record, one_step
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import Sample
 from meshmpc.protocols.learning.identification import KEPT, MEMORY, residuals
+from meshmpc.protocols.learning.outliers import ROUNDS, step_weights
+from meshmpc.protocols.learning.regression import STRIDE
 
 SPREAD, NOISE_SPREAD = 0.4, 2.0  # the prior's standard deviations, of the factors' logarithms
-WIDEST = 3.0  # for those logarithms
+WIDEST = 2.3  # for the model's logarithms, which is a factor of ten
 LEAST_NEW, GROWTH = 40, 0.2  # steps, and a share of the record, that are worth a new fit
 
 
 class HiddenIdentifier:
-    noisy = True
+    needs_instruments = False
 
     def __init__(self, space: ParameterSpace, start: Parameters) -> None:
         problem = self._problem = space.problem
@@ -59,14 +61,19 @@ class HiddenIdentifier:
     def due(self) -> bool:
         return len(self._logarithms) > 2 and self._new >= max(LEAST_NEW, GROWTH * len(self._record))
 
-    def add(self, sample: Sample) -> bool:
-        """A change of the plant is left to the filter's bias, and to the record's moving on."""
+    def add(self, sample: Sample) -> None:
         rows = np.hstack([sample.rows, sample.readings[:, 0]])[np.isfinite(sample.rows).all(axis=1)]
         self._record, self._new = np.vstack([self._record, rows])[-MEMORY:], self._new + len(rows)
+
+    def has_changed(self, steps: int) -> bool:
+        """A change of the plant is left to the filter's bias, and to the record's moving on."""
         return False
 
+    def forget(self, kept: int) -> None:
+        self._record = self._record[-kept:]
+
     def refit(self) -> Parameters:
-        if self.due:
+        if self.due and np.isfinite(self._record[:, -len(self._problem.outputs) :]).any():
             self._new = 0
             try:
                 with np.errstate(all="ignore"):
@@ -100,13 +107,17 @@ class HiddenIdentifier:
             return np.where(np.isnan(readings), 0, readings - found.outputs)
 
         def misfit(logarithms: Array) -> Array:
-            return np.append(errors(logarithms) / sizes, logarithms / spreads)
+            return np.append(errors(logarithms) * scales, logarithms / spreads)
 
-        sizes = np.fmax(errors(self._logarithms).std(axis=0), 0.1 * self._filter.sensor)
-        bounds = -WIDEST * spreads / SPREAD, WIDEST
-        return np.asarray(
-            least_squares(misfit, self._logarithms, bounds=bounds, ftol=1e-4, max_nfev=15).x
-        )
+        found = errors(self._logarithms)
+        read = np.isfinite(readings).any(axis=1)
+        weights, variances = step_weights(found[read], (0.1 * self._filter.sensor) ** 2)
+        scales = np.zeros(found.shape)
+        scales[read] = np.sqrt(weights[:, None] / variances)
+        widest, stride = (each * spreads / SPREAD for each in (WIDEST, ROUNDS * np.log(STRIDE)))
+        now = self._logarithms.clip(-widest, WIDEST)
+        bounds = np.maximum(now - stride, -widest), np.minimum(now + stride, WIDEST)
+        return np.asarray(least_squares(misfit, now, bounds=bounds, ftol=1e-4, max_nfev=15).x)
 
     def _parameters(self, logarithms: Array) -> Parameters:
         model, count = self._problem.model, len(self._physical)

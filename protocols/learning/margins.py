@@ -9,6 +9,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
+from meshmpc.protocols.learning.outliers import RAREST
 
 WIDEST = 0.4  # of the gap between a row's two limits
 _SIDES = np.array([-1.0, 1.0])[:, None, None]
@@ -27,5 +28,6 @@ def margins(problem: Problem, residuals: Array, pressures: Array) -> Array:
     found = np.zeros((2, len(soft.rows)))
     for side, (sign, limits) in enumerate(((-1, soft.lower), (1, soft.upper))):
         for row in np.flatnonzero(np.isfinite(limits) & ~problem.rows_with_inputs):
-            found[side, row] = np.quantile(sign * errors[:, row], 1 - min(pressures[side, row], 1))
+            beyond = np.clip(pressures[side, row], RAREST, 1)
+            found[side, row] = np.quantile(sign * errors[:, row], 1 - beyond)
     return np.asarray(np.clip(found, 0, WIDEST * (soft.upper - soft.lower)))

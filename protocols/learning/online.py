@@ -1,7 +1,7 @@
 """Learning beside control. The control loop notes each step, and never waits for an update.
 
 An update feeds some steps to the recipe, with the neighbours, over links of its own. A step that an
-agent lacks goes in as NaN, so all agents drop it together.
+agent lacks goes in as void, so all agents drop it together.
 """
 
 import asyncio
@@ -14,9 +14,11 @@ from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.consensus import TreeSum
 from meshmpc.protocols.learning.experience import Transitions, foreseen, stages_taken
 from meshmpc.protocols.learning.recipes import make_learner
+from meshmpc.protocols.learning.screening import Screen
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.spec import AgentSpec
+from meshmpc.protocols.step import Decision
 
 KEPT = 500  # steps that wait for an update
 UPDATE_BITS = 14  # an update has the tags of so many steps, as its rehearsals hold many runs
@@ -30,18 +32,19 @@ class OnlineLearning:
             learner.restore(saved)
         self._links, self._problem, self._learner = links, spec.problem, learner
         self.exploration = learner.exploration
+        self._screen = Screen(spec.problem)
         self._noted: dict[int, Transitions] = {}
         self._last: tuple[int, Array, Array, Plan, Array] | None = None
         self._update: asyncio.Task[Any] | None = None
 
     def note(
-        self, step: int, seen: Observation | None, known: Array, plan: Plan, sound: bool
+        self, step: int, seen: Observation | None, decision: Decision, plan: Plan, sound: bool
     ) -> None:
         """`plan` is a stack of one, for Q(s, a). It is learned from only if it is `sound`."""
-        layout, last = self._problem.layout, self._last
+        layout, last, known = self._problem.layout, self._last, decision.answer.known
         value = plan.value if sound else np.array([np.nan])
         self._last = None
-        if seen is not None and (self._problem.filter or np.isfinite(seen.readings).all()):
+        if seen is not None and decision.measured:
             self._last = step, known, seen.readings, plan, value
         if seen is None or last is None or last[0] != step - 1:
             return
@@ -53,7 +56,11 @@ class OnlineLearning:
             error[:] = np.nan
         following = known[0, layout.x] if self._problem.filter else seen.readings
         ahead, both = before[:, foreseen(layout)], [readings, seen.readings]
-        facts = stage, ahead, following, both, seen.cost, seen.violated
+        void = np.array([seen.overruled or not decision.measured])
+        (flaws,) = self._screen.flaws(taken.stages.transition, stage[None], np.array([both]), void)
+        if flaws.any():
+            error[:] = np.nan
+        facts = stage, ahead, following, both, seen.cost, seen.violated, flaws
         self._noted[step - 1] = _transition(step - 1, facts, error, taken)
         if len(self._noted) > KEPT:
             del self._noted[next(iter(self._noted))]
@@ -68,6 +75,8 @@ class OnlineLearning:
             "changed": changed,
             "parameters": self._learner.parameters,
             "policy": self._learner.policy,
+            "stopped": self._learner.stopped,
+            "flawed": [bool(transition.flaws.any()) for transition in transitions],
             "snapshot": self._learner.snapshot(),
             "td_shares": np.array([transition.errors[0] for transition in transitions]),
         }
@@ -84,10 +93,12 @@ class OnlineLearning:
             layout.states,
             (2, len(self._problem.outputs)),
         )
-        facts = *(np.full(shape, np.nan) for shape in shapes), np.nan, False
+        facts = *(np.full(shape, np.nan) for shape in shapes), np.nan, False, [1, 0]
         return _transition(step, facts, np.array([np.nan]), None)
 
 
 def _transition(step: int, facts: tuple[Any, ...], error: Array, plan: Plan | None) -> Transitions:
-    stage, ahead, following, readings, cost, violated = (np.array([each], float) for each in facts)
-    return Transitions(step, stage, ahead, following, readings, cost, violated, error, plan)
+    stage, ahead, following, readings, cost, violated, flaws = (
+        np.array([each], float) for each in facts
+    )
+    return Transitions(step, stage, ahead, following, readings, cost, violated, flaws, error, plan)

@@ -23,6 +23,8 @@ _WHETHER, _EXPLORING, _SAMPLING = 9, 10, 11  # random streams
 
 
 class PaperLearner:
+    stopped = None  # it has no guards
+
     def __init__(
         self,
         problem: Problem,

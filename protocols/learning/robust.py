@@ -1,39 +1,32 @@
-"""The robust recipe: identification, margins and second-order Q-learning, behind guards.
+"""The robust recipe: which parameters run on the plant, trial by trial.
 
-Time is cut into trials, each a whole number of episodes. The first tries the starting
-parameters. The second explores, and the model follows the data block by block. From then on each
-trial tries one fixed candidate, and the guard either accepts it or goes back. When an agent finds
-that its plant has changed, all explore again.
+A trial is a whole number of episodes. The first measures the start. The second explores, and the
+model follows the data block by block. Each later trial is of one challenger, and the referee may
+call for one of the champion or of the start in between. When the plant has changed, all explore again.
 """
 
 import asyncio
-from dataclasses import astuple
-from functools import partial
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
+from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.scales import typical_scales
-from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
-from meshmpc.protocols.learning.candidates import MARGINS, Moves
-from meshmpc.protocols.learning.contest import Contest
-from meshmpc.protocols.learning.experience import Sample, Transitions
-from meshmpc.protocols.learning.guards import Guard, runs_away
-from meshmpc.protocols.learning.hidden import HiddenIdentifier
-from meshmpc.protocols.learning.identification import Identifier
-from meshmpc.protocols.learning.margins import margins, pressure
-from meshmpc.protocols.learning.rehearsal import Rehearsal, scenes
-from meshmpc.protocols.learning.score import Score, block_costs
-from meshmpc.protocols.learning.search import Move, Pace, search
-from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
-from meshmpc.protocols.learning.terminal import CAUTION
+from meshmpc.protocols.learning import alarms
+from meshmpc.protocols.learning.candidates import MARGINS
+from meshmpc.protocols.learning.experience import BLOCK, Transitions
+from meshmpc.protocols.learning.logbook import Logbook
+from meshmpc.protocols.learning.migration import upgraded
+from meshmpc.protocols.learning.proposals import Proposer
+from meshmpc.protocols.learning.referee import Referee, Role, Standing
+from meshmpc.protocols.learning.search import Pace
+from meshmpc.protocols.learning.trial import Trial
 from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.settings import RobustSettings
 
-BLOCK = 10  # steps between the agents' looks at the network's cost
 LEAST_TRIAL = 100
 NOISY_STEPS = 500  # exploring goes on until then under sensor noise, as instruments need more data
 DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
@@ -42,6 +35,19 @@ _EXPLORING, _SEEDED_TOGETHER = 12, 100  # the random stream, and steps
 
 def trial_length(episode_steps: int) -> int:
     return episode_steps * -(-LEAST_TRIAL // episode_steps)
+
+
+@dataclass
+class Turn:
+    """The trial under way, and what is to follow it."""
+
+    role: Role
+    in_use: Parameters
+    proposal: Parameters  # the next challenger, or while exploring the first
+    seen: int = 0  # steps, since learning began
+    cut_at: int = 0  # the steps after which an alarm ended this trial, if one did
+    rescuing: bool = False  # it explores because the plant ran away, so nothing is held against it
+    must_explore: bool = True
 
 
 class RobustLearner:
@@ -56,254 +62,208 @@ class RobustLearner:
         episodic: bool,
         online: bool,
     ) -> None:
-        """Rehearsals have a planner of their own, so that the agent's is not disturbed."""
         problem = self._problem = replay_planner.problem
-        self._replay_planner, self._place, self._adder = replay_planner, replay_planner.place, adder
-        self._settings, self._trial = settings, trial_length(episode_steps)
+        self._place, self._adder, self._settings = replay_planner.place, adder, settings
         self._seed, self._episodic, self._online = seed, episodic, online
-        self._space = ParameterSpace(problem)
-        self._moves = Moves(self._space)
-        self._episodes = self._trial // episode_steps if episodic else 1  # like ones, in a trial
-        kind = Identifier if problem.measures_states else HiddenIdentifier
-        self._identifier: Identifier | HiddenIdentifier = kind(self._space, parameters)
-        self._identified = self._identifier.names if settings.identification else []
-        self._fitted = [n for n in problem.learned if n not in (*self._identified, "offset")]
-        weights = problem.own_weights[problem.layout.states :]
-        self._dither = 2 * DITHER * weights * typical_scales(problem).input
-        self._current = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
-        self._guard = Guard(self._current, self._current)
-        self._contest = Contest(self._current, won=not settings.guards)
-        self._seen = 0  # steps
-        self._explore_until = 0
-        self._pace = Pace()
-        self._spoilt = False  # the trial under way is not of one fixed candidate
-        self._block: list[Array] = []  # rows of (cost, violated)
-        self._measured: list[Array] = []  # for this block: rows of (both readings, exploration)
-        self._scenes: list[Array] = []  # for this trial
-        self._totals: list[Array] = []  # for this trial: the network's cost and violation by step
-        self._samples: list[Array] = []  # for this trial: rows of (share of δ, gradient)
-        self._pressure = np.zeros((2, len(problem.soft.rows)))  # summed over this trial
+        self._length = trial_length(episode_steps)
+        self._proposer = Proposer(replay_planner, adder, parameters, settings)
+        start = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
+        self._referee = Referee(problem, adder, start, settings.budget, online)
+        self._turn, self._log = Turn(Role.START, start, start), Logbook(problem)
+        self._weights = problem.own_weights[problem.layout.states :]
+        self._widest_dither = 2 * DITHER * self._weights * typical_scales(problem).input
 
     @property
     def parameters(self) -> Parameters:
-        return _blocks(self._current)
+        return _blocks(self._turn.in_use)
 
     @property
     def policy(self) -> Parameters:
-        return self.candidate if self._contest.won else _blocks(self._contest.start)
+        return _blocks(self._referee.now.policy) if self._settings.guards else self.candidate
 
     @property
     def candidate(self) -> Parameters:
-        return _blocks(self._guard.policy if self._settings.guards else self._current)
+        return _blocks(self._referee.now.champion if self._settings.guards else self._turn.proposal)
+
+    @property
+    def stopped(self) -> str | None:
+        return self._referee.stopped if self._settings.guards else None
 
     def exploration(self, step: int) -> Array | None:
-        if self._seen >= self._explore_until:
+        if self._turn.role is not Role.EXPLORING or self._turn.cut_at:
             return None
         block, within = divmod(step, _SEEDED_TOGETHER)
         random = np.random.default_rng([self._seed, _EXPLORING, self._place.index, block])
-        return np.asarray(self._dither * random.uniform(-1, 1, (within + 1, len(self._dither)))[-1])
+        draws = random.uniform(-1, 1, (within + 1, len(self._weights)))
+        return np.asarray(self._dither() * draws[-1])
 
     def next_update(self, step: int) -> int:
-        within = self._seen % self._trial
-        return step + min(BLOCK - within % BLOCK, self._trial - within) - 1
+        within = self._turn.seen % self._length
+        return step + min(BLOCK - within % BLOCK, self._length - within) - 1
 
     async def learn(self, steps: Transitions) -> bool:
+        turn, before, identifier = self._turn, self._turn.in_use, self._proposer.identifier
+        if self.stopped:
+            return False
         self._note(steps)
-        within = self._seen % self._trial
+        within = turn.seen % self._length
         if within % BLOCK:
             return False
-        before, block, self._block = self._current, np.array(self._block), []
-        changed = self._identifier.add(self._sample(len(block)))
-        if self._online and self._identifier.due:  # control goes on meanwhile
-            await asyncio.to_thread(self._identifier.refit)
-        noisy = isinstance(self._identifier, Identifier) and self._identifier.noisy
-        flags = np.array([noisy, changed]) & bool(self._identified)
-        total = await self._adder.total(np.append(block, flags))
-        self._totals.append(total[:-2].reshape(-1, 2))
-        if total[-1] > 0 or self._runs_away():
-            self._explore_anew()
-        if total[-2] > 0 and self._seen == self._explore_until < NOISY_STEPS:
-            self._explore_until += self._trial
-        if self._seen <= self._explore_until:
-            self._current = self._for_exploring()
-        elif self._settings.guards and not self._spoilt and self._alarming():
-            if self._contest.running:
-                self._contest.won = True
-            else:
-                self._guard.give_up()
-            self._current, self._spoilt = self._guard.policy, True
+        identifier.add(await self._log.close_block(self._adder))
+        if self._online and identifier.due:  # control goes on meanwhile
+            await asyncio.to_thread(identifier.refit)
+        trial = self._log.trial()
+        await self._watch(trial)
         if within == 0:
-            await self._end_trial()
-        return self._current is not before
+            await self._end_trial(trial)
+            self._log = Logbook(self._problem)
+        if self.stopped:
+            turn.role, turn.in_use = Role.CHAMPION, self._referee.now.policy
+        return turn.in_use is not before
 
     def verdict(self) -> dict[str, Any] | None:
-        return self._guard.verdict()
+        return self._referee.verdict()
 
     def snapshot(self) -> dict[str, Any]:
         return {
-            "parameters": self._current,
-            "identifier": self._identifier.snapshot(),
-            "guard": self._guard.snapshot(),
-            "clock": [self._seen, self._explore_until, self._spoilt, *astuple(self._pace)],
-            "lists": [*map(np.array, (self._block, self._scenes, self._samples)), [*self._totals]],
-            "pressure": self._pressure,
-            "measured": np.array(self._measured),
-            "contest": self._contest.snapshot(),
+            "parameters": self._turn.in_use,
+            "turn": {key: each for key, each in vars(self._turn).items() if key != "in_use"},
+            "standing": self._referee.now.snapshot(),
+            "identifier": self._proposer.identifier.snapshot(),
+            "pace": list(astuple(self._proposer.pace)),
+            "log": self._log.snapshot(),
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
-        self._current, self._pressure = saved["parameters"], saved["pressure"]
-        self._identifier.restore(saved["identifier"])
-        self._guard = Guard.restored(saved["guard"])
-        self._seen, self._explore_until, self._spoilt, *pace = saved["clock"]
-        self._pace = Pace(*pace)
-        self._block, self._scenes, self._samples, self._totals = map(list, saved["lists"])
-        if "contest" in saved:
-            self._contest, self._measured = Contest.restored(saved["contest"]), [*saved["measured"]]
-        else:  # format 1 handed over whatever its guard had passed
-            self._contest.won = True
-            width = 2 * len(self._problem.outputs) + len(self._dither)
-            self._measured = [np.zeros(width)] * len(self._block)
+        saved = upgraded(saved, self._problem, self._referee.now.start)
+        turn = saved["turn"] | {"role": Role(saved["turn"]["role"])}
+        self._turn = Turn(in_use=saved["parameters"], **turn)
+        self._referee.now = Standing.restored(saved["standing"])
+        self._proposer.identifier.restore(saved["identifier"])
+        self._proposer.pace = Pace(*saved["pace"])
+        self._log.restore(saved["log"])
 
-    def _sample(self, count: int) -> Sample:
-        layout, outputs = self._problem.layout, len(self._problem.outputs)
-        readings, dither = np.split(np.array(self._measured), [2 * outputs], 1)
-        rows = np.array(self._scenes[-count:])[:, : layout.size + layout.states]
-        self._measured = []
-        return Sample(rows, readings.reshape(count, 2, outputs), dither)
+    def _dither(self) -> Array:
+        """A linear cost of ±d on an input with the weight w adds at most d² / 12 w to a step's cost.
+
+        Exploring may add half of what would raise an alarm, and the inputs share that.
+        """
+        standing, weights = self._referee.now, self._weights
+        usual = np.abs(standing.reference[-1].costs).mean() / self._place.agents
+        affordable = np.sqrt(12 * weights * alarms.MOST_EXCESS / 2 * usual / max(len(weights), 1))
+        return np.asarray(standing.trust * np.minimum(self._widest_dither, affordable))
 
     def _note(self, steps: Transitions) -> None:
-        count, stride = len(steps.costs), -(-self._trial // MOST_SAMPLES)
-        self._block.extend(np.array([steps.costs, steps.violated]).T)
-        self._scenes.extend(scenes(steps))
-        for step, readings in enumerate(steps.readings, steps.first):
-            dither = self.exploration(step)
-            self._measured.append(
-                np.append(readings, 0 * self._dither if dither is None else dither)
-            )
-        if steps.plans:
-            self._pressure = self._pressure + pressure(self._problem, steps.plans.multipliers)
-        if self._settings.q_learning and self._pace.due:
-            rows = np.full((count, 1 + flatten(self._current, self._fitted).size), np.nan)
-            if steps.plans:
-                rows[:, 0], rows[:, 1:] = steps.errors, gradient_rows(steps.plans, self._fitted)
-            self._samples.extend(rows[-self._seen % stride :: stride])
-        self._seen += count
+        dither = np.zeros((len(steps.costs), len(self._weights)))
+        for row, step in enumerate(range(steps.first, steps.first + len(dither))):
+            if (found := self.exploration(step)) is not None:
+                dither[row] = found
+        self._log.note(steps, dither)
+        self._proposer.note(self._log, steps, self._turn.seen, self._length)
+        self._turn.seen += len(dither)
 
-    def _alarming(self) -> bool:
-        blocks = block_costs(self._totals)
-        return self._guard.alarmed(blocks[-1], sum(blocks) * BLOCK / self._trial)
+    async def _watch(self, trial: Trial) -> None:
+        """After each block: end a trial that goes badly, or let the model follow the data."""
+        turn, referee = self._turn, self._referee
+        watched = self._settings.guards and not (turn.cut_at or turn.rescuing)
+        if watched and await referee.alarmed(turn.role, trial):
+            turn.in_use, turn.cut_at = referee.now.champion, len(trial.costs)
+        elif self._runs_away(trial):
+            referee.ran_away(trial.part(slice(-1, None)).padded(self._length))
+            self._proposer.identifier.forget(len(trial.costs))
+            turn.cut_at, turn.rescuing, turn.proposal = 0, True, referee.now.champion
+            self._begin_exploring()
+            turn.must_explore = self._length - len(trial.costs) < LEAST_TRIAL // 2
+        if turn.role is Role.EXPLORING and not turn.cut_at:
+            self._follow_the_data()
 
-    def _runs_away(self) -> bool:
-        """Whether the loop is too unstable to wait out a trial, with nothing to go back to."""
-        if self._episodic or self._guard.recent or self._spoilt:
+    def _runs_away(self, trial: Trial) -> bool:
+        """Whether the plant is escaping from the champion, so that there is nothing to go back to."""
+        turn, standing = self._turn, self._referee.now
+        opening = not standing.reference
+        if self._episodic or not (opening or turn.cut_at or turn.role is Role.CHAMPION):
             return False
-        return runs_away(self._totals)
+        since = trial.part(slice(turn.cut_at, None))
+        return alarms.runs_away(since, at_first_sign=opening)
 
-    def _explore_anew(self) -> None:
-        """For the rest of this trial, and the next too if that rest is short.
+    def _begin_exploring(self) -> None:
+        self._turn.role, self._turn.must_explore = Role.EXPLORING, False
+        self._proposer.pace = Pace()
 
-        The candidate on trial is dropped: it may be what drove the plant where the model fails.
-        """
-        if self._settings.guards and self._seen > self._explore_until:
-            self._current = self._guard.policy
-        if self._guard.first is None:
-            self._note_opening()
-        self._guard.first = self._guard.first or self._score()
-        self._guard.forget()
-        self._spoilt, self._guard.trust, self._guard.rechecking = True, 1.0, False
-        self._pace = Pace()
-        self._explore_until = self._trial * -(-(self._seen + LEAST_TRIAL // 2) // self._trial)
+    def _follow_the_data(self) -> None:
+        turn = self._turn
+        turn.proposal = self._storable(self._proposer.cautious(turn.proposal, self._log))
+        turn.in_use = self._proposer.backed_off(turn.proposal)
 
-    async def _end_trial(self) -> None:
-        contest, score = self._contest, None if self._spoilt else self._score()
-        if score is not None and contest.running:
-            contest.note_start(score)
-            self._current = self._guard.policy
-        elif score is not None:
-            await self._judge(score)
-        contest.running = self._online and contest.due and self._seen >= self._explore_until
-        if contest.running:
-            self._current = contest.start
-        self._spoilt = self._seen < self._explore_until
-        self._totals, self._scenes, self._samples, self._pressure = [], [], [], 0 * self._pressure
-
-    async def _judge(self, score: Score) -> None:
-        guard, opening = self._guard, self._guard.first is None
-        if opening:
-            self._note_opening()
-        accepted = guard.accepts(score, max(block_costs(self._totals)), self._current)
-        self._contest.judge([each for each in guard.recent if each != guard.first])
-        if not accepted and self._settings.guards:
-            self._current = guard.policy
-        elif opening and self._settings.identification:
-            self._explore_until = self._seen + self._trial
-            self._current = self._for_exploring()
+    async def _end_trial(self, trial: Trial) -> None:
+        turn, referee = self._turn, self._referee
+        if turn.role is Role.EXPLORING:
+            following = await self._after_exploring(trial)
+        elif turn.role is Role.CHALLENGER and turn.cut_at:
+            following = self._withdraw(trial)
+        elif not trial.part(slice(turn.cut_at or None)).is_sound:
+            following = Role.CHAMPION if referee.now.record else turn.role
         else:
-            share = guard.trust if self._settings.guards else 1
-            self._current = self._moves.between(self._current, await self._propose(), share)
+            following = await self._after_a_sound_trial(trial)
+        turn.role, turn.cut_at = following, 0
+        turn.rescuing &= following is Role.EXPLORING
+        standing, moves = referee.now, self._proposer.moves
+        if following is Role.EXPLORING:
+            self._follow_the_data()
+        elif following is Role.CHALLENGER:
+            challenger = moves.between(standing.champion, turn.proposal, standing.trust)
+            turn.in_use = self._storable(challenger)
+        else:
+            turn.in_use = standing.start if following is Role.START else standing.champion
 
-    def _note_opening(self) -> None:
-        """The start is not charged for a move from the first state that later trials lack."""
-        halves = [self._score(), self._score(0 if self._episodic else len(self._totals) // 2)]
-        if scores := [score for score in halves if score]:
-            self._contest.note_start(min(scores, key=lambda score: score.cost))
+    async def _after_exploring(self, trial: Trial) -> Role:
+        """A rescue that began late in a trial goes on, and so does exploring under sensor noise."""
+        turn, proposer = self._turn, self._proposer
+        noisy = bool(proposer.identified) and proposer.identifier.needs_instruments
+        turn.must_explore |= await self._anyone(noisy) and turn.seen < NOISY_STEPS
+        if turn.cut_at:
+            return self._withdraw(trial)
+        if not turn.rescuing:
+            self._referee.explored(trial)
+        again, turn.must_explore = turn.must_explore, False
+        return Role.EXPLORING if again else Role.CHALLENGER
 
-    def _score(self, first_block: int = 0) -> Score | None:
-        steps = np.vstack(self._totals[first_block:])
-        costs, violated = steps[np.isfinite(steps[:, 0])].T
-        episodes = self._episodes if len(costs) == self._trial else 1
-        return Score.of(costs, violated.clip(0, 1), episodes) if len(costs) >= BLOCK else None
+    def _withdraw(self, trial: Trial) -> Role:
+        self._referee.withdraw(trial.part(slice(self._turn.cut_at)), trial)
+        return Role.CHAMPION
 
-    async def _propose(self) -> Parameters:
-        """The refitted model, and of the other moves those that do better in rehearsal."""
-        proposal, settings, moves = self._identify(), self._settings, self._moves
-        if not self._pace.due:
-            self._pace.waited += 1
-            return proposal
-        axes = self._moves.axes(settings, self._pressure > 0, first=not self._pace.searches)
-        if settings.q_learning:
-            step, offset = await self._q_step()
-            if "offset" in self._problem.learned:
-                proposal = self._space.moved(proposal, ["offset"], np.array([offset]))
-            axes.append([Move(partial(moves.stepped, names=self._fitted, step=step))])
-        if not settings.rehearsal:
-            return axes[-1][0].make(proposal) if settings.q_learning else proposal
-        model = proposal | self._identifier.refit()
-        replayed = np.array(self._scenes)
-        rehearsal = Rehearsal(self._replay_planner, self._adder, replayed, model, self._online)
-        found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
-        self._pace.searched(gain)
-        return moves.between(proposal, found, self._pace.share)
+    async def _after_a_sound_trial(self, trial: Trial) -> Role:
+        turn, referee, proposer = self._turn, self._referee, self._proposer
+        if turn.role is Role.START:
+            await referee.start_ran(trial.part(slice(turn.cut_at or None)), bool(turn.cut_at))
+        elif turn.role is Role.CHALLENGER:
+            settled = slice(0 if self._episodic else self._length // 2, None)
+            await referee.passed(turn.in_use, trial, settled)
+        else:
+            await referee.rechecked(trial)
+        changed = bool(proposer.identified) and proposer.identifier.has_changed(self._length)
+        if await self._anyone(changed):
+            referee.plant_changed()
+            turn.must_explore = True
+        turn.must_explore &= self._settings.identification
+        if turn.must_explore:
+            turn.proposal = referee.now.champion
+        elif not (self.stopped or (turn.role is Role.START and referee.now.learned)):
+            turn.proposal = await proposer.propose(referee.now.champion, self._log, self._online)
+        if self._settings.guards and referee.start_is_due:
+            return Role.START
+        if turn.must_explore:
+            self._begin_exploring()
+            return Role.EXPLORING
+        return Role.CHALLENGER
 
-    async def _q_step(self) -> tuple[Array, float]:
-        """The step for the fitted blocks, and the one that lets the offset take up the mean δ."""
-        problem, samples = self._problem, np.array(self._samples)
-        stages = np.nan_to_num(np.array(self._scenes)[:, : problem.layout.size])
-        sizes = flatten(typical_sizes(problem, self._current, stages), self._fitted)
-        step, mean_error = await gauss_newton(
-            self._adder, samples[:, 0], samples[:, 1:] * sizes, self._place.agents
-        )
-        effect = (1 - problem.discount) * self._place.agents  # of every agent's offset on -δ
-        return step * sizes, mean_error / effect if effect else 0.0
+    async def _anyone(self, flag: bool) -> bool:
+        return bool((await self._adder.total(np.array([float(flag)])))[0])
 
-    def _for_exploring(self) -> Parameters:
-        proposal = self._identify()
-        return self._moves.with_terminal(proposal, CAUTION) if self._settings.terminal else proposal
-
-    def _identify(self) -> Parameters:
-        """The present parameters with the best model, and the margins that its errors need."""
-        proposal = self._current | (self._identifier.refit() if self._identified else {})
-        if not self._settings.margins or len(self._identifier.rows) < BLOCK:
-            return proposal
-        residuals, pressures = (
-            self._identifier.residuals(proposal),
-            self._pressure / len(self._scenes),
-        )
-        needed = margins(self._problem, residuals, pressures)
-        if not proposal[MARGINS].any():  # shifts that the run started with hold a margin already
-            proposal[MARGINS] = needed
-        return self._moves.with_margins(proposal, needed)
+    def _storable(self, parameters: Parameters) -> Parameters:
+        """What could not be read back from a policy file is never tried."""
+        sound = self._proposer.moves.is_storable(parameters)
+        return parameters if sound else self._referee.now.champion
 
 
 def _blocks(parameters: Parameters) -> Parameters:

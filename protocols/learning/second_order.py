@@ -11,11 +11,11 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns
 from meshmpc.mpc.problem import Problem
 from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.experience import BLOCK
+from meshmpc.protocols.learning.outliers import step_weights
 
 MOST_SAMPLES = 128
-LEAST_SAMPLES = 20
-PRIOR = 0.3  # a step is expected to be about this share of a parameter's typical size
-LONGEST = 0.3  # the limit on a step's length in the same terms, as a root mean square by agent
+PRIOR = 0.3  # a step is expected to be about this share of a parameter's size, and no longer
 
 
 async def gauss_newton(
@@ -24,6 +24,7 @@ async def gauss_newton(
     """From an agent's shares of δ and its scaled gradients: its scaled step, and the mean δ.
 
     The mean of δ is left to the offset, which moves no action, so both δ and G are centred.
+    An outlying δ is drawn in toward the others first.
     """
     count, upper = len(shares), np.triu_indices(len(shares))
     shares = np.where(np.isfinite(gradients).all(axis=1), shares, np.nan)
@@ -33,13 +34,15 @@ async def gauss_newton(
     gram[upper] = gram.T[upper] = total[count:]
     kept = np.flatnonzero(np.isfinite(total[:count]))
     errors, gram = total[kept], gram[np.ix_(kept, kept)]
-    if len(kept) < LEAST_SAMPLES or not errors.var() > 0 or not np.isfinite(gram).all():
+    if len(kept) < BLOCK or not errors.var() > 0 or not np.isfinite(gram).all():
         return np.zeros(gradients.shape[1]), 0.0
+    usual = np.median(errors)
+    errors = usual + (errors - usual) * np.sqrt(step_weights((errors - usual)[:, None], 0.0)[0])
     gram = gram - gram.mean(axis=0) - gram.mean(axis=1)[:, None] + gram.mean()
     damping = max(errors.var() / PRIOR**2, 1e-10 * np.trace(gram))
     weights = np.linalg.solve(gram + damping * np.eye(len(kept)), errors - errors.mean())
     length = np.sqrt(max(weights @ gram @ weights, 0) / agents)
-    weights *= LONGEST / max(length, LONGEST)
+    weights *= PRIOR / max(length, PRIOR)
     return gradients[kept].T @ weights, float(errors.mean())
 
 

@@ -1,0 +1,107 @@
+"""From the last trial to the next parameters to try."""
+
+from functools import partial
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
+from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.candidates import MARGINS, Moves
+from meshmpc.protocols.learning.experience import BLOCK, Transitions
+from meshmpc.protocols.learning.hidden import HiddenIdentifier
+from meshmpc.protocols.learning.identification import Identifier
+from meshmpc.protocols.learning.logbook import Logbook
+from meshmpc.protocols.learning.margins import margins
+from meshmpc.protocols.learning.rehearsal import Rehearsal
+from meshmpc.protocols.learning.search import Move, Pace, search
+from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
+from meshmpc.protocols.learning.terminal import CAUTION
+from meshmpc.protocols.learning.trial import held_errors
+from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.settings import RobustSettings
+
+
+class Proposer:
+    """It fits the model, sets the margins, and rehearses moves of the other blocks."""
+
+    def __init__(
+        self, planner: Planner, adder: Adder, start: Parameters, settings: RobustSettings
+    ) -> None:
+        """The `planner` is for rehearsals alone, so that the agent's own is not disturbed."""
+        problem = self._problem = planner.problem
+        self._planner, self._adder, self._settings = planner, adder, settings
+        self._space = ParameterSpace(problem)
+        self.moves, self.pace = Moves(self._space), Pace()
+        kind = Identifier if problem.measures_states else HiddenIdentifier
+        self.identifier: Identifier | HiddenIdentifier = kind(self._space, start)
+        self.identified = self.identifier.names if settings.identification else []
+        # A linear cost moves the steady state, which would undo what an estimated bias is for.
+        left_out = [*self.identified, "offset", *["f"] * bool(len(held_errors(problem)[0]))]
+        self._stepped = [name for name in problem.learned if name not in left_out]
+        self._size = flatten(start, self._stepped).size
+
+    def note(self, log: Logbook, steps: Transitions, seen: int, trial: int) -> None:
+        """Keep some of the gradients, if the trial will end in a Q-learning step."""
+        if self._settings.q_learning and self.pace.due:
+            stride = -(-trial // MOST_SAMPLES)
+            log.note_gradients(
+                steps, self._stepped, self._size, slice(-seen % stride, None, stride)
+            )
+
+    def refitted(self, parameters: Parameters, log: Logbook) -> Parameters:
+        """With the best model, and the margins that its errors need."""
+        proposal = parameters | (self.identifier.refit() if self.identified else {})
+        if not self._settings.margins or len(self.identifier.rows) < BLOCK:
+            return proposal
+        residuals = self.identifier.residuals(proposal)
+        needed = margins(self._problem, residuals, log.pressure / len(log.scenes))
+        if not proposal[MARGINS].any():  # shifts that the run started with hold a margin already
+            proposal[MARGINS] = needed
+        return self.moves.with_margins(proposal, needed)
+
+    def cautious(self, parameters: Parameters, log: Logbook) -> Parameters:
+        """Refitted, and with a terminal weight that holds an unstable mode."""
+        proposal = self.refitted(parameters, log)
+        return self.moves.with_terminal(proposal, CAUTION) if self._settings.terminal else proposal
+
+    def backed_off(self, parameters: Parameters) -> Parameters:
+        """For exploring: it keeps from every limit by the largest of the model's usual errors."""
+        if not len(self.identifier.rows):
+            return parameters
+        residuals = self.identifier.residuals(parameters)
+        return self.moves.at_least(
+            parameters, margins(self._problem, residuals, 0 * parameters[MARGINS])
+        )
+
+    async def propose(self, parameters: Parameters, log: Logbook, online: bool) -> Parameters:
+        """The refitted model, and of the other moves those that do better in rehearsal."""
+        proposal, settings, moves = self.refitted(parameters, log), self._settings, self.moves
+        if not self.pace.due:
+            self.pace.waited += 1
+            return proposal
+        axes = moves.axes(settings, log.pressure > 0, first=not self.pace.searches)
+        if settings.q_learning:
+            step, offset = await self._q_step(parameters, log)
+            if "offset" in self._problem.learned:
+                proposal = self._space.moved(proposal, ["offset"], np.array([offset]))
+            axes.append([Move(partial(moves.stepped, names=self._stepped, step=step))])
+        if not settings.rehearsal:
+            return axes[-1][0].make(proposal) if settings.q_learning else proposal
+        model = proposal | self.identifier.refit()
+        rehearsal = Rehearsal(self._planner, self._adder, log.good_scenes(), model, online)
+        found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
+        self.pace.searched(gain)
+        return moves.between(proposal, found, self.pace.share)
+
+    async def _q_step(self, parameters: Parameters, log: Logbook) -> tuple[Array, float]:
+        """The step for the other blocks, and the one that lets the offset take up the mean δ."""
+        problem, agents = self._problem, self._planner.place.agents
+        samples = np.reshape(log.samples, (-1, 1 + self._size))
+        stages = np.nan_to_num(log.good_scenes()[:, : problem.layout.size])
+        sizes = flatten(typical_sizes(problem, parameters, stages), self._stepped)
+        step, mean_error = await gauss_newton(
+            self._adder, samples[:, 0], samples[:, 1:] * sizes, agents
+        )
+        effect = (1 - problem.discount) * agents  # of every agent's offset on -δ
+        return step * sizes, mean_error / effect if effect else 0.0

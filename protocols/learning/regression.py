@@ -1,0 +1,122 @@
+"""One damped Gauss-Newton step of ``x+ = F z`` toward weighted data and a prior.
+
+Each row of F is a regression of its own. Physical parameters tie the rows together, so the rows'
+entries are eliminated first and the physical parameters solved for last. One that must keep its
+sign is fitted by its logarithm.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.parameters import (
+    PHYSICAL,
+    Parameters,
+    ParameterSpace,
+    flatten,
+    model_columns,
+    physical_values,
+)
+from meshmpc.mpc.stages import transition
+
+DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
+STRIDE = 1.5  # the most that one step multiplies a parameter by; or adds, in the prior's deviations
+HALVINGS = 5
+
+
+class Data(NamedTuple):
+    moments: Array  # the weighted sum of (z, x+) (z, x+)'
+    count: float  # the sum of the weights
+    variances: Array  # of each state's errors
+
+
+class Regression:
+    def __init__(self, space: ParameterSpace) -> None:
+        self._space, problem = space, space.problem
+        self._problem, layout, learned = problem, problem.layout, problem.learned
+        self._blocks = {n: c for n, c in model_columns(layout).items() if n in learned}
+        self._physical = [name for name in learned if name.startswith(PHYSICAL)]
+        self._signed = np.array([name in problem.signed for name in self._physical], bool)
+        self.names = [*self._blocks, *self._physical]
+        places = [np.atleast_1d(np.arange(layout.size)[at]) for at in self._blocks.values()]
+        self._columns = np.concatenate([np.zeros(0, dtype=int), *places])
+
+    def improved(self, guess: Parameters, prior: Parameters, data: Data) -> Parameters:
+        """The step is halved until it lowers the loss. If it never does, `guess` is returned."""
+        doubts = self._doubts(prior, data)
+        entries, physical = self._step(guess, prior, data, doubts)
+        reach = np.where(self._signed, np.log(STRIDE), STRIDE * doubts[1])
+        length = np.abs(np.append(entries / (STRIDE * doubts[0]), physical / reach)).max(initial=1)
+        before = self._loss(guess, prior, data, doubts)
+        for share in 0.5 ** np.arange(HALVINGS) / length:
+            better = self._moved(guess, share * entries, share * physical)
+            if self._loss(better, prior, data, doubts) < before:
+                return better
+        return guess
+
+    def _doubts(self, prior: Parameters, data: Data) -> tuple[Array, Array]:
+        """The prior's standard deviations: of the entries, and of the physical parameters."""
+        size, moments = self._problem.layout.size, data.moments / data.count
+        typical = np.sqrt(np.diag(moments).clip(0)) + 1e-100
+        entries = np.hypot(self._entries(prior), typical[size:, None] / typical[self._columns])
+        slopes, values = self._slopes(prior), flatten(prior, self._physical)
+        effects = np.einsum("prc,cd,prd->pr", slopes, moments[:size, :size], slopes).clip(0) ** 0.5
+        reach = 1 / ((effects / typical[size:]).max(axis=1) + 1e-100)
+        physical = DOUBT * np.hypot(np.where(self._signed, 1, values), reach)
+        return DOUBT * entries, np.where(self._signed, np.log1p(physical), physical)
+
+    def _loss(
+        self, found: Parameters, prior: Parameters, data: Data, doubts: tuple[Array, Array]
+    ) -> float:
+        errors = np.hstack([-transition(self._problem, found), np.eye(len(data.variances))])
+        misfit = ((errors @ data.moments) * errors).sum(axis=1) / data.variances
+        entries = (self._entries(found) - self._entries(prior)) / doubts[0]
+        physical = (self._coordinates(found) - self._coordinates(prior)) / doubts[1]
+        return float(misfit.sum() + (entries**2).sum() + (physical**2).sum())
+
+    def _step(
+        self, guess: Parameters, prior: Parameters, data: Data, doubts: tuple[Array, Array]
+    ) -> tuple[Array, Array]:
+        size, columns = self._problem.layout.size, self._columns
+        zz, slopes = data.moments[:size, :size], self._slopes(guess)
+        unexplained = data.moments[size:, :size] - transition(self._problem, guess) @ zz
+        hessian = np.diag(1 / doubts[1] ** 2)
+        slope = hessian @ (self._coordinates(prior) - self._coordinates(guess))
+        from_prior, eliminated = self._entries(prior) - self._entries(guess), []
+        for row, (variance, doubt) in enumerate(zip(data.variances, doubts[0], strict=True)):
+            J = slopes[:, row]
+            own = zz[np.ix_(columns, columns)] / variance * np.outer(doubt, doubt)
+            cross = doubt[:, None] * (zz[columns] @ J.T) / variance
+            pull = doubt * unexplained[row, columns] / variance + from_prior[row] / doubt
+            solved = np.linalg.solve(own + np.eye(len(doubt)), np.column_stack([pull, cross]))
+            hessian += J @ zz @ J.T / variance - cross.T @ solved[:, 1:]
+            slope += J @ unexplained[row] / variance - cross.T @ solved[:, 0]
+            eliminated.append(doubt[:, None] * solved)
+        units = 1 / np.sqrt(np.diag(hessian))
+        moves = units * np.linalg.solve(hessian * units * units[:, None], slope * units)
+        return np.array(eliminated) @ np.concatenate([[1], -moves]), moves
+
+    def _moved(self, guess: Parameters, entries: Array, physical: Array) -> Parameters:
+        layout = self._problem.layout
+        change = np.zeros((layout.states, layout.size))
+        change[:, self._columns] = entries
+        factors = np.expm1(physical * self._signed)
+        physical = np.where(self._signed, flatten(guess, self._physical) * factors, physical)
+        blocks = [change[:, place].ravel() for place in self._blocks.values()]
+        return self._space.moved(guess, self.names, np.concatenate([*blocks, physical]))
+
+    def _coordinates(self, parameters: Parameters) -> Array:
+        values = flatten(parameters, self._physical)
+        return np.asarray(np.log(np.abs(values) + 1e-300, out=values, where=self._signed))
+
+    def _slopes(self, parameters: Parameters) -> Array:
+        """Of F, along each physical parameter's coordinate."""
+        problem, names = self._problem, [name.removeprefix(PHYSICAL) for name in self._physical]
+        slopes = problem.model.derivatives(physical_values(problem, parameters), names)
+        factors = np.where(self._signed, flatten(parameters, self._physical), 1)
+        return np.asarray(slopes * factors[:, None, None])
+
+    def _entries(self, parameters: Parameters) -> Array:
+        none = np.zeros((self._problem.layout.states, 0))
+        return np.column_stack([none, *(parameters[name] for name in self._blocks)])
