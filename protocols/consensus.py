@@ -17,6 +17,11 @@ class Adder(Protocol):
         """The sum of every agent's vector."""
 
 
+async def anyone(adder: Adder, flag: bool) -> bool:
+    """Whether it holds for any agent."""
+    return bool((await adder.total(np.array([float(flag)])))[0])
+
+
 class AverageConsensus:
     """The paper's GAC with Metropolis weights. It is slow to converge on long networks."""
 

@@ -143,7 +143,9 @@ class Unkind(gymnasium.Env):
             "simulation": {"episode_steps": EPISODE, "episodic": bool(random.integers(2))}
         }
         first = int(random.integers(30, 450))
-        self.fault = range(first, first + int(random.integers(100, 300))) if fault is None else fault
+        self.fault = (
+            range(first, first + int(random.integers(100, 300))) if fault is None else fault
+        )
         self._wild = random.choice([32767.0, -999.0, 85.0])
         self._load = self.design.noise * random.uniform(2, 5) * random.choice([-1, 1])
         self._hours = random.uniform(0, 1), random.uniform(0.1, 0.3)

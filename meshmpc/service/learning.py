@@ -125,7 +125,9 @@ class LearningLoop:
         """Go back to deployment, on the policy of these settings."""
         service, now = self._service, self._supervisor.configuration
         specs = settings.specs(service.setup.scenario, now.period, service.options.seed)
-        step = await service.switch(settings, replace(now, version=settings.version, specs=specs), {})
+        step = await service.switch(
+            settings, replace(now, version=settings.version, specs=specs), {}
+        )
         logging.getLogger("meshmpc").warning(
             "learning has stopped, and the last good policy is in force",
             extra={"cause": settings.stopped, "step": step},

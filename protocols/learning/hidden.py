@@ -19,10 +19,10 @@ from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import Sample
 from meshmpc.protocols.learning.identification import KEPT, MEMORY, residuals
 from meshmpc.protocols.learning.outliers import ROUNDS, step_weights
-from meshmpc.protocols.learning.regression import STRIDE
+from meshmpc.protocols.learning.regression import FURTHEST, STRIDE
 
 SPREAD, NOISE_SPREAD = 0.4, 2.0  # the prior's standard deviations, of the factors' logarithms
-WIDEST = 2.3  # for the model's logarithms, which is a factor of ten
+WIDEST = np.log(FURTHEST)  # for the model's logarithms
 LEAST_NEW, GROWTH = 40, 0.2  # steps, and a share of the record, that are worth a new fit
 
 
@@ -51,6 +51,7 @@ class HiddenIdentifier:
         self._logarithms: Array = np.zeros(2 + len(self._physical) + self._free.sum())
         self._record: Array = np.zeros((0, layout.size + layout.states + len(problem.outputs)))
         self._new = 0
+        self.anchor = start  # not needed, as no factor leaves a tenth to ten times the start
 
     @property
     def rows(self) -> Array:
@@ -70,7 +71,9 @@ class HiddenIdentifier:
         return False
 
     def forget(self, kept: int) -> None:
-        self._record = self._record[-kept:]
+        """Start again from the first model, with only the latest steps."""
+        self._record, self._logarithms = self._record[-kept:], 0 * self._logarithms
+        self._new = len(self._record)
 
     def refit(self) -> Parameters:
         if self.due and np.isfinite(self._record[:, -len(self._problem.outputs) :]).any():

@@ -34,6 +34,7 @@ class Identifier:
         self._problem, self._regression = space.problem, Regression(space)
         self.names, layout = self._regression.names, space.problem.layout
         self.prior = self.estimate = start
+        self.anchor = start  # the last model that was proven on the plant
         self.rows: Array = np.zeros((0, layout.size + layout.states))  # (z, x+) of the latest steps
         self._dither: Array = np.zeros((0, layout.inputs))  # at those steps
         self._moments: Array | float = 0.0  # of the older steps' (z, x+)
@@ -82,7 +83,9 @@ class Identifier:
         return True
 
     def forget(self, kept: int) -> None:
-        self.prior, self._moments, self._joint = self.estimate, 0.0, 0.0
+        """Start again from the anchor, with only the latest steps."""
+        self.prior = self.estimate = self.anchor
+        self._moments, self._joint, self._is_fitted = 0.0, 0.0, False
         self.rows, self._dither = self.rows[-kept:], self._dither[-kept:]
 
     def refit(self) -> Parameters:
@@ -134,7 +137,7 @@ class Identifier:
                         joint = np.asarray(self._joint + self._joint_moments(weights))
                         moments = instruments.explained(layout, joint)
                     data = Data(moments, moments[layout.size - 1, layout.size - 1], variances)
-                    guess = self._regression.improved(guess, prior, data)
+                    guess = self._regression.improved(guess, prior, self.anchor, data)
             except (ExpressionError, np.linalg.LinAlgError):
                 break
         return guess

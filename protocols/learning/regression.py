@@ -18,10 +18,12 @@ from meshmpc.mpc.parameters import (
     model_columns,
     physical_values,
 )
+from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 
 DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
 STRIDE = 1.5  # the most that one step multiplies a parameter by; or adds, in the prior's deviations
+FURTHEST = 10.0  # the factor between a parameter and its value in the last proven policy
 HALVINGS = 5
 
 
@@ -29,6 +31,17 @@ class Data(NamedTuple):
     moments: Array  # the weighted sum of (z, x+) (z, x+)'
     count: float  # the sum of the weights
     variances: Array  # of each state's errors
+
+
+def tethered(problem: Problem, found: Parameters, anchor: Parameters) -> Parameters:
+    """Each signed parameter within `FURTHEST` of the anchor's, but on a side where it has a bound."""
+    found = dict(found)
+    for name in problem.signed:
+        ends = np.sort(anchor[name] * np.array([1 / FURTHEST, FURTHEST]))
+        bounds = np.array(problem.bounds.get(name, ends))
+        given = np.isfinite(bounds) & (bounds * ends > 0)
+        found[name] = np.asarray(np.clip(found[name], *np.where(given, bounds, ends)))
+    return found
 
 
 class Regression:
@@ -42,7 +55,9 @@ class Regression:
         places = [np.atleast_1d(np.arange(layout.size)[at]) for at in self._blocks.values()]
         self._columns = np.concatenate([np.zeros(0, dtype=int), *places])
 
-    def improved(self, guess: Parameters, prior: Parameters, data: Data) -> Parameters:
+    def improved(
+        self, guess: Parameters, prior: Parameters, anchor: Parameters, data: Data
+    ) -> Parameters:
         """The step is halved until it lowers the loss. If it never does, `guess` is returned."""
         doubts = self._doubts(prior, data)
         entries, physical = self._step(guess, prior, data, doubts)
@@ -51,6 +66,7 @@ class Regression:
         before = self._loss(guess, prior, data, doubts)
         for share in 0.5 ** np.arange(HALVINGS) / length:
             better = self._moved(guess, share * entries, share * physical)
+            better = tethered(self._problem, better, anchor)
             if self._loss(better, prior, data, doubts) < before:
                 return better
         return guess

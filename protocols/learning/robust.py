@@ -14,7 +14,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.scales import typical_scales
-from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.consensus import Adder, anyone
 from meshmpc.protocols.learning import alarms
 from meshmpc.protocols.learning.candidates import MARGINS
 from meshmpc.protocols.learning.experience import BLOCK, Transitions
@@ -22,6 +22,7 @@ from meshmpc.protocols.learning.logbook import Logbook
 from meshmpc.protocols.learning.migration import upgraded
 from meshmpc.protocols.learning.proposals import Proposer
 from meshmpc.protocols.learning.referee import Referee, Role, Standing
+from meshmpc.protocols.learning.regression import tethered
 from meshmpc.protocols.learning.search import Pace
 from meshmpc.protocols.learning.trial import Trial
 from meshmpc.protocols.planner import Planner
@@ -48,6 +49,8 @@ class Turn:
     cut_at: int = 0  # the steps after which an alarm ended this trial, if one did
     rescuing: bool = False  # it explores because the plant ran away, so nothing is held against it
     must_explore: bool = True
+    has_proposal: bool = False  # one that is yet to be tried
+    changed: bool = False  # the plant seems to have changed, and the champion has not run since
 
 
 class RobustLearner:
@@ -140,6 +143,7 @@ class RobustLearner:
         self._turn = Turn(in_use=saved["parameters"], **turn)
         self._referee.now = Standing.restored(saved["standing"])
         self._proposer.identifier.restore(saved["identifier"])
+        self._proposer.identifier.anchor = self._referee.now.policy
         self._proposer.pace = Pace(*saved["pace"])
         self._log.restore(saved["log"])
 
@@ -192,7 +196,7 @@ class RobustLearner:
 
     def _follow_the_data(self) -> None:
         turn = self._turn
-        turn.proposal = self._storable(self._proposer.cautious(turn.proposal, self._log))
+        turn.proposal = self._admissible(self._proposer.cautious(turn.proposal, self._log))
         turn.in_use = self._proposer.backed_off(turn.proposal)
 
     async def _end_trial(self, trial: Trial) -> None:
@@ -212,7 +216,7 @@ class RobustLearner:
             self._follow_the_data()
         elif following is Role.CHALLENGER:
             challenger = moves.between(standing.champion, turn.proposal, standing.trust)
-            turn.in_use = self._storable(challenger)
+            turn.in_use = self._admissible(challenger)
         else:
             turn.in_use = standing.start if following is Role.START else standing.champion
 
@@ -220,36 +224,57 @@ class RobustLearner:
         """A rescue that began late in a trial goes on, and so does exploring under sensor noise."""
         turn, proposer = self._turn, self._proposer
         noisy = bool(proposer.identified) and proposer.identifier.needs_instruments
-        turn.must_explore |= await self._anyone(noisy) and turn.seen < NOISY_STEPS
+        turn.must_explore |= await anyone(self._adder, noisy) and turn.seen < NOISY_STEPS
         if turn.cut_at:
             return self._withdraw(trial)
         if not turn.rescuing:
             self._referee.explored(trial)
-        again, turn.must_explore = turn.must_explore, False
-        return Role.EXPLORING if again else Role.CHALLENGER
+        if turn.must_explore:
+            turn.must_explore = False
+            return Role.EXPLORING
+        turn.has_proposal = True
+        # What looked like a change may have been a fault that is over, so the plant is seen anew.
+        if turn.changed and not turn.rescuing and self._settings.guards:
+            return Role.CHAMPION
+        return Role.CHALLENGER
 
     def _withdraw(self, trial: Trial) -> Role:
         self._referee.withdraw(trial.part(slice(self._turn.cut_at)), trial)
+        self._turn.has_proposal = False
         return Role.CHAMPION
 
     async def _after_a_sound_trial(self, trial: Trial) -> Role:
         turn, referee, proposer = self._turn, self._referee, self._proposer
+        misled = False
         if turn.role is Role.START:
-            await referee.start_ran(trial.part(slice(turn.cut_at or None)), bool(turn.cut_at))
+            learned = referee.now.learned
+            fallen = await referee.start_ran(
+                trial.part(slice(turn.cut_at or None)), bool(turn.cut_at)
+            )
+            if fallen:
+                turn.proposal, turn.has_proposal = fallen, True
+            misled = learned and not (fallen or referee.now.learned)
         elif turn.role is Role.CHALLENGER:
-            settled = slice(0 if self._episodic else self._length // 2, None)
-            await referee.passed(turn.in_use, trial, settled)
+            referee.passed(turn.in_use, trial)
+            turn.has_proposal = False
         else:
             await referee.rechecked(trial)
+            misled, turn.changed = turn.changed and len(referee.now.record) == 1, False
+        standing = referee.now
+        proposer.identifier.anchor = standing.policy
+        if misled:  # by a change that has not lasted, or to a champion that has failed the test
+            proposer.identifier.forget(self._length)
+            turn.has_proposal = False
         changed = bool(proposer.identified) and proposer.identifier.has_changed(self._length)
-        if await self._anyone(changed):
+        if await anyone(self._adder, changed):
             referee.plant_changed()
-            turn.must_explore = True
+            turn.must_explore = turn.changed = True
         turn.must_explore &= self._settings.identification
         if turn.must_explore:
-            turn.proposal = referee.now.champion
-        elif not (self.stopped or (turn.role is Role.START and referee.now.learned)):
-            turn.proposal = await proposer.propose(referee.now.champion, self._log, self._online)
+            turn.proposal = standing.champion
+        elif not (self.stopped or turn.has_proposal):
+            turn.proposal = await proposer.propose(standing.champion, self._log, self._online)
+            turn.has_proposal = True
         if self._settings.guards and referee.start_is_due:
             return Role.START
         if turn.must_explore:
@@ -257,13 +282,11 @@ class RobustLearner:
             return Role.EXPLORING
         return Role.CHALLENGER
 
-    async def _anyone(self, flag: bool) -> bool:
-        return bool((await self._adder.total(np.array([float(flag)])))[0])
-
-    def _storable(self, parameters: Parameters) -> Parameters:
-        """What could not be read back from a policy file is never tried."""
-        sound = self._proposer.moves.is_storable(parameters)
-        return parameters if sound else self._referee.now.champion
+    def _admissible(self, parameters: Parameters) -> Parameters:
+        """Nothing is tried that is far from the policy, or that a policy file could not hold."""
+        standing = self._referee.now
+        parameters = tethered(self._problem, parameters, standing.policy)
+        return parameters if self._proposer.moves.is_storable(parameters) else standing.champion
 
 
 def _blocks(parameters: Parameters) -> Parameters:

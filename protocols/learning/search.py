@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshmpc.mpc.parameters import Parameters, flatten
-from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.consensus import Adder, anyone
 
 KEPT, WORTHWHILE = 0.0005, 0.005  # gains in rehearsed cost: for one move, and for a first search
 MOST_TRIES = 5  # in one direction
@@ -38,7 +38,7 @@ async def search(
             for _ in range(MOST_TRIES):
                 candidate = move.make(best)
                 same = np.allclose(flatten(candidate, best), flatten(best, best), 1e-3, atol=0)
-                if not (await adder.total(np.array([float(not same)])))[0]:
+                if not await anyone(adder, not same):
                     break
                 cost = await cost_of(candidate)
                 if not cost < lowest - move.least_gain * abs(lowest):
