@@ -9,6 +9,7 @@ from hypothesis import settings
 
 import meshmpc
 from meshmpc.driver import comparison
+from meshmpc.protocols.learning import acceptance
 from meshmpc.protocols.spec import AgentSpec
 
 CLOCKED = ("actors", "cluster", "delivery", "service")  # the folders that may use the real clock
@@ -73,7 +74,7 @@ def released():
 def brief_comparison(monkeypatch):
     """The episodes that end a run are cut short, for tests that do not judge what was learned."""
     whole = comparison.run_episode
-    monkeypatch.setattr(comparison, "MOST_PAIRS", comparison.LEAST_PAIRS)
+    monkeypatch.setattr(comparison, "MOST_PAIRS", acceptance.LEAST_PAIRS)
     monkeypatch.setattr(comparison, "run_episode", lambda *given: whole(*given[:-1], 20))
 
 

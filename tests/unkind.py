@@ -13,7 +13,6 @@ import meshmpc
 
 EPISODE = 100
 TROUBLES = ("load", "saturation", "stuck", "wild", "frozen", "dead")
-LASTING = ("load", "saturation")
 
 
 class Design(NamedTuple):
@@ -134,7 +133,7 @@ class Unkind(gymnasium.Env):
     """Every 24 seeds in a row have each kind with each trouble."""
 
     def __init__(self, seed, trouble=None, kind=None, fault=None):
-        """`fault` is the range of steps at which the trouble strikes, if it is not a lasting one."""
+        """`fault` has the steps at which the trouble strikes, if it is not a lasting one."""
         random = np.random.default_rng(seed)
         self.kind = kind or KINDS[seed % len(KINDS)]
         self.trouble = trouble or TROUBLES[seed // len(KINDS) % len(TROUBLES)]
@@ -201,7 +200,7 @@ class Unkind(gymnasium.Env):
 
 
 def true_cost(plant, policy, episodes):
-    """Of an episode in deployment mode, once any fault is over. Every policy meets the same noise."""
+    """Of an episode in deployment mode, after any fault. Every policy meets the same noise."""
     plant.fault, plant.costs = range(0), []
     with meshmpc.Controller(plant.scenario, policy, period=60) as controller:
         names = meshmpc.load(plant.scenario).names

@@ -107,3 +107,8 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "A forecast or a price has run out."}
+      - alert: MeshmpcLearningStopped
+        expr: >-
+          meshmpc_learning_stopped == 1
+        labels: {severity: warning}
+        annotations: {summary: "Learning has given up, and the last good policy is in force."}

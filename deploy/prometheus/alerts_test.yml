@@ -251,3 +251,17 @@ tests:
       - {series: 'meshmpc_forecast_stale{signal="a"}', values: 0x130}
     alert_rule_test:
       - {alertname: MeshmpcForecastStale, eval_time: 62m, exp_alerts: []}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_learning_stopped', values: 0 1x20}
+    alert_rule_test:
+      - alertname: MeshmpcLearningStopped
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Learning has given up, and the last good policy is in force."}
+  - interval: 30s
+    input_series:
+      - {series: 'meshmpc_learning_stopped', values: 0x20}
+    alert_rule_test:
+      - {alertname: MeshmpcLearningStopped, eval_time: 9m, exp_alerts: []}

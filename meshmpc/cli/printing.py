@@ -11,17 +11,16 @@ import numpy as np
 
 from meshmpc.driver.training import Training
 from meshmpc.mpc.arrays import Array
-from meshmpc.protocols.learning.score import Score
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.numbers import counted
 from meshmpc.scenario.signals import label
 from meshmpc.verbs.check import Summary
 from meshmpc.verbs.evaluate import Evaluation
 from meshmpc.verbs.solve import Solution
+from meshmpc.verbs.verdicts import of_run
 
 MOST_AGENTS = 20  # shown one by one
 MOST_STAGES = 12
-KEPT = "Verdict: the start is kept. What was learned did not prove as good on the same noise."
 
 
 def show(result: Any, lines: Iterable[str], as_json: bool, without: tuple[str, ...] = ()) -> None:
@@ -122,24 +121,9 @@ def training_lines(training: Training, episode_steps: int) -> Iterator[str]:
                 f"  {word:6}  cost {cost:.4g} ± {cost_error:.2g}, violations {count:.1f} ± "
                 f"{error:.1f}  (seen over {score.steps} steps)"
             )
-        yield (
-            KEPT
-            if training.rejected
-            else _verdict(training.before, training.after, training.better)
-        )
-    else:
-        yield "Too short for a verdict. The robust recipe hands over a new policy after 3 trials."
-    if training.dropped:
-        yield f"{counted(training.dropped, 'step')} could not be learned from: a solve fell short."
+    verdict = of_run(vars(training))
+    yield from (verdict.headline, *verdict.lines)
     yield f"Policy: {training.policy}"
-
-
-def _verdict(before: Score, after: Score, proved: bool) -> str:
-    """Paired episodes can have `proved` a gain that is smaller than the costs' own errors."""
-    noise = 2 * math.hypot(before.cost_error, after.cost_error)
-    if not proved and abs(after.cost - before.cost) <= noise:
-        return "Verdict: no change beyond the noise."
-    return f"Verdict: {'better' if after.cost < before.cost else 'WORSE'} than at the start."
 
 
 def evaluation_lines(evaluation: Evaluation) -> Iterator[str]:

@@ -134,7 +134,7 @@ def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
 
 def check_agent(problem: Problem, parameters: Parameters) -> Parameters:
     """Raises `InputError` unless a policy file could hold them."""
-    blocks = {name: block.tolist() for name, block in parameters.items()}
+    blocks = {name: block.tolist() for name, block in parameters.items() if block.size}
     return _fitted(_AgentEntry.model_construct(**_dimensions(problem), parameters=blocks), problem)
 
 

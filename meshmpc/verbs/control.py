@@ -29,8 +29,8 @@ class Controller:
     After each `act`, `converged` says whether ADMM met its tolerance, and `rounds` how many it
     took. The evidence is in `primal_residual`, `dual_residual` and `loss`, which estimates how much
     more the plan costs than the best one. `fallback` names the agents whose input is not the
-    planned one: they could not solve, or it had to be overridden to keep a hard limit. `missing` names
-    the readings that were not given, outside their range, or wild. Each kind of fault is also
+    planned one: they could not solve, or it had to be overridden to keep a hard limit. `missing`
+    names the readings that were not given, outside their range, or wild. Each kind of fault is also
     logged when it begins.
     """
 

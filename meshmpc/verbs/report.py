@@ -10,6 +10,7 @@ from meshmpc.scenario.numbers import counted
 from meshmpc.storage.atomic import write_text
 from meshmpc.storage.policy import Policy, parameters_for
 from meshmpc.storage.run import read_summary
+from meshmpc.verbs.verdicts import of_summary
 
 MOST_TABLES = 200
 
@@ -45,6 +46,7 @@ def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
     text = drawing.page(
         "page.html",
         title=f"meshmpc run: {scenario.file.name}",
+        verdict=of_summary(summary),
         lines=[scenario.file.description, facts],
         summary=scores if len(scores) > 1 else None,
         pictures=pictures,

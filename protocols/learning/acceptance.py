@@ -51,7 +51,7 @@ class Judgement(NamedTuple):
 
 
 def cost_share(start: Trial, challenger: Trial) -> float:
-    """By what share the challenger costs more. Doubtful steps may count against it, never for it."""
+    """By what share the challenger costs more. Doubtful steps can only count against it."""
     doubtful = np.maximum(start.doubtful, challenger.doubtful) > 0
     excess = challenger.costs - start.costs
     size = (abs(challenger.costs.sum()) + abs(start.costs.sum())) / 2
@@ -62,7 +62,8 @@ def harms(problem: Problem, start: Trial, challenger: Trial) -> Array:
     """How much more one agent's challenger has of each violation and offset. Up to 1 is tolerated.
 
     A limit's mean violation may grow by `TIE` of its signal's size. An offset may double and grow
-    by the sensor's noise; and further, if it keeps its own signal within limits that the start broke.
+    by the sensor's noise. It may grow further if that keeps the same signal within limits that the
+    start broke.
     """
     both = np.array([start.stages, challenger.stages])
     before, after = problem.soft.excess(both).mean(axis=1)

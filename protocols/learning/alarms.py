@@ -26,8 +26,8 @@ def excess(references: Sequence[Trial], trial: Trial) -> float:
 def noise(references: Sequence[Trial], whole: bool) -> float:
     """The standard deviation of `excess`. A challenger's own spread would let a bad one hide.
 
-    What every trial repeats, such as a daily price, is no noise over a `whole` trial. Part of the way
-    through it is, since a challenger may only be buying earlier.
+    What every trial repeats, such as a daily price, is no noise over a `whole` trial. Part of the
+    way through a trial it is, since a challenger may only be buying earlier.
     """
     costs, count = np.concatenate([each.costs for each in references]), len(references)
     error = Score.of(costs, costs, count if whole else 1).cost_error

@@ -62,12 +62,12 @@ class Moves:
         return self._tightened(parameters, margins + extra) | {MARGINS: margins}
 
     def at_least(self, parameters: Parameters, margins: Array) -> Parameters:
-        """With every limit tightened by at least these margins, whether its shift is learned or not."""
+        """With each limit tightened by at least its margin, even if its shift is not learned."""
         steps = _INWARD * np.maximum(0, margins - self._tightening(parameters))
         return self._space.moved(parameters, SHIFTS, steps.ravel())
 
     def is_storable(self, parameters: Parameters) -> bool:
-        """Whether a policy file could hold them. Each move has already kept the weights definite."""
+        """Whether a policy file could hold them. Every move keeps the weights definite."""
         try:
             model = transition(self._space.problem, parameters)
         except ExpressionError:

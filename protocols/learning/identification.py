@@ -16,7 +16,7 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning import instruments
 from meshmpc.protocols.learning.experience import Sample
-from meshmpc.protocols.learning.outliers import RAREST, ROUNDS, step_weights
+from meshmpc.protocols.learning.outliers import ROUNDS, leverage_weights, spread, step_weights
 from meshmpc.protocols.learning.regression import Data, Regression
 
 HINTING, TELLING = 2.3, 3.5  # standard errors, by which successive errors undo each other
@@ -126,8 +126,13 @@ class Identifier:
     def _fit(
         self, prior: Parameters, rows: Array, older: Array | float, instrumented: bool = False
     ) -> Parameters:
-        """Iteratively reweighted least squares, from the present estimate."""
+        """Iteratively reweighted least squares, from the present estimate.
+
+        A fit takes up about one step's error for each number that it moves. The prior's errors
+        stand in for those, or a few steps would be fitted exactly and look free of noise.
+        """
         guess, layout = self.estimate, self._problem.layout
+        taken_up = min(1, self._regression.unknowns / len(rows)) * self._weights(prior, rows)[1]
         for _ in range(ROUNDS):
             try:
                 with np.errstate(all="ignore"):
@@ -136,7 +141,9 @@ class Identifier:
                     if instrumented:
                         joint = np.asarray(self._joint + self._joint_moments(weights))
                         moments = instruments.explained(layout, joint)
-                    data = Data(moments, moments[layout.size - 1, layout.size - 1], variances)
+                    data = Data(
+                        moments, moments[layout.size - 1, layout.size - 1], variances + taken_up
+                    )
                     guess = self._regression.improved(guess, prior, self.anchor, data)
             except (ExpressionError, np.linalg.LinAlgError):
                 break
@@ -144,10 +151,10 @@ class Identifier:
 
     def _weights(self, parameters: Parameters, rows: Array) -> tuple[Array, Array]:
         states = rows[:, self._problem.layout.size :]
-        usual = np.median(states, axis=0)
-        spread = np.quantile(np.abs(states - usual), 1 - RAREST, axis=0, method="lower")
-        least = (EXACT * np.maximum(spread, EXACT * np.abs(usual))) ** 2
-        return step_weights(residuals(self._problem, parameters, rows), least)
+        least = (EXACT * np.maximum(spread(states), EXACT * np.abs(np.median(states, axis=0)))) ** 2
+        weights, variances = step_weights(residuals(self._problem, parameters, rows), least)
+        measured = rows[:, : self._problem.layout.copied_states.stop]
+        return weights * leverage_weights(measured), variances
 
     def _joint_moments(self, weights: Array) -> Array:
         numbers, joint = instruments.with_instruments(self._problem.layout, self.rows, self._dither)

@@ -1,11 +1,12 @@
 """Instrumental variables, for readings with noise.
 
-Sensor noise is in z as well as in the error, and biases least squares toward a stable model. So z is
-replaced by what instruments explain of it: the steps before, and the exploration. That is two-stage
-least squares.
+Sensor noise is in z as well as in the error, and biases least squares toward a stable model. So z
+is replaced by what instruments explain of it: the steps before, and the exploration. That is
+two-stage least squares.
 """
 
 import numpy as np
+from scipy.linalg import orth
 
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.layout import Layout
@@ -14,16 +15,22 @@ LAGS = 2  # steps before, as instruments
 
 
 def evidence_of_noise(rows: Array, weights: Array, A: Array) -> float:
-    """By how many standard errors successive errors undo each other, as a reading's noise makes them.
+    """By how many standard errors successive errors undo each other, as sensor noise makes them.
 
     They are the errors of a free regression on the weighted rows of (z, x+), since those of a
-    model that is still wrong can look the same.
+    model that is still wrong can look the same. What the regression itself does to them is taken
+    off, as in Durbin and Watson's test.
     """
     rows = rows * np.sqrt(weights)[:, None]
     stages, following = np.split(rows / (np.linalg.norm(rows, axis=0) + 1e-100), [-len(A)], 1)
-    errors = following - stages @ np.linalg.lstsq(stages, following)[0]
-    products = errors[1:] * errors[:-1] * np.sign(A.diagonal())
-    return float(np.max(-products.sum(axis=0) / (np.linalg.norm(products, axis=0) + 1e-300)))
+    basis = orth(stages)
+    errors, freedom = following - basis @ (basis.T @ following), len(basis) - basis.shape[1]
+    if freedom < basis.shape[1]:
+        return 0.0
+    products = errors[1:] * errors[:-1]
+    by_fitting = -np.vdot(basis[1:], basis[:-1]) * (errors**2).sum(axis=0) / freedom
+    undone = (by_fitting - products.sum(axis=0)) * np.sign(A.diagonal())
+    return float(np.max(undone / (np.linalg.norm(products, axis=0) + 1e-300)))
 
 
 def with_instruments(layout: Layout, rows: Array, dither: Array) -> tuple[Indices, Array]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
-from meshmpc.protocols.learning.outliers import RAREST
 
+RAREST = 0.01  # errors that are rarer than this are outliers, and no margin is kept for them
 WIDEST = 0.4  # of the gap between a row's two limits
 _SIDES = np.array([-1.0, 1.0])[:, None, None]
 

@@ -23,7 +23,7 @@ def upgraded(saved: dict[str, Any], problem: Problem, start: Parameters) -> dict
     seen, explore_until, _, *pace = saved["clock"]
     learned = any(not np.array_equal(start[name], champion[name]) for name in start)
     proven = learned and bool(contest["won"])
-    block, scenes, samples, totals = saved["lists"]
+    block, scenes, _, totals = saved["lists"]
     width = 2 * len(problem.outputs) + problem.layout.inputs
     return {
         "parameters": champion,

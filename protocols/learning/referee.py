@@ -32,7 +32,7 @@ from meshmpc.protocols.learning.trial import Trial
 
 REMEMBERED = 3  # trials of the start, and of the champions
 MOST_FAILURES = 3  # in a row
-_TRIALS = "reference", "record", "withdrawn"
+_TRIALS = "reference", "record", "withdrawn", "escape"
 
 
 class Role(StrEnum):
@@ -54,6 +54,7 @@ class Standing:
     reference: list[Trial] = field(default_factory=list)  # the start's latest trials
     record: list[Trial] = field(default_factory=list)  # the champions' latest
     withdrawn: list[Trial] = field(default_factory=list)  # up to its alarm, and with its aftermath
+    escape: list[Trial] = field(default_factory=list)  # in which the start lost an unstable plant
     pairs: list[Array] = field(default_factory=list)  # for the acceptance test: cost, and harms
     learned: bool = False  # the champion is not the start
     proven: bool = False  # nor is the policy
@@ -94,7 +95,8 @@ class Referee:
 
     @property
     def start_is_due(self) -> bool:
-        return self.now.learned and self.now.waited >= self.now.pause
+        now = self.now
+        return now.learned and now.waited >= now.pause and not now.escape
 
     async def alarmed(self, role: Role, trial: Trial) -> bool:
         """Whether the trial so far has gone so badly that the champion must take over."""
@@ -117,16 +119,28 @@ class Referee:
     def explored(self, trial: Trial) -> None:
         self._charge(alarms.excess(self.now.reference, trial.cleaned()))
 
-    def ran_away(self, worst: Trial) -> None:
-        """The champion cannot hold the plant, so a challenger need only stay below its `worst`."""
-        now = self.now
+    def ran_away(self, trial: Trial, length: int) -> None:
+        """The champion cannot hold the plant, so a challenger need only beat its last step."""
+        now, worst = self.now, trial.part(slice(-1, None)).padded(length)
+        now.escape = now.escape if now.learned else [trial]
         now.reference, now.record, now.withdrawn, now.trust = [worst], [], [], 1.0
         self.plant_changed()
+
+    async def rescued(self, rescuer: Parameters, unstable: bool) -> None:
+        """It is not safe to go back to what has lost an unstable plant, so the rescuer is champion.
+
+        If that was the start, its one trial stands in every pair. A stable plant may only have met
+        a large load, and there the rescuer is a challenger like any other.
+        """
+        if await anyone(self._adder, unstable):
+            self.now.champion, self.now.learned = rescuer, True
+        else:
+            self.now.escape = []
 
     def plant_changed(self) -> None:
         self.now.pause, self.now.pairs = 1, []
 
-    def passed(self, challenger: Parameters, trial: Trial) -> None:
+    async def passed(self, challenger: Parameters, trial: Trial) -> None:
         """A challenger has run a whole trial without an alarm, and is the champion now."""
         now = self.now
         now.champion, now.learned = challenger, True
@@ -136,6 +150,8 @@ class Referee:
             now.failures = 0
         now.trust = min(1.0, 2 * now.trust)
         self._charge(min(0, alarms.excess(now.reference, now.record[-1])))
+        for start in now.escape:
+            await self._test(start, now.record[-1].part(slice(len(start.costs))))
 
     async def rechecked(self, trial: Trial) -> None:
         """The champion has run again. A withdrawn trial has failed if the champion does better."""
@@ -186,7 +202,7 @@ class Referee:
         own = Judgement.of(np.array(now.pairs)[:, 0], np.array(now.pairs)[:, 1:])
         harmful, suspect = [await anyone(self._adder, flag) for flag in (own.harmful, own.suspect)]
         found = own._replace(harmful=harmful, suspect=suspect)
-        if found.worse:
+        if found.worse and not now.escape:
             self._dethrone()
             now.failures += 1
             now.trust /= 2

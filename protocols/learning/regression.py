@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.parameters import (
     PHYSICAL,
     Parameters,
@@ -34,7 +34,7 @@ class Data(NamedTuple):
 
 
 def tethered(problem: Problem, found: Parameters, anchor: Parameters) -> Parameters:
-    """Each signed parameter within `FURTHEST` of the anchor's, but on a side where it has a bound."""
+    """Each signed parameter within `FURTHEST` of the anchor's, or else within its own bound."""
     found = dict(found)
     for name in problem.signed:
         ends = np.sort(anchor[name] * np.array([1 / FURTHEST, FURTHEST]))
@@ -54,22 +54,29 @@ class Regression:
         self.names = [*self._blocks, *self._physical]
         places = [np.atleast_1d(np.arange(layout.size)[at]) for at in self._blocks.values()]
         self._columns = np.concatenate([np.zeros(0, dtype=int), *places])
+        self.unknowns = len(self._columns) + len(self._physical)  # in each row of F
 
     def improved(
         self, guess: Parameters, prior: Parameters, anchor: Parameters, data: Data
     ) -> Parameters:
         """The step is halved until it lowers the loss. If it never does, `guess` is returned."""
-        doubts = self._doubts(prior, data)
-        entries, physical = self._step(guess, prior, data, doubts)
-        reach = np.where(self._signed, np.log(STRIDE), STRIDE * doubts[1])
-        length = np.abs(np.append(entries / (STRIDE * doubts[0]), physical / reach)).max(initial=1)
+        doubts, free = self._doubts(prior, data), np.ones(len(self._physical), bool)
+        entries, physical = self._step(guess, prior, data, doubts, free)
+        tried = self._moved(guess, anchor, 0 * entries, np.sign(physical) * self._reach(doubts))
+        free = flatten(tried, self._physical) != flatten(guess, self._physical)
+        if not free.all():  # those that press against a bound must not hold the others up
+            entries, physical = self._step(guess, prior, data, doubts, free)
+        lengths = np.append(entries / (STRIDE * doubts[0]), physical / self._reach(doubts))
         before = self._loss(guess, prior, data, doubts)
-        for share in 0.5 ** np.arange(HALVINGS) / length:
-            better = self._moved(guess, share * entries, share * physical)
-            better = tethered(self._problem, better, anchor)
+        for share in 0.5 ** np.arange(HALVINGS) / np.abs(lengths).max(initial=1):
+            better = self._moved(guess, anchor, share * entries, share * physical)
             if self._loss(better, prior, data, doubts) < before:
                 return better
         return guess
+
+    def _reach(self, doubts: tuple[Array, Array]) -> Array:
+        """The longest step of each physical parameter."""
+        return np.where(self._signed, np.log(STRIDE), STRIDE * doubts[1])
 
     def _doubts(self, prior: Parameters, data: Data) -> tuple[Array, Array]:
         """The prior's standard deviations: of the entries, and of the physical parameters."""
@@ -92,8 +99,14 @@ class Regression:
         return float(misfit.sum() + (entries**2).sum() + (physical**2).sum())
 
     def _step(
-        self, guess: Parameters, prior: Parameters, data: Data, doubts: tuple[Array, Array]
+        self,
+        guess: Parameters,
+        prior: Parameters,
+        data: Data,
+        doubts: tuple[Array, Array],
+        free: Mask,
     ) -> tuple[Array, Array]:
+        """For the entries, and for the physical parameters, of which only the `free` ones move."""
         size, columns = self._problem.layout.size, self._columns
         zz, slopes = data.moments[:size, :size], self._slopes(guess)
         unexplained = data.moments[size:, :size] - transition(self._problem, guess) @ zz
@@ -109,18 +122,22 @@ class Regression:
             hessian += J @ zz @ J.T / variance - cross.T @ solved[:, 1:]
             slope += J @ unexplained[row] / variance - cross.T @ solved[:, 0]
             eliminated.append(doubt[:, None] * solved)
-        units = 1 / np.sqrt(np.diag(hessian))
-        moves = units * np.linalg.solve(hessian * units * units[:, None], slope * units)
+        units = free / np.sqrt(np.diag(hessian))
+        scaled = hessian * units * units[:, None] + np.diag(~free)
+        moves = units * np.linalg.solve(scaled, slope * units)
         return np.array(eliminated) @ np.concatenate([[1], -moves]), moves
 
-    def _moved(self, guess: Parameters, entries: Array, physical: Array) -> Parameters:
+    def _moved(
+        self, guess: Parameters, anchor: Parameters, entries: Array, physical: Array
+    ) -> Parameters:
         layout = self._problem.layout
         change = np.zeros((layout.states, layout.size))
         change[:, self._columns] = entries
         factors = np.expm1(physical * self._signed)
         physical = np.where(self._signed, flatten(guess, self._physical) * factors, physical)
         blocks = [change[:, place].ravel() for place in self._blocks.values()]
-        return self._space.moved(guess, self.names, np.concatenate([*blocks, physical]))
+        moved = self._space.moved(guess, self.names, np.concatenate([*blocks, physical]))
+        return tethered(self._problem, moved, anchor)
 
     def _coordinates(self, parameters: Parameters) -> Array:
         values = flatten(parameters, self._physical)

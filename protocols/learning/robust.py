@@ -2,7 +2,8 @@
 
 A trial is a whole number of episodes. The first measures the start. The second explores, and the
 model follows the data block by block. Each later trial is of one challenger, and the referee may
-call for one of the champion or of the start in between. When the plant has changed, all explore again.
+call for one of the champion or of the start in between. When the plant has changed, all explore
+again.
 """
 
 import asyncio
@@ -14,8 +15,10 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.stages import transition
 from meshmpc.protocols.consensus import Adder, anyone
 from meshmpc.protocols.learning import alarms
+from meshmpc.protocols.learning.acceptance import TIE
 from meshmpc.protocols.learning.candidates import MARGINS
 from meshmpc.protocols.learning.experience import BLOCK, Transitions
 from meshmpc.protocols.learning.logbook import Logbook
@@ -148,7 +151,7 @@ class RobustLearner:
         self._log.restore(saved["log"])
 
     def _dither(self) -> Array:
-        """A linear cost of ±d on an input with the weight w adds at most d² / 12 w to a step's cost.
+        """A linear cost of up to ±d on an input of weight w adds at most d² / 12 w to a step.
 
         Exploring may add half of what would raise an alarm, and the inputs share that.
         """
@@ -173,7 +176,7 @@ class RobustLearner:
         if watched and await referee.alarmed(turn.role, trial):
             turn.in_use, turn.cut_at = referee.now.champion, len(trial.costs)
         elif self._runs_away(trial):
-            referee.ran_away(trial.part(slice(-1, None)).padded(self._length))
+            referee.ran_away(trial, self._length)
             self._proposer.identifier.forget(len(trial.costs))
             turn.cut_at, turn.rescuing, turn.proposal = 0, True, referee.now.champion
             self._begin_exploring()
@@ -182,7 +185,7 @@ class RobustLearner:
             self._follow_the_data()
 
     def _runs_away(self, trial: Trial) -> bool:
-        """Whether the plant is escaping from the champion, so that there is nothing to go back to."""
+        """Whether the plant is escaping from the champion, which leaves nothing to go back to."""
         turn, standing = self._turn, self._referee.now
         opening = not standing.reference
         if self._episodic or not (opening or turn.cut_at or turn.role is Role.CHAMPION):
@@ -227,7 +230,12 @@ class RobustLearner:
         turn.must_explore |= await anyone(self._adder, noisy) and turn.seen < NOISY_STEPS
         if turn.cut_at:
             return self._withdraw(trial)
-        if not turn.rescuing:
+        if turn.rescuing:
+            modes = np.linalg.eigvals(
+                transition(self._problem, turn.proposal)[:, self._problem.layout.x]
+            )
+            await self._referee.rescued(turn.proposal, np.abs(modes).max() > 1 + TIE)
+        else:
             self._referee.explored(trial)
         if turn.must_explore:
             turn.must_explore = False
@@ -255,7 +263,7 @@ class RobustLearner:
                 turn.proposal, turn.has_proposal = fallen, True
             misled = learned and not (fallen or referee.now.learned)
         elif turn.role is Role.CHALLENGER:
-            referee.passed(turn.in_use, trial)
+            await referee.passed(turn.in_use, trial)
             turn.has_proposal = False
         else:
             await referee.rechecked(trial)

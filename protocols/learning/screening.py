@@ -34,7 +34,10 @@ class Stillness:
         zeros = np.zeros(sensors)
         return cls(np.full(sensors, np.nan), zeros, np.zeros((2, sensors)), zeros)
 
-    def found(self, before: Array, after: Array, expected_move: Array) -> Mask:
+    def found(
+        self, before: Array, after: Array, expected_move: Array, noise: Array | float
+    ) -> Mask:
+        """An expected move within the sensors' `noise` is none."""
         move = after - before
         repeats = move == 0
         self.resolution = np.fmin(self.resolution, np.where(repeats, np.nan, np.abs(move)))
@@ -42,7 +45,7 @@ class Stillness:
         self.owed[1] += repeats * self.bias
         rounding = ROUNDING * np.abs(after)
         settled = self.resolution <= rounding  # it has come to rest by ever smaller steps
-        overdue = np.abs(self.owed).min(axis=0) > np.fmax(2 * self.resolution, rounding)
+        overdue = np.abs(self.owed).min(axis=0) > np.fmax(2 * self.resolution, rounding + noise)
         frozen = repeats & ((self.frozen > 0) | (overdue & ~settled))
         surprise = np.nan_to_num(move - expected_move - self.bias)
         self.bias, self.frozen = self.bias + ~frozen * surprise / BLOCK, frozen * 1.0
@@ -96,5 +99,6 @@ class Screen:
         noise = ROUNDING * np.abs(level) if len(self._gate.sizes) >= BLOCK else np.inf
         self._gate, wild = self._gate._replace(last=level).judged(after, expected, noise)
         self._wild = np.where(wild, after, np.nan)
-        frozen = self._stillness.found(before, after, expected - level)
+        stated = problem.filter.sensor if problem.filter else 0.0
+        frozen = self._stillness.found(before, after, expected - level, stated)
         return bool((wild | was_wild).any()), bool(frozen.any())

@@ -9,10 +9,8 @@ import meshmpc
 from meshmpc.mpc.parameters import ParameterSpace
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import Sample
-from meshmpc.protocols.learning.guards import Guard
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.margins import margins
-from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.terminal import STEEPEST, cost_to_go
 
@@ -44,30 +42,79 @@ def test_identification_finds_the_model_and_leaves_what_is_not_excited():
 
 
 def test_identification_finds_physical_parameters():
-    fit, space, _ = identifier("power", 2)
-    fit.add(
-        rows(
-            space.problem.model.discrete({"P32": 2, "P34": 2}), np.random.default_rng(0), 200, 1e-3
-        )
-    )
-    found = fit.refit()
+    """P34 starts 27 times too small, so it gets there only once a policy nearer to it is proven."""
+    (fit, space, _), rng = identifier("power", 2), np.random.default_rng(0)
+    truth, path = space.problem.model.discrete({"P32": 2, "P34": 2}), [0.073]
+    for block in range(6):
+        fit.add(rows(truth, rng, 40, 1e-3))
+        path.append(float((found := fit.refit())["physical.P34"]))
+        if block == 2:
+            assert path[-1] == pytest.approx(0.73)
+            fit.anchor = fit.estimate
     assert [found["physical.P32"], found["physical.P34"]] == pytest.approx([2, 2], abs=0.01)
+    assert np.divide(path[1:], path[:-1]).max() < 5.1
+
+
+def lone_identifier(**agent):
+    model = {"A": "1 - 1 / R", "B": "gain"}
+    data = {"model": model, "parameters": {"R": 5, "gain": 1}, "cost": {"Q": 1, "R": 1}} | agent
+    space = ParameterSpace(meshmpc.load({"horizon": 3, "agents": {"a": data}}).problems[0])
+    return Identifier(space, space.initial)
+
+
+def fitted(fit, truth):
+    rng = np.random.default_rng(0)
+    for _ in range(8):
+        fit.add(rows(np.array([truth]), rng, 30, 0.01))
+        found = fit.refit()
+    return float(found["physical.R"]), float(found["physical.gain"])
+
+
+def test_a_physical_parameter_keeps_its_sign_and_size_unless_its_bounds_say_otherwise():
+    negative = [1.05, -0.5, 0]  # R is -20
+    resistance, gain = fitted(lone_identifier(), negative)
+    assert 5 < resistance <= 50
+    assert gain == pytest.approx(0.1)
+    assert fitted(lone_identifier(bounds={"gain": {"upper": 2}}), negative)[1] == pytest.approx(0.1)
+    allowed = lone_identifier(bounds={"gain": {"lower": -2}, "physical.R": {"upper": 80}})
+    assert fitted(allowed, negative) == pytest.approx((80, -0.5), rel=0.03)
+
+
+@pytest.mark.parametrize("wild", [3.0, 85.0, 32767.0])
+def test_identification_is_not_steered_by_a_burst_of_wild_readings(wild):
+    fit, space, truth = identifier("academic", 1)
+    sample = rows(truth, np.random.default_rng(0), 300, 0.01)
+    sample.rows[50:55, 0], sample.rows[49:54, -2] = wild, wild
+    fit.add(sample)
+    found = transition(space.problem, space.initial | fit.refit())
+    np.testing.assert_allclose(found, truth, atol=4e-3)
 
 
 def test_identification_notices_a_change_and_only_then():
     (fit, _, truth), rng, alarms = identifier("academic", 0), np.random.default_rng(1), []
-    for block in range(130):
-        if block == 100:
+    for trial in range(13):
+        if trial == 10:
             truth[:, 4] *= 1.3
-        alarms += [block] * fit.add(rows(truth, rng, 10, 0.01))
+        fit.add(rows(truth, rng, 100, 0.01))
+        alarms += [trial] * fit.has_changed(100)
         found = fit.refit()
-    assert alarms
-    assert min(alarms) in range(100, 104)
+    assert alarms == [10]
     np.testing.assert_allclose(found["B"].ravel(), truth[:, 4], atol=3e-3)
 
 
-@pytest.mark.parametrize(("pressure", "margin"), [(0, 0.05), (0.1, 0.04), (0.9, 0)])
+def test_a_load_that_comes_in_every_trial_is_no_change():
+    (fit, _, truth), rng = identifier("academic", 0), np.random.default_rng(2)
+    for _ in range(8):
+        sample = rows(truth, rng, 100, 0.01)
+        sample.rows[60:, -2] += 0.2
+        fit.add(sample)
+        assert not fit.has_changed(100)
+        fit.refit()
+
+
+@pytest.mark.parametrize(("pressure", "margin"), [(0, 0.049), (0.1, 0.04), (0.9, 0)])
 def test_a_margin_is_the_newsvendors_quantile(pressure, margin):
+    """The rarest hundredth of the errors is left out."""
     errors = np.column_stack([np.linspace(-0.05, 0.05, 101), np.zeros(101)])
     found = margins(meshmpc.load("academic").problems[0], errors, np.full((2, 2), pressure))
     np.testing.assert_allclose(found, [[margin, 0]] * 2, atol=1e-12)
@@ -116,45 +163,3 @@ def test_searches_thin_out_even_if_each_fits_some_noise():
         else:
             pace.waited += 1
     assert 6 < pace.searches < 16
-
-
-def judged(*trials):
-    """A guard after these (cost, violations), with each trial's number as its parameters."""
-    guard = Guard(-1, -1)
-    scores = [Score(100, cost, 0.02, violations, 0.002) for cost, violations in trials]
-    return guard, [guard.accepts(score, 1, number) for number, score in enumerate(scores)]
-
-
-STEADY = [(1.0, 0), (1.02, 0), (0.98, 0), (1.01, 0), (0.99, 0)]
-
-
-@pytest.mark.parametrize("bad", [(1.3, 0), (1.0, 0.2)])
-def test_the_guard_goes_back_when_cost_or_violations_rise(bad):
-    guard, accepted = judged(*STEADY, bad)
-    assert accepted == [True] * 5 + [False]
-    assert (guard.policy, guard.trust) == (4, 0.5)
-
-
-def test_a_trial_ends_once_it_has_cost_too_much_to_pass():
-    guard, _ = judged(*STEADY)
-    assert not guard.alarmed(2, spent=1.05)
-    assert guard.alarmed(2, spent=1.3)
-
-
-def test_the_policy_is_not_merely_the_last():
-    guard, accepted = judged(*STEADY, (1.05, 0))
-    assert all(accepted)
-    assert guard.policy == 4
-
-
-def test_the_guard_stops_a_slide_that_no_one_trial_shows():
-    slide = [(1 + 0.008 * k, 0) for k in range(1, 20)]
-    stopped = judged(*STEADY, *slide)[1].index(False)
-    guard, _ = judged(*[*STEADY, *slide][: stopped + 1])
-    assert stopped < 15
-    assert guard.policy < 8
-
-
-def test_the_guard_lets_go_when_the_old_parameters_fail_too():
-    _, accepted = judged(*STEADY, (2, 0), (2, 0), (2.01, 0))
-    assert accepted[-3:] == [False, True, True]

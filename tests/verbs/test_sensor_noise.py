@@ -1,12 +1,9 @@
 """Learning through noisy sensors, and where there is nothing to learn."""
 
-import numpy as np
-import pytest
 from imperfect import tanks_off_by
 from plants import cars
 
 import meshmpc
-from meshmpc.driver.comparison import excess
 
 
 def test_a_hidden_model_is_corrected_and_keeps_its_zeros(tmp_path):
@@ -31,9 +28,3 @@ def test_sharing_a_limit_is_no_reason_to_learn_a_coupling():
     data["agents"]["car0"]["learn"] = ["input_coupling.car1"]
     assert couplings(data) == ["input_coupling.car1"]
     assert couplings("tanks") == ["input_coupling.south"]
-
-
-def test_paired_episodes_show_a_small_loss_that_their_spread_would_hide():
-    start = np.array([10.0, 55, 31, 80])
-    low, mean, _ = excess(start, start * [1.03, 1.02, 1.04, 1.03])
-    assert 0 < low < mean == pytest.approx(0.03, abs=1e-3)
