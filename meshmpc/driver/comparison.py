@@ -64,7 +64,7 @@ def _trials(network: Scenario, policy: list[Parameters], episode: Stretch) -> li
     """The episode as each agent saw it. Its steps are screened as they are in learning."""
     places = end_to_end([problem.layout.size for problem in network.problems])
     following = np.arange(1, len(episode.costs) + 1).clip(max=len(episode.costs) - 1)
-    missing = episode.faults[..., FAULTS.index("measurement")].any(axis=1)
+    missing = np.asarray(episode.faults[..., FAULTS.index("measurement")].any(axis=1))
     stages, flaws = [], np.zeros((len(missing), 2))
     for problem, own, place, sensors in zip(
         network.problems, policy, places, network.world.readings, strict=True
@@ -75,7 +75,7 @@ def _trials(network: Scenario, policy: list[Parameters], episode: Stretch) -> li
         both[-1, 1] = np.nan  # what the last step led to is not recorded
         flaws += Screen(problem).flaws(transition(problem, own), stages[-1], both, missing)
     with np.errstate(all="ignore"):
-        costs, violated = episode.costs.sum(axis=1), episode.violated.any(axis=1)
+        costs, violated = episode.costs.sum(axis=1), episode.violated.sum(axis=1)
     return [Trial.of(costs, violated, flaws, own) for own in stages]
 
 

@@ -4,14 +4,13 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from itertools import count
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet, HostLostError, Roles
-from meshmpc.driver.comparison import compare
+from meshmpc.driver.comparison import Comparison, compare
 from meshmpc.driver.metrics import Metrics
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
@@ -109,6 +108,7 @@ class TrainingRun:
                 log.warning("learning has stopped at step %d: %s", self.state["step"], stopped)
                 if metrics:
                     metrics.learning_stopped.set(1)
+            self._summary["steps"] = self.state["step"]  # the plant is compared as it is by now
             await self._compare(fleet, trying)
             del self.state["candidate"]
             status = "finished"
@@ -145,27 +145,43 @@ class TrainingRun:
         )
 
     async def _compare(self, fleet: Fleet, trying: Callable[[list[Parameters]], Roles]) -> None:
-        """What the guards have let through is handed over only if it is as good as the start."""
-        start, candidate = self.state["start"], self.state["candidate"]
-        guarded = self._summary["recipe"] == "robust" and self._network.file.learning.robust.guards
-        pairs = zip(start, candidate, strict=True)
-        if not guarded or all(np.array_equal(flatten(a, a), flatten(b, a)) for a, b in pairs):
+        """The last champion is handed over if it passes the acceptance test on fresh episodes.
+
+        If it does not, an earlier one that was proven during the run gets its turn.
+        """
+        if self._summary["recipe"] != "robust" or not self._network.file.learning.robust.guards:
             return
-        for failures in count(1):
-            try:
-                found = await compare(fleet, self._network, trying, (start, candidate))
+        start, latest, proven = (self.state[key] for key in ("start", "candidate", "policy"))
+        outcome: dict[str, Any] = {}
+        for candidate in [latest] if _same(latest, proven) else [latest, proven]:
+            if _same(start, candidate):
+                continue
+            found = await self._compared(fleet, trying, candidate)
+            passed = found.judgement.passed
+            scores = {"before": found.start, "after": found.candidate}
+            if not passed:
+                scores |= {"after": found.start, "rejected": found.candidate}
+            outcome = {
+                "policy": candidate if passed else start,
+                "verdict": {word: asdict(score) for word, score in scores.items()},
+                "better": found.judgement.better,
+                "harmful": found.judgement.harmful,
+            }
+            if passed:
                 break
+        self.state |= outcome
+
+    async def _compared(
+        self, fleet: Fleet, trying: Callable[[list[Parameters]], Roles], candidate: list[Parameters]
+    ) -> Comparison:
+        failures = 0
+        while True:
+            try:
+                return await compare(fleet, self._network, trying, (self.state["start"], candidate))
             except HostLostError as error:
+                failures += 1
                 self._note_loss(error, failures)
                 await fleet.repair()
-        scores = {"before": found.start, "after": found.candidate}
-        passed = found.judgement.passed
-        if not passed:
-            scores |= {"after": found.start, "rejected": found.candidate}
-        verdict = {word: asdict(score) for word, score in scores.items()}
-        self.state |= {"policy": candidate if passed else start, "verdict": verdict}
-        self.state["better"] = found.judgement.better
-        self.state["harmful"] = found.judgement.harmful
 
     def _note_loss(self, error: HostLostError, failures: int) -> None:
         self._recoveries += 1
@@ -245,3 +261,8 @@ class TrainingRun:
             "verdict": agents[0]["verdict"] if validates else self._watch.verdict(),
             "dropped": self.state["dropped"] + int((~np.isfinite(stretch.td_errors)).sum()),
         }
+
+
+def _same(first: list[Parameters], second: list[Parameters]) -> bool:
+    pairs = zip(first, second, strict=True)
+    return all(np.array_equal(flatten(a, a), flatten(b, a)) for a, b in pairs)

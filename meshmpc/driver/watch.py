@@ -35,7 +35,7 @@ class Watch:
             costs = stretch.costs.sum(axis=1)
         if not any(cost > 0 for cost, _ in self.opening):
             self.usual_cost = float(np.nanmax([self.usual_cost, *costs[costs > 0][:10]]))
-        rows = np.column_stack([costs, stretch.violated.any(axis=1)]).tolist()
+        rows = np.column_stack([costs, stretch.violated.any(axis=1)])[np.isfinite(costs)].tolist()
         self.opening = (self.opening + rows)[: self.episode_steps]
         self.closing = (self.closing + rows)[-self.episode_steps :]
         errors = np.abs(stretch.td_errors[np.isfinite(stretch.td_errors)])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import LARGEST, Array
 from meshmpc.mpc.dynamics import Dynamics
 from meshmpc.mpc.expressions import Expression
 from meshmpc.scenario import numbers, responses, schema
@@ -69,7 +69,7 @@ class Description:
             matrix, formulas, dict(physical), hold, layout.ramps, columns.splits, origin
         )
         with np.errstate(all="ignore"):
-            if not (np.abs(dynamics.discrete()) <= numbers.LARGEST).all():
+            if not (np.abs(dynamics.discrete()) <= LARGEST).all():
                 raise InputError(place, f"overflows when it is held for dt = {hold}")
         return dynamics
 

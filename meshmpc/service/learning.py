@@ -101,13 +101,14 @@ class LearningLoop:
             service.state, self._next_step = replace(service.state, learners=learners), step
             return
         scenario, settings = service.setup.scenario, service.settings
+        policy = settings.policy
         try:
             for problem, each in zip(scenario.problems, results, strict=True):
                 check_agent(problem, each["parameters"])
                 check_agent(problem, each["policy"])
             policy = Policy.of(scenario, [each["policy"] for each in results], step).to_dict()
         except InputError as error:
-            policy, stopped = settings.policy, f"it made a policy that cannot be read: {error}"
+            stopped = f"it made a policy that cannot be read: {error}"
         settings = replace(settings, policy=policy, version=next(service.versions))
         if stopped:
             await self._give_up(replace(settings, mode="deployment", stopped=stopped))

@@ -13,11 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from meshmpc.mpc.arrays import LARGEST
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.spec import DEADLINE
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.numbers import LARGEST
 from meshmpc.verbs.control import Controller
 
 SECONDS, MOST_STEPS = 3.0, 100  # for the run, and for any step of it but the first

@@ -171,7 +171,7 @@ def _roles_for_trying(
     admm, world = network.file.solver, network.world
     admm = replace(admm, tolerance=max(admm.tolerance, TRYING_TOLERANCE))
     everyone = specs(network.problems, network.places, policy, admm=admm)
-    noise, age = DrawnNoise(world, summary["seed"], COMPARISON), summary["target_steps"] - 1
+    noise, age = DrawnNoise(world, summary["seed"], COMPARISON), summary["steps"] - 1
     simulator = partial(Simulator, world, noise, changing=False, age=age)
     agents = agent_roles(everyone, centralised=summary["centralised"])
     return {**agents, **plant_role(world, plant or simulator)}

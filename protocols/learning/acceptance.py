@@ -67,7 +67,7 @@ def harms(problem: Problem, start: Trial, challenger: Trial) -> Array:
     """
     both = np.array([start.stages, challenger.stages])
     before, after = problem.soft.excess(both).mean(axis=1)
-    violations = (after - before) / tolerated_violation(problem, np.vstack(both))
+    violations = (after - before) / tolerated_violation(problem, np.concatenate(both))
     rows, noises, same = held_errors(problem)
     before, after = np.abs(np.median(both @ rows.T, axis=1))
     protects = (same & (violations < -1)).any(axis=1)

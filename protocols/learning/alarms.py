@@ -37,7 +37,8 @@ def noise(references: Sequence[Trial], whole: bool) -> float:
 def costs_more(references: Sequence[Trial], trial: Trial, most: float = np.inf) -> bool:
     """Whether the excess is already beyond the noise of a whole trial, or beyond `most`."""
     whole = len(trial.costs) == len(references[0].costs)
-    return excess(references, trial) > np.clip(BEYOND_NOISE * noise(references, whole), TIE, most)
+    allowed = min(max(BEYOND_NOISE * noise(references, whole), TIE), most)
+    return excess(references, trial) > allowed
 
 
 def breaks_limits(problem: Problem, references: Sequence[Trial], trial: Trial) -> bool:

@@ -73,7 +73,6 @@ class HiddenIdentifier:
     def forget(self, kept: int) -> None:
         """Start again from the first model, with only the latest steps."""
         self._record, self._logarithms = self._record[-kept:], 0 * self._logarithms
-        self._new = len(self._record)
 
     def refit(self) -> Parameters:
         if self.due and np.isfinite(self._record[:, -len(self._problem.outputs) :]).any():

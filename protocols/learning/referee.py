@@ -163,7 +163,7 @@ class Referee:
             self._charge(max(0, min(alarms.excess(each, whole) for each in against)))
         now.record, now.withdrawn = _joined(now.record, trial), []
         now.waited += 1
-        if not now.learned:
+        if not (now.learned and now.reference):  # an old checkpoint has no reference
             now.reference = now.record
         elif await self._reference_is_outdated():
             self.plant_changed()
@@ -228,8 +228,7 @@ class Referee:
         self.now.spent = max(0.0, self.now.spent + excess)
 
     async def _reference_is_outdated(self) -> bool:
-        now = self.now
-        return not now.reference or await self._worse(now.reference, now.record[-1])
+        return await self._worse(self.now.reference, self.now.record[-1])
 
     async def _worse(self, references: list[Trial], trial: Trial, most: float = np.inf) -> bool:
         too_costly = alarms.costs_more(references, trial, most)

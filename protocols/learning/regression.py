@@ -29,7 +29,7 @@ HALVINGS = 5
 
 class Data(NamedTuple):
     moments: Array  # the weighted sum of (z, x+) (z, x+)'
-    count: float  # the sum of the weights
+    weight: float  # the sum of the weights
     variances: Array  # of each state's errors
 
 
@@ -80,7 +80,7 @@ class Regression:
 
     def _doubts(self, prior: Parameters, data: Data) -> tuple[Array, Array]:
         """The prior's standard deviations: of the entries, and of the physical parameters."""
-        size, moments = self._problem.layout.size, data.moments / data.count
+        size, moments = self._problem.layout.size, data.moments / data.weight
         typical = np.sqrt(np.diag(moments).clip(0)) + 1e-100
         entries = np.hypot(self._entries(prior), typical[size:, None] / typical[self._columns])
         slopes, values = self._slopes(prior), flatten(prior, self._physical)

@@ -14,12 +14,12 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
-from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.consensus import Adder, anyone
 from meshmpc.protocols.learning import alarms
 from meshmpc.protocols.learning.acceptance import TIE
 from meshmpc.protocols.learning.candidates import MARGINS
+from meshmpc.protocols.learning.dither import Dither
 from meshmpc.protocols.learning.experience import BLOCK, Transitions
 from meshmpc.protocols.learning.logbook import Logbook
 from meshmpc.protocols.learning.migration import upgraded
@@ -33,8 +33,6 @@ from meshmpc.protocols.settings import RobustSettings
 
 LEAST_TRIAL = 100
 NOISY_STEPS = 500  # exploring goes on until then under sensor noise, as instruments need more data
-DITHER = 0.3  # exploration would move a free input by up to this share of its typical size
-_EXPLORING, _SEEDED_TOGETHER = 12, 100  # the random stream, and steps
 
 
 def trial_length(episode_steps: int) -> int:
@@ -51,6 +49,7 @@ class Turn:
     seen: int = 0  # steps, since learning began
     cut_at: int = 0  # the steps after which an alarm ended this trial, if one did
     rescuing: bool = False  # it explores because the plant ran away, so nothing is held against it
+    dither: Array | float = 0.0  # its size
     must_explore: bool = True
     has_proposal: bool = False  # one that is yet to be tried
     changed: bool = False  # the plant seems to have changed, and the champion has not run since
@@ -69,15 +68,14 @@ class RobustLearner:
         online: bool,
     ) -> None:
         problem = self._problem = replay_planner.problem
-        self._place, self._adder, self._settings = replay_planner.place, adder, settings
-        self._seed, self._episodic, self._online = seed, episodic, online
+        self._adder, self._settings = adder, settings
+        self._episodic, self._online = episodic, online
         self._length = trial_length(episode_steps)
         self._proposer = Proposer(replay_planner, adder, parameters, settings)
         start = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
         self._referee = Referee(problem, adder, start, settings.budget, online)
         self._turn, self._log = Turn(Role.START, start, start), Logbook(problem)
-        self._weights = problem.own_weights[problem.layout.states :]
-        self._widest_dither = 2 * DITHER * self._weights * typical_scales(problem).input
+        self._dither = Dither(problem, replay_planner.place, seed)
 
     @property
     def parameters(self) -> Parameters:
@@ -98,10 +96,7 @@ class RobustLearner:
     def exploration(self, step: int) -> Array | None:
         if self._turn.role is not Role.EXPLORING or self._turn.cut_at:
             return None
-        block, within = divmod(step, _SEEDED_TOGETHER)
-        random = np.random.default_rng([self._seed, _EXPLORING, self._place.index, block])
-        draws = random.uniform(-1, 1, (within + 1, len(self._weights)))
-        return np.asarray(self._dither() * draws[-1])
+        return self._turn.dither * self._dither.drawn(step)
 
     def next_update(self, step: int) -> int:
         within = self._turn.seen % self._length
@@ -150,18 +145,8 @@ class RobustLearner:
         self._proposer.pace = Pace(*saved["pace"])
         self._log.restore(saved["log"])
 
-    def _dither(self) -> Array:
-        """A linear cost of up to ±d on an input of weight w adds at most d² / 12 w to a step.
-
-        Exploring may add half of what would raise an alarm, and the inputs share that.
-        """
-        standing, weights = self._referee.now, self._weights
-        usual = np.abs(standing.reference[-1].costs).mean() / self._place.agents
-        affordable = np.sqrt(12 * weights * alarms.MOST_EXCESS / 2 * usual / max(len(weights), 1))
-        return np.asarray(standing.trust * np.minimum(self._widest_dither, affordable))
-
     def _note(self, steps: Transitions) -> None:
-        dither = np.zeros((len(steps.costs), len(self._weights)))
+        dither = np.zeros((len(steps.costs), self._problem.layout.inputs))
         for row, step in enumerate(range(steps.first, steps.first + len(dither))):
             if (found := self.exploration(step)) is not None:
                 dither[row] = found
@@ -195,7 +180,8 @@ class RobustLearner:
 
     def _begin_exploring(self) -> None:
         self._turn.role, self._turn.must_explore = Role.EXPLORING, False
-        self._proposer.pace = Pace()
+        standing, self._proposer.pace = self._referee.now, Pace()
+        self._turn.dither = standing.trust * self._dither.size(standing.reference[-1])
 
     def _follow_the_data(self) -> None:
         turn = self._turn
@@ -231,10 +217,9 @@ class RobustLearner:
         if turn.cut_at:
             return self._withdraw(trial)
         if turn.rescuing:
-            modes = np.linalg.eigvals(
-                transition(self._problem, turn.proposal)[:, self._problem.layout.x]
-            )
-            await self._referee.rescued(turn.proposal, np.abs(modes).max() > 1 + TIE)
+            A = transition(self._problem, turn.proposal)[:, self._problem.layout.x]
+            unstable = np.abs(np.linalg.eigvals(A)).max() > 1 + TIE
+            await self._referee.rescued(turn.proposal, unstable)
         else:
             self._referee.explored(trial)
         if turn.must_explore:
@@ -256,9 +241,8 @@ class RobustLearner:
         misled = False
         if turn.role is Role.START:
             learned = referee.now.learned
-            fallen = await referee.start_ran(
-                trial.part(slice(turn.cut_at or None)), bool(turn.cut_at)
-            )
+            its_own = trial.part(slice(turn.cut_at or None))
+            fallen = await referee.start_ran(its_own, cut_short=bool(turn.cut_at))
             if fallen:
                 turn.proposal, turn.has_proposal = fallen, True
             misled = learned and not (fallen or referee.now.learned)

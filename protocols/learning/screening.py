@@ -48,8 +48,11 @@ class Stillness:
         overdue = np.abs(self.owed).min(axis=0) > np.fmax(2 * self.resolution, rounding + noise)
         frozen = repeats & ((self.frozen > 0) | (overdue & ~settled))
         surprise = np.nan_to_num(move - expected_move - self.bias)
-        self.bias, self.frozen = self.bias + ~frozen * surprise / BLOCK, frozen * 1.0
-        return np.asarray(frozen)
+        flawed = frozen | (
+            self.frozen > 0
+        )  # the step in which it thaws begins with a false reading
+        self.bias, self.frozen = self.bias + ~flawed * surprise / BLOCK, frozen * 1.0
+        return np.asarray(flawed)
 
 
 class Screen:

@@ -19,10 +19,10 @@ class Trial(NamedTuple):
     stages: Array  # one agent's z. At a doubtful step it repeats the one before
 
     @classmethod
-    def of(cls, costs: Array, violated: Array, flaws: Array, stages: Array) -> "Trial":
+    def of(cls, costs: Array, violated: Array | Mask, flaws: Array, stages: Array) -> "Trial":
         """From the network's costs, violations and flaws, and one agent's stage vectors."""
         costs = np.where(flaws[:, VOID] > 0, np.nan, costs.clip(-LARGEST, LARGEST))
-        doubtful = flaws.any(axis=1) | ~np.isfinite(costs).any()
+        doubtful = np.asarray(flaws.any(axis=1) | ~np.isfinite(costs).any())
         stages = held(np.where(doubtful[:, None], np.nan, stages.clip(-LARGEST, LARGEST)))
         return cls(held(costs[:, None])[:, 0], 1.0 * (violated > 0), 1.0 * doubtful, stages)
 
@@ -64,4 +64,4 @@ def held_errors(problem: Problem) -> tuple[Array, Array, Mask]:
     rows = cost.errors[(cost.weight.diagonal() > 0) & cost.errors[:, layout.x].any(axis=1)]
     noises = np.abs(rows[:, kalman.columns] * kalman.size).max(axis=1)
     same = np.isclose(rows[:, None, layout.x], problem.soft.rows[:, layout.x], atol=0).all(axis=2)
-    return rows, noises, same
+    return rows, noises, np.asarray(same)

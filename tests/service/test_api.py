@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from processes import TOKEN, run, serving, wait_for
+from servers import written
 
 import meshmpc
 from meshmpc.service.gate import MAX_BODY_BYTES
@@ -133,8 +134,11 @@ def test_changes_take_effect_and_outlive_a_restart(tmp_path, academic_run):
         assert "untrained" in api.get("/v1/policy")["detail"]
 
 
-def test_learning_online_improves_control_and_can_be_rolled_back():
-    with serving("academic", *LOCAL) as api:
+def test_learning_online_improves_control_and_can_be_rolled_back(tmp_path):
+    """The academic example, but stable: a stall of this machine would let that one escape."""
+    data = meshmpc.load("academic").to_dict()
+    data["network"]["agent"]["plant"]["A"][1][1] = 0.85
+    with serving(written(data, tmp_path), *LOCAL) as api:
         api.wait_steps(30)
         before = np.mean(api.get("/v1/recent?agent=1")["cost"])
         assert api.send("PUT", "/v1/mode", {"mode": "learning"})[0] == 200
@@ -153,6 +157,26 @@ def test_learning_online_improves_control_and_can_be_rolled_back():
         assert np.mean(api.get("/v1/recent?agent=1")["cost"][-50:]) < before / 5
         assert api.send("POST", "/v1/policy/rollback")[0] == 200
         assert "untrained" in api.get("/v1/policy")["detail"]
+
+
+def test_learning_that_overspends_stops_and_says_so_everywhere(tmp_path):
+    """The model is right, so exploring can only cost."""
+    agent = {"model": {"A": 0.8, "B": 1}, "cost": {"Q": 1, "R": 1}, "plant": {"initial": 1}}
+    data = {"horizon": 5, "agents": {"a": agent}, "learning": {"robust": {"budget": 1e-3}}}
+    agent["plant"]["noise"] = {"std": 1e-4}
+    agent["plant"]["b"] = agent["model"]["b"] = 0.1
+    with serving(written(data, tmp_path), *LOCAL) as api:
+        api.wait_steps(20)
+        assert api.metric("learning_stopped") == 0
+        assert api.send("PUT", "/v1/mode", {"mode": "learning"})[0] == 200
+        assert "budget" in wait_for(lambda: api.status()["learning_stopped"])
+        status = api.status()
+        assert (status["mode"], api.metric("learning_stopped")) == ("deployment", 1)
+        assert status["warnings"][0].startswith("Learning has stopped")
+        assert api.get("/v1/policy")["agents"]["a"]["parameters"]["B"] == [[1]]
+        wait_for(lambda: "learning has stopped" in api.process.log())
+        assert api.send("PUT", "/v1/mode", {"mode": "deployment"})[0] == 200
+        assert (api.status()["learning_stopped"], api.metric("learning_stopped")) == (None, 0)
 
 
 def test_without_a_token_nothing_can_be_changed():

@@ -23,6 +23,7 @@ def test_the_report_opens_and_names_stay_text(tmp_path, page):
     meshmpc.train(data, tmp_path, steps=300, runtime="local")
     page.goto(meshmpc.report(tmp_path).as_uri())
     assert page.inner_text("h1") == f"meshmpc run: {NAME}"
+    assert page.inner_text("h1 + #verdict.trusted h2") == "Verdict: better than at the start."
     assert images_loaded(page) == [True] * 5
     assert page.inner_text("summary") == f"Agent {NAME}"
     block, start, learned = page.locator("details tr").nth(1).locator("td").all_inner_texts()

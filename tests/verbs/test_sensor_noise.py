@@ -9,6 +9,8 @@ import meshmpc
 def test_a_hidden_model_is_corrected_and_keeps_its_zeros(tmp_path):
     data = tanks_off_by(0.7) | {"simulation": {"episode_steps": 100}}
     data["agents"]["north"]["plant"]["changes"] = []
+    for agent in data["agents"].values():  # so that one trial of affordable exploring shows a gain
+        agent["plant"]["sensor_noise"] = agent["estimator"]["sensor_noise"] = 0.02
     meshmpc.train(data, tmp_path, steps=300, runtime="local")
     learned = meshmpc.Policy.read(tmp_path).blocks("south")
     true, wrong = (meshmpc.load(each).problems[1] for each in ("tanks", data))

@@ -11,7 +11,7 @@ from meshmpc.driver import training
 from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import LocalQp
 from meshmpc.protocols.learning.identification import Identifier
-from meshmpc.protocols.learning.robust import RobustLearner
+from meshmpc.protocols.learning.proposals import Proposer
 from meshmpc.storage.checkpoint import read_checkpoint
 
 
@@ -218,18 +218,16 @@ def test_the_terminal_weight_moves_only_where_it_may(tmp_path, learning, recipe,
 def test_a_harmful_update_is_cut_short_and_never_handed_over(tmp_path, monkeypatch, seems_changed):
     """Far from its usual states, the plant may look as if it had changed."""
 
-    async def harmful(self):
-        return self._current | {"f": np.array([0, 0, 10.0])}
+    async def harmful(self, parameters, *_):
+        return parameters | {"f": np.array([0, 0, 10.0])}
 
-    def add(self, sample, add=Identifier.add):
-        add(self, sample)
-        return seems_changed and len(self.rows) == 310
-
-    monkeypatch.setattr(RobustLearner, "_propose", harmful)
-    monkeypatch.setattr(Identifier, "add", add)
-    train("academic", tmp_path, steps=500)
-    assert table(tmp_path).cost[300:310].sum() > 10 * table(tmp_path).cost[390:400].sum()
-    assert table(tmp_path).cost[300:320].sum() > 5 * table(tmp_path).cost[380:400].sum()
+    monkeypatch.setattr(Proposer, "propose", harmful)
+    monkeypatch.setattr(
+        Identifier, "has_changed", lambda self, _: seems_changed and len(self.rows) > 500
+    )
+    assert train("academic", tmp_path, steps=600).better
+    assert table(tmp_path).cost[400:410].sum() > 10 * table(tmp_path).cost[490:500].sum()
+    assert table(tmp_path).cost[400:420].sum() > 5 * table(tmp_path).cost[480:500].sum()
     assert not meshmpc.Policy.read(tmp_path).blocks("1")["f"].any()
 
 
