@@ -364,7 +364,7 @@ class Equipment(Section):
 
 
 class Estimator(Section):
-    """A Kalman filter. The noises are standard deviations, and only their ratios matter."""
+    """A Kalman filter. The noises are standard deviations, whose ratios set its gain."""
 
     sensor_noise: Numbers = None
     process_noise: Numbers = None

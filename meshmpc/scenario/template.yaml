@@ -13,7 +13,8 @@ agents:
     # Names and units are optional. They appear in errors, reports and metrics.
     states: [level, flow]
     inputs: [{name: pump, unit: l/s}]
-    outputs: [{name: level, unit: m}]  # what the sensors give
+    # What the sensors give. A reading outside its range counts as missing.
+    outputs: [{name: level, unit: m, range: [-10, 10]}]
 
     # What the agent believes: dx/dt = A x + B u + sum of coupling[j] x_j, and y = C x.
     # A matrix is a list of rows, or comes from a file: {file: plant.mat, name: A}.
