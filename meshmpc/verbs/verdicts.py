@@ -44,7 +44,7 @@ def of_run(run: Mapping[str, Any]) -> Verdict:
 def _outcome(run: Mapping[str, Any]) -> Verdict:
     before, after, kept = run.get("before"), run.get("after"), "Verdict: the start is kept."
     if not (before and after):
-        cause = "No candidate ran a whole trial without an alarm. The robust recipe needs 3 trials."
+        cause = "No candidate held its own against the start, or the run had under three trials."
         return Verdict(False, "Verdict: nothing is known to be better.", [cause, TRY_AGAIN])
     if run.get("harmful"):
         cause = "What was learned broke a limit more, or stayed further from a set-point."

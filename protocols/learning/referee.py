@@ -76,8 +76,16 @@ class Standing:
 
 class Referee:
     def __init__(
-        self, problem: Problem, adder: Adder, start: Parameters, budget: float, online: bool
+        self,
+        problem: Problem,
+        adder: Adder,
+        start: Parameters,
+        budget: float,
+        online: bool,
+        settling: int = 0,
     ) -> None:
+        """The first `settling` steps of a trial owe much to the policy before, so pairs omit them."""
+        self._settled = slice(settling, None)
         self._problem, self._adder, self._budget, self._online = problem, adder, budget, online
         self.now = Standing(start, start, start)
 
@@ -102,7 +110,9 @@ class Referee:
         """Whether the trial so far has gone so badly that the champion must take over."""
         now = self.now
         if role is Role.START:
-            return now.learned and alarms.costs_more(now.record[-1:], trial, alarms.MOST_EXCESS)
+            champion = [each.part(self._settled) for each in now.record[-1:] if now.learned]
+            settled = trial.part(self._settled)
+            return bool(champion) and alarms.costs_more(champion, settled, alarms.MOST_EXCESS)
         if role is Role.CHAMPION or not now.reference:
             return False
         if role is Role.EXPLORING:  # it is meant to cost a little
@@ -185,7 +195,8 @@ class Referee:
         elif not cut_short and await self._worse(now.reference, now.record[-1]):
             return self._dethrone()
         else:
-            await self._test(trial, now.record[-1].part(slice(len(trial.costs))))
+            champion = now.record[-1].part(slice(len(trial.costs)))
+            await self._test(trial.part(self._settled), champion.part(self._settled))
         return None
 
     def verdict(self) -> dict[str, Any] | None:

@@ -73,7 +73,8 @@ class RobustLearner:
         self._length = trial_length(episode_steps)
         self._proposer = Proposer(replay_planner, adder, parameters, settings)
         start = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
-        self._referee = Referee(problem, adder, start, settings.budget, online)
+        settling = 0 if episodic else min(problem.horizon, self._length // 4)
+        self._referee = Referee(problem, adder, start, settings.budget, online, settling)
         self._turn, self._log = Turn(Role.START, start, start), Logbook(problem)
         self._dither = Dither(problem, replay_planner.place, seed)
 

@@ -47,7 +47,8 @@ def test_runs_are_reported_and_resumed(released, tmp_path):
     for number, (folder, right) in enumerate(runs(released)):
         copy = tmp_path / str(number)
         shutil.copytree(folder, copy, copy_function=shutil.copyfile).chmod(0o755)
-        history, steps = (copy / "history.csv").read_text(), right["steps"] + 20
+        more = 310 if folder.name == "academic" else 20  # one goes on through each kind of trial
+        history, steps = (copy / "history.csv").read_text(), right["steps"] + more
         assert meshmpc.report(copy).stat().st_size
         run = meshmpc.train(right["built_in"], copy, steps=steps, resume=True, runtime="local")
         assert (run.steps, run.dropped) == (steps, 0)

@@ -168,3 +168,16 @@ def test_a_start_that_lost_an_unstable_plant_is_not_tried_again(unstable):
     for number in range(3):
         run(judge.passed(number, trial()))
     assert (judge.start_is_due, judge.now.policy) == ((False, 2) if unstable else (True, "start"))
+
+
+def test_the_bump_of_going_back_to_the_start_is_not_held_against_it():
+    judge = Referee(PROBLEM, Alone(), "start", 3.0, online=True, settling=10)
+    bumpy = np.where(np.arange(100) < 10, 10, 1)
+    run(judge.start_ran(trial(bumpy), False))
+    for number in range(3):
+        run(judge.passed(number, trial(1.2)))
+        assert not any(
+            run(judge.alarmed(Role.START, trial(bumpy).part(slice(n)))) for n in (10, 50)
+        )
+        run(judge.start_ran(trial(bumpy), False))
+    assert (judge.now.policy, judge.now.champion) == ("start", "start")

@@ -206,3 +206,29 @@ def test_forecasts_and_prices_come_from_a_point_or_over_http_and_go_stale(tmp_pa
         code, answer = api.send("PUT", "/v1/forecasts", {"b": {"disturbances": {"lod": load}}})
         assert (code, "load" in answer["detail"]) == (422, True)
         api.process.kill()
+
+
+def test_bad_readings_and_a_stuck_valve_are_named_and_not_learned_from(tmp_path):
+    data = valves(f"mqtt://127.0.0.1:{(port := free_port())}", readback="position")
+    data["agents"]["a"]["states"] = [{"name": "flow", "range": [0, 100]}]
+    data["agents"]["b"] |= {"estimator": {"sensor_noise": 0.1}, "depends_on": ["a"]}
+
+    def waits_for(agent):
+        waiting = f"Learning waits for good data from {agent}:"
+        return any(each.startswith(waiting) for each in api.status()["warnings"])
+
+    with (
+        broker(tmp_path, port),
+        Gateway(port, dict(AT_REST)) as gateway,
+        serving(written(data, tmp_path), *LOCAL) as api,
+    ):
+        wait_for(lambda: len(gateway.writes["b/valve"]) > 5)
+        assert api.send("PUT", "/v1/mode", {"mode": "learning"})[0] == 200
+        gateway.values["a/flow"] = 999
+        wait_for(lambda: api.status()["missing"] == ["a.flow"] and waits_for("a"))
+        np.testing.assert_allclose(gateway.writes["a/valve"], 45, atol=0.01)
+
+        gateway.values |= {"a/flow": 45, "b/flow": 30}  # the valve is then told to open, in vain
+        wait_for(lambda: "a reading of b.flow was far from" in api.process.log())
+        wait_for(lambda: waits_for("b"))
+        assert not api.status()["agents"]["b"]["inputs"]["valve"]["following"]
