@@ -84,7 +84,7 @@ class Referee:
         online: bool,
         settling: int = 0,
     ) -> None:
-        """The first `settling` steps of a trial owe much to the policy before, so pairs omit them."""
+        """The first `settling` steps of a trial owe much to the policy before. Pairs omit them."""
         self._settled = slice(settling, None)
         self._problem, self._adder, self._budget, self._online = problem, adder, budget, online
         self.now = Standing(start, start, start)
