@@ -1,54 +1,26 @@
 """One output's errors under some responses, with all that is linear in them solved for.
 
 The gains are linear, and so are each segment's own offset and its state at the start. What a search
-has to move is then only the time constants and dead times. That is variable projection.
+has to move is then only the time constants and dead times. That is variable projection. All errors
+are whitened by the noise model first, so the least squares are those of the greatest likelihood.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
+from meshmpc.fitting.descent import descend
+from meshmpc.fitting.drift import Drift, Whitener, likeliest, plausible
 from meshmpc.fitting.shapes import Shape
 from meshmpc.fitting.stretches import Segment, noise_of
-from meshmpc.fitting.trust import independent
-from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.fitting.structure import SMALL, Structure
+from meshmpc.fitting.trust import independent, slopes
+from meshmpc.mpc.arrays import Array
 
 MOST_READINGS = 20_000
-NOISE_BOUNDS = [(0, 9), (0, 4)]  # a filter with a longer memory would never leave its own start
 RESTLESS, QUIET = 1.0, 0.05  # how far a segment may start from rest, over its readings' range
-
-
-@dataclass(frozen=True)
-class Structure:
-    """A model of one output, but for its gains."""
-
-    shapes: Mapping[int, Shape] = field(default_factory=dict)  # by input
-    error_size: float = 0.0  # against which a segment's unknown start is weighed
-    # The errors' filter is (1 - a/z) / (1 - c/z). These are -log(1 - a) and -log(1 - c).
-    noise: tuple[float, ...] = ()
-
-    @property
-    def ramps(self) -> Mask:
-        """Which of all the responses' poles are integrators."""
-        return np.array([each for shape in self.shapes.values() for each in shape.ramps], bool)
-
-    def with_shape(self, source: int, shape: Shape | None) -> "Structure":
-        shapes = {key: each for key, each in {**self.shapes, source: shape}.items() if each}
-        return replace(self, shapes=shapes)
-
-    def numbers(self, sources: Sequence[int]) -> Array:
-        return np.array([*(n for each in sources for n in self.shapes[each].numbers), *self.noise])
-
-    def with_numbers(self, sources: Sequence[int], numbers: Array) -> "Structure":
-        shapes = dict(self.shapes)
-        for source in sources:
-            own, numbers = np.split(numbers, [len(shapes[source].numbers)])
-            shapes[source] = shapes[source].with_numbers(own)
-        return Structure(shapes, self.error_size, tuple(numbers))
 
 
 class Regression:
@@ -73,6 +45,8 @@ class Regression:
         self.readings = [each.readings[own, output] for each, own in kept]
         self._level = float(np.concatenate(self.readings).mean())
         self._range = max(np.ptp(each) for each in self.readings) or 1.0
+        # A sum of squares below this is rounding, and tells no model from another.
+        self.negligible = 1e-9 * sum(each.var() * len(each) for each in self.readings) + 1e-300
         self._fitted = [int(share * len(each)) for each in self.times]
         inputs = [each.inputs for each, _ in kept]
         seen = map(_starts_quietly, inputs, self.times, self.readings)
@@ -83,40 +57,85 @@ class Regression:
         self.limits = min(longest_dead_time, longest / 4), float(longest)
         self._transients = lru_cache(64)(self._decays)
         self._motion = lru_cache(64)(self._sampled)
+        self.solved = lru_cache(16)(self._solved)
+        fitted_times = [each[:count] for each, count in zip(self.times, self._fitted, strict=True)]
+        self._whitener = lru_cache(4)(partial(Whitener, times=fitted_times))
 
     @property
     def count(self) -> int:
         """Of the readings that are fitted."""
         return sum(self._fitted)
 
-    def solved(self, structure: Structure, gains: Array | None = None) -> tuple[Array, Array]:
-        """The gains that fit best, unless they are given, and the errors that they leave.
+    def _solved(self, structure: Structure) -> tuple[Array, Array]:
+        """The gains that fit best, and the whitened errors that they leave.
 
         After the errors come the segments' starts, as they are weighed.
         """
-        parts, starts = [], []
-        for index, count in enumerate(self._fitted):
-            readings = self.readings[index] - self._level  # for accuracy
-            signals = np.column_stack([self._columns(structure, index), readings])
-            signals, free = signals[:count], self._free(structure, index)[:count]
-            if structure.noise:
-                a, c = -np.expm1(np.negative(structure.noise))
-                c = min(a, c)  # else it would amplify drift
-                signals, free = (lfilter([1, -a], [1, -c], m, axis=0) for m in (signals, free))
-            weights = self._weights(structure, index)
-            start = _solution(free, signals, weights)
-            parts.append(signals - free @ start)
-            starts.append(weights[:, None] * start)
-        columns, readings = np.split(np.vstack(parts + starts), [-1], 1)
-        if gains is None:
-            gains = _solution(columns, readings)[:, 0]
-        return gains, readings[:, 0] - columns @ gains
+        signals = self._projected(structure, self._signals(structure))[0]
+        gains = _solution(signals[:, :-1], signals[:, -1:])[:, 0]
+        return gains, signals[:, -1] - signals[:, :-1] @ gains
 
     def errors(self, structure: Structure) -> Array:
         return self.solved(structure)[1][: self.count]
 
+    def best_dead_time(
+        self, structure: Structure, source: int, shape: Shape, dead_times: Array
+    ) -> tuple[float, Shape]:
+        """The least sum of squares with this shape, delayed by one of these whole numbers."""
+        together, rest = [], self._signals(structure.with_shape(source, None))
+        for inputs, times, others in zip(self.inputs, self.times, rest, strict=True):
+            motion = shape.motion(np.append(inputs[:, source], 0))[:, 0]
+            delayed = np.interp(times[:, None] - dead_times, np.arange(len(motion)), motion)
+            together.append(np.hstack([delayed, others]))
+        signals = self._projected(structure.with_shape(source, shape), together)[0]
+        signals = _remainder(signals, signals[:, len(dead_times) : -1])
+        tried, readings = signals[:, : len(dead_times)], signals[:, -1]
+        explained = (readings @ tried) ** 2 / ((tried**2).sum(axis=0) + 1e-100)
+        best = replace(shape, dead_time=float(dead_times[explained.argmax()]))
+        return float(readings @ readings - explained.max()), best
+
+    def with_noise(self, structure: Structure) -> Structure:
+        """With the drift and the size of errors that are likeliest for its responses."""
+        structure = self._sized(structure)
+        linearised = self._linearised(structure, list(structure.shapes))
+        drift = likeliest(partial(self._deviance, structure, linearised), self.times)
+        return self._sized(replace(structure, drift=drift))
+
+    def covariance(self, structure: Structure) -> Array:
+        """Of the responses' times and then their gains."""
+        sources, priors = list(structure.shapes), structure.priors
+        linearised = self._linearised(structure, sources)
+        alike = structure.unlikeness_slopes(sources)
+        expected = np.diag(priors**2)
+        expected[: alike.shape[1], : alike.shape[1]] += alike.T @ alike
+        # Errors that still resemble each other count for less.
+        share = independent(self.errors(structure)) / self.count
+        spare = share * max(1, self.count - len(priors) - len(self.times))
+
+        def under(drift: Drift | None) -> Array:
+            noisy = replace(structure, drift=drift)
+            jacobian, errors = self._projected(noisy, linearised)[0][:, :-1], self.solved(noisy)[1]
+            return _inverse(jacobian.T @ jacobian * spare / (errors @ errors + 1e-300) + expected)
+
+        drifts = plausible(partial(self._deviance, structure, linearised), structure.drift)
+        return np.asarray(np.sum([weight * under(drift) for weight, drift in drifts], axis=0))
+
+    def _deviance(self, structure: Structure, linearised: list[Array], drift: Drift | None) -> float:
+        """-2 log of the restricted likelihood (Patterson and Thompson, Biometrika 58, 1971).
+
+        Responses take up some of the drift, so the plain likelihood would show too little of it.
+        """
+        priors = structure.priors
+        signals, volume = self._projected(replace(structure, drift=drift), linearised)
+        signals = np.vstack([signals, np.diag(np.append(structure.error_size * priors, 0))])
+        squares = np.linalg.qr(signals, "r").diagonal() ** 2
+        squares += 1e-14 * (signals**2).sum(axis=0) + 1e-300
+        spare = max(1, self.count - np.sum(priors == 0) - len(self.times))
+        return float(spare * np.log(squares[-1]) + np.log(squares[:-1]).sum() + volume)
+
     def free_run(self, structure: Structure, gains: Array) -> list[Array]:
-        """The predictions for each segment."""
+        """The predictions for each segment, from the start with which they fit it best."""
+        structure = self._without_drift(structure)
         return [
             self._level + self._columns(structure, i) @ gains + self._free(structure, i) @ start
             for i, start in enumerate(self._starts(structure, gains))
@@ -124,7 +143,7 @@ class Regression:
 
     def rest(self, structure: Structure, gains: Array) -> tuple[float, float]:
         """The output at rest under the last segment's origin, and its slope if it integrates."""
-        start, times = self._starts(structure, gains)[-1], self.times[-1]
+        start, times = self._starts(self._without_drift(structure), gains)[-1], self.times[-1]
         return self._level + start[0], start[1:][structure.ramps].sum() / (times[-1] or 1)
 
     @property
@@ -138,14 +157,18 @@ class Regression:
 
     def _starts(self, structure: Structure, gains: Array) -> list[Array]:
         """For each segment, the factors of its free columns."""
-        starts = []
+        starts, whitened = [], self._whitener(structure.drift)
         for index, count in enumerate(self._fitted):
             left = self.readings[index] - self._level - self._columns(structure, index) @ gains
             free, weights = self._free(structure, index), self._weights(structure, index)
-            starts.append(_solution(free[:count], left[:count, None], weights)[:, 0])
+            both = whitened(index, np.column_stack([free, left])[:count])
+            starts.append(_solution(both[:, :-1], both[:, -1:], weights)[:, 0])
         return starts
 
-    def sized(self, structure: Structure) -> Structure:
+    def _without_drift(self, structure: Structure) -> Structure:
+        return self._sized(replace(structure, drift=None))
+
+    def _sized(self, structure: Structure) -> Structure:
         """With the size of its own errors. Those that resemble each other count for less."""
         errors = self.errors(structure)
         return replace(structure, error_size=float(np.sqrt(errors @ errors / independent(errors))))
@@ -158,29 +181,70 @@ class Regression:
     def tuned(self, structure: Structure, sources: Sequence[int] | None = None) -> Structure:
         """With the times of these inputs' responses, by default all, moved to fit best."""
         moving = list(structure.shapes) if sources is None else sources
-        bounds = [structure.shapes[source].bounds(*self.limits) for source in moving]
-        if not (moving or structure.noise):
+        if not moving:
             return structure
-        lower, upper = np.vstack([*bounds, *NOISE_BOUNDS[: len(structure.noise)]]).T
-        start = structure.numbers(moving).clip(lower + 1e-3, upper - 1e-3)
-        size = np.linalg.norm(self.solved(structure)[1])
-        if not size:
-            return structure
+        bounds = np.vstack([structure.shapes[source].bounds(*self.limits) for source in moving])
 
         def errors(numbers: Array) -> Array:
-            return np.asarray(self.solved(structure.with_numbers(moving, numbers))[1] / size)
+            moved = structure.with_numbers(moving, numbers)
+            return np.append(self.solved(moved)[1], moved.error_size * moved.unlikeness)
 
-        # It starts from one, as the first trust region is as large as the start.
-        bounds_there = lower - start + 1, upper - start + 1
-        found = least_squares(
-            lambda at: errors(start + at - 1),
-            np.ones(len(start)),
-            bounds=bounds_there,
-            diff_step=1e-5,
-            ftol=1e-4,
-            max_nfev=30,
-        )
-        return structure.with_numbers(moving, (start + found.x - 1).clip(lower, upper))
+        def jacobian(numbers: Array) -> Array:
+            """Kaufman's (BIT 15, 1975), which takes the gains and the starts as settled."""
+            moved = structure.with_numbers(moving, numbers)
+            signals = self._projected(moved, self._linearised(moved, moving))[0]
+            by_times = _remainder(signals[:, : len(numbers)], signals[:, len(numbers) : -1])
+            return np.vstack([-by_times, moved.error_size * moved.unlikeness_slopes(moving)])
+
+        found = descend(errors, jacobian, structure.numbers(moving), bounds)
+        return structure.with_numbers(moving, found)
+
+    def _signals(self, structure: Structure) -> list[Array]:
+        """For each segment, a column for each gain and then the readings."""
+        motions = [self._motion(*each) for each in structure.shapes.items()]
+        return [
+            np.column_stack([*(each[index] for each in motions), readings - self._level])
+            for index, readings in enumerate(self.readings)
+        ]
+
+    def _projected(self, structure: Structure, signals: Sequence[Array]) -> tuple[Array, float]:
+        """Each segment's signals, whitened and without what its start can explain.
+
+        Also returns the logarithm of the determinant of the information on the starts.
+        """
+        parts, starts, volume, whitened = [], [], 0.0, self._whitener(structure.drift)
+        for index, count in enumerate(self._fitted):
+            weights = self._weights(structure, index)
+            both = whitened(index, np.hstack([self._free(structure, index), signals[index]])[:count])
+            free, own = both[:, : len(weights)], both[:, len(weights) :]
+            gram = _gram(free, weights)
+            start = np.linalg.solve(gram, free.T @ own)
+            parts.append(own - free @ start)
+            starts.append(weights[:, None] * start)
+            volume += np.linalg.slogdet(gram)[1]
+        return np.vstack(parts + starts), volume
+
+    def _linearised(self, structure: Structure, sources: Sequence[int]) -> list[Array]:
+        """`_signals`, after the slopes of the prediction by the times of these inputs."""
+        gains = self.solved(structure)[0]
+        starts, own_gains = self._starts(structure, gains), structure.by_input(gains)
+        poles = np.cumsum([1, *(len(shape.poles) for shape in structure.shapes.values())])
+        first_poles = dict(zip(structure.shapes, poles, strict=False))
+
+        def effect(source: int, numbers: Array) -> Array:
+            shape, first = structure.shapes[source].with_numbers(numbers), first_poles[source]
+            parts = zip(self._motion(source, shape), self._transients(shape), starts, strict=True)
+            return np.concatenate(
+                [
+                    motion @ own_gains[source] + decays @ start[first : first + len(shape.poles)]
+                    for motion, decays, start in parts
+                ]
+            )
+
+        ends = np.cumsum([len(each) for each in self.times])
+        columns = [slopes(partial(effect, s), structure.numbers([s]), SMALL) for s in sources]
+        jacobian = np.split(np.hstack([np.zeros((ends[-1], 0)), *columns]), ends[:-1])
+        return [np.hstack(each) for each in zip(jacobian, self._signals(structure), strict=True)]
 
     def _sampled(self, source: int, shape: Shape) -> list[Array]:
         """For each segment, at the times of its readings."""
@@ -218,9 +282,23 @@ def _starts_quietly(inputs: Array, times: Array, readings: Array) -> bool:
     return bool(change <= 3 * noise_of(readings) * np.sqrt(2 / half) + 1e-3 * np.ptp(readings))
 
 
+def _gram(columns: Array, weights: Array | float = 0.0) -> Array:
+    """With weights on the solution, and damped just enough for columns that coincide."""
+    gram = columns.T @ columns
+    gram.flat[:: len(gram) + 1] += 1e-10 * gram.diagonal() + np.square(weights) + 1e-200
+    return np.asarray(gram)
+
+
 def _solution(columns: Array, wanted: Array, weights: Array | float = 0.0) -> Array:
-    """Least squares with weights on the solution, damped just enough for columns that coincide."""
-    gram = columns.T @ columns + np.square(weights) * np.eye(columns.shape[1])
-    units = 1 / (np.sqrt(gram.diagonal())[:, None] + 1e-100)
-    scaled = gram * units * units.T + 1e-10 * np.eye(len(units))
-    return np.asarray(units * np.linalg.solve(scaled, units * (columns.T @ wanted)))
+    return np.asarray(np.linalg.solve(_gram(columns, weights), columns.T @ wanted))
+
+
+def _remainder(signals: Array, columns: Array) -> Array:
+    """What the columns cannot explain."""
+    return np.asarray(signals - columns @ _solution(columns, signals))
+
+
+def _inverse(information: Array) -> Array:
+    units = 1 / np.sqrt(information.diagonal() + 1e-300)
+    scaled = information * units * units[:, None] + 1e-12 * np.eye(len(units))
+    return np.asarray(np.linalg.inv(scaled) * units * units[:, None])

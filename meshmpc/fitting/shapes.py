@@ -42,15 +42,20 @@ class Shape:
             times = times.mean() * np.array([1 - 5e-5, 1 + 5e-5])  # so that each has a residue
         return -1 / (np.append(times, STILL) if self.form == INTEGRATOR else times)
 
-    @property
+    @cached_property
     def ramps(self) -> Any:
         """Which poles are integrators."""
         return self.poles.real > -2 / STILL
 
+    @cached_property
+    def lag(self) -> float:
+        """The sum of its time constants."""
+        return float((-1 / self.poles.real[~self.ramps]).sum())
+
     @property
     def slowness(self) -> float:
         """About how long it takes to act."""
-        return self.dead_time + float((-1 / self.poles.real[~self.ramps]).sum())
+        return self.dead_time + self.lag
 
     def with_numbers(self, numbers: Any) -> "Shape":
         return Shape(self.form, float(numbers[0]), tuple(map(float, numbers[1:])))
@@ -63,11 +68,12 @@ class Shape:
 
     def others(self, longest_lag: float) -> list["Shape"]:
         """Other forms to try, each begun close to this one, which has one lag."""
+        if self.form == INTEGRATOR:
+            return []
         (lag,), late = self.logarithms, self.dead_time
         second = np.log(max(late / 2, np.exp(lag) / 10))
         return [
             Shape(LAGS, late / 2, (lag, second)),
-            Shape(INTEGRATOR, late / 2, (second,)),
             Shape(LEAD, late, (lag + 0.5, lag - 1)),
             Shape(LEAD, 0, (np.log(longest_lag / 3), -1)),
             Shape(SWINGING, late / 2, (lag, np.log(0.5))),

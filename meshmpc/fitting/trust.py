@@ -109,10 +109,10 @@ def _surprises(values: Array, order: int = 4) -> Array:
     return np.asarray(now - before @ np.linalg.lstsq(before, now)[0])
 
 
-def slopes(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
+def slopes(function: Callable[[Array], Array], at: Array, steps: Array | float) -> Array:
     """A column for each entry, by forward differences."""
     value = function(at)
-    columns = [(function(at + move) - value) / move.sum() for move in np.diag(steps)]
+    columns = [(function(at + move) - value) / move.sum() for move in steps * np.eye(len(at))]
     return np.column_stack([np.zeros((len(value), 0)), *columns])
 
 
