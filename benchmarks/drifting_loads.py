@@ -58,7 +58,7 @@ def fractionator(_: int) -> Any:
 
 
 def random_plant(seed: int) -> Any:
-    """The fractionator's loads, with responses of either sign whose lags are up to 15 times apart."""
+    """The fractionator's loads, with responses of either sign and lags up to 15 times apart."""
     random, plant = np.random.default_rng([seed, 1]), np.array(FRACTIONATOR)
     plant[:, :3, 0] = random.uniform(2, 7, (3, 3)) * random.choice([-1, 1], (3, 3))
     plant[:, :3, 1] = np.exp(random.uniform(np.log(8), np.log(120), (3, 3)))

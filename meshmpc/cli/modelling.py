@@ -69,4 +69,5 @@ def _fit_lines(found: Fit) -> Iterator[str]:
         )
         yield f"  {agent}: {', '.join(f'{each:.3g}' for each in errors)}, on {judged}"
     yield from (f"warning: {warning}" for warning in found.warnings)
+    yield from found.verdict
     yield f"Scenario: {found.scenario}\nPictures: {found.page}"

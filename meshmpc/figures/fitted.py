@@ -1,14 +1,35 @@
-"""The pictures of a fit: readings beside the free run, and step responses with their bands."""
+"""A fit's report: its verdict, readings beside the free run, and step responses with bands."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from meshmpc.figures.drawing import Picture, grid, trace
+from meshmpc.figures.verdict import Verdict
+from meshmpc.fitting.findings import Finding
 from meshmpc.fitting.trust import FITTED_SHARE, OutputFit
 
 MOST_STEPS = 8  # responses that are drawn for an output
+MOST_REASONS = 3  # that the verdict gives for each remedy
 BLUE, GREY = "#1f5fa8", "#9aa5b1"
+
+
+def verdict_on(findings: Sequence[Finding]) -> Verdict:
+    """Each line has one remedy, and the findings that call for it."""
+    reasons: dict[str, list[str]] = {}
+    for each in sorted(dict.fromkeys(findings), key=lambda each: -each.severity):
+        if each.remedy:
+            reasons.setdefault(each.remedy, []).append(each.text)
+    if not reasons:
+        caution = "That holds near the levels in the logs. Try the controller with `evaluate` next."
+        return Verdict(True, "The logs support these models.", [caution])
+    lines = []
+    for remedy, texts in reasons.items():
+        more = len(texts) - MOST_REASONS
+        rest = f" The warnings have {more} more of this kind." if more > 0 else ""
+        lines.append(" ".join([remedy, *(f"In {each}." for each in texts[:MOST_REASONS])]) + rest)
+    return Verdict(False, "Do not rely on these models yet: the logs leave parts in doubt.", lines)
 
 
 def picture(title: str, fit: OutputFit, dt: float) -> Picture:

@@ -3,6 +3,9 @@
 The deviations come from the likelihood's curvature at its peak. They depend on how strongly the
 loads drift, and a log holds only a few slow swings by which to tell that. So the covariance is a
 mean over the noise models that the log allows, each weighed by its likelihood.
+
+A band does not count on the prior that an output's lags are alike. What that prior has moved a
+response by is added to its deviation, as a bias would be.
 """
 
 from functools import partial
@@ -30,8 +33,11 @@ def step_responses(
         own_gains = moved.by_input(numbers[len(times) :])[source]
         return moved.shapes[source].motion(np.ones(length)) @ own_gains
 
+    unbiased = regression.tuned(structure, alike=False)
+    by_the_log = np.append(unbiased.numbers(sources), regression.solved(unbiased)[0])
     covariance, found = regression.covariance(structure), {}
     for source, shape in structure.shapes.items():
         own = partial(response, source, int(np.clip(4 * shape.slowness, horizon, 10 * horizon)) + 1)
-        found[source] = own(at), trust.spread_of(trust.slopes(own, at, steps), covariance)
+        spread = trust.spread_of(trust.slopes(own, at, steps), covariance)
+        found[source] = own(at), np.hypot(spread, own(at) - own(by_the_log))
     return found

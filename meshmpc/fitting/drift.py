@@ -50,22 +50,29 @@ class Whitener:
         return np.asarray(self._scale * dtbtrs(factor, differenced.T, uplo="L")[0])
 
 
-def likeliest(deviance: Callable[[Drift | None], float], times: Sequence[Array]) -> Drift | None:
-    """The drift with the least `deviance`, which is -2 log likelihood, or None if none shows."""
+def likeliest(
+    deviance: Callable[[Drift | None], float], times: Sequence[Array], lagged: bool = True
+) -> Drift | None:
+    """The drift with the least `deviance`, which is -2 log likelihood, or None if none shows.
+
+    A load that is not `lagged` acts within a reading.
+    """
     interval = _usual_interval(max(times, key=len))
     count = max(map(len, times))
 
     def drift_at(logarithms: Array) -> Drift:
-        strength, lag = np.exp(logarithms)
-        return Drift(float(strength / interval), float(lag * interval))
+        """Of the variance that the load adds to the next reading, and of the lag."""
+        added, lag = np.exp(logarithms)
+        return Drift(float(added * (1 + lag) ** 2 / interval), float(lag * interval))
 
     def misfit(logarithms: Array) -> float:
         return deviance(drift_at(logarithms))
 
-    bounds = np.array([(-2 * np.log(count) - 2, 20), (-3, np.log(count))])
-    grid = map(np.array, product(np.linspace(*bounds[0], 9)[1:-1], (-1, bounds[1, 1] / 2)))
-    start = min(grid, key=misfit)
-    options = {"initial_simplex": start + np.eye(3, 2), "xatol": 0.2, "fatol": 0.2}
+    bounds = np.array([(-4 * np.log(count), 12), (-2, np.log(count) if lagged else -1)])
+    lags = (-1, 1.5, np.log(count) - 1) if lagged else (-2,)
+    grid = map(np.array, product((-12, -9, -6, -3, -1, 1, 5), lags))
+    start = min(grid, key=misfit).clip(*bounds.T)
+    options = {"initial_simplex": start + 0.9 * np.eye(3, 2), "xatol": 0.2, "fatol": 0.2}
     found = minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options)
     return drift_at(found.x) if found.fun < deviance(None) - EVIDENCE else None
 

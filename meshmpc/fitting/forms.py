@@ -2,12 +2,13 @@
 
 Each response starts as one lag with a dead time, from a search over a grid. It takes another form,
 or is dropped, where that pays for its further numbers. The noise model is fitted in turn with the
-responses, since a supple form would otherwise win by following the drift.
+responses, since a supple form would otherwise win by following the drift. The loads get their lag
+only once the forms are roughly right: a lagged load can stand in for any smooth response.
 
 To integrate is an output's nature, so one search has only integrators and the other has none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,66 +19,76 @@ from meshmpc.fitting.shapes import INTEGRATOR, LAGS, SWINGING, Shape
 from meshmpc.fitting.structure import Structure
 
 THRIFT, LEAST_GAIN = 1.5, 0.004  # a number's price over Schwarz's; and as a share of the variance
+MOST_SWEEPS = 3
 AKAIKE = 2.0  # the price of a number that must be fitted, but says nothing of the form
 
 
+def best_structures(regression: Regression, sources: Sequence[int]) -> tuple[Structure, Structure]:
+    """The best under loads that have no lag, and the best of all."""
+    score = partial(criterion, regression)
+    found = [_refined(regression, simplest(regression, sources))]
+    rough, best = found[0]
+    integrators = first_order(regression, replace(rough, shapes={}), sources, INTEGRATOR)
+    # Even if some of the integrators were dropped, they would save no more than their price.
+    if deviance(regression, regression.with_noise(integrators)) < score(best):
+        found.append(_refined(regression, regression.with_noise(integrators, lagged=False)))
+    roughs, bests = zip(*found, strict=True)
+    return min(roughs, key=score), min(bests, key=score)
+
+
 def simplest(regression: Regression, sources: Sequence[int]) -> Structure:
-    """One lag with a dead time for every source, and the noise that they leave."""
-    found = regression.with_noise(first_order(regression, Structure(), sources))
-    return regression.with_noise(first_order(regression, found, sources)) if found.drift else found
-
-
-def best_structure(regression: Regression, start: Structure) -> Structure:
-    """`start` has one lag for each source."""
-    lags = _best_forms(regression, start)
-    integrators = first_order(regression, replace(lags, shapes={}), [*start.shapes], INTEGRATOR)
-    integrators = regression.with_noise(integrators)
-    if deviance(regression, integrators) > criterion(regression, lags):
-        return lags  # to drop some of the integrators could not make up for that
-    return min(lags, _best_forms(regression, integrators), key=partial(criterion, regression))
+    """One lag with a dead time for each source, under loads that have no lag."""
+    start = regression.with_noise(first_order(regression, Structure(), sources), lagged=False)
+    return regression.with_noise(first_order(regression, start, sources), lagged=False)
 
 
 def first_order(
     regression: Regression, structure: Structure, sources: Sequence[int], form: str = LAGS
 ) -> Structure:
+    """All responses start with one lag in common, and each then searches the grid by itself."""
     longest_dead_time, longest_lag = regression.limits
     dead_times = np.unique(np.geomspace(1, longest_dead_time + 1, 24).astype(int) - 1)
     grid = [Shape(form, 0, (lag,)) for lag in np.linspace(0, np.log(longest_lag / 2), 6)]
-    for _ in range(1 if structure.shapes else min(2, len(sources))):
-        for source in sources:
-            tried = [regression.best_dead_time(structure, source, s, dead_times) for s in grid]
-            if source in structure.shapes:
-                tried.append((np.sum(regression.solved(structure)[1] ** 2), structure.shapes[source]))
-            shape = min(tried, key=lambda each: each[0])[1]
-            structure = regression.tuned(structure.with_shape(source, shape), [source])
-        structure = regression.tuned(structure)
-    return structure
+
+    def squares(structure: Structure) -> float:
+        return float(np.sum(regression.solved(structure)[1] ** 2))
+
+    alike = [replace(structure, shapes=dict.fromkeys(sources, shape)) for shape in grid]
+    starts = [regression.tuned(min(alike, key=squares)), *[structure] * bool(structure.shapes)]
+    structure = min(starts, key=squares)
+    for source in sources:
+        tried = [regression.best_dead_time(structure, source, shape, dead_times) for shape in grid]
+        found = structure.with_shape(source, min(tried, key=lambda each: each[0])[1])
+        structure = min(structure, regression.tuned(found, [source]), key=squares)
+    return regression.tuned(structure)
 
 
-def _best_forms(regression: Regression, structure: Structure) -> Structure:
-    """The strongest response goes first. The others often share its poles."""
-    first = structure.shapes
-    missed = {s: np.linalg.norm(regression.solved(structure.with_shape(s, None))[1]) for s in first}
+def _refined(regression: Regression, start: Structure) -> tuple[Structure, Structure]:
+    """After one sweep over the forms, and once they have settled under loads with a lag."""
+    rough = structure = _swept(regression, start, start.shapes)
+    for _ in range(MOST_SWEEPS):
+        noisy = regression.tuned(regression.with_noise(structure))
+        if criterion(regression, noisy) > criterion(regression, structure) - AKAIKE:
+            break  # the noise is as the last sweep took it to be
+        structure = _swept(regression, noisy, start.shapes)
+    return rough, regression.tuned(regression.with_noise(structure))
+
+
+def _swept(regression: Regression, structure: Structure, first: Mapping[int, Shape]) -> Structure:
+    """Each response tries the forms near its `first` shape, and the poles of the strongest."""
+    missed = {s: deviance(regression, structure.with_shape(s, None)) for s in first}
     order = sorted(first, key=lambda source: -missed[source])
 
     def best(*tried: Structure) -> Structure:
         return min(tried, key=partial(criterion, regression))
 
-    def forms_of(structure: Structure) -> dict[int, tuple[str, int]]:
-        return {source: (s.form, len(s.numbers)) for source, s in structure.shapes.items()}
-
-    for _ in range(3):
-        before = structure
-        for source in order:
-            shapes = [first[source], *first[source].others(regression.limits[1])]
-            if source != order[0] and (strongest := structure.shapes.get(order[0])):
-                shapes.append(strongest)
-            tried = [regression.tuned(structure.with_shape(source, s), [source]) for s in shapes]
-            rivals = dict.fromkeys([tried[0], best(*tried), structure.with_shape(source, None)])
-            structure = best(structure, *map(regression.tuned, rivals))
-        structure = regression.tuned(regression.with_noise(structure))
-        if forms_of(structure) == forms_of(before):
-            break
+    for source in order:
+        shapes = [first[source], *first[source].others(regression.limits[1])]
+        if source != order[0] and (strongest := structure.shapes.get(order[0])):
+            shapes.append(strongest)
+        tried = [regression.tuned(structure.with_shape(source, s), [source]) for s in shapes]
+        rivals = dict.fromkeys([tried[0], best(*tried), structure.with_shape(source, None)])
+        structure = best(structure, *map(regression.tuned, rivals))
     return structure
 
 
@@ -96,5 +107,6 @@ def criterion(regression: Regression, structure: Structure) -> float:
     """Any response has a dead time and a lag, so those two have the lower price."""
     shapes = structure.shapes.values()
     further = sum(len(s.numbers) - 2 + s.gains + 2 * (s.form == SWINGING) for s in shapes)
+    further += structure.ramps.any()  # for an integrator's point of balance
     prices = price(regression) * further + 2 * AKAIKE * len(shapes)
     return deviance(regression, structure) + prices

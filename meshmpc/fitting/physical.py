@@ -11,7 +11,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from meshmpc.fitting import trust
-from meshmpc.fitting.stretches import Segment, outliers
+from meshmpc.fitting.readings import outliers
+from meshmpc.fitting.stretches import Segment
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import PHYSICAL

@@ -13,8 +13,9 @@ import numpy as np
 
 from meshmpc.fitting.descent import descend
 from meshmpc.fitting.drift import Drift, Whitener, likeliest, plausible
+from meshmpc.fitting.readings import noise_of
 from meshmpc.fitting.shapes import Shape
-from meshmpc.fitting.stretches import Segment, noise_of
+from meshmpc.fitting.stretches import Segment
 from meshmpc.fitting.structure import SMALL, Structure
 from meshmpc.fitting.trust import independent, slopes
 from meshmpc.mpc.arrays import Array
@@ -94,20 +95,18 @@ class Regression:
         best = replace(shape, dead_time=float(dead_times[explained.argmax()]))
         return float(readings @ readings - explained.max()), best
 
-    def with_noise(self, structure: Structure) -> Structure:
+    def with_noise(self, structure: Structure, lagged: bool = True) -> Structure:
         """With the drift and the size of errors that are likeliest for its responses."""
         structure = self._sized(structure)
         linearised = self._linearised(structure, list(structure.shapes))
-        drift = likeliest(partial(self._deviance, structure, linearised), self.times)
+        drift = likeliest(partial(self._deviance, structure, linearised), self.times, lagged)
         return self._sized(replace(structure, drift=drift))
 
     def covariance(self, structure: Structure) -> Array:
         """Of the responses' times and then their gains."""
         sources, priors = list(structure.shapes), structure.priors
         linearised = self._linearised(structure, sources)
-        alike = structure.unlikeness_slopes(sources)
         expected = np.diag(priors**2)
-        expected[: alike.shape[1], : alike.shape[1]] += alike.T @ alike
         # Errors that still resemble each other count for less.
         share = independent(self.errors(structure)) / self.count
         spare = share * max(1, self.count - len(priors) - len(self.times))
@@ -120,7 +119,9 @@ class Regression:
         drifts = plausible(partial(self._deviance, structure, linearised), structure.drift)
         return np.asarray(np.sum([weight * under(drift) for weight, drift in drifts], axis=0))
 
-    def _deviance(self, structure: Structure, linearised: list[Array], drift: Drift | None) -> float:
+    def _deviance(
+        self, structure: Structure, linearised: list[Array], drift: Drift | None
+    ) -> float:
         """-2 log of the restricted likelihood (Patterson and Thompson, Biometrika 58, 1971).
 
         Responses take up some of the drift, so the plain likelihood would show too little of it.
@@ -135,7 +136,7 @@ class Regression:
 
     def free_run(self, structure: Structure, gains: Array) -> list[Array]:
         """The predictions for each segment, from the start with which they fit it best."""
-        structure = self._without_drift(structure)
+        structure = self.without_drift(structure)
         return [
             self._level + self._columns(structure, i) @ gains + self._free(structure, i) @ start
             for i, start in enumerate(self._starts(structure, gains))
@@ -143,7 +144,7 @@ class Regression:
 
     def rest(self, structure: Structure, gains: Array) -> tuple[float, float]:
         """The output at rest under the last segment's origin, and its slope if it integrates."""
-        start, times = self._starts(self._without_drift(structure), gains)[-1], self.times[-1]
+        start, times = self._starts(self.without_drift(structure), gains)[-1], self.times[-1]
         return self._level + start[0], start[1:][structure.ramps].sum() / (times[-1] or 1)
 
     @property
@@ -165,7 +166,7 @@ class Regression:
             starts.append(_solution(both[:, :-1], both[:, -1:], weights)[:, 0])
         return starts
 
-    def _without_drift(self, structure: Structure) -> Structure:
+    def without_drift(self, structure: Structure) -> Structure:
         return self._sized(replace(structure, drift=None))
 
     def _sized(self, structure: Structure) -> Structure:
@@ -178,8 +179,14 @@ class Regression:
         expected = (QUIET if self.quiet[index] else RESTLESS) * self._range
         return np.append(0, structure.error_size / expected * ~structure.ramps)
 
-    def tuned(self, structure: Structure, sources: Sequence[int] | None = None) -> Structure:
-        """With the times of these inputs' responses, by default all, moved to fit best."""
+    def tuned(
+        self, structure: Structure, sources: Sequence[int] | None = None, alike: bool = True
+    ) -> Structure:
+        """With the times of these inputs' responses, by default all, moved to fit best.
+
+        Unless `alike` is false, the prior that draws the lags toward each other has a say.
+        """
+        weight = structure.error_size * alike
         moving = list(structure.shapes) if sources is None else sources
         if not moving:
             return structure
@@ -187,14 +194,14 @@ class Regression:
 
         def errors(numbers: Array) -> Array:
             moved = structure.with_numbers(moving, numbers)
-            return np.append(self.solved(moved)[1], moved.error_size * moved.unlikeness)
+            return np.append(self.solved(moved)[1], weight * moved.unlikeness)
 
         def jacobian(numbers: Array) -> Array:
             """Kaufman's (BIT 15, 1975), which takes the gains and the starts as settled."""
             moved = structure.with_numbers(moving, numbers)
             signals = self._projected(moved, self._linearised(moved, moving))[0]
             by_times = _remainder(signals[:, : len(numbers)], signals[:, len(numbers) : -1])
-            return np.vstack([-by_times, moved.error_size * moved.unlikeness_slopes(moving)])
+            return np.vstack([-by_times, weight * moved.unlikeness_slopes(moving)])
 
         found = descend(errors, jacobian, structure.numbers(moving), bounds)
         return structure.with_numbers(moving, found)
@@ -215,7 +222,9 @@ class Regression:
         parts, starts, volume, whitened = [], [], 0.0, self._whitener(structure.drift)
         for index, count in enumerate(self._fitted):
             weights = self._weights(structure, index)
-            both = whitened(index, np.hstack([self._free(structure, index), signals[index]])[:count])
+            both = whitened(
+                index, np.hstack([self._free(structure, index), signals[index]])[:count]
+            )
             free, own = both[:, : len(weights)], both[:, len(weights) :]
             gram = _gram(free, weights)
             start = np.linalg.solve(gram, free.T @ own)

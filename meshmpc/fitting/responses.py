@@ -17,11 +17,15 @@ import numpy as np
 
 from meshmpc.fitting import forms, trust
 from meshmpc.fitting.bands import step_responses
+from meshmpc.fitting.readings import noise_of, outliers, spikes
 from meshmpc.fitting.regression import Regression
-from meshmpc.fitting.shapes import INTEGRATOR, Shape
-from meshmpc.fitting.stretches import Segment, outliers
+from meshmpc.fitting.shapes import INTEGRATOR, LAGS, Shape
+from meshmpc.fitting.stretches import Segment
 from meshmpc.fitting.structure import Structure
 from meshmpc.mpc.arrays import Array
+
+NEARLY_ALL = 0.1  # a free run's error, over the output's own spread, where loads hardly matter
+TAKEN_OVER = 3.0  # the factor by which the free run's error may then exceed its least
 
 
 class Responses(NamedTuple):
@@ -32,7 +36,10 @@ class Responses(NamedTuple):
     offset: float  # the output at rest under `inputs`
     slope: float  # of an integrating output there
     inputs: Array
+    moves: Array  # the standard deviation of each input
     closed_loop: bool
+    drifts: bool  # loads that are not in the log add more to the errors than the sensor does
+    unseen: list[trust.StepResponse]  # what the log leaves room for, where it showed no response
     too_late: list[int]  # the inputs whose dead times are the longest that were tried
     fit: trust.OutputFit
 
@@ -53,13 +60,13 @@ def fit_responses(
     segments = _without_outliers(segments, output, regression(segments), sources)
     whole = regression(segments)
     unsure = regression(segments, restless=whole.questionable)
-    structure = forms.best_structure(whole, forms.simplest(whole, sources))
-    if whole.questionable:
-        rival = forms.best_structure(unsure, forms.simplest(unsure, sources))
-        if _shows_unrest(whole, structure, unsure, rival):
+    found = _fitted(whole, sources)
+    if whole.questionable and _may_be_restless(whole, unsure, found.structure):
+        rival = _fitted(unsure, sources)
+        if _shows_unrest(whole, found, unsure, rival):
             regression = partial(regression, restless=whole.questionable)
-            whole, structure = unsure, rival
-    closed_loop = _in_closed_loop(whole, structure)
+            whole, found = unsure, rival
+    structure = found.structure
 
     judge, judged = whole, structure
     if held_out := _has_enough(segments, structure, horizon * fine):
@@ -68,34 +75,98 @@ def fit_responses(
     predicted = judge.free_run(*_without(tied, judged, judge.solved(judged)[0]))
     all_gains = whole.solved(structure)[0]
     kept, gains = _without(tied, structure, all_gains)
-    responses = step_responses(unsure, structure, all_gains, horizon * fine)
-    steps = [
-        trust.StepResponse(names[source], np.arange(len(values)) / fine, values, spread)
-        for source, (values, spread) in responses.items()
-        if source not in tied
-    ]
+
+    def with_bands(structure: Structure, gains: Array) -> dict[int, trust.StepResponse]:
+        found = step_responses(unsure, unsure.with_noise(structure), gains, horizon * fine)
+        return {
+            source: trust.StepResponse(names[source], np.arange(len(values)) / fine, values, spread)
+            for source, (values, spread) in found.items()
+            if source not in tied
+        }
+
+    steps, unseen = with_bands(structure, all_gains), []
+    if missing := [i for i in sources if i not in structure.shapes and i not in tied]:
+        supposed = _with_usual_shapes(structure, missing, horizon * fine)
+        room = with_bands(supposed, whole.solved(supposed)[0])
+        unseen = [room[source] for source in missing]
     times: list[Array] = [each / fine for each in whole.times]
-    fit = trust.OutputFit(times, whole.readings, predicted, held_out, steps)
-    too_late = [i for i, shape in kept.shapes.items() if shape.dead_time > 0.98 * whole.limits[0]]
-    rest = *whole.rest(kept, gains), whole.origins[-1]
-    return Responses(dict(kept.shapes), kept.by_input(gains), *rest, closed_loop, too_late, fit)
+    errors = _free_errors(whole, structure)
+    offset, slope = whole.rest(kept, gains)
+    return Responses(
+        shapes=dict(kept.shapes),
+        gains=kept.by_input(gains),
+        offset=offset,
+        slope=slope,
+        inputs=whole.origins[-1],
+        moves=np.vstack([each - each.mean(axis=0) for each in whole.inputs]).std(axis=0),
+        closed_loop=_in_closed_loop(whole, structure),
+        drifts=bool(structure.drift and errors.std() > 2 * noise_of(errors)),
+        unseen=unseen,
+        too_late=[i for i, s in kept.shapes.items() if s.dead_time > 0.98 * whole.limits[0]],
+        fit=trust.OutputFit(times, whole.readings, predicted, held_out, [*steps.values()]),
+    )
 
 
-def _shows_unrest(
-    resting: Regression, structure: Structure, unsure: Regression, rival: Structure
-) -> bool:
-    """Whether free first states pay for their numbers."""
-    gained = forms.criterion(resting, structure) - forms.criterion(unsure, rival)
-    return gained > forms.price(unsure) * len(rival.ramps) * len(resting.questionable)
+def _with_usual_shapes(structure: Structure, sources: list[int], horizon: int) -> Structure:
+    """These inputs get the shape of the slowest response, to see how large theirs may be."""
+    plain = Shape(LAGS, 0, (float(np.log(horizon / 4)),))
+    usual = max(structure.shapes.values(), key=lambda shape: shape.slowness, default=plain)
+    return replace(structure, shapes={**structure.shapes, **dict.fromkeys(sources, usual)})
+
+
+class _Search(NamedTuple):
+    structure: Structure
+    criterion: float  # the least that any structure reached
+
+
+def _fitted(regression: Regression, sources: list[int]) -> _Search:
+    """The likeliest structure, unless its loads take over what the inputs alone explain.
+
+    On a short log of a real plant, what the forms cannot follow looks like drift, and a load can
+    then take the place of a slow response. If a free run leaves next to nothing, it is preferred.
+    """
+    rough, likeliest = forms.best_structures(regression, sources)
+    criterion = forms.criterion(regression, likeliest)
+    if _in_closed_loop(regression, likeliest):
+        return _Search(likeliest, criterion)
+    free = regression.tuned(regression.without_drift(rough))
+    least = trust.rms([_free_errors(regression, free)])
+    spread = trust.rms([each - each.mean() for each in regression.readings])
+    taken_over = trust.rms([_free_errors(regression, likeliest)]) > TAKEN_OVER * least
+    return _Search(free if taken_over and least < NEARLY_ALL * spread else likeliest, criterion)
+
+
+def _may_be_restless(resting: Regression, unsure: Regression, structure: Structure) -> bool:
+    """Whether free first states gain enough to be worth a second search."""
+    gained = forms.deviance(resting, structure) - forms.deviance(unsure, unsure.tuned(structure))
+    return gained > forms.AKAIKE * len(structure.ramps) or not structure.shapes
+
+
+def _shows_unrest(resting: Regression, found: _Search, unsure: Regression, rival: _Search) -> bool:
+    """Whether free first states pay for their numbers, both in likelihood and in a free run.
+
+    They can take the place of a slow response, and so lower the error of any real log. The free
+    run's statistic is n R², where n counts only the independent errors.
+    """
+    at_rest, free = _free_errors(resting, found.structure), _free_errors(unsure, rival.structure)
+    explained = 1 - (free @ free) / (at_rest @ at_rest + 1e-300)
+    gained = min(found.criterion - rival.criterion, trust.independent(free) * explained)
+    numbers = len(rival.structure.ramps) * len(resting.questionable)
+    return bool(gained > forms.THRIFT * np.log(unsure.count) * numbers)
+
+
+def _free_errors(regression: Regression, structure: Structure) -> Array:
+    predicted = regression.free_run(structure, regression.solved(structure)[0])
+    return np.asarray(np.concatenate(regression.readings) - np.concatenate(predicted))
 
 
 def _without_outliers(
     segments: Sequence[Segment], output: int, regression: Regression, sources: list[int]
 ) -> list[Segment]:
     structure = forms.first_order(regression, Structure(), sources)
-    predicted = regression.free_run(structure, regression.solved(structure)[0])
-    bad = outliers(np.concatenate(regression.readings) - np.concatenate(predicted))
-    flags = np.split(bad, np.cumsum([*map(len, predicted)])[:-1])
+    errors = _free_errors(regression, structure)
+    bad = outliers(errors) | spikes(errors)  # under drift, a spike may lie within the errors' range
+    flags = np.split(bad, np.cumsum([*map(len, regression.times)])[:-1])
     cleaned = [each._replace(readings=each.readings.copy()) for each in segments]
     for (segment, rows), own in zip(regression.rows.items(), flags, strict=True):
         cleaned[segment].readings[rows[own], output] = np.nan

@@ -4,18 +4,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from meshmpc.files.times import resampled
+from meshmpc.fitting.readings import LEAST_ROWS, WILD, remoteness, sound
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.prediction import held
 from meshmpc.scenario.columns import Source
 
-LEAST_ROWS, MOST_STEPS = 10, 50_000
+MOST_STEPS = 50_000
 LONG_GAP = 8  # times the usual time between rows, and at least so many steps
-WILD, SPIKE = 10.0, 8.0  # times a signal's usual range; times its noise
-LIVELY = 0.9  # the share of a sensor's values that it gives only once in a row
-NORMAL = 1.4826  # a Gaussian's standard deviation over its median absolute deviation
+ECHO = 30  # steps after an input's pulse in which an output may stand out
 
 
 class Stretch(NamedTuple):
@@ -42,8 +40,9 @@ def segments(
     starts = np.cumsum([0, *(stretch.times[-1] + 2 for stretch in stretches)])
     for stretch, start in zip(stretches, starts, strict=False):
         times, none = stretch.times, np.zeros((len(stretch.times), 0))
-        readings = np.column_stack([without_spikes(stretch.values[each]) for each in outputs])
-        given = np.column_stack([none, *(_without_wild(stretch.values[each]) for each in inputs)])
+        given = np.column_stack([none, *(stretch.values[each] for each in inputs)])
+        columns = [stretch.values[each] for each in outputs]
+        readings = np.column_stack([sound(each, _echoes(times, given, each)) for each in columns])
         for rows in _unbroken(times, given):
             rows = rows[times[rows] > times[rows[-1]] - MOST_STEPS]
             own = fine * (times[rows] - times[rows[0]])
@@ -69,50 +68,21 @@ def _unbroken(times: Array, inputs: Array) -> list[np.ndarray]:
     return [each for each in np.split(rows, np.flatnonzero(breaks[rows])) if len(each)]
 
 
-def _without_wild(values: Array) -> Array:
-    """Such as the -9999 that stands for a broken sensor."""
-    known = values[np.isfinite(values)]
-    if not len(known):
-        return values
-    low, middle, high = np.quantile(known, [0.05, 0.5, 0.95])
-    reach = WILD * (high - low) or (np.inf if not middle else WILD * abs(middle))
-    return np.where(np.abs(values - middle) > reach, np.nan, values)
+def _echoes(times: Array, inputs: Array, output: Array) -> Mask:
+    """The rows in which an output may stand out, as it usually does after an input's rare pulses.
 
-
-def _without_frozen(values: Array) -> Array:
-    """A sensor that otherwise changes at every reading has failed where it stands still for long.
-
-    A log may open at rest, unless it then jumps.
+    An output that stands out in a pulse's very first row shares a fault of the logger with it.
     """
-    rows, values = np.flatnonzero(np.isfinite(values)), values.copy()
-    starts = np.flatnonzero(np.diff(values[rows], prepend=np.nan) != 0)
-    lengths = np.diff(starts, append=len(rows))
-    if len(starts) > LEAST_ROWS and np.mean(lengths == 1) > LIVELY:
-        frozen, jumps = lengths >= LEAST_ROWS, np.abs(np.diff(values[rows[starts]]))
-        frozen[0] &= jumps[0] > WILD * np.quantile(jumps, 0.9)
-        values[rows[frozen.repeat(lengths)]] = np.nan
-    return values
-
-
-def without_spikes(values: Array) -> Array:
-    values = _without_wild(_without_frozen(values))
-    rows = np.flatnonzero(np.isfinite(values))
-    if len(rows) > LEAST_ROWS:
-        spikes = values[rows] - median_filter(values[rows], 5, mode="mirror")
-        span = np.ptp(np.quantile(values[rows], [0.05, 0.95]))
-        values[rows[np.abs(spikes) > max(SPIKE * noise_of(values[rows]), span / 2)]] = np.nan
-    return values
-
-
-def outliers(errors: Array) -> Mask:
-    """Readings that a fit misses by far more than the rest."""
-    distances = np.abs(errors - np.nanmedian(errors))
-    return np.asarray(
-        distances > max(SPIKE * NORMAL * np.nanmedian(distances), 3 * np.nanstd(errors))
-    )
-
-
-def noise_of(values: Array) -> float:
-    """The standard deviation of what is white in a series."""
-    jumps = np.abs(np.diff(values, 2))
-    return float(np.sqrt(np.mean(jumps[jumps <= np.quantile(jumps, 0.99)] ** 2) / 5.5))
+    remote, found = remoteness(output), np.zeros(len(times), bool)
+    for column in inputs.T:
+        pulsing = np.concatenate([[0], remoteness(column) > 1, [0]])
+        edges = np.flatnonzero(np.diff(pulsing)).reshape(-1, 2)
+        windows = [
+            slice(start, times.searchsorted(times[stop - 1] + ECHO, "right"))
+            for start, stop in edges
+            if remote[start] <= 1
+        ]
+        peaks = [remote[window].max() for window in windows]
+        for window in windows:
+            found[window] |= remote[window] <= np.sqrt(WILD) * np.median(peaks)
+    return found

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.fitting.stretches import Segment, noise_of
+from meshmpc.fitting.readings import noise_of
+from meshmpc.fitting.stretches import Segment
 from meshmpc.mpc.arrays import Array
 
 TOGETHER = 0.03  # an input's own motion, as a share of all of it, below which it has none
@@ -21,11 +22,16 @@ class StepResponse(NamedTuple):
     values: Array
     spread: Array  # one standard deviation
 
+    def size(self, until: float) -> float:
+        return float(np.abs(self.values[self.times <= until]).max())
+
+    def deviation(self, until: float) -> float:
+        return float(self.spread[self.times <= until].max())
+
     def uncertainty(self, horizon: int) -> float:
-        """The spread over the size, within the horizon or over all its time."""
-        parts = self.times <= horizon, self.times >= 0
-        sizes = [(self.spread[each].max(), np.abs(self.values[each]).max()) for each in parts]
-        return float(max((spread / size for spread, size in sizes if size), default=0))
+        """The deviation over the size, within the horizon or over all its time."""
+        ends = [until for until in (horizon, np.inf) if self.size(until)]
+        return max((self.deviation(until) / self.size(until) for until in ends), default=0)
 
 
 class OutputFit(NamedTuple):
@@ -52,6 +58,17 @@ class OutputFit(NamedTuple):
         spread = rms([each - each.mean() for each in self.measured])
         return 1 - (max(self.rmse, rms(self.errors)) / spread) ** 2 if spread else 0.0
 
+    def changes_explained(self, horizon: int) -> float:
+        """The share of the variance of the readings' changes over half a horizon."""
+        apart = self._rows_apart(horizon / 2)
+        errors = rms([each[apart:] - each[:-apart] for each in self.errors])
+        changes = rms([each[apart:] - each[:-apart] for each in self.measured])
+        return 1 - (errors / changes) ** 2 if changes else 0.0
+
+    def _rows_apart(self, steps: float) -> int:
+        times = max(self.times, key=len)
+        return int(np.clip(times.searchsorted(times[0] + steps), 1, len(times) - 1))
+
     def noises(self, horizon: int) -> tuple[float, float]:
         """The sensor's noise, and the bias's drift in a step, as the estimator takes them.
 
@@ -59,7 +76,7 @@ class OutputFit(NamedTuple):
         """
         errors, times = np.concatenate(self.errors), max(self.times, key=len)
         sensor = max(noise_of(errors), 1e-3 * float(np.concatenate(self.measured).std()), 1e-12)
-        apart = int(np.clip(times.searchsorted(times[0] + horizon / 2), 1, len(times) - 1))
+        apart = self._rows_apart(horizon / 2)
         wander = np.mean((errors[apart:] - errors[:-apart]) ** 2) - 2 * sensor**2
         return sensor, float(np.sqrt(max(wander / (times[apart] - times[0] or 1), sensor**2)))
 
