@@ -16,7 +16,7 @@ BLUE, GREY = "#1f5fa8", "#9aa5b1"
 
 
 def verdict_on(findings: Sequence[Finding]) -> Verdict:
-    """Each line has one remedy, and the findings that call for it."""
+    """Each remedy is followed by the gravest findings that call for it."""
     reasons: dict[str, list[str]] = {}
     for each in sorted(dict.fromkeys(findings), key=lambda each: -each.severity):
         if each.remedy:
@@ -28,7 +28,8 @@ def verdict_on(findings: Sequence[Finding]) -> Verdict:
     for remedy, texts in reasons.items():
         more = len(texts) - MOST_REASONS
         rest = f" The warnings have {more} more of this kind." if more > 0 else ""
-        lines.append(" ".join([remedy, *(f"In {each}." for each in texts[:MOST_REASONS])]) + rest)
+        why = " ".join(f"{each}." for each in texts[:MOST_REASONS])
+        lines += [f"What to do: {remedy}", f"Why: {why}{rest}"]
     return Verdict(False, "Do not rely on these models yet: the logs leave parts in doubt.", lines)
 
 

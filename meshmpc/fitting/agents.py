@@ -43,6 +43,9 @@ class NetworkFit:
         self.agents = {name: self._from_nothing(name) for name in draft.unmodelled}
         self._fit_parameters([name for name in self._network.names if name not in self.agents])
         self.agents = {n: self.agents[n] for n in self._network.names if n in self.agents}
+        if not self.agents:
+            cause = "the logs have all the signals of no agent, so no model was fitted or judged"
+            self.findings.append(Finding(cause, findings.LOG_THE_SIGNALS))
         for name, found in self.agents.items():
             self._report(name, self._weaknesses(name, found))
 
@@ -99,16 +102,18 @@ class NetworkFit:
         fine = int(np.clip(round(min(rows, MOST_GRID) / steps), 1, FINEST))
         found, sources = self._segments(agent, fine), self._sources(agent)
         names, horizon = [self.name_of(agent, each) for each in sources], self._network.file.horizon
-        self._report_moves(agent, found, "the model has no response to")
-        for follower, leader in followers(found, 1.5 * horizon * fine):
-            self._report(agent, [findings.of_follower(names[follower], names[leader])])
+        self._report_moves(agent, found, "the model has no response to", fine)
         outputs = range(len(self._of(agent, "outputs")))
         responses = [fit_responses(found, output, names, horizon, fine) for output in outputs]
         return AgentFit(sources, found, [each.fit for each in responses], responses, fine)
 
-    def _report_moves(self, agent: str, found: Sequence[Segment], result: str) -> None:
+    def _report_moves(
+        self, agent: str, found: Sequence[Segment], result: str, fine: int = 1
+    ) -> None:
         names = [self.name_of("", source) for source in self._sources(agent)]
         self._report(agent, findings.of_moves(found, names, result))
+        for follower, leader in followers(found, 1.5 * self._network.file.horizon * fine):
+            self._report(agent, [findings.of_follower(names[follower], names[leader])])
 
     def _fit_parameters(self, agents: list[str]) -> None:
         """Agents whose neighbours' states are hidden take turns, with each other's estimates."""
@@ -151,14 +156,20 @@ class NetworkFit:
         horizon = self._network.file.horizon
         names = [self.name_of(agent, source) for source in found.sources]
         own = [self.name_of(agent, source) for source in self._of(agent, "inputs")]
+        centred = np.vstack([each.inputs - each.inputs.mean(axis=0) for each in found.segments])
+        moves = dict(zip(names, centred.std(axis=0), strict=True))
         for index, output in enumerate(self._of(agent, "outputs")):
             name = self.name_of(agent, output)
             used = sum(int(np.isfinite(each.readings[:, index]).sum()) for each in found.segments)
             yield from findings.of_readings(name, self._columns(output), used)
-            in_a_loop = bool(found.responses and found.responses[index].closed_loop)
-            yield from findings.of_errors(name, found.outputs[index], in_a_loop, horizon)
-            if found.responses:
-                yield from findings.of_responses(name, found.responses[index], names, own, horizon)
+            fit = found.outputs[index]
+            responses = found.responses[index] if found.responses else None
+            in_a_loop = bool(responses and responses.closed_loop)
+            yield from findings.of_errors(name, fit, in_a_loop, horizon)
+            unseen = responses.unseen if responses else []
+            yield from findings.of_responses(name, fit.steps, unseen, moves, own, horizon)
+            for late in responses.too_late if responses else ():
+                yield findings.of_dead_time(names[late], name)
 
 
 def _needs_hidden_states(problem: Problem, fits: Mapping[str, PhysicalFit]) -> bool:

@@ -90,6 +90,19 @@ def plausible(
     return [(w, d) for w, d in zip(weights / weights.sum(), drifts, strict=True) if w > 1e-3]
 
 
+def restricted_deviance(signals: Array, weights: Array, spare: int) -> float:
+    """-2 log of the restricted likelihood (Patterson and Thompson, Biometrika 58, 1971).
+
+    A model takes up some of the drift, so the plain likelihood would show too little of it. The
+    whitened `signals` are the prediction's slopes by the model's numbers, and then the errors. The
+    `weights` hold those numbers to their priors, and `spare` errors are left over by the fit.
+    """
+    signals = np.vstack([signals, np.diag(np.append(weights, 0))])
+    squares = np.diagonal(np.linalg.qr(signals, "r")) ** 2
+    squares += 1e-14 * (signals**2).sum(axis=0) + 1e-300
+    return float(spare * np.log(squares[-1]) + np.log(squares[:-1]).sum())
+
+
 def _usual_interval(times: Array) -> float:
     return float((times[-1] - times[0]) / max(1, len(times) - 1)) or 1.0
 

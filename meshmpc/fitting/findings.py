@@ -1,13 +1,12 @@
 """What the logs could not show of an agent, in words, and what to do about it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from meshmpc.fitting import readings, trust
 from meshmpc.fitting.physical import PhysicalFit
-from meshmpc.fitting.responses import Responses
 from meshmpc.fitting.stretches import Segment
 from meshmpc.mpc.arrays import Array
 
@@ -18,10 +17,12 @@ VAGUE = WRONG / (1 + WRONG) / 2
 MINOR = 0.3  # of the largest effect on an output: a neighbour's or a load's below it is minor
 FEW = 0.02  # of the readings, which may be left out without a word
 
+A_LOAD = "as from a load that is not in the log"
 MOVE_APART = "Run a step test in which each input moves at times of its own."
 MOVE_MORE = "Take a longer log with larger moves, if possible while the loads are steady."
 FIND_THE_LOAD = "Look for a load that the log lacks, or a neighbour that `depends_on` lacks."
 MOVE_SETPOINTS = "Move the loop's set-points while you log, or give formulas for an unstable plant."
+LOG_THE_SIGNALS = "Give a log that has a column for each of an agent's signals."
 LOOK_FURTHER = "Give a longer horizon, or a longer log."
 FIX_PARAMETERS = "Take those parameters from another source, and leave them out of `learn`."
 
@@ -77,51 +78,59 @@ def of_readings(name: str, given: Sequence[Array], used: int) -> Iterator[Findin
 
 def of_errors(name: str, fit: trust.OutputFit, in_a_loop: bool, horizon: int) -> Iterator[Finding]:
     """Slow drift is no fault of a model, since the estimator's bias takes it up."""
+    explained = f"the model explains only {max(0, fit.explained):.0%} of how {name} varies"
     if fit.explained >= POOR:
-        return
-    poor = f"the model explains only {max(0, fit.explained):.0%} of how {name} varies"
-    if fit.changes_explained(horizon) >= POOR:
-        yield Finding(f"{poor}; the rest is slow drift, as from a load that is not in the log")
+        if fit.drifts:
+            yield Finding(f"{name} drifts in a way that no input explains, {A_LOAD}")
+    elif fit.changes_explained(horizon) >= POOR:
+        yield Finding(f"{explained}; the rest is slow drift, {A_LOAD}")
     elif in_a_loop:
         advice = "so move its set-points, or give formulas if it is unstable"
-        yield Finding(f"{poor}; the log is of a closed loop, {advice}", MOVE_SETPOINTS)
+        yield Finding(f"{explained}; the log is of a closed loop, {advice}", MOVE_SETPOINTS)
     else:
-        yield Finding(poor, FIND_THE_LOAD)
+        yield Finding(explained, FIND_THE_LOAD)
 
 
 def of_responses(
-    output: str, found: Responses, names: Sequence[str], own: Sequence[str], horizon: int
+    output: str,
+    steps: Sequence[trust.StepResponse],
+    unseen: Sequence[trust.StepResponse],
+    moves: Mapping[str, float],
+    own: Sequence[str],
+    horizon: int,
 ) -> Iterator[Finding]:
-    """`names` are those of all the sources, and `own` those of the agent's own inputs."""
-    moves = dict(zip(names, found.moves, strict=True))
-    effects = [moves[step.source] * step.size(horizon) for step in found.fit.steps]
+    """`moves` has each source's standard deviation, and `own` names the agent's own inputs."""
+    largest = max((moves[step.source] * step.size(horizon) for step in steps), default=0)
 
     def is_minor(step: trust.StepResponse) -> bool:
         most = moves[step.source] * (step.size(horizon) + 2 * step.deviation(horizon))
-        return bool(most < MINOR * max(effects, default=0))
+        return bool(most < MINOR * largest)
 
-    drifts = "; the log has drift that no input explains" * found.drifts
-    for step in found.fit.steps:
+    for step in steps:
         if (share := step.uncertainty(horizon)) > VAGUE:
-            text = f"the response of {output} to {step.source} is uncertain by {share:.0%}{drifts}"
+            text = f"the response of {output} to {step.source} is uncertain by {share:.0%}"
             matters = step.source in own or not is_minor(step)
             yield Finding(text, MOVE_MORE if matters else None, share)
-    for step in found.unseen:
+    for step in unseen:
         text = f"{step.source} moved, but no response to it could be seen in {output}"
         if is_minor(step):
             yield Finding(f"{text}; any that there is must be small")
         else:
             yield Finding(f"{text}; the log cannot rule out a large one", MOVE_MORE, 1.0)
-    for source in found.too_late:
-        cause = f"the dead time from {names[source]} to {output} may be longer"
-        yield Finding(f"{cause}; give a longer horizon, or a longer log", LOOK_FURTHER)
+
+
+def of_dead_time(source: str, output: str) -> Finding:
+    cause = f"the dead time from {source} to {output} may be longer"
+    return Finding(f"{cause}; give a longer horizon, or a longer log", LOOK_FURTHER)
 
 
 def of_parameters(fit: PhysicalFit) -> Iterator[Finding]:
     if fit.undetermined:
         cause = f"the logs do not determine {', '.join(fit.undetermined)}"
         yield Finding(f"{cause}; the guesses stand in", FIX_PARAMETERS)
-    if fit.offsets:
+    if fit.drifts:
+        yield Finding("the logs drift in a way that the formulas lack, so only changes were fitted")
+    elif fit.offsets:
         yield Finding("the formulas miss the logs' levels, so each log has an offset of its own")
     if fit.is_unstable:
         cause = "the model is unstable and cannot run free"

@@ -107,6 +107,6 @@ def criterion(regression: Regression, structure: Structure) -> float:
     """Any response has a dead time and a lag, so those two have the lower price."""
     shapes = structure.shapes.values()
     further = sum(len(s.numbers) - 2 + s.gains + 2 * (s.form == SWINGING) for s in shapes)
-    further += structure.ramps.any()  # for an integrator's point of balance
+    further += bool(structure.ramps.any())  # for an integrator's point of balance
     prices = price(regression) * further + 2 * AKAIKE * len(shapes)
     return deviance(regression, structure) + prices

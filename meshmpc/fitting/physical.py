@@ -1,6 +1,8 @@
 """An agent with formulas gets its physical parameters fitted, within their bounds.
 
 Its first guesses are a weak prior, so a parameter that the log does not show stays where it was.
+The errors are those of a free run, whitened where the log shows loads that drift. In a closed loop,
+or for an unstable model, they are the one-step errors of the agent's own filter.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,8 +13,10 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from meshmpc.fitting import trust
+from meshmpc.fitting.drift import Drift
 from meshmpc.fitting.readings import outliers
 from meshmpc.fitting.stretches import Segment
+from meshmpc.fitting.whitening import OutputErrors
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import PHYSICAL
@@ -47,6 +51,7 @@ class PhysicalFit:
         readings = np.vstack([_on_grid(each) for each in segments])
         self._record = Record(self._stages(), readings, [0, *self._ends[:-1].tolist()])
         self.closed_loop = self.offsets = False
+        self.drifts: dict[int, Drift] = {}  # by output
 
     @property
     def values(self) -> dict[str, float]:
@@ -59,8 +64,7 @@ class PhysicalFit:
 
     @property
     def is_unstable(self) -> bool:
-        A = self._model(self._at)[:, self.problem.layout.x]
-        return bool(np.abs(np.linalg.eigvals(A)).max() > UNSTABLE)
+        return bool(np.abs(self._poles(self._at)).max() > UNSTABLE)
 
     def states(self) -> States:
         """What the sensors show of them is as it was read, and the rest is the model's."""
@@ -84,6 +88,7 @@ class PhysicalFit:
 
     def fit(self) -> None:
         self.offsets = self.closed_loop = False
+        self.drifts = {}
         self._at, _ = self._tuned(self._record)
         for errors, readings in zip(self._misses().T, self._record.readings.T, strict=True):
             readings[outliers(errors)] = np.nan
@@ -98,6 +103,24 @@ class PhysicalFit:
         if any(trust.in_closed_loop(e, inputs) for e in np.nan_to_num(self._misses()).T):
             self.closed_loop = True
             self._at, self._covariance = self._tuned(self._record)
+        elif self.names and not self.is_unstable:
+            for _ in range(2):  # the noise model and the parameters take turns
+                self.drifts = self._likeliest_drifts()
+                if not self.drifts:
+                    break
+                self.offsets = True
+                self._at, self._covariance = self._tuned(self._record)
+
+    def _likeliest_drifts(self) -> dict[int, Drift]:
+        misses, poles = np.nan_to_num(self._misses()), self._poles(self._at)
+        steps = np.full(len(self._at), 1e-5)
+        slopes = trust.slopes(lambda at: np.nan_to_num(self._misses(at)).ravel(), self._at, steps)
+        jacobian = SPREAD * slopes.reshape(*misses.shape, -1)
+        found = {
+            output: OutputErrors(self._record, output).drift(errors, jacobian[:, output], poles)
+            for output, errors in enumerate(misses.T)
+        }
+        return {output: drift for output, drift in found.items() if drift}
 
     def judged(self, sources: Sequence[str]) -> list[trust.OutputFit]:
         """For each output. `sources` name the segments' inputs."""
@@ -141,6 +164,9 @@ class PhysicalFit:
     def _model(self, at: Array) -> Array:
         return self.problem.model.discrete(self._values(at))
 
+    def _poles(self, at: Array) -> Array:
+        return np.asarray(np.linalg.eigvals(self._model(at)[:, self.problem.layout.x]))
+
     def _run(self, at: Array, record: Record, filtered: bool) -> tuple[Array, Array]:
         """The states and the outputs that the model predicts."""
         problem, F, layout = self.problem, self._model(at), self.problem.layout
@@ -160,9 +186,13 @@ class PhysicalFit:
         filtered, at, covariance = self.closed_loop or self.is_unstable, self._at, self._covariance
         least = 1e-4 * np.nanstd(record.readings, axis=0) + 1e-300
 
+        drifting = {i: OutputErrors(record, i) for i in ([] if filtered else self.drifts)}
+
         def errors(at: Array) -> Array:
             try:
                 misses = record.readings - self._run(at, record, filtered)[1]
+                for i, own in drifting.items():
+                    misses[:, i] = own.whitened(misses[:, i], self._poles(at), self.drifts[i])
             except (ExpressionError, np.linalg.LinAlgError, ValueError):
                 misses = np.full(record.readings.shape, np.inf)
             return np.where(
@@ -193,8 +223,7 @@ class PhysicalFit:
         return np.asarray(np.column_stack([own, [[-3, -3], [2, 2]]]).clip(-WIDEST, WIDEST))
 
     def _has_enough(self) -> bool:
-        A, segments = self._model(self._at)[:, self.problem.layout.x], self.segments
-        decay = 1 - np.abs(np.linalg.eigvals(A)).max()
+        segments, decay = self.segments, 1 - np.abs(self._poles(self._at)).max()
         as_good = trust.excitation(segments, trust.FITTED_SHARE) == trust.excitation(segments)
         slowest = self.problem.layout.longest_lag + 1 / max(decay, 1e-9)
         return bool(as_good and self._ends[-1] > trust.ENOUGH * slowest)

@@ -69,7 +69,7 @@ def sound(values: Array, expected: Mask) -> Array:
     values[(remoteness(values) > 1) & ~expected] = np.nan
     rows = np.flatnonzero(np.isfinite(values))
     if len(rows) > LEAST_ROWS:
-        span = np.ptp(np.quantile(values[rows], [0.05, 0.95]))
+        span = float(np.ptp(np.quantile(values[rows], [0.05, 0.95])))
         values[rows[spikes(values[rows], span / 2) & ~expected[rows]]] = np.nan
     return values
 

@@ -12,7 +12,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from meshmpc.fitting.descent import descend
-from meshmpc.fitting.drift import Drift, Whitener, likeliest, plausible
+from meshmpc.fitting.drift import Drift, Whitener, likeliest, plausible, restricted_deviance
 from meshmpc.fitting.readings import noise_of
 from meshmpc.fitting.shapes import Shape
 from meshmpc.fitting.stretches import Segment
@@ -122,17 +122,10 @@ class Regression:
     def _deviance(
         self, structure: Structure, linearised: list[Array], drift: Drift | None
     ) -> float:
-        """-2 log of the restricted likelihood (Patterson and Thompson, Biometrika 58, 1971).
-
-        Responses take up some of the drift, so the plain likelihood would show too little of it.
-        """
-        priors = structure.priors
         signals, volume = self._projected(replace(structure, drift=drift), linearised)
-        signals = np.vstack([signals, np.diag(np.append(structure.error_size * priors, 0))])
-        squares = np.linalg.qr(signals, "r").diagonal() ** 2
-        squares += 1e-14 * (signals**2).sum(axis=0) + 1e-300
-        spare = max(1, self.count - np.sum(priors == 0) - len(self.times))
-        return float(spare * np.log(squares[-1]) + np.log(squares[:-1]).sum() + volume)
+        priors = structure.priors
+        spare = max(1, self.count - int(np.sum(priors == 0)) - len(self.times))
+        return restricted_deviance(signals, structure.error_size * priors, spare) + volume
 
     def free_run(self, structure: Structure, gains: Array) -> list[Array]:
         """The predictions for each segment, from the start with which they fit it best."""

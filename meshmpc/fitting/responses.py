@@ -17,15 +17,14 @@ import numpy as np
 
 from meshmpc.fitting import forms, trust
 from meshmpc.fitting.bands import step_responses
-from meshmpc.fitting.readings import noise_of, outliers, spikes
+from meshmpc.fitting.readings import outliers, spikes
 from meshmpc.fitting.regression import Regression
 from meshmpc.fitting.shapes import INTEGRATOR, LAGS, Shape
 from meshmpc.fitting.stretches import Segment
 from meshmpc.fitting.structure import Structure
 from meshmpc.mpc.arrays import Array
 
-NEARLY_ALL = 0.1  # a free run's error, over the output's own spread, where loads hardly matter
-TAKEN_OVER = 3.0  # the factor by which the free run's error may then exceed its least
+TAKEN_OVER = 3.0  # the factor by which the free run's error may exceed its least, if that is tiny
 
 
 class Responses(NamedTuple):
@@ -36,9 +35,7 @@ class Responses(NamedTuple):
     offset: float  # the output at rest under `inputs`
     slope: float  # of an integrating output there
     inputs: Array
-    moves: Array  # the standard deviation of each input
     closed_loop: bool
-    drifts: bool  # loads that are not in the log add more to the errors than the sensor does
     unseen: list[trust.StepResponse]  # what the log leaves room for, where it showed no response
     too_late: list[int]  # the inputs whose dead times are the longest that were tried
     fit: trust.OutputFit
@@ -90,7 +87,6 @@ def fit_responses(
         room = with_bands(supposed, whole.solved(supposed)[0])
         unseen = [room[source] for source in missing]
     times: list[Array] = [each / fine for each in whole.times]
-    errors = _free_errors(whole, structure)
     offset, slope = whole.rest(kept, gains)
     return Responses(
         shapes=dict(kept.shapes),
@@ -98,9 +94,7 @@ def fit_responses(
         offset=offset,
         slope=slope,
         inputs=whole.origins[-1],
-        moves=np.vstack([each - each.mean(axis=0) for each in whole.inputs]).std(axis=0),
         closed_loop=_in_closed_loop(whole, structure),
-        drifts=bool(structure.drift and errors.std() > 2 * noise_of(errors)),
         unseen=unseen,
         too_late=[i for i, s in kept.shapes.items() if s.dead_time > 0.98 * whole.limits[0]],
         fit=trust.OutputFit(times, whole.readings, predicted, held_out, [*steps.values()]),
@@ -133,7 +127,8 @@ def _fitted(regression: Regression, sources: list[int]) -> _Search:
     least = trust.rms([_free_errors(regression, free)])
     spread = trust.rms([each - each.mean() for each in regression.readings])
     taken_over = trust.rms([_free_errors(regression, likeliest)]) > TAKEN_OVER * least
-    return _Search(free if taken_over and least < NEARLY_ALL * spread else likeliest, criterion)
+    prefer_free = taken_over and least < trust.NEARLY_ALL * spread
+    return _Search(free if prefer_free else likeliest, criterion)
 
 
 def _may_be_restless(resting: Regression, unsure: Regression, structure: Structure) -> bool:

@@ -98,6 +98,11 @@ def test_the_columns_gains_and_dead_times(tmp_path, closed):
     fit = meshmpc.fit(column_without_models(), column_log(1, closed=closed), tmp_path / "f.yaml")
     assert_is_the_column(fit)
     assert fit.held_out == {"top": [True], "bottom": [True]}
+    assert fit.trusted
+    for each in fit.responses:
+        gain, lag, dead_time = COLUMN[each.agent, each.input.split(".")[-1]]
+        truth = gain * (1 - np.exp((dead_time - 30) / lag))
+        assert each.change == pytest.approx(truth, abs=4 * each.deviation)
 
 
 def test_logs_with_gaps_bad_readings_and_offsets_of_their_own(tmp_path):
@@ -120,7 +125,7 @@ def test_parameters_stay_within_their_bounds(tmp_path):
 
 
 def test_a_runs_history_is_a_log(tmp_path):
-    meshmpc.train("tanks", tmp_path / "run", steps=200, runtime="local")
+    meshmpc.train("tanks", tmp_path / "run", steps=80, runtime="local")
     fit = meshmpc.fit("tanks", tmp_path / "run", tmp_path / "fitted.yaml")
     assert list(fit.rmse) == ["north", "south"]
 
@@ -138,6 +143,7 @@ def test_the_page_shows_each_output_and_keeps_names_as_text(tmp_path, page):
     page.goto(meshmpc.fit(draft, column_log(0, 200), tmp_path / "f.yaml").page.as_uri())
     assert page.locator("img").count() == 2
     assert draft["name"] in page.inner_text("h1")
+    assert page.inner_text("#verdict h2") == "The logs support these models."
 
 
 def test_a_step_test_keeps_its_size_and_the_limits_and_its_log_gives_the_model(tmp_path):
