@@ -57,6 +57,13 @@ def fractionator(_: int) -> Any:
     return FRACTIONATOR
 
 
+def calmer_fractionator(_: int) -> Any:
+    """Its loads act a quarter as strongly."""
+    plant = np.array(FRACTIONATOR)
+    plant[:, 3:, 0] /= 4
+    return plant
+
+
 def random_plant(seed: int) -> Any:
     """The fractionator's loads, with responses of either sign and lags up to 15 times apart."""
     random, plant = np.random.default_rng([seed, 1]), np.array(FRACTIONATOR)
@@ -128,7 +135,7 @@ def report(found: list[Outcome]) -> None:
 if __name__ == "__main__":
     first = int(sys.argv[1]) if sys.argv[1:] else 1000
     count = int(sys.argv[2]) if sys.argv[2:] else 20
-    for kind in (fractionator, random_plant):
+    for kind in (fractionator, calmer_fractionator, random_plant):
         print(f"\n{kind.__name__}")
         cases = [(kind, seed) for seed in range(first, first + count)]
         report([each for log in in_parallel(judged, cases) for each in log])

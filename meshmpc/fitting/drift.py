@@ -1,18 +1,18 @@
 """The noise model: what a response leaves unexplained is sensor noise and a load that drifts.
 
-The load is a random walk, and it reaches the output through a lag::
+The load is a random walk, or one that returns to its mean. It reaches the output through a lag::
 
-    load(k) = load(k-1) + w(k)
+    load(k) = a load(k-1) + w(k),         a = exp(-interval / memory)
     x(k) = b x(k-1) + (1 - b) load(k),    b = exp(-interval / lag)
     error(k) = x(k) + e(k)
 
-Here w and e are white, and the variance of w is `strength` times the interval times that of e. This
-is a Box-Jenkins model with an integrator. Strong drift makes it a differencing of the log, and no
-drift makes it a free run. The errors' second differences have a banded covariance, so the exact
-likelihood is cheap even for readings that are uneven in time (Ansley, Biometrika 66, 1979).
+Here w and e are white. The variance of w is that of e, times `strength` and the interval. This is a
+Box-Jenkins model: strong drift makes it a differencing of the log, and no drift makes it a free
+run. The errors' second differences have a banded covariance, so the exact likelihood is cheap even
+for readings that are uneven in time (Ansley, Biometrika 66, 1979).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -23,11 +23,14 @@ from scipy.optimize import minimize
 from meshmpc.mpc.arrays import Array
 
 EVIDENCE = 4.0  # by which drift must lower -2 log likelihood: Akaike's price of its two numbers
+RETURNS = 6.6  # by which a finite memory must lower it further: the 1% point of χ²
+FOR_EVER = 1e12  # a random walk's memory
 
 
 class Drift(NamedTuple):
     strength: float
     lag: float
+    memory: float = FOR_EVER
 
 
 class Whitener:
@@ -55,26 +58,35 @@ def likeliest(
 ) -> Drift | None:
     """The drift with the least `deviance`, which is -2 log likelihood, or None if none shows.
 
-    A load that is not `lagged` acts within a reading.
+    A load that is not `lagged` is a random walk that acts within a reading. A random walk is the
+    cautious choice, as it leaves a log the least to say on gains, so a memory needs clear evidence.
     """
-    interval = _usual_interval(max(times, key=len))
-    count = max(map(len, times))
+    interval, longest = _usual_interval(max(times, key=len)), np.log(max(map(len, times)))
 
     def drift_at(logarithms: Array) -> Drift:
-        """Of the variance that the load adds to the next reading, and of the lag."""
-        added, lag = np.exp(logarithms)
-        return Drift(float(added * (1 + lag) ** 2 / interval), float(lag * interval))
+        """Of the variance that the load adds to the next reading, the lag, and any memory."""
+        added, lag, *memory = np.exp(logarithms).tolist()
+        return Drift(added * (1 + lag) ** 2 / interval, *(t * interval for t in (lag, *memory)))
 
     def misfit(logarithms: Array) -> float:
         return deviance(drift_at(logarithms))
 
-    bounds = np.array([(-4 * np.log(count), 12), (-2, np.log(count) if lagged else -1)])
-    lags = (-1, 1.5, np.log(count) - 1) if lagged else (-2,)
-    grid = map(np.array, product((-12, -9, -6, -3, -1, 1, 5), lags))
-    start = min(grid, key=misfit).clip(*bounds.T)
-    options = {"initial_simplex": start + 0.9 * np.eye(3, 2), "xatol": 0.2, "fatol": 0.2}
-    found = minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options)
-    return drift_at(found.x) if found.fun < deviance(None) - EVIDENCE else None
+    def search(starts: Iterable[Sequence[float]]) -> tuple[float, Array]:
+        start = min(map(np.array, starts), key=misfit)
+        bounds = np.array([(-4 * longest, 12), (-2, longest if lagged else -1), (-2, longest)])
+        bounds, corners = bounds[: len(start)], 0.9 * np.eye(len(start) + 1, len(start))
+        start = start.clip(*bounds.T)
+        options = {"initial_simplex": start + corners, "xatol": 0.3, "fatol": 0.3}
+        found = minimize(misfit, start, method="Nelder-Mead", bounds=bounds, options=options)
+        return found.fun, found.x
+
+    lags = (-1, 1.5, longest - 1) if lagged else (-2,)
+    least, best = search(product((-12, -9, -6, -3, -1, 1, 5), lags))
+    found = [(deviance(None), None), (least + EVIDENCE, drift_at(best))]
+    if lagged:
+        least, best = search((best[0], *each) for each in product((-1, best[1]), (1, 2.5, 4)))
+        found.append((least + EVIDENCE + RETURNS, drift_at(best)))
+    return min(found, key=lambda each: each[0])[1]
 
 
 def plausible(
@@ -84,7 +96,10 @@ def plausible(
     if best is None:
         return [(1.0, None)]
     factors = np.exp(np.linspace(-1.2, 1.2, 7))
-    drifts = [Drift(best.strength * a * b, best.lag * b) for a, b in product(factors, factors)]
+    drifts = [
+        best._replace(strength=best.strength * stronger * longer, lag=best.lag * longer)
+        for stronger, longer in product(factors, factors)
+    ]
     deviances = np.array([deviance(each) for each in drifts])
     weights = np.exp((deviances.min() - deviances) / 2)
     return [(w, d) for w, d in zip(weights / weights.sum(), drifts, strict=True) if w > 1e-3]
@@ -116,15 +131,19 @@ def _bands(drift: Drift, times: Array) -> tuple[Array, Array]:
     intervals = np.append(np.inf, np.maximum(times[1:] - times[:-1], usual / 10))
     now = -1 / np.expm1(-intervals / drift.lag)  # load(k) = now x(k) + before x(k-1)
     before = 1 - now
+    kept = np.exp(-intervals[1:] / drift.memory)
     differences = np.zeros((3, len(times)))
     differences[0] = now
-    differences[1, 1:] = before[1:] - now[:-1]
-    differences[2, 1:] = -before[:-1]
+    differences[1, 1:] = before[1:] - kept * now[:-1]
+    differences[2, 1:] = -kept * before[:-1]
 
-    intervals[0] = 0  # the load's first value is part of the segment's offset
-    intervals[1:2] += drift.lag / 2  # at first, x is behind the load by its usual amount
+    shocks = -drift.memory / 2 * np.expm1(-2 * intervals / drift.memory)
+    behind = shocks[0] * drift.lag / (drift.lag + drift.memory)  # the variance of load - x
+    # A random walk's first value is part of the segment's offset.
+    shocks[0] = 0 if drift.memory == FOR_EVER else shocks[0] - behind
+    shocks[1:2] += behind
     covariance = np.zeros((3, len(times)))
-    covariance[0] = (1 + 1e-13) * (differences**2).sum(axis=0) + drift.strength * intervals
+    covariance[0] = (1 + 1e-13) * (differences**2).sum(axis=0) + drift.strength * shocks
     covariance[1, :-1] = (differences[:2, :-1] * differences[1:, 1:]).sum(axis=0)
     covariance[2, :-2] = differences[0, :-2] * differences[2, 2:]
     return differences, dpbtrf(covariance, lower=1)[0]

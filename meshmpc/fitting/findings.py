@@ -11,10 +11,8 @@ from meshmpc.fitting.stretches import Segment
 from meshmpc.mpc.arrays import Array
 
 POOR = 0.7  # the share of an output's variance that a model should explain
-WRONG = 0.3  # a response that is off by this share of the truth is wrong
-# A deviation over a response's size, from which the band holds a truth that makes it wrong.
-VAGUE = WRONG / (1 + WRONG) / 2
-MINOR = 0.3  # of the largest effect on an output: a neighbour's or a load's below it is minor
+VAGUE = 0.1  # a response's deviation over its size: three such deviations make it 30% wrong
+MINOR = 0.3  # of the largest effect on an output: an effect that is surely below it is minor
 FEW = 0.02  # of the readings, which may be left out without a word
 
 A_LOAD = "as from a load that is not in the log"
@@ -100,17 +98,18 @@ def of_responses(
     horizon: int,
 ) -> Iterator[Finding]:
     """`moves` has each source's standard deviation, and `own` names the agent's own inputs."""
-    largest = max((moves[step.source] * step.size(horizon) for step in steps), default=0)
+    effects = {step.source: moves[step.source] * step.size(horizon) for step in steps}
 
     def is_minor(step: trust.StepResponse) -> bool:
+        """An agent controls by its own inputs, so one of them is minor only beside another."""
+        rivals = [effects.get(name, 0) for name in (own if step.source in own else effects)]
         most = moves[step.source] * (step.size(horizon) + 2 * step.deviation(horizon))
-        return bool(most < MINOR * largest)
+        return bool(most < MINOR * max(rivals, default=0))
 
     for step in steps:
         if (share := step.uncertainty(horizon)) > VAGUE:
             text = f"the response of {output} to {step.source} is uncertain by {share:.0%}"
-            matters = step.source in own or not is_minor(step)
-            yield Finding(text, MOVE_MORE if matters else None, share)
+            yield Finding(text, None if is_minor(step) else MOVE_MORE, share)
     for step in unseen:
         text = f"{step.source} moved, but no response to it could be seen in {output}"
         if is_minor(step):

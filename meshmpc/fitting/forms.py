@@ -27,8 +27,8 @@ def best_structures(regression: Regression, sources: Sequence[int]) -> tuple[Str
     """The best under loads that have no lag, and the best of all."""
     score = partial(criterion, regression)
     found = [_refined(regression, simplest(regression, sources))]
-    rough, best = found[0]
-    integrators = first_order(regression, replace(rough, shapes={}), sources, INTEGRATOR)
+    _, best = found[0]
+    integrators = first_order(regression, replace(best, shapes={}), sources, INTEGRATOR)
     # Even if some of the integrators were dropped, they would save no more than their price.
     if deviance(regression, regression.with_noise(integrators)) < score(best):
         found.append(_refined(regression, regression.with_noise(integrators, lagged=False)))
@@ -65,13 +65,21 @@ def first_order(
 
 def _refined(regression: Regression, start: Structure) -> tuple[Structure, Structure]:
     """After one sweep over the forms, and once they have settled under loads with a lag."""
-    rough = structure = _swept(regression, start, start.shapes)
+    score = partial(criterion, regression)
+
+    def with_own_noise(structure: Structure) -> Structure:
+        return regression.tuned(regression.with_noise(structure))
+
+    rough = swept = _swept(regression, start, start.shapes)
+    structure = with_own_noise(rough)
+    if len(rough.priors) != len(start.priors):  # its forms may only have followed a lagged load
+        structure = min(structure, with_own_noise(start), key=score)
     for _ in range(MOST_SWEEPS):
-        noisy = regression.tuned(regression.with_noise(structure))
-        if criterion(regression, noisy) > criterion(regression, structure) - AKAIKE:
+        if score(structure) > score(swept) - AKAIKE:
             break  # the noise is as the last sweep took it to be
-        structure = _swept(regression, noisy, start.shapes)
-    return rough, regression.tuned(regression.with_noise(structure))
+        swept = _swept(regression, structure, start.shapes)
+        structure = with_own_noise(swept)
+    return rough, structure
 
 
 def _swept(regression: Regression, structure: Structure, first: Mapping[int, Shape]) -> Structure:

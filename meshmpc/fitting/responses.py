@@ -24,7 +24,8 @@ from meshmpc.fitting.stretches import Segment
 from meshmpc.fitting.structure import Structure
 from meshmpc.mpc.arrays import Array
 
-TAKEN_OVER = 3.0  # the factor by which the free run's error may exceed its least, if that is tiny
+NEXT_TO_NOTHING = 0.05  # a free run's error over the output's spread
+TAKEN_OVER = 3.0  # the factor by which the likeliest model's free run may exceed such an error
 
 
 class Responses(NamedTuple):
@@ -74,7 +75,8 @@ def fit_responses(
     kept, gains = _without(tied, structure, all_gains)
 
     def with_bands(structure: Structure, gains: Array) -> dict[int, trust.StepResponse]:
-        found = step_responses(unsure, unsure.with_noise(structure), gains, horizon * fine)
+        noisy = unsure.with_noise(structure) if structure.drift else unsure.without_drift(structure)
+        found = step_responses(unsure, noisy, gains, horizon * fine)
         return {
             source: trust.StepResponse(names[source], np.arange(len(values)) / fine, values, spread)
             for source, (values, spread) in found.items()
@@ -118,16 +120,17 @@ def _fitted(regression: Regression, sources: list[int]) -> _Search:
 
     On a short log of a real plant, what the forms cannot follow looks like drift, and a load can
     then take the place of a slow response. If a free run leaves next to nothing, it is preferred.
+    A free run is no test in a closed loop, nor of an integrator, which adds up every load.
     """
     rough, likeliest = forms.best_structures(regression, sources)
     criterion = forms.criterion(regression, likeliest)
-    if _in_closed_loop(regression, likeliest):
+    if likeliest.ramps.any() or _in_closed_loop(regression, likeliest):
         return _Search(likeliest, criterion)
     free = regression.tuned(regression.without_drift(rough))
     least = trust.rms([_free_errors(regression, free)])
     spread = trust.rms([each - each.mean() for each in regression.readings])
     taken_over = trust.rms([_free_errors(regression, likeliest)]) > TAKEN_OVER * least
-    prefer_free = taken_over and least < trust.NEARLY_ALL * spread
+    prefer_free = taken_over and least < NEXT_TO_NOTHING * spread
     return _Search(free if prefer_free else likeliest, criterion)
 
 

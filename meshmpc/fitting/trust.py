@@ -12,7 +12,7 @@ from meshmpc.mpc.arrays import Array
 TOGETHER = 0.03  # an input's own motion, as a share of all of it, below which it has none
 FITTED_SHARE = 2 / 3  # of each segment, where the rest is held out to judge the model
 ENOUGH = 12  # times the slowest response's time, for some of the log to be held out
-NEARLY_ALL = 0.1  # a free run's error, over the output's own spread, where loads hardly matter
+TRIFLE = 0.01  # of an output's variance
 LEAST_INDEPENDENT = 100
 FEEDBACK = 5.0  # standard errors
 
@@ -63,7 +63,7 @@ class OutputFit(NamedTuple):
     def drifts(self) -> bool:
         """Whether the errors are mostly slow, and are more than a trifle beside the readings."""
         errors = np.concatenate(self.errors)
-        return bool(errors.std() > 2 * noise_of(errors) and self.explained < 1 - NEARLY_ALL**2)
+        return bool(errors.std() > 2 * noise_of(errors) and self.explained < 1 - TRIFLE)
 
     def changes_explained(self, horizon: int) -> float:
         """The share of the variance of the readings' changes over half a horizon."""
