@@ -18,12 +18,14 @@ BLUE, GREY = "#1f5fa8", "#9aa5b1"
 def verdict_on(findings: Sequence[Finding]) -> Verdict:
     """Each remedy is followed by the gravest findings that call for it."""
     reasons: dict[str, list[str]] = {}
-    for each in sorted(dict.fromkeys(findings), key=lambda each: -each.severity):
+    for each in sorted(dict.fromkeys(findings), key=lambda each: -each.uncertainty):
         if each.remedy:
             reasons.setdefault(each.remedy, []).append(each.text)
     if not reasons:
-        caution = "That holds near the levels in the logs. Try the controller with `evaluate` next."
-        return Verdict(True, "The logs support these models.", [caution])
+        lines = ["That holds near the levels in the logs. Try the controller with `evaluate` next."]
+        if any(each.uncertainty for each in findings):
+            lines.append("The warnings name responses that are known only roughly, so tune gently.")
+        return Verdict(True, "The logs support these models.", lines)
     lines = []
     for remedy, texts in reasons.items():
         more = len(texts) - MOST_REASONS

@@ -12,6 +12,7 @@ from meshmpc.mpc.arrays import Array
 
 POOR = 0.7  # the share of an output's variance that a model should explain
 VAGUE = 0.1  # a response's deviation over its size: three such deviations make it 30% wrong
+DOUBTFUL = 0.25  # the same share, from which the band reaches down to half of the response
 MINOR = 0.3  # of the largest effect on an output: an effect that is surely below it is minor
 FEW = 0.02  # of the readings, which may be left out without a word
 
@@ -22,7 +23,6 @@ FIND_THE_LOAD = "Look for a load that the log lacks, or a neighbour that `depend
 MOVE_SETPOINTS = "Move the loop's set-points while you log, or give formulas for an unstable plant."
 LOG_THE_SIGNALS = "Give a log that has a column for each of an agent's signals."
 LOOK_FURTHER = "Give a longer horizon, or a longer log."
-FIX_PARAMETERS = "Take those parameters from another source, and leave them out of `learn`."
 
 
 class Finding(NamedTuple):
@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 
     text: str
     remedy: str | None = None
-    severity: float = 0.0  # orders the findings that have one remedy
+    uncertainty: float = 0.0  # of the response that it is about, as a share of its size
 
 
 def of_moves(segments: Sequence[Segment], names: Sequence[str], result: str) -> Iterator[Finding]:
@@ -45,8 +45,7 @@ def of_moves(segments: Sequence[Segment], names: Sequence[str], result: str) -> 
 
 def of_follower(follower: str, leader: str) -> Finding:
     cause = f"{follower} and {leader} moved together, as {follower} follows {leader} through a lag"
-    result = "the log can hardly tell their effects apart; move them apart in a step test"
-    return Finding(f"{cause}, so {result}", MOVE_APART)
+    return Finding(f"{cause}, so the log can hardly tell their effects apart", MOVE_APART)
 
 
 def of_input(name: str, given: Sequence[Array], used: Sequence[Array]) -> Iterator[Finding]:
@@ -109,7 +108,8 @@ def of_responses(
     for step in steps:
         if (share := step.uncertainty(horizon)) > VAGUE:
             text = f"the response of {output} to {step.source} is uncertain by {share:.0%}"
-            yield Finding(text, None if is_minor(step) else MOVE_MORE, share)
+            doubtful = share > DOUBTFUL and not is_minor(step)
+            yield Finding(text, MOVE_MORE if doubtful else None, share)
     for step in unseen:
         text = f"{step.source} moved, but no response to it could be seen in {output}"
         if is_minor(step):
@@ -126,7 +126,7 @@ def of_dead_time(source: str, output: str) -> Finding:
 def of_parameters(fit: PhysicalFit) -> Iterator[Finding]:
     if fit.undetermined:
         cause = f"the logs do not determine {', '.join(fit.undetermined)}"
-        yield Finding(f"{cause}; the guesses stand in", FIX_PARAMETERS)
+        yield Finding(f"{cause}; the guesses stand in")
     if fit.drifts:
         yield Finding("the logs drift in a way that the formulas lack, so only changes were fitted")
     elif fit.offsets:

@@ -115,6 +115,7 @@ def criterion(regression: Regression, structure: Structure) -> float:
     """Any response has a dead time and a lag, so those two have the lower price."""
     shapes = structure.shapes.values()
     further = sum(len(s.numbers) - 2 + s.gains + 2 * (s.form == SWINGING) for s in shapes)
-    further += bool(structure.ramps.any())  # for an integrator's point of balance
+    # An integrator has a point of balance. A lag that outlasts half of the log imitates one.
+    further += any(s.form == INTEGRATOR or s.lag > regression.limits[1] / 2 for s in shapes)
     prices = price(regression) * further + 2 * AKAIKE * len(shapes)
     return deviance(regression, structure) + prices

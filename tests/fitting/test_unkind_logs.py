@@ -128,10 +128,12 @@ def test_an_input_that_follows_another_through_a_lag_is_named():
     assert not verdict_on(found.findings).trusted
 
 
-def test_a_level_integrates_in_all_of_its_responses():
+@pytest.mark.parametrize("drift", [0, 0.001])
+def test_a_level_integrates_in_all_of_its_responses(drift):
     random = np.random.default_rng(0)
     inflow, outflow = switching(random, 200, 10), switching(random, 200, 10)
-    level = np.append(0, np.cumsum(0.1 * inflow - 0.02 * outflow))[:-1]
+    leak = random.normal(0, drift, 200).cumsum()
+    level = np.append(0, np.cumsum(0.1 * inflow - 0.02 * outflow - leak))[:-1]
     found = fitted({"inflow": inflow, "outflow": outflow, "y": random.normal(level, 0.03)})
     shapes = found.agents["unit"].responses[0].shapes.values()
     assert [shape.ramps.any() for shape in shapes] == [True, True]
