@@ -16,7 +16,7 @@ BLUE, GREY = "#1f5fa8", "#9aa5b1"
 
 
 def verdict_on(findings: Sequence[Finding]) -> Verdict:
-    """Each remedy is followed by the gravest findings that call for it."""
+    """Each remedy follows the gravest findings that call for it."""
     reasons: dict[str, list[str]] = {}
     for each in sorted(dict.fromkeys(findings), key=lambda each: -each.uncertainty):
         if each.remedy:
@@ -30,8 +30,9 @@ def verdict_on(findings: Sequence[Finding]) -> Verdict:
     for remedy, texts in reasons.items():
         more = len(texts) - MOST_REASONS
         rest = f" The warnings have {more} more of this kind." if more > 0 else ""
-        why = " ".join(f"{each}." for each in texts[:MOST_REASONS])
-        lines += [f"What to do: {remedy}", f"Why: {why}{rest}"]
+        lines += [f"Why: {each}." for each in texts[:MOST_REASONS]]
+        lines[-1] += rest
+        lines.append(f"What to do: {remedy}")
     return Verdict(False, "Do not rely on these models yet: the logs leave parts in doubt.", lines)
 
 
