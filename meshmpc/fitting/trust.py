@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.fitting.stretches import Segment, noise_of
+from meshmpc.fitting.readings import noise_of
+from meshmpc.fitting.stretches import Segment
 from meshmpc.mpc.arrays import Array
 
 TOGETHER = 0.03  # an input's own motion, as a share of all of it, below which it has none
 FITTED_SHARE = 2 / 3  # of each segment, where the rest is held out to judge the model
 ENOUGH = 12  # times the slowest response's time, for some of the log to be held out
+TRIFLE = 0.01  # of an output's variance
 LEAST_INDEPENDENT = 100
 FEEDBACK = 5.0  # standard errors
 
@@ -21,11 +23,16 @@ class StepResponse(NamedTuple):
     values: Array
     spread: Array  # one standard deviation
 
+    def size(self, until: float) -> float:
+        return float(np.abs(self.values[self.times <= until]).max())
+
+    def deviation(self, until: float) -> float:
+        return float(self.spread[self.times <= until].max())
+
     def uncertainty(self, horizon: int) -> float:
-        """The spread over the size, within the horizon or over all its time."""
-        parts = self.times <= horizon, self.times >= 0
-        sizes = [(self.spread[each].max(), np.abs(self.values[each]).max()) for each in parts]
-        return float(max((spread / size for spread, size in sizes if size), default=0))
+        """The deviation over the size, within the horizon or over all its time."""
+        ends = [until for until in (horizon, np.inf) if self.size(until)]
+        return max((self.deviation(until) / self.size(until) for until in ends), default=0)
 
 
 class OutputFit(NamedTuple):
@@ -52,6 +59,23 @@ class OutputFit(NamedTuple):
         spread = rms([each - each.mean() for each in self.measured])
         return 1 - (max(self.rmse, rms(self.errors)) / spread) ** 2 if spread else 0.0
 
+    @property
+    def drifts(self) -> bool:
+        """Whether the errors are mostly slow, and are more than a trifle beside the readings."""
+        errors = np.concatenate(self.errors)
+        return bool(errors.std() > 2 * noise_of(errors) and self.explained < 1 - TRIFLE)
+
+    def changes_explained(self, horizon: int) -> float:
+        """The share of the variance of the readings' changes over half a horizon."""
+        apart = self._rows_apart(horizon / 2)
+        errors = rms([each[apart:] - each[:-apart] for each in self.errors])
+        changes = rms([each[apart:] - each[:-apart] for each in self.measured])
+        return 1 - (errors / changes) ** 2 if changes else 0.0
+
+    def _rows_apart(self, steps: float) -> int:
+        times = max(self.times, key=len)
+        return int(np.clip(times.searchsorted(times[0] + steps), 1, len(times) - 1))
+
     def noises(self, horizon: int) -> tuple[float, float]:
         """The sensor's noise, and the bias's drift in a step, as the estimator takes them.
 
@@ -59,7 +83,7 @@ class OutputFit(NamedTuple):
         """
         errors, times = np.concatenate(self.errors), max(self.times, key=len)
         sensor = max(noise_of(errors), 1e-3 * float(np.concatenate(self.measured).std()), 1e-12)
-        apart = int(np.clip(times.searchsorted(times[0] + horizon / 2), 1, len(times) - 1))
+        apart = self._rows_apart(horizon / 2)
         wander = np.mean((errors[apart:] - errors[:-apart]) ** 2) - 2 * sensor**2
         return sensor, float(np.sqrt(max(wander / (times[apart] - times[0] or 1), sensor**2)))
 
@@ -109,10 +133,10 @@ def _surprises(values: Array, order: int = 4) -> Array:
     return np.asarray(now - before @ np.linalg.lstsq(before, now)[0])
 
 
-def slopes(function: Callable[[Array], Array], at: Array, steps: Array) -> Array:
+def slopes(function: Callable[[Array], Array], at: Array, steps: Array | float) -> Array:
     """A column for each entry, by forward differences."""
     value = function(at)
-    columns = [(function(at + move) - value) / move.sum() for move in np.diag(steps)]
+    columns = [(function(at + move) - value) / move.sum() for move in steps * np.eye(len(at))]
     return np.column_stack([np.zeros((len(value), 0)), *columns])
 
 
