@@ -53,8 +53,25 @@ class LogReader:
                 table.path, f"the column {table.names[taken[empty]]} has no plain number"
             )
         self.warnings += table.warnings
-        values = {source: numbers[:, taken.index(column)] for source, column in found.items()}
+        values = {
+            source: self._in_range(table, column, source, numbers[:, taken.index(column)])
+            for source, column in found.items()
+        }
         return list(self._stretches(table, values, taken))
+
+    def _in_range(self, table: Table, column: int, source: Source, values: Array) -> Array:
+        """A reading outside its signal's range is missing, as it is in control."""
+        lowest, highest = self.network.signals[source.agent].valid(source.kind)[:, source.number]
+        outside = (values < lowest) | (values > highest)
+        cause = f"outside its range of {lowest:g} to {highest:g}"
+        if (outside | np.isnan(values)).all():
+            raise InputError(table.path, f"every reading of {table.names[column]} is {cause}")
+        if outside.any():
+            self.warnings.append(
+                f"{table.path}: {table.names[column]} is {cause} in {outside.sum()} of its rows, "
+                "which are left out"
+            )
+        return np.where(outside, np.nan, values)
 
     @cached_property
     def _signals(self) -> dict[Source, Signal]:

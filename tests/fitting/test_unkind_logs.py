@@ -7,6 +7,7 @@ from experiments import switching
 from scipy.linalg import toeplitz
 from scipy.signal import lfilter
 
+from meshmpc.errors import InputError
 from meshmpc.figures.fitted import verdict_on
 from meshmpc.fitting.agents import NetworkFit
 from meshmpc.fitting.drift import Drift, Whitener
@@ -150,3 +151,14 @@ def test_a_shared_limit_allows_no_response_that_depends_on_does_not():
     agents = {name: {"inputs": ["u"], "outputs": ["y"]} for name in "ab"}
     found = fitted(columns, agents, shared_limits=[{"inputs": {"a": 1, "b": 1}, "upper": 5}])
     assert [step.source for step in found.agents["a"].outputs[0].steps] == ["u"]
+
+
+def test_readings_outside_their_range_are_left_out_however_many_there_are():
+    random = np.random.default_rng(0)
+    u = switching(random, 200, 10)
+    y = 2 * lagged(u, 4) + random.normal(0, 0.02, 200)
+    y[60:130] = random.normal(-999, 1, 70)
+    agents = {"unit": {"inputs": ["u"], "outputs": [{"name": "y", "range": [-10, 10]}]}}
+    assert at_the_horizon(fitted({"u": u, "y": y}, agents))[0] == pytest.approx(2, rel=0.02)
+    with pytest.raises(InputError, match="every reading of y is outside its range of -10 to 10"):
+        fitted({"u": u, "y": y + 5000}, agents)
