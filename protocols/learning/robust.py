@@ -202,8 +202,8 @@ class RobustLearner:
         turn.role, turn.cut_at = following, 0
         turn.rescuing &= following is Role.EXPLORING
         standing, moves = referee.now, self._proposer.moves
-        if following is Role.EXPLORING:
-            self._follow_the_data()
+        if following is Role.EXPLORING:  # the model waits, as a closed loop cannot tell A from B
+            turn.in_use = self._proposer.backed_off(turn.proposal)
         elif following is Role.CHALLENGER:
             challenger = moves.between(standing.champion, turn.proposal, standing.trust)
             turn.in_use = self._admissible(challenger)

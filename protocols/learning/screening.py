@@ -94,12 +94,14 @@ class Screen:
     ) -> tuple[bool, bool]:
         problem, x = self._problem, self._problem.layout.x
         was_wild = before == self._wild
-        if not problem.filter:  # the agent took the wild reading for its state
+        if was_wild.any():  # the agent took that reading for its state
             stage[x] = np.where(was_wild, self._predicted, stage[x])
         level = problem.outputs.dot(stage)
         stage[x] = self._predicted = transition.dot(stage)
         expected = problem.outputs.dot(stage)
-        noise = ROUNDING * np.abs(level) if len(self._gate.sizes) >= BLOCK else np.inf
+        # A filter has a gate of its own. Without one, the first steps must show what is usual.
+        judges = not problem.filter and len(self._gate.sizes) >= BLOCK
+        noise = ROUNDING * np.abs(level) if judges else np.inf
         self._gate, wild = self._gate._replace(last=level).judged(after, expected, noise)
         self._wild = np.where(wild, after, np.nan)
         stated = problem.filter.sensor if problem.filter else 0.0

@@ -5,7 +5,8 @@ from networks import like_agents, random_network
 
 import meshmpc
 from meshmpc.protocols.consensus import AverageConsensus, TreeSum
-from meshmpc.protocols.learning.second_order import LONGEST, PRIOR, gauss_newton
+from meshmpc.protocols.learning.outliers import step_weights
+from meshmpc.protocols.learning.second_order import PRIOR, gauss_newton
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,22 @@ def test_gauss_newton_equals_its_centralised_form(noise):
 
     found = np.concatenate([step for step, _ in on_each(places, work)])
     G, errors = np.delete(np.hstack(gradients), 5, 0), np.delete(shares.sum(axis=0), 5)
+    deviations = errors - np.median(errors)
+    errors = np.median(errors) + deviations * step_weights(deviations[:, None], 0)[0] ** 0.5
     G, damping = G - G.mean(axis=0), errors.var() / PRIOR**2
     step = np.linalg.solve(G.T @ G + damping * np.eye(15), G.T @ errors)
-    assert (np.linalg.norm(step) / 2 > LONGEST) == (noise < 1)
-    np.testing.assert_allclose(found, step * min(1, 2 * LONGEST / np.linalg.norm(step)), atol=1e-10)
+    assert (np.linalg.norm(step) / 2 > PRIOR) == (noise < 1)
+    np.testing.assert_allclose(found, step * min(1, 2 * PRIOR / np.linalg.norm(step)), atol=1e-10)
+
+
+def test_one_wild_td_error_hardly_moves_the_step():
+    places = meshmpc.load(random_network(2, 1)).places
+    rng = np.random.default_rng(3)
+    gradients = rng.normal(size=(100, 3))
+    errors = gradients @ [0.1, -0.2, 0.1] + 0.1 * rng.normal(size=100)
+
+    def step(shares):
+        work = lambda links, place: gauss_newton(TreeSum(links, place), shares, gradients, 1)  # noqa: E731
+        return on_each(places, work)[0][0]
+
+    np.testing.assert_allclose(step(np.append(1e9, errors[1:])), step(errors), atol=0.02)
