@@ -109,7 +109,8 @@ def test_a_solve_is_interrupted_in_the_middle_of_a_solvers_call(tmp_path):
     agent = {"model": {"A": 0.9, "B": 0.5}, "cost": {"Q": 1, "R": 1}, "limits": {"coupled": limits}}
     file = written({"horizon": 1000, "agents": {"a": agent}}, tmp_path)
     with started(*MESHMPC, "solve", file, "--state", '{"a": 1}', "--runtime", "local") as process:
-        wait_for(lambda: psutil.Process(process.pid).cpu_times().user > 5)
+        # On some machines most of this solve is system time, spent on fresh memory.
+        wait_for(lambda: sum(psutil.Process(process.pid).cpu_times()[:2]) > 5)
         process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 1
         assert "interrupted" in process.log()
