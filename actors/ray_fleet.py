@@ -215,7 +215,8 @@ class RayFleet(Fleet):
                 )
         except (TimeoutError, HostLostError) as error:
             self._nodes.suspect(node)
-            raise HostLostError(f"an actor did not start: {error or 'it took too long'}") from error
+            cause = str(error) or "it took too long"
+            raise HostLostError(f"an actor did not start: {cause}") from error
         self.processes[host] = about["process"]
         if about["release"] != release():
             raise HostLostError(f"the node {about['process'][1]} has another release of meshmpc")
