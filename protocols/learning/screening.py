@@ -48,9 +48,8 @@ class Stillness:
         overdue = np.abs(self.owed).min(axis=0) > np.fmax(2 * self.resolution, rounding + noise)
         frozen = repeats & ((self.frozen > 0) | (overdue & ~settled))
         surprise = np.nan_to_num(move - expected_move - self.bias)
-        flawed = frozen | (
-            self.frozen > 0
-        )  # the step in which it thaws begins with a false reading
+        # The step in which a sensor thaws begins with a false reading.
+        flawed = frozen | (self.frozen > 0)
         self.bias, self.frozen = self.bias + ~flawed * surprise / BLOCK, frozen * 1.0
         return np.asarray(flawed)
 
@@ -99,11 +98,12 @@ class Screen:
         level = problem.outputs.dot(stage)
         stage[x] = self._predicted = transition.dot(stage)
         expected = problem.outputs.dot(stage)
-        # A filter has a gate of its own. Without one, the first steps must show what is usual.
-        judges = not problem.filter and len(self._gate.sizes) >= BLOCK
-        noise = ROUNDING * np.abs(level) if judges else np.inf
+        stated = problem.filter.sensor if problem.filter else 0.0
+        frozen = bool(self._stillness.found(before, after, expected - level, stated).any())
+        if problem.filter:  # it has a gate of its own
+            return False, frozen
+        # The first steps must show what is usual.
+        noise = ROUNDING * np.abs(level) if len(self._gate.sizes) >= BLOCK else np.inf
         self._gate, wild = self._gate._replace(last=level).judged(after, expected, noise)
         self._wild = np.where(wild, after, np.nan)
-        stated = problem.filter.sensor if problem.filter else 0.0
-        frozen = self._stillness.found(before, after, expected - level, stated)
-        return bool((wild | was_wild).any()), bool(frozen.any())
+        return bool((wild | was_wild).any()), frozen
