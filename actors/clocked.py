@@ -14,12 +14,12 @@ import numpy as np
 
 from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.io import Flag, OperatorCommands, PlantIo, View
 from meshmpc.plant.simulator import truth_of
-from meshmpc.plant.station import Flag, Orders, Station, View
-from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.stage_cost import StageCost
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.messages import UNKNOWN, Bulletin, News, Proposal
+from meshmpc.protocols.messages import UNKNOWN, FrameEncoder, Measurements, Proposal
 from meshmpc.protocols.safeguard import Safeguard
 from meshmpc.protocols.spec import start_up_seconds
 
@@ -34,7 +34,7 @@ class Start(NamedTuple):
     position: float  # the time now, in steps
     step: int  # the first to take
     version: int
-    orders: Orders
+    orders: OperatorCommands
     saved: dict[str, Any] | None = None
     staying: Collection[str] = ()  # the inputs of the new network, which are not made safe
 
@@ -52,12 +52,12 @@ class Clocked:
         """It serves these `agents`, by default all, and takes over from the side `before` it."""
         self.links, self._period, self._before = links, period, before
         self._agents = range(len(world.parts)) if agents is None else agents
-        self._station = Station(make_plant(), world, self._agents, period, start_up_seconds(period))
+        self._io = PlantIo(make_plant(), world, self._agents, period, start_up_seconds(period))
         self._safeguards = [Safeguard(world.parts[agent].inputs) for agent in self._agents]
         self._adopt(world)
         self._clock = asyncio.get_running_loop().time
         self._origin, self._step, self._version = 0.0, 0, 0
-        self._charged = self._tariff.nothing
+        self._charged = self._stage_cost.nothing
         self._next: tuple[int, World] | None = None
         self._ticks: deque[Tick] = deque(maxlen=10_000)
         self._end, self._ended = inf, asyncio.Event()  # the first step that is a successor's
@@ -70,11 +70,11 @@ class Clocked:
         return (self._clock() - self._origin) / self._period
 
     def snapshot(self) -> dict[str, Any]:
-        return self._station.snapshot()
+        return self._io.snapshot()
 
     async def opened(self) -> bool:
         """Wait a while for the link, unless the one before is down too. Says if there is one."""
-        ours, theirs = self._station.equipment, self._before and self._before._station.equipment
+        ours, theirs = self._io.equipment, self._before and self._before._io.equipment
         until = self._clock() + (OPENING_SECONDS if theirs and not theirs.link.fault else 0.5)
         while ours and ours.link.fault and self._clock() < until:
             await asyncio.sleep(0.02)
@@ -82,15 +82,15 @@ class Clocked:
 
     async def start(self, start: Start) -> None:
         self._origin, saved = self._clock() - start.position * self._period, start.saved or {}
-        self._step, self._version, self._station.orders = start.step, start.version, start.orders
+        self._step, self._version, self._io.orders = start.step, start.version, start.orders
         before, self._before = self._before, None
         if before and before.has_begun:
             seconds = (start.step - start.position) * self._period
             saved = joined([saved, await before.retire(start.step, seconds, start.staying)])
             self._step = max(self._step, before._step)
-            if (ours := self._station.equipment) and (theirs := before._station.equipment):
+            if (ours := self._io.equipment) and (theirs := before._io.equipment):
                 ours.link.readings.begin_with(theirs.link.readings)
-        self._station.restore(saved)
+        self._io.restore(saved)
         self._task, self.has_begun = asyncio.create_task(self._run()), True
 
     async def switch(self, version: int, world: World) -> int:
@@ -98,8 +98,8 @@ class Clocked:
         self._next = version, world
         return self._step + 1
 
-    async def obey(self, orders: Orders) -> None:
-        self._station.orders = replace(orders, paused=orders.paused or bool(self._winding_down))
+    async def obey(self, orders: OperatorCommands) -> None:
+        self._io.orders = replace(orders, paused=orders.paused or bool(self._winding_down))
 
     async def report(self, position: float | None = None) -> SideReport:
         """The clock is drawn toward a `position` that is given, so that sites stay in step."""
@@ -107,7 +107,7 @@ class Clocked:
             raise RuntimeError(f"the plant's loop has ended: {self._task.exception()!r}")
         if position is not None and abs(ahead := self.position - position) > SLACK:
             self._origin += np.sign(ahead) * SLEW * self._period
-        ticks, equipment = list(self._ticks), self._station.equipment
+        ticks, equipment = list(self._ticks), self._io.equipment
         self._ticks.clear()
         health = (equipment.health(), equipment.link.fault) if equipment else ((), None)
         return SideReport(ticks, self.snapshot(), self.position, *health)
@@ -125,8 +125,8 @@ class Clocked:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._ended.wait(), seconds)
         self._ended.set()
-        snapshot = self._station.snapshot(live=True) if self.has_begun else {}
-        self._station.let_go(staying)
+        snapshot = self._io.snapshot(live=True) if self.has_begun else {}
+        self._io.let_go(staying)
         self._wind_down()
         return snapshot
 
@@ -135,35 +135,35 @@ class Clocked:
             await self._winding_down
         if self._task:
             self._task.cancel()
-        if self._station.equipment:  # that may wait for the network, and a successor must not
-            await asyncio.to_thread(self._station.plant.close)
+        if self._io.equipment:  # that may wait for the network, and a successor must not
+            await asyncio.to_thread(self._io.plant.close)
         else:
-            self._station.plant.close()
+            self._io.plant.close()
 
     def _wind_down(self) -> "asyncio.Task[bool]":
         """Within the rate limits if there is time, else at once."""
 
         async def ramp() -> bool:
             until = self._clock() + RAMP_SECONDS - self._period
-            while self._station.steps_from_safe() and self._clock() < until:
+            while self._io.steps_from_safe() and self._clock() < until:
                 await asyncio.sleep(self._period / 2)
             if self._task:
                 self._task.cancel()
-            if self._station.steps_from_safe():
+            if self._io.steps_from_safe():
                 logging.getLogger("meshmpc").warning(
                     "the rate limits leave no time to reach the safe input, so it is sent at once"
                 )
-            return self._station.make_safe()
+            return self._io.make_safe()
 
-        self._station.orders = replace(self._station.orders, paused=True)
+        self._io.orders = replace(self._io.orders, paused=True)
         self._winding_down = self._winding_down or asyncio.create_task(ramp())
         return self._winding_down
 
     def _adopt(self, world: World) -> None:
-        self._world, self._tariff = world, Tariff(world)
-        self._station.adopt(world)
+        self._world, self._stage_cost = world, StageCost(world)
+        self._io.adopt(world)
         told = world.readings, world.inputs, world.told_inputs, world.told_columns
-        self._bulletin = Bulletin(*told, world.horizon, self._agents)
+        self._encoder = FrameEncoder(*told, world.horizon, self._agents)
         for safeguard, agent in zip(self._safeguards, self._agents, strict=True):
             safeguard.limits = world.parts[agent].inputs
 
@@ -184,32 +184,32 @@ class Clocked:
         if self._next:
             (self._version, world), self._next = self._next, None
             self._adopt(world)
-        station, step, began = self._station, self._step, time.perf_counter()
+        io, step, began = self._io, self._step, time.perf_counter()
         late = self._clock() >= deadline  # this process itself was held up
-        if late and station.equipment and self.position >= step + 1:
+        if late and io.equipment and self.position >= step + 1:
             return  # inputs that are made up for would reach the equipment all at once
-        view = station.observe(step)
-        truth, previous = truth_of(station.plant, view.readings, self._world), view.applied
+        view = io.observe(step)
+        truth, previous = truth_of(io.plant, view.readings, self._world), view.applied
         heard: list[bytes | None] = [None] * len(self._agents)
         if not (late or self._ended.is_set()):
             heard = await self._ask(view, deadline)
         wanted, missed, planless = self._take(heard)
         seconds = time.perf_counter() - began
-        proposed, flags, overrides = station.act(step, wanted, planless)
+        proposed, flags, overrides = io.act(step, wanted, planless)
         ignored = flags & (Flag.STUCK | Flag.REFUSED) > 0
-        inputs = np.where(ignored | np.isnan(previous), previous, station.actuators.applied)
-        self._charged = self._tariff.charge(truth, inputs, previous, view.scheduled[0])
+        inputs = np.where(ignored | np.isnan(previous), previous, io.actuators.applied)
+        self._charged = self._stage_cost.charge(truth, inputs, previous, view.scheduled[0])
         loads = view.scheduled[0, : self._world.disturbances[-1].stop]
-        planless &= not (station.orders.paused or station.orders.shadow)
+        planless &= not (io.orders.paused or io.orders.shadow)
         signals = view.readings, inputs, proposed, flags, loads
         if step < self._end:
             fallbacks = missed, planless, overrides
             self._ticks.append(Tick(step, seconds, *signals, *self._charged, *fallbacks))
 
     async def _ask(self, view: View, deadline: float) -> list[bytes | None]:
-        authority = self._station.authority
-        since = np.where(authority.informed, authority.since, UNKNOWN)
-        news = News(
+        modes = self._io.modes
+        since = np.where(modes.informed, modes.since, UNKNOWN)
+        news = Measurements(
             *self._charged,
             view.overruled,
             since,
@@ -219,7 +219,7 @@ class Clocked:
             view.scheduled,
         )
         self.links.begin(self._step)
-        self.links.post_all(self._bulletin.encode(self._version, news))
+        self.links.post_all(self._encoder.encode(self._version, news))
         return await self.links.gather(range(len(self._agents)), deadline)
 
     def _take(self, heard: Sequence[bytes | None]) -> tuple[Array, Mask, Mask]:
@@ -237,8 +237,8 @@ class Clocked:
             if len(rest := safeguard.rest(step)):
                 wanted[place] = rest[0]
             planless[agent] = width and not len(rest)
-        self._station.authority.engage(planned, converging | missed)
-        return wanted, missed, planless & self._station.authority.engaged
+        self._io.modes.engage(planned, converging | missed)
+        return wanted, missed, planless & self._io.modes.engaged
 
 
 def joined(snapshots: Sequence[dict[str, Any] | None]) -> dict[str, Any]:

@@ -7,20 +7,20 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.simulator import Simulator, truth_of
-from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.stage_cost import StageCost
 from meshmpc.plant.world import Plant, World
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.messages import Bulletin, News
+from meshmpc.protocols.messages import FrameEncoder, Measurements
 
 
 class Stepper:
     def __init__(self, links: Links, world: World, make_plant: Callable[[], Plant]) -> None:
         self.links, self.world, self.plant = links, world, make_plant()
-        self.applied, self._tariff = world.input_limits.initial, Tariff(world)
+        self.applied, self._stage_cost = world.input_limits.initial, StageCost(world)
         self._everyone = range(len(world.parts))
         told = world.readings, world.inputs, world.told_inputs, world.told_columns
-        self._bulletin = Bulletin(*told, world.horizon, self._everyone)
-        self._charged = self._tariff.nothing
+        self._encoder = FrameEncoder(*told, world.horizon, self._everyone)
+        self._charged = self._stage_cost.nothing
         self._in_control = np.zeros(len(world.parts), int), np.zeros(len(self.applied), bool)
         self._overruled = np.zeros(len(world.parts), bool)
 
@@ -36,7 +36,7 @@ class Stepper:
             wanted = np.frombuffer(b"".join(filter(None, await self.links.gather(self._everyone))))
             self.applied = self.world.allowed(wanted, previous, self.plant.step)
             self.plant.apply(self.applied)
-            self._charged = self._tariff.charge(truth, self.applied, previous, scheduled[0])
+            self._charged = self._stage_cost.charge(truth, self.applied, previous, scheduled[0])
             overrides = self.world.overrides(wanted, self.applied, previous)
             rows.append((truth, readings, self.applied, *self._charged, overrides))
         self._announce()
@@ -58,8 +58,8 @@ class Stepper:
     def _announce(self) -> tuple[Array, Array]:
         readings, disturbances = self.world.validated(*self.plant.measure())
         scheduled = self.world.scheduled(disturbances, self.plant.step)
-        news = News(
+        news = Measurements(
             *self._charged, self._overruled, *self._in_control, self.applied, readings, scheduled
         )
-        self.links.post_all(self._bulletin.encode(0, news))
+        self.links.post_all(self._encoder.encode(0, news))
         return readings, scheduled

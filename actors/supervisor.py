@@ -9,10 +9,10 @@ from typing import Any
 from meshmpc.actors.clocked import RAMP_SECONDS
 from meshmpc.actors.configuration import Configuration
 from meshmpc.actors.fleet import HostLostError, SupersededError
+from meshmpc.actors.handover import Handover
 from meshmpc.actors.placement import Members
-from meshmpc.actors.succession import Succession
 from meshmpc.actors.watcher import DOWN, Watcher
-from meshmpc.plant.station import Orders
+from meshmpc.plant.io import OperatorCommands
 
 log = logging.getLogger("meshmpc")
 
@@ -22,10 +22,10 @@ class Supervisor(Watcher):
         """Until cancelled. It starts the members, or takes over from those that it finds."""
         try:
             async with self._joining:
-                succession = Succession(self.fleet, self.fleet.next_epoch(), self.configuration)
-                await succession.prepare(20 * self.patience, lambda: asyncio.sleep(0))
+                handover = Handover(self.fleet, self.fleet.next_epoch(), self.configuration)
+                await handover.prepare(20 * self.patience, lambda: asyncio.sleep(0))
                 self._timing.set(*self.fleet.found or (self.plant_status.step,))
-                await self._succeed(succession, self._orders, None)
+                await self._succeed(handover, self._orders, None)
             self.fleet.leaves_running = self.fleet.is_detached
             await self._failure
         finally:
@@ -67,7 +67,7 @@ class Supervisor(Watcher):
         self,
         members: Members,
         configuration: Configuration,
-        decide: Callable[[], Awaitable[Orders]],
+        decide: Callable[[], Awaitable[OperatorCommands]],
         changed: Callable[[], None],
     ) -> int:
         """As `switch`, but to another network. `changed` is called between the two's reports."""
@@ -76,16 +76,16 @@ class Supervisor(Watcher):
             self._check_running(
                 [m for m in self.states if self.fleet.members.identity(m) in staying]
             )
-            succession = Succession(self.fleet, await self.fleet.extend(members), configuration)
+            handover = Handover(self.fleet, await self.fleet.extend(members), configuration)
             async with self._joining, self._ordering:
-                orders = await succession.prepare(5 * self.patience, decide)
-                return await self._succeed(succession, orders, changed)
+                orders = await handover.prepare(5 * self.patience, decide)
+                return await self._succeed(handover, orders, changed)
         except TimeoutError as error:
             raise HostLostError("an agent or a site does not answer") from error
         finally:
             await self.fleet.trim()
 
-    async def obey(self, orders: Callable[[], Orders]) -> list[str]:
+    async def obey(self, orders: Callable[[], OperatorCommands]) -> list[str]:
         """Returns the sides that have not heard. They do as soon as they can."""
         async with self._ordering:
             self._orders = orders()
@@ -97,14 +97,14 @@ class Supervisor(Watcher):
             raise HostLostError(f"{', '.join(self._names(down))} is not running")
 
     async def _succeed(
-        self, succession: Succession, orders: Orders, changed: Callable[[], None] | None
+        self, handover: Handover, orders: OperatorCommands, changed: Callable[[], None] | None
     ) -> int:
         """Nothing calls it off from here. A host that fails to follow is restarted."""
         self._polling.clear()
         await asyncio.gather(*self._polls, return_exceptions=True)
         running, status = bool(self.has_begun or self.fleet.found), self.plant_status
         step = self._timing.step_for_a_change() if running else status.step
-        await succession.hand_over(self._timing, step, orders, status.snapshot, self.patience)
+        await handover.hand_over(self._timing, step, orders, status.snapshot, self.patience)
         for side in self.fleet.members.sides if self.has_begun else ():
             if self.states[side] not in DOWN:
                 with contextlib.suppress(HostLostError):
@@ -112,9 +112,9 @@ class Supervisor(Watcher):
         before = {
             self.fleet.members.identity(m) for m, state in self.states.items() if state == "running"
         }
-        failed = await succession.promote(self.patience)
-        self.configuration, self._orders, self._estimates = succession.configuration, orders, {}
-        self._begin_watching(succession.epoch, before, failed)
+        failed = await handover.promote(self.patience)
+        self.configuration, self._orders, self._estimates = handover.configuration, orders, {}
+        self._begin_watching(handover.epoch, before, failed)
         if changed:
             changed()
         else:

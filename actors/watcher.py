@@ -11,7 +11,7 @@ from meshmpc.actors.clocked import DEADLINE, Start, joined
 from meshmpc.actors.configuration import Configuration, Timing
 from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, SupersededError
 from meshmpc.actors.ticks import Merger, SideReport, Tick
-from meshmpc.plant.station import Orders
+from meshmpc.plant.io import OperatorCommands
 from meshmpc.protocols.deployment import Report
 
 POLL_SECONDS, QUICKEST_POLL = 0.25, 0.05
@@ -44,7 +44,7 @@ class Watcher:
         fleet: Fleet,
         configuration: Configuration,
         plant_status: PlantStatus,
-        orders: Orders,
+        orders: OperatorCommands,
         monitor: Monitor,
     ) -> None:
         self.fleet, self.configuration, self.plant_status = fleet, configuration, plant_status

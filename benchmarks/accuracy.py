@@ -21,15 +21,15 @@ from meshmpc.protocols.planner import Planner
 def errors(name: str, steps: int, seed: int) -> tuple[float, ...]:
     """The largest error of any action, and of any gradient of Q as a share of its largest entry.
 
-    The agents solve as they do in training, warm starts and all. Beside them the same question goes
+    The agents solve as they do in training, warm starts and all. Beside them the same problem goes
     to one centralised solver.
     """
     centre, solve, found = Centre(), Planner._answer, {}
 
-    async def checked(self: Planner, question: Any, *rest: Any) -> Any:
-        answer = await solve(self, question, *rest)
+    async def checked(self: Planner, condition: Any, *rest: Any) -> Any:
+        answer = await solve(self, condition, *rest)
         self.solves = getattr(self, "solves", 0) + 1
-        exact = await centre.ask(self.place, self.qp.stages, question)
+        exact = await centre.ask(self.place, self.qp.stages, condition)
         plans = [*await as_action_values(self, self.plans([answer, exact]))]
         actions = [plan.trajectory[0, self.problem.layout.u] for plan in plans]
         slopes = [flatten(gradient(plan), self.problem.learned) for plan in plans]

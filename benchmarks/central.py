@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import meshmpc
 from meshmpc.central.program import CentralQp
-from meshmpc.mpc.local import Question
+from meshmpc.mpc.local import InitialCondition
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.solvers import Backend
 from meshmpc.mpc.stages import Stages
@@ -52,15 +52,15 @@ def centralised(scenario: meshmpc.Scenario, steps: int = 30) -> float:
     with patch.object(Backend, "solve", by_clarabel):
         for _ in range(steps):
             states, window = plant.states, plant.measure()[1]
-            by_name, questions = dict(zip(scenario.names, world.states, strict=True)), []
+            by_name, conditions = dict(zip(scenario.names, world.states, strict=True)), []
             for problem, d in zip(scenario.problems, world.disturbances, strict=True):
                 layout = problem.layout
                 known = np.zeros((problem.horizon + 1, layout.size))
                 known[:, layout.d], known[:, -1] = window[:, d], 1
                 for name, columns in {problem.name: layout.x, **layout.neighbours}.items():
                     known[0, columns] = states[by_name[name]]
-                questions.append(Question(known))
-            plans = program.solve(questions)
+                conditions.append(InitialCondition(known))
+            plans = program.solve(conditions)
             plant.apply(np.concatenate([p.trajectory[0, p.stages.problem.layout.u] for p in plans]))
     return float(np.median(times))
 

@@ -21,7 +21,7 @@ from meshmpc.mpc.ties import tie_break
 LAST_RESORT = "clarabel"
 
 
-class Question(NamedTuple):
+class InitialCondition(NamedTuple):
     """What one solve is given.
 
     `known` has a row for each stage, with the disturbances and the closing 1. Its first row also
@@ -45,18 +45,18 @@ class LocalQp:
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
         self.has_time = True  # for the last resort, which can take seconds
-        self._is_rescued = False  # the last resort solves, until the next question
+        self._is_rescued = False  # the last resort solves, until the next condition
         nothing: Array = np.zeros(0)
         self._given = self._base = self._linear = self._sides = nothing
         self._last = nothing, nothing, nothing  # the target, the variables and the shared entries
 
-    def pose(self, question: Question, penalty: Array) -> None:
+    def pose(self, condition: InitialCondition, penalty: Array) -> None:
         """Set all but the target. Only another penalty or tie-break sets the solver up anew."""
         structure, scaled, problem = self.structure, self._scaled, self.stages.problem
-        self._given = question.known.take(structure.given)
+        self._given = condition.known.take(structure.given)
         if not finite(self._given):
             raise SolveError("a state or a disturbance is not finite")
-        ties = tie_break(problem, question.known)
+        ties = tie_break(problem, condition.known)
         weights = ties.weights.ravel() if ties else np.zeros(0)
         fits = scaled and (penalty == scaled.penalty).all() and (weights == scaled.ties).all()
         if scaled is None or not fits or self._is_rescued:
@@ -66,10 +66,10 @@ class LocalQp:
         self._base, self._linear, rows = scaled.posed(self._given)
         if ties:
             self._add_slopes((ties.slopes - 2 * ties.weights * problem.inputs.safe).ravel())
-        if question.exploration is not None:
-            self._add_slopes(question.exploration)
+        if condition.exploration is not None:
+            self._add_slopes(condition.exploration)
         self._linear -= scaled.pull.dot(self._base)
-        self._sides = self._bounds(scaled, question)
+        self._sides = self._bounds(scaled, condition)
         self._sides[:, scaled.count :] -= rows
         try:
             scaled.solver.set_bounds(*self._sides)
@@ -125,21 +125,21 @@ class LocalQp:
         solver.set_bounds(*self._sides)
         return solver
 
-    def _bounds(self, scaled: ScaledQp, question: Question) -> Array:
-        """The QP's own, with what the question says of the inputs."""
+    def _bounds(self, scaled: ScaledQp, condition: InitialCondition) -> Array:
+        """The QP's own, with what the condition says of the inputs."""
         problem = self.stages.problem
         bounds, first = scaled.bounds.copy(), slice(problem.layout.inputs)
-        if question.action is not None:
-            bounds[:, first] = question.action / scaled.units[first]
+        if condition.action is not None:
+            bounds[:, first] = condition.action / scaled.units[first]
             bounds[:, scaled.settled] = OPEN
         elif problem.inputs.rated:
-            previous = question.known[0, problem.layout.u]
+            previous = condition.known[0, problem.layout.u]
             allowed = problem.inputs.clip(self.structure.bounds[:, first], previous)
             bounds[:, first] = allowed / scaled.units[first]
-        if question.held is not None:
-            places = np.flatnonzero(np.tile(question.held, problem.horizon))
-            values = np.tile(question.known[0, problem.layout.u], problem.horizon)[places]
+        if condition.held is not None:
+            places = np.flatnonzero(np.tile(condition.held, problem.horizon))
+            values = np.tile(condition.known[0, problem.layout.u], problem.horizon)[places]
             bounds[:, places] = values / scaled.units[places]
-            idle = np.isin(scaled.moving, self.structure.rows_of(question.held))
+            idle = np.isin(scaled.moving, self.structure.rows_of(condition.held))
             bounds[:, scaled.count + np.flatnonzero(idle)] = OPEN  # they may be broken already
         return bounds

@@ -139,7 +139,7 @@ class SharedLimits:
 
 
 @dataclass(frozen=True)
-class Loan:
+class CouplingVariables:
     """What one agent keeps copies of: states at stages 1..last_stage, and inputs at 0..N-1."""
 
     states: Indices
@@ -239,10 +239,12 @@ class Problem:
         sides = np.hstack([sides[:, limited], np.tile([shared.lower, shared.upper], horizon)])
         return sparse.vstack([moves[limited], sums], format="csr"), sides
 
-    def borrows(self, source: str) -> Loan:
+    def copies_of(self, source: str) -> CouplingVariables:
         """Which of another agent's signals this one needs."""
         places = self.layout.neighbours, self.layout.neighbour_inputs
         states, inputs = (each.get(source, slice(0)) for each in places)
         to_the_end = self.soft.rows[:, states].any() or source in self.layout.changes
         last = self.horizon - (not to_the_end)
-        return Loan(np.flatnonzero(self.used[states]), np.flatnonzero(self.used[inputs]), last)
+        return CouplingVariables(
+            np.flatnonzero(self.used[states]), np.flatnonzero(self.used[inputs]), last
+        )

@@ -1,6 +1,6 @@
 """The local QP for one penalty, as a solver sees it: variables, rows and cost all about one.
 
-With w the solver's variables, the trajectory is ``Z = span @ (w, given)``. So all that a question
+With w the solver's variables, the trajectory is ``Z = span @ (w, given)``. So all that a condition
 changes is linear in what is given, and one product poses it.
 """
 

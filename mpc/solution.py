@@ -17,7 +17,7 @@ class Solution(NamedTuple):
 
     qp: ScaledQp
     given: Array
-    prices: Array  # the slope of the agent's least cost in each shared entry
+    duals: Array  # the slope of the agent's least cost in each shared entry
     gap: Array  # from the shared entries' base to their target
     variables: Array
     multipliers: Array  # the solver's
@@ -56,7 +56,7 @@ def _trajectories(qp: ScaledQp, given: Array, gap: Array, variables: Array) -> A
 
 
 def _plans(
-    qp: ScaledQp, given: Array, prices: Array, gaps: Array, variables: Array, solved: Array
+    qp: ScaledQp, given: Array, duals: Array, gaps: Array, variables: Array, solved: Array
 ) -> Plan:
     """Every array has one row for each solution."""
     structure, stages, count = qp.structure, qp.stages, len(given)
@@ -71,6 +71,6 @@ def _plans(
 
     slopes = stages.cost_gradient(trajectories) + multipliers @ stages.problem.soft.rows
     shared = structure.shared + slopes[0].size * np.arange(count)[:, None]
-    slopes = slopes.ravel() - np.bincount(shared.ravel(), prices.ravel(), slopes.size)
+    slopes = slopes.ravel() - np.bincount(shared.ravel(), duals.ravel(), slopes.size)
     costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, structure.rows.shape[0] :])
     return Plan(stages, trajectories, costates, multipliers)

@@ -39,9 +39,9 @@ class Structure:
 
         # A neighbour's signals are placed at every stage as they were measured. Its copies are
         # then deviations from those, and stay small wherever the signals' origin is.
-        borrowed = np.setdiff1d(np.arange(layout.states, layout.u.start), changes)
+        copied = np.setdiff1d(np.arange(layout.states, layout.u.start), changes)
         source = np.full(entries.shape, -1)  # the entry of Z that gives each entry its value
-        source[0, layout.x], source[:, borrowed] = entries[0, layout.x], borrowed
+        source[0, layout.x], source[:, copied] = entries[0, layout.x], copied
         source[:, layout.d.start : -1], source[:, -1] = (
             entries[:, layout.d.start : -1],
             entries[0, -1],

@@ -17,7 +17,7 @@ from meshmpc.protocols.messages import UNKNOWN, Observation
 
 class Estimate(NamedTuple):
     step: int
-    known: Array  # as in `Question`; the neighbours' states are the expected ones, or NaN
+    known: Array  # as in `InitialCondition`; the neighbours' states are the expected ones, or NaN
     previous_input: Array
     measured: bool  # no prediction has had to stand in for a measurement, or not for long
     # A first estimate depends on what the neighbours have yet to tell. This writes it anew.

@@ -63,7 +63,7 @@ class Proposal(NamedTuple):
         return cls(bool(converging.item()), numbers.reshape(-1 if width else 0, width))
 
 
-class News(NamedTuple):
+class Measurements(NamedTuple):
     """The fields of all agents' observations, end to end."""
 
     costs: Array
@@ -76,7 +76,7 @@ class News(NamedTuple):
     scheduled: Array
 
 
-class Bulletin:
+class FrameEncoder:
     """Encodes each `served` agent's `Observation` at once, from the whole network's signals."""
 
     def __init__(
@@ -102,6 +102,6 @@ class Bulletin:
         ends = accumulate((8 * len(own) for own in each), initial=0)
         self._cuts = [slice(*pair) for pair in pairwise(ends)]
 
-    def encode(self, version: int, news: News) -> list[bytes]:
+    def encode(self, version: int, news: Measurements) -> list[bytes]:
         raw = np.concatenate([[version], *news], axis=None)[self._order].tobytes()
         return [raw[cut] for cut in self._cuts]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask, finite
-from meshmpc.mpc.local import LocalQp, Question
+from meshmpc.mpc.local import InitialCondition, LocalQp
 from meshmpc.mpc.parameters import Parameters, without_tracking
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
@@ -25,11 +25,13 @@ from meshmpc.protocols.links import Links
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place
 
+STORED = ("values", "prices", "factors")  # the keys of a `Consensus` in a checkpoint
 
-class Answer(NamedTuple):
+
+class StepSolution(NamedTuple):
     """`Planner.plans` works out the whole plan, when there is time."""
 
-    known: Array  # as in `Question`, with what the neighbours have told
+    known: Array  # as in `InitialCondition`, with what the neighbours have told
     outcome: Outcome
     solution: Solution | Plan | None = None  # None if the local solve failed
     lost: bool = False  # a neighbour's messages had to be made up for
@@ -87,7 +89,7 @@ class Planner:
         stop: Stop,
         exploration: Array | None = None,
         action: Array | None = None,
-    ) -> Answer:
+    ) -> StepSolution:
         """V, or Q if an action is given."""
         for _ in range(min(estimate.step - self.step, self.problem.horizon)):
             self.consensus = self.consensus.shifted(
@@ -97,19 +99,22 @@ class Planner:
         known, start = await self._greet(estimate.known, stop)
         if estimate.restart:
             estimate.restart(known)
-        return await self._answer(Question(known, action, exploration, self.held), start, stop)
+        return await self._answer(
+            InitialCondition(known, action, exploration, self.held), start, stop
+        )
 
-    def plans(self, answers: Sequence[Answer]) -> Plan:
+    def plans(self, answers: Sequence[StepSolution]) -> Plan:
         """A stack of them, for answers under the present parameters."""
         return plans(self.qp.stages, [answer.solution for answer in answers])
 
     def snapshot(self) -> dict[str, Any]:
-        return {"consensus": self.consensus._asdict(), "step": self.step}
+        return {"consensus": dict(zip(STORED, self.consensus, strict=True)), "step": self.step}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """A checkpoint of format 1 has a warm start in other terms, and its run starts cold."""
         if "consensus" in saved:
-            self.consensus, self.step = Consensus(**saved["consensus"]), saved["step"]
+            self.consensus = Consensus(*(saved["consensus"][key] for key in STORED))
+            self.step = saved["step"]
 
     def take_over(self, other: "Planner") -> None:
         """The same agent's warm start, on each edge that still shares the same entries."""
@@ -124,10 +129,10 @@ class Planner:
             for each, edge in zip(self.place.neighbours, self.sharing.edges, strict=True)
         }
 
-    async def _answer(self, question: Question, start: Start, stop: Stop) -> Answer:
-        found = await run(self.qp, question, self.sharing, self.links, start, stop)
+    async def _answer(self, condition: InitialCondition, start: Start, stop: Stop) -> StepSolution:
+        found = await run(self.qp, condition, self.sharing, self.links, start, stop)
         self.consensus = found.consensus
-        return Answer(question.known, found.outcome, found.solution, found.lost)
+        return StepSolution(condition.known, found.outcome, found.solution, found.lost)
 
     async def _greet(self, expected: Array, stop: Stop) -> tuple[Array, Start]:
         """The first round: the present value of each lent signal, and our offer for the penalty.
@@ -136,10 +141,10 @@ class Planner:
         """
         links, sharing, known = self.links, self.sharing, expected.copy()
         offer = self._offer_for(known)
-        for peer, (columns, edge) in enumerate(zip(sharing.lent, sharing.edges, strict=True)):
+        for peer, (columns, edge) in enumerate(zip(sharing.owned, sharing.edges, strict=True)):
             links.post(peer, known[0].take(columns).tobytes() + offer.rows[edge].tobytes())
         heard, absent = await links.listen_until(stop.greeting), []
-        for peer, (columns, edge) in enumerate(zip(sharing.borrowed, sharing.edges, strict=True)):
+        for peer, (columns, edge) in enumerate(zip(sharing.copied, sharing.edges, strict=True)):
             payload, count, rows = heard[peer], len(columns), self._their_rows[edge]
             whole = payload is not None and len(payload) == 8 * (count + rows.size)
             if whole and finite(numbers := np.frombuffer(payload or b"")):

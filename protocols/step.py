@@ -6,7 +6,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.estimator import Estimator
 from meshmpc.protocols.messages import Observation
-from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.planner import Planner, StepSolution
 from meshmpc.protocols.safeguard import Safeguard
 
 # Why an input can be other than the optimal one.
@@ -15,7 +15,7 @@ FAULTS = ("unconverged", "measurement", "neighbour", "solver")
 
 class Decision(NamedTuple):
     input: Array
-    answer: Answer
+    answer: StepSolution
     measured: bool
     wild: tuple[int, ...] = ()  # as in `Estimate`
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from meshmpc.mpc.problem import Loan
+from meshmpc.mpc.problem import CouplingVariables
 
 
 @dataclass(frozen=True)
@@ -10,8 +10,8 @@ class Neighbour:
     name: str
     index: int
     degree: int
-    borrowed: Loan  # its signals, of which we keep a copy
-    lent: Loan  # our signals, of which it keeps a copy
+    copied: CouplingVariables  # its signals, of which we keep a copy
+    owned: CouplingVariables  # our signals, of which it keeps a copy
 
 
 @dataclass(frozen=True)

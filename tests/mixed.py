@@ -98,9 +98,9 @@ def _subsystem(rng, weight, steps, priced, may_be_passive):
         A = np.triu(A.clip(-0.9, 0.9))
         A[0, 0] = 1
     prices_alone = priced and rng.random() < 0.7
-    tariff = weight() * (rng.uniform(0.2, 1, m) + rng.uniform(-0.5, 0.5, (steps, m)))
+    stage_cost = weight() * (rng.uniform(0.2, 1, m) + rng.uniform(-0.5, 0.5, (steps, m)))
     if rng.random() < 0.5:  # a price that holds for several steps makes many plans equal
-        tariff = tariff[np.arange(steps) // 4 * 4]
+        stage_cost = stage_cost[np.arange(steps) // 4 * 4]
     moves = not prices_alone and rng.random() < 0.3
     Q = weight(n) * (rng.random(n) < (0.2 if prices_alone else 0.8))
     return Subsystem(
@@ -111,7 +111,7 @@ def _subsystem(rng, weight, steps, priced, may_be_passive):
         terminal=Q * rng.choice([0, 3]),
         R=weight(m) * (not prices_alone and not (moves and rng.random() < 0.5)),
         move=weight(m) * moves,
-        prices=tariff * priced,
+        prices=stage_cost * priced,
         loads=0.1 * rng.normal(size=(steps, n)) * (rng.random() < 0.5),
         lower=rng.choice([-1.0, 0.0], m),
         rate=np.where(rng.random() < 0.25, rng.uniform(0.2, 0.8, m), np.inf),

@@ -9,7 +9,7 @@ from in_memory import Network, run
 
 import meshmpc
 from meshmpc.actors.clocked import Clocked, Start
-from meshmpc.plant.station import Orders
+from meshmpc.plant.io import OperatorCommands
 from meshmpc.protocols.deployment import DeployedAgent
 from meshmpc.protocols.learning.experience import BLOCK
 from meshmpc.service.settings import Settings
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
     flawed: np.ndarray  # by step: whether any agent found a flaw in it
 
 
-def learned_online(scenario, plant, steps, orders=lambda step: Orders()):
+def learned_online(scenario, plant, steps, orders=lambda step: OperatorCommands()):
     """Learning begins at step `BLOCK`. After it has stopped, the last good policy goes on."""
     scenario = meshmpc.load(scenario)
     specs = Settings().specs(scenario, 1.0, 0)
@@ -33,7 +33,7 @@ def learned_online(scenario, plant, steps, orders=lambda step: Orders()):
         side = Clocked(network.plant, scenario.world, plant, 1.0)
         for agent, spec in zip(agents, specs, strict=True):
             await agent.set_learner(spec, None)
-        await side.start(Start(0, 0, 1, Orders()))
+        await side.start(Start(0, 0, 1, OperatorCommands()))
         policies, flawed, stopped, ticks = [], [False] * BLOCK, None, []
         for first in range(BLOCK, steps, BLOCK):
             await side.obey(orders(first))

@@ -1,10 +1,10 @@
-"""Agents that hand their questions to one centralised solver, in place of ADMM."""
+"""Agents that hand their conditions to one centralised solver, in place of ADMM."""
 
 import asyncio
 
 from meshmpc.central.program import CentralQp
 from meshmpc.mpc.arrays import SolveError
-from meshmpc.mpc.local import Question
+from meshmpc.mpc.local import InitialCondition
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.stages import Stages
@@ -12,7 +12,7 @@ from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.admm.run import Start
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.links import Links
-from meshmpc.protocols.planner import Answer, Planner
+from meshmpc.protocols.planner import Planner, StepSolution
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place
 
@@ -21,7 +21,7 @@ class Centre:
     """Solves once every agent has asked. All agents must be in one event loop."""
 
     def __init__(self) -> None:
-        self._asked: dict[int, tuple[Stages, Question, asyncio.Future[Answer]]] = {}
+        self._asked: dict[int, tuple[Stages, InitialCondition, asyncio.Future[StepSolution]]] = {}
         self._stages: tuple[Stages, ...] = ()
 
     def planner(
@@ -31,29 +31,31 @@ class Centre:
         planner.centre = self
         return planner
 
-    async def ask(self, place: Place, stages: Stages, question: Question) -> Answer:
-        answer: asyncio.Future[Answer] = asyncio.get_running_loop().create_future()
-        self._asked[place.index] = stages, question, answer
+    async def ask(self, place: Place, stages: Stages, condition: InitialCondition) -> StepSolution:
+        answer: asyncio.Future[StepSolution] = asyncio.get_running_loop().create_future()
+        self._asked[place.index] = stages, condition, answer
         if len(self._asked) == place.agents:
             asked = [self._asked.pop(index) for index in range(place.agents)]
-            everyone, questions, waiting = zip(*asked, strict=True)
+            everyone, conditions, waiting = zip(*asked, strict=True)
             if everyone != self._stages:
                 self._stages, self._program = everyone, CentralQp(everyone)
             try:
-                answers = [*map(_answer, questions, self._program.solve(questions))]
+                answers = [*map(_answer, conditions, self._program.solve(conditions))]
             except SolveError:
-                answers = [Answer(each.known, Outcome(False, 0, Evidence())) for each in questions]
+                answers = [
+                    StepSolution(each.known, Outcome(False, 0, Evidence())) for each in conditions
+                ]
             for future, result in zip(waiting, answers, strict=True):
                 future.set_result(result)
         return await answer
 
 
-def _answer(question: Question, plan: Plan) -> Answer:
-    return Answer(question.known, Outcome(True, 0, Evidence(0, 0, 0)), plan)
+def _answer(condition: InitialCondition, plan: Plan) -> StepSolution:
+    return StepSolution(condition.known, Outcome(True, 0, Evidence(0, 0, 0)), plan)
 
 
 class _CentralPlanner(Planner):
     centre: Centre
 
-    async def _answer(self, question: Question, start: Start, stop: Stop) -> Answer:
-        return await self.centre.ask(self.place, self.qp.stages, question)
+    async def _answer(self, condition: InitialCondition, start: Start, stop: Stop) -> StepSolution:
+        return await self.centre.ask(self.place, self.qp.stages, condition)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
-from meshmpc.mpc.local import Question
+from meshmpc.mpc.local import InitialCondition
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.mpc.solvers import Backend, Program
@@ -60,28 +60,28 @@ class CentralQp:
         self._blocks = [_rows(each) for each in stages]
         self._rows = sparse.block_diag(self._blocks, "csr")
 
-    def solve(self, questions: Sequence[Question]) -> list[Plan]:
-        """V, or Q if every question has an action. Multipliers at a kink are the chosen ones."""
-        known = np.concatenate([question.known.ravel() for question in questions])
+    def solve(self, conditions: Sequence[InitialCondition]) -> list[Plan]:
+        """V, or Q if every condition has an action. Multipliers at a kink are the chosen ones."""
+        known = np.concatenate([condition.known.ravel() for condition in conditions])
         known = self._completion @ (known * self._is_known)
         linear = self._place.T @ (self._weights @ known)
         lower, upper = np.full((2, len(linear)), [[-np.inf], [np.inf]])
         settled, row_data, curvatures = [], [], np.zeros(len(linear))
-        for each, question, inputs, scales in zip(
-            self._stages, questions, self._inputs, self._scales, strict=True
+        for each, condition, inputs, scales in zip(
+            self._stages, conditions, self._inputs, self._scales, strict=True
         ):
-            limits, previous = each.problem.inputs, question.known[0, each.problem.layout.u]
+            limits, previous = each.problem.inputs, condition.known[0, each.problem.layout.u]
             lower[inputs], upper[inputs] = limits.lower, limits.upper
             lower[inputs[0]] = limits.clip(limits.lower, previous)
             upper[inputs[0]] = limits.clip(limits.upper, previous)
-            if question.action is not None:
-                lower[inputs[0]] = upper[inputs[0]] = question.action
-            if question.exploration is not None:
-                linear[inputs[0]] += question.exploration * scales.input
-            if ties := tie_break(each.problem, question.known):
+            if condition.action is not None:
+                lower[inputs[0]] = upper[inputs[0]] = condition.action
+            if condition.exploration is not None:
+                linear[inputs[0]] += condition.exploration * scales.input
+            if ties := tie_break(each.problem, condition.known):
                 curvatures[inputs] = 2 * ties.weights * scales.input**2
                 linear[inputs] += (ties.slopes - 2 * ties.weights * limits.safe) * scales.input
-            settled.append(settled_by_action(each.problem) & (question.action is not None))
+            settled.append(settled_by_action(each.problem) & (condition.action is not None))
             row_data.append(_row_data(each, settled[-1], self._hard[each]))
         row_lower, row_upper, prices = np.hstack(row_data)
         offsets, rows = self._rows @ known, self._rows @ self._place
@@ -107,10 +107,10 @@ class CentralQp:
         duals = np.zeros(len(prices))
         solver = solved(duals)
         flat = self._place @ solver.primal[: len(linear)] + known
-        ends = np.cumsum([question.known.size for question in questions])[:-1]
+        ends = np.cumsum([condition.known.size for condition in conditions])[:-1]
         trajectories = [
-            part.reshape(question.known.shape)
-            for part, question in zip(np.split(flat, ends), questions, strict=True)
+            part.reshape(condition.known.shape)
+            for part, condition in zip(np.split(flat, ends), conditions, strict=True)
         ]
         by_agent = np.split(duals, np.cumsum([block.shape[0] for block in self._blocks])[:-1])
         for each, z, fixed, scales, own in zip(

@@ -11,7 +11,7 @@ from meshmpc.files.names import plain
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.stage_cost import StageCost
 from meshmpc.plant.world import World
 
 Environment = gymnasium.Env[Any, Any]
@@ -21,7 +21,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
     """A scenario's simulator. The reward is the network's cost, negated."""
 
     def __init__(self, world: World, episode_steps: int) -> None:
-        self._world, self._tariff, self._episode_steps = world, Tariff(world), episode_steps
+        self._world, self._stage_cost, self._episode_steps = world, StageCost(world), episode_steps
         limits, size = world.input_limits, world.readings[-1].stop + world.disturbances[-1].stop
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64)
         self.action_space = gymnasium.spaces.Box(limits.lower, limits.upper, dtype=np.float64)
@@ -49,7 +49,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
             self._applied,
         )
         self._applied = self._world.allowed(action, previous, self._plant.step)
-        costs, violated = self._tariff.charge(
+        costs, violated = self._stage_cost.charge(
             self._plant.truth, self._applied, previous, scheduled[0]
         )
         self._plant.apply(self._applied)

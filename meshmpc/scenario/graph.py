@@ -38,8 +38,8 @@ def places_of(problems: Sequence[Problem]) -> list[Place]:
 
     def neighbour(own: Problem, j: int) -> Neighbour:
         other = problems[j]
-        loans = own.borrows(other.name), other.borrows(own.name)
-        return Neighbour(other.name, j, len(graph[j]), *loans)
+        coupling = own.copies_of(other.name), other.copies_of(own.name)
+        return Neighbour(other.name, j, len(graph[j]), *coupling)
 
     return [
         Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), *island[i])

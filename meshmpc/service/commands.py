@@ -6,7 +6,7 @@ from typing import Any
 
 from meshmpc.errors import InputError
 from meshmpc.plant.forecast import Forecast
-from meshmpc.plant.station import Orders
+from meshmpc.plant.io import OperatorCommands
 from meshmpc.scenario.equipment import sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.validation import suggestion
@@ -56,7 +56,7 @@ class Commands:
         for agent, own in getattr(self, key).items():
             yield from ((agent, signal, value) for signal, value in own.items())
 
-    def orders(self, scenario: Scenario, shadow: bool) -> Orders:
+    def orders(self, scenario: Scenario, shadow: bool) -> OperatorCommands:
         manual = {
             position(scenario, a, "inputs", s): value for a, s, value in self.entries("manual")
         }
@@ -65,7 +65,7 @@ class Commands:
             for key, role in ROLES.items()
             for agent, signal, value in self.entries(key)
         }
-        return Orders(self.paused, self.shadow or shadow, manual, forecasts)
+        return OperatorCommands(self.paused, self.shadow or shadow, manual, forecasts)
 
 
 def position(scenario: Scenario, agent: str, kind: str, signal: str) -> int:

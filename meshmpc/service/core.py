@@ -12,7 +12,7 @@ from meshmpc.actors.fleet import Fleet
 from meshmpc.actors.supervisor import Supervisor
 from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError, RunError
-from meshmpc.plant.station import Orders
+from meshmpc.plant.io import OperatorCommands
 from meshmpc.scenario.equipment import sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.service import changes
@@ -142,7 +142,7 @@ class Service:
         """It takes effect first, so no dead agent or full disk stops it. Returns warnings."""
         assert self.supervisor
 
-        def orders() -> Orders:
+        def orders() -> OperatorCommands:
             commands = edit(self.commands, self.base)
             found = commands.orders(self.base, self.options.shadow)
             self.state = replace(self.state, commands=commands)
@@ -175,7 +175,7 @@ class Service:
                     self.state, base=scenario, settings=settings, commands=commands, learners={}
                 )
 
-            async def decide() -> Orders:
+            async def decide() -> OperatorCommands:
                 async with self._saving:
                     await self._write(state := after())
                     self._decided = state

@@ -13,7 +13,7 @@ from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.metrics import Metrics
 from meshmpc.errors import InputError
-from meshmpc.plant.station import Flag
+from meshmpc.plant.io import Flag
 from meshmpc.protocols.deployment import Report
 from meshmpc.scenario.loading import Scenario
 from meshmpc.service.commands import ROLES, Commands

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from meshmpc.actors.ticks import Tick
 from meshmpc.actors.watcher import UP
 from meshmpc.plant.equipment.equipment import PointHealth
-from meshmpc.plant.station import Flag
+from meshmpc.plant.io import Flag
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
 from meshmpc.service.commands import ROLES

@@ -15,7 +15,7 @@ from meshmpc.plant.equipment.link import Link
 from meshmpc.plant.equipment.site import Site
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.stage_cost import StageCost
 from meshmpc.scenario.equipment import protocol_module, sites_of
 from meshmpc.scenario.loading import ScenarioLike, load
 
@@ -50,7 +50,7 @@ def simulate(
     period, world = period_of(network, period), network.world
     if not (sites := sites_of(network, equipment, period)):
         raise InputError(network.source, "has no `equipment`; give a URL with --equipment")
-    plant, tariff = Simulator(world, DrawnNoise(world, seed, EVALUATION)), Tariff(world)
+    plant, stage_cost = Simulator(world, DrawnNoise(world, seed, EVALUATION)), StageCost(world)
     applied, cost, violations, unattended = world.input_limits.initial, 0.0, 0, 0
     due, publish_at = np.inf, 0.0
     with (
@@ -69,7 +69,7 @@ def simulate(
                 continue
             previous, applied = applied, world.input_limits.clip(ends.take(applied), applied)
             scheduled = world.scheduled(window, plant.step)
-            costs, outside = tariff.charge(plant.truth, applied, previous, scheduled[0])
+            costs, outside = stage_cost.charge(plant.truth, applied, previous, scheduled[0])
             plant.apply(applied)
             cost, violations = cost + float(costs.sum()), violations + bool(outside.any())
             unattended += not all(arrived)

@@ -7,7 +7,7 @@ from collections.abc import Collection
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.protocols.admm.iteration import PRICE, VALUE
+from meshmpc.protocols.admm.iteration import DUAL, VALUE
 from meshmpc.protocols.admm.residuals import Costs
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Heard, Stop
@@ -92,5 +92,5 @@ class Exchange:
     def _stand_in(self, edge: slice, ours: Array) -> Array:
         is_copy, rows = self._sharing.is_copy[edge], ours[edge].copy()
         rows[is_copy, VALUE] = self._expected[edge][is_copy, VALUE]
-        rows[:, PRICE] *= -1 * is_copy
+        rows[:, DUAL] *= -1 * is_copy
         return rows

@@ -18,7 +18,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices
 
-VALUE, PRICE, PENALTY = range(3)  # the columns of a message, which has a row for each entry
+VALUE, DUAL, PENALTY = range(3)  # the columns of a message, which has a row for each entry
 HOLDER_KEEPS = 0.35  # this share of its target of two iterations ago
 
 
@@ -26,7 +26,7 @@ class Consensus(NamedTuple):
     """What one run hands to the next. Each array has one number for each shared entry."""
 
     values: Array  # NaN where nothing is known yet
-    prices: Array
+    duals: Array
     factors: Array  # on the penalty, as rebalancing has found them
 
     @classmethod
@@ -36,7 +36,7 @@ class Consensus(NamedTuple):
     def shifted(self, later: Indices, discount: float, kept: float) -> "Consensus":
         """One step on. The last stage is repeated, and each factor is raised to a power."""
         growth = np.where(later == np.arange(len(later)), 1, 1 / discount)
-        return Consensus(self.values[later], growth * self.prices[later], self.factors**kept)
+        return Consensus(self.values[later], growth * self.duals[later], self.factors**kept)
 
 
 class Iterate(NamedTuple):
@@ -47,8 +47,8 @@ class Iterate(NamedTuple):
     penalty: Array
 
     @classmethod
-    def at(cls, values: Array, prices: Array, penalty: Array) -> "Iterate":
-        target = values + prices / penalty
+    def at(cls, values: Array, duals: Array, penalty: Array) -> "Iterate":
+        target = values + duals / penalty
         return cls(target, target, penalty)
 
 
@@ -62,12 +62,12 @@ class Round(NamedTuple):
     def midway(self) -> tuple[Array, Array]:
         """The values and prices half way between the two ends."""
         ours, theirs = self.ours, self.theirs
-        return (ours[:, VALUE] + theirs[:, VALUE]) / 2, (ours[:, PRICE] - theirs[:, PRICE]) / 2
+        return (ours[:, VALUE] + theirs[:, VALUE]) / 2, (ours[:, DUAL] - theirs[:, DUAL]) / 2
 
     def gaps(self) -> tuple[Array, Array]:
         """By how much the values differ, and by how much the prices fail to cancel."""
         ours, theirs = self.ours, self.theirs
-        return abs(ours[:, VALUE] - theirs[:, VALUE]), abs(ours[:, PRICE] + theirs[:, PRICE])
+        return abs(ours[:, VALUE] - theirs[:, VALUE]), abs(ours[:, DUAL] + theirs[:, DUAL])
 
 
 def message(now: Iterate, shared: Array, proposed: Array) -> Array:
@@ -77,7 +77,7 @@ def message(now: Iterate, shared: Array, proposed: Array) -> Array:
 
 def asked(now: Iterate, theirs: Array) -> Array:
     """The target that the neighbours' messages ask for."""
-    return theirs[:, VALUE] - theirs[:, PRICE] / now.penalty
+    return theirs[:, VALUE] - theirs[:, DUAL] / now.penalty
 
 
 def relaxed(now: Iterate, wanted: Array, kept: Array) -> Iterate:

@@ -23,7 +23,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.solution import Solution
-from meshmpc.protocols.admm.iteration import PRICE, VALUE, Round
+from meshmpc.protocols.admm.iteration import DUAL, VALUE, Round
 from meshmpc.protocols.admm.profile import Profile
 from meshmpc.protocols.admm.sharing import Sharing
 
@@ -121,7 +121,7 @@ class Residuals:
         apart, mismatch = latest.gaps()
         for edge in left_out:
             apart[edge] = mismatch[edge] = 0
-        by_values = float(abs(latest.ours[:, PRICE]).dot(apart)) / 2
+        by_values = float(abs(latest.ours[:, DUAL]).dot(apart)) / 2
         by_prices = float(mismatch.dot(self.sizes)) / 2
         furthest = float(np.maximum.reduce(apart / self.sizes, initial=0))
         primal = max(furthest, by_values / min(self._cost, PRICED * self._whole_cost))

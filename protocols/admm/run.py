@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import SolveError
-from meshmpc.mpc.local import LocalQp, Question
+from meshmpc.mpc.local import InitialCondition, LocalQp
 from meshmpc.mpc.solution import Solution
 from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import (
@@ -49,20 +49,25 @@ class Result(NamedTuple):
 
 
 async def run(
-    qp: LocalQp, question: Question, sharing: Sharing, links: Links, start: Start, stop: Stop
+    qp: LocalQp,
+    condition: InitialCondition,
+    sharing: Sharing,
+    links: Links,
+    start: Start,
+    stop: Stop,
 ) -> Result:
-    present, (values, prices, factors) = question.known[0, sharing.columns], start.consensus
+    present, (values, duals, factors) = condition.known[0, sharing.columns], start.consensus
     values = np.where(np.isfinite(values), values, present)
     base = np.full(len(values), start.penalty) if start.penalty else start.profile.curvatures
-    now, kept = Iterate.at(values, prices, base * factors), HOLDER_KEEPS * sharing.is_copy
-    expected = np.array([values, -prices, now.penalty]).T
+    now, kept = Iterate.at(values, duals, base * factors), HOLDER_KEEPS * sharing.is_copy
+    expected = np.array([values, -duals, now.penalty]).T
     exchange = Exchange(links, sharing, stop, expected, start.absent)
     residuals = Residuals(sharing, start.profile, present, values, stop.tolerance)
     criterion = Criterion(residuals, stop, qp.solution)
     balancer = Balancer(now.penalty, sharing.is_copy, residuals, exchange)
     qp.has_time = stop.deadline - get_running_loop().time() > RESCUE_SECONDS
     try:
-        qp.pose(question, now.penalty)
+        qp.pose(condition, now.penalty)
         for done in count(1):
             ours = message(now, qp.solve(now.target), balancer.proposed)
             criterion.prepare(done)
@@ -76,7 +81,7 @@ async def run(
             now = relaxed(now, wanted, kept) if done < HALF_WAY_AFTER else half_way(now, wanted)
             if not start.penalty and (penalty := balancer.after(latest, now.penalty)) is not None:
                 now = with_penalty(now, latest, penalty)
-                qp.pose(question, now.penalty)
+                qp.pose(condition, now.penalty)
     except SolveError:
         qp.discard()
         exchange.finish(early=True)

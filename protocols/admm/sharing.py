@@ -3,7 +3,7 @@
 import numpy as np
 
 from meshmpc.mpc.arrays import Indices, Mask
-from meshmpc.mpc.problem import Loan, Problem
+from meshmpc.mpc.problem import CouplingVariables, Problem
 from meshmpc.protocols.topology import Place
 
 
@@ -16,27 +16,29 @@ class Sharing:
     def __init__(self, problem: Problem, place: Place) -> None:
         layout, none = problem.layout, np.zeros(0, dtype=int)
         # For each neighbour: positions in one stage vector, and its part of `entries`.
-        self.lent: list[Indices] = []
-        self.borrowed: list[Indices] = []
+        self.owned: list[Indices] = []
+        self.copied: list[Indices] = []
         self.edges: list[slice] = []
         entries, later, count = [none], [none], 0
 
-        def signals(loan: Loan, states: slice, inputs: slice) -> list[tuple[Indices, Indices]]:
+        def signals(
+            coupling: CouplingVariables, states: slice, inputs: slice
+        ) -> list[tuple[Indices, Indices]]:
             """Their stages and their positions."""
             return [
-                (np.arange(1, loan.last_stage + 1), states.start + loan.states),
-                (np.arange(problem.horizon), inputs.start + loan.inputs),
+                (np.arange(1, coupling.last_stage + 1), states.start + coupling.states),
+                (np.arange(problem.horizon), inputs.start + coupling.inputs),
             ]
 
         for neighbour in place.neighbours:
             places = layout.neighbours, layout.neighbour_inputs
             theirs = (each.get(neighbour.name, slice(0, 0)) for each in places)
-            lent = signals(neighbour.lent, layout.x, layout.u)
-            borrowed = signals(neighbour.borrowed, *theirs)
-            self.lent.append(np.concatenate([columns for _, columns in lent]))
-            self.borrowed.append(np.concatenate([columns for _, columns in borrowed]))
+            owned = signals(neighbour.owned, layout.x, layout.u)
+            copied = signals(neighbour.copied, *theirs)
+            self.owned.append(np.concatenate([columns for _, columns in owned]))
+            self.copied.append(np.concatenate([columns for _, columns in copied]))
             first, in_order = count, place.index < neighbour.index
-            for stages, columns in lent + borrowed if in_order else borrowed + lent:
+            for stages, columns in owned + copied if in_order else copied + owned:
                 entries.append((layout.size * stages[:, None] + columns).ravel())
                 own = count + np.arange(len(entries[-1])).reshape(len(stages), len(columns))
                 later.append(np.vstack([own[1:], own[-1:]]).ravel())

@@ -22,19 +22,19 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
     chosen = chosen_multipliers(found.stages, found.trajectory, planner.structure.scales.state)
     multipliers = np.where(settled_by_action(problem), chosen, found.multipliers)
     pull = (multipliers - found.multipliers)[:, 1] @ problem.soft.rows
-    lenders = [i for i, n in enumerate(neighbours) if n.lent.last_stage == problem.horizon]
+    lenders = [i for i, n in enumerate(neighbours) if n.owned.last_stage == problem.horizon]
     shift = before = pull[:, layout.x]
     for _ in range(RAMP_ROUNDS if layout.ramp else 1):
         passed = pull.copy()
         passed[:, ramped] += shift @ found.stages.transition[:, changes]
         for peer, neighbour in enumerate(neighbours):
-            if neighbour.borrowed.last_stage == problem.horizon:
-                columns = planner.sharing.borrowed[peer][: len(neighbour.borrowed.states)]
+            if neighbour.copied.last_stage == problem.horizon:
+                columns = planner.sharing.copied[peer][: len(neighbour.copied.states)]
                 links.post(peer, passed[:, columns].tobytes())
         heard = await links.gather(lenders, until, fair=False)
         before, shift = shift, pull[:, layout.x].copy()
         for peer in lenders:
-            states, message = neighbours[peer].lent.states, heard[peer] or b""
+            states, message = neighbours[peer].owned.states, heard[peer] or b""
             if len(message) == 8 * len(pull) * len(states):
                 shift[:, states] += np.frombuffer(message).reshape(len(pull), len(states))
             else:  # in deployment it may be lost

@@ -10,7 +10,7 @@ from meshmpc.mpc.sensitivity import gradient_rows
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Sample, Transitions
 from meshmpc.protocols.learning.margins import pressure
-from meshmpc.protocols.learning.rehearsal import scenes
+from meshmpc.protocols.learning.rollout import scenes
 from meshmpc.protocols.learning.trial import Trial
 
 _LISTS = "open", "measured", "totals", "scenes", "samples"

@@ -13,7 +13,7 @@ from meshmpc.protocols.learning.hidden import HiddenIdentifier
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.logbook import Logbook
 from meshmpc.protocols.learning.margins import margins
-from meshmpc.protocols.learning.rehearsal import Rehearsal
+from meshmpc.protocols.learning.rollout import Rollout
 from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
 from meshmpc.protocols.learning.terminal import CAUTION
@@ -89,7 +89,7 @@ class Proposer:
         if not settings.rehearsal:
             return axes[-1][0].make(proposal) if settings.q_learning else proposal
         model = proposal | self.identifier.refit()
-        rehearsal = Rehearsal(self._planner, self._adder, log.good_scenes(), model, online)
+        rehearsal = Rollout(self._planner, self._adder, log.good_scenes(), model, online)
         found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
         self.pace.searched(gain)
         return moves.between(proposal, found, self.pace.share)

@@ -13,9 +13,9 @@ import meshmpc
 from meshmpc.actors.clocked import Clocked, Start
 from meshmpc.driver.arguments import deployment_for
 from meshmpc.driver.roles import specs
+from meshmpc.plant.io import OperatorCommands
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.station import Orders
 from meshmpc.protocols.deployment import DeployedAgent
 from meshmpc.protocols.frames import PLANT
 from meshmpc.storage.policy import parameters_for
@@ -61,7 +61,7 @@ def controlled(
         side = Clocked(
             network.plant, world, partial(plant, world, DrawnNoise(world, 0, EVALUATION)), 1.0
         )
-        await side.start(Start(0, 0, 1, Orders()))
+        await side.start(Start(0, 0, 1, OperatorCommands()))
         await asyncio.sleep(STEPS - 0.05)
         return (await side.report()).ticks, [await agent.report() for agent in agents]
 
@@ -292,7 +292,7 @@ def test_a_restarted_plant_side_sends_the_safe_input_if_anything_was_ever_measur
         for kind in (Simulator if measured_before else Blind, Blind):
             plant = partial(kind, world, DrawnNoise(world, 0, EVALUATION))
             side = Clocked(Network(scenario.places).plant, world, plant, 1.0)
-            await side.start(Start(0, 0, 1, Orders(paused=True), saved))
+            await side.start(Start(0, 0, 1, OperatorCommands(paused=True), saved))
             await asyncio.sleep(2.95)
             saved = (await side.report()).snapshot
             await side.close()

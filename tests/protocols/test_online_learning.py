@@ -8,9 +8,9 @@ from online import learned_online
 from unkind import Unkind, lags, true_cost
 
 import meshmpc
+from meshmpc.plant.io import OperatorCommands
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.station import Orders
 
 
 def by_hundreds(costs):
@@ -50,6 +50,6 @@ def test_a_long_fault_leaves_no_policy_that_is_worse_than_the_start(trouble):
 
 def test_steps_with_an_input_in_manual_are_dropped():
     plant = Unkind(0, "load", lags)
-    manual = lambda step: Orders(manual={0: 0.3} if 50 <= step < 80 else {})  # noqa: E731
+    manual = lambda step: OperatorCommands(manual={0: 0.3} if 50 <= step < 80 else {})  # noqa: E731
     found = learned_online(plant.scenario, plant.as_plant(), 120, manual)
     assert np.flatnonzero(found.flawed).tolist() == list(range(51, 81))

@@ -8,7 +8,7 @@ import pytest
 
 import meshmpc
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.tariff import Tariff
+from meshmpc.plant.stage_cost import StageCost
 from meshmpc.scenario.noise_files import read_noise
 
 
@@ -45,13 +45,17 @@ def test_the_untrained_policy_gives_the_recorded_actions(reference):
 def test_the_plant_moves_and_charges_as_recorded(reference, name, file, within):
     scenario, run = meshmpc.load(name), pd.read_csv(reference / name / f"{file}.csv")
     plant = Simulator(scenario.world, read_noise(reference / name / "noise.csv", scenario))
-    tariff, states, inputs = Tariff(scenario.world), run.filter(regex="^x"), run.filter(regex="^u")
+    stage_cost, states, inputs = (
+        StageCost(scenario.world),
+        run.filter(regex="^x"),
+        run.filter(regex="^u"),
+    )
     for index, row in run.iterrows():
         if row.step == 0:
             plant.reset(int(row.get("episode", 0)))
         state, action = states.loc[index].to_numpy(), inputs.loc[index].to_numpy()
         np.testing.assert_allclose(plant.states, state, atol=within, rtol=0)
         plant.states = state
-        costs, _ = tariff.charge(state, action, action, plant.measure()[1][0])
+        costs, _ = stage_cost.charge(state, action, action, plant.measure()[1][0])
         assert costs.sum() == pytest.approx(row.cost, abs=within)
         plant.apply(action)

@@ -28,7 +28,7 @@ def scenes(steps: Transitions) -> Array:
     return np.concatenate([steps.stages, steps.next_states, foreseen], 1)
 
 
-class Rehearsal:
+class Rollout:
     def __init__(
         self, planner: Planner, adder: Adder, scenes: Array, model: Parameters, online: bool
     ) -> None:

@@ -11,10 +11,10 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.plant.actuators import Actuators, Feedback
-from meshmpc.plant.authority import Authority
 from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.equipment.site import Point
 from meshmpc.plant.forecast import Forecast
+from meshmpc.plant.mode_logic import ModeLogic
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant, World
 
@@ -30,7 +30,7 @@ class Flag(IntFlag):
 
 
 @dataclass(frozen=True)
-class Orders:
+class OperatorCommands:
     """What operators want of the plant's side. They take effect whatever the agents do."""
 
     paused: bool = False
@@ -50,19 +50,19 @@ class View(NamedTuple):
     overruled: Mask  # by agent: at the step before, an input was not written or had no effect
 
 
-class Station:
+class PlantIo:
     """It serves some `agents`: those of one site, or all. Vectors cover the whole network."""
 
     def __init__(
         self, plant: Plant, world: World, agents: Sequence[int], period: float, start_up: float
     ) -> None:
-        self.plant, self.world, self.orders, self._period = plant, world, Orders(), period
+        self.plant, self.world, self.orders, self._period = plant, world, OperatorCommands(), period
         self.equipment = plant if isinstance(plant, Equipment) else None
         self.agents = np.isin(range(len(world.parts)), agents)
         self._owners = np.repeat(range(len(world.parts)), [s.stop - s.start for s in world.inputs])
         self._own = self.agents[self._owners]
         self.actuators = Actuators(world.input_limits)
-        self.authority = Authority(world, start_up / period)
+        self.modes = ModeLogic(world, start_up / period)
         self._points = self._named_points()
         self._held, self._unsure = self._own.copy(), self._own.copy()
         self._ever_written, self._announced = np.zeros((2, len(self._own)), bool)
@@ -90,8 +90,8 @@ class Station:
         known = self._any(~self._unsure) | ~self._any(self._own)
         if lacking.any():
             known &= [not lacking[own].any() for own in self.world.disturbances]
-        self.authority.observe(step, readings, feedback.connection, known & self.agents)
-        uninformed = ~self.authority.informed[self._owners]
+        self.modes.observe(step, readings, feedback.connection, known & self.agents)
+        uninformed = ~self.modes.informed[self._owners]
         self._held = self._manual(feedback) | self._unsure | uninformed
         guessed = ~self._own | (self._unsure & uninformed)
         applied = np.where(guessed, np.nan, self.actuators.applied)
@@ -103,11 +103,11 @@ class Station:
 
         Returns what would have been written in any case, the `Flag`s, and `World.overrides`.
         """
-        authority, feedback = self.authority, self._feedback()  # a switch may have moved meanwhile
+        modes, feedback = self.modes, self._feedback()  # a switch may have moved meanwhile
         automatic = self._own & ~self._manual(feedback)
-        due = automatic & ~self._held & authority.engaged[self._owners]
+        due = automatic & ~self._held & modes.engaged[self._owners]
         if self.orders.paused:
-            due = automatic & ~self._unsure & authority.ever_informed[self._owners]
+            due = automatic & ~self._unsure & modes.ever_informed[self._owners]
             wanted = self.world.input_limits.safe
         inputs = wanted = np.where(due, self.actuators.allowed(wanted), self.actuators.applied)
         if self.world.sums:
@@ -119,7 +119,7 @@ class Station:
         assumed = self._assumed(feedback)
         self._announce(assumed & due & (not self.orders.shadow))
         self._write(inputs, due & (not self.orders.shadow) & bool(feedback.connection))
-        lost = (planless | authority.blind | ~authority.engaged)[self._owners] & automatic
+        lost = (planless | modes.blind | ~modes.engaged)[self._owners] & automatic
         arrives = (due & ~feedback.refused).any() or not automatic.any()
         if (
             self.equipment
@@ -160,7 +160,7 @@ class Station:
             "inputs": {
                 name: [p.value(applied[i]), read[i]] for i, (name, p) in self._points.items()
             },
-            "agents": self.authority.snapshot(self.agents, live),
+            "agents": self.modes.snapshot(self.agents, live),
             "namespaces": {site.server: dict(link.namespaces)} if site and link else {},
             "simulator": self.plant.named_snapshot() if isinstance(self.plant, Simulator) else {},
         }
@@ -172,10 +172,8 @@ class Station:
             if found := saved.get("inputs", {}).get(name):
                 applied[index], self.actuators.was_read[index] = point.signal(found[0]), found[1]
         self.actuators.applied, self._announced = applied, self.actuators.was_read.copy()
-        self.authority.restore(saved.get("agents", {}), self.agents)
-        self._ever_written = (
-            self.authority.informed[self._owners] & self.authority.in_charge[self._owners]
-        )
+        self.modes.restore(saved.get("agents", {}), self.agents)
+        self._ever_written = self.modes.informed[self._owners] & self.modes.in_charge[self._owners]
         if self.equipment:
             self.equipment.link.expect(
                 saved.get("namespaces", {}).get(self.equipment.site.server, {})
@@ -210,7 +208,7 @@ class Station:
     def _in_charge(self) -> Mask:
         free = self._own & ~self._manual(self._feedback()) & (not self.orders.shadow)
         return np.asarray(
-            free & (self._ever_written | ~self._unsure) & self.authority.in_charge[self._owners]
+            free & (self._ever_written | ~self._unsure) & self.modes.in_charge[self._owners]
         )
 
     def _assumed(self, feedback: Feedback) -> Mask:
@@ -227,10 +225,10 @@ class Station:
     def _write(self, inputs: Array, written: Mask) -> None:
         self.actuators.command(inputs, written)
         self._ever_written |= written
-        self.authority.in_charge |= self._any(written)
+        self.modes.in_charge |= self._any(written)
         if self.equipment:
             self.equipment.apply(self.actuators.commanded)
-        elif (self.authority.in_charge | self.authority.engaged).any() and self.agents.any():
+        elif (self.modes.in_charge | self.modes.engaged).any() and self.agents.any():
             self.plant.apply(self.actuators.applied)  # until then it rests, as starting takes time
 
     def _foreseen(self, scheduled: Array) -> Array:

@@ -13,10 +13,10 @@ from typing import Any
 from meshmpc.actors.clocked import RAMP_SECONDS, Start, joined
 from meshmpc.actors.configuration import Configuration, Timing
 from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, together
-from meshmpc.plant.station import Orders
+from meshmpc.plant.io import OperatorCommands
 
 
-class Succession:
+class Handover:
     def __init__(self, fleet: Fleet, epoch: Epoch, configuration: Configuration) -> None:
         self.epoch, self.configuration = epoch, configuration
         self._fleet, self._placement, self._failed = fleet, epoch.placement, set[int]()
@@ -44,7 +44,7 @@ class Succession:
         self,
         timing: Timing,
         step: int,
-        orders: Orders,
+        orders: OperatorCommands,
         saved: dict[str, Any] | None,
         patience: float,
     ) -> None:

@@ -11,7 +11,7 @@ from meshmpc.plant.world import World
 NEVER = -(10**15)  # a step
 
 
-class Authority:
+class ModeLogic:
     """Each array has an entry for each agent."""
 
     def __init__(self, world: World, start_up_steps: float) -> None:

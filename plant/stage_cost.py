@@ -10,7 +10,7 @@ ON_THE_LIMIT = 1e-6  # an excess below this share of the limit is rounding, not 
 _ONE = np.ones(1)
 
 
-class Tariff:
+class StageCost:
     """All but the quadratic is a sum of hinges: a price times the positive part of a row on z."""
 
     def __init__(self, world: World) -> None:
