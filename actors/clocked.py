@@ -40,6 +40,8 @@ class Start(NamedTuple):
 
 
 class Clocked:
+    """The plant's loop in a service: for one site's equipment, or for the whole simulator."""
+
     def __init__(
         self,
         links: Links,
@@ -54,6 +56,7 @@ class Clocked:
         self._agents = range(len(world.parts)) if agents is None else agents
         self._io = PlantIo(make_plant(), world, self._agents, period, start_up_seconds(period))
         self._safeguards = [Safeguard(world.parts[agent].inputs) for agent in self._agents]
+        self._stage_cost = StageCost(world)
         self._adopt(world)
         self._clock = asyncio.get_running_loop().time
         self._origin, self._step, self._version = 0.0, 0, 0
@@ -69,8 +72,8 @@ class Clocked:
     def position(self) -> float:
         return (self._clock() - self._origin) / self._period
 
-    def snapshot(self) -> dict[str, Any]:
-        return self._io.snapshot()
+    def snapshot(self, live: bool = False) -> dict[str, Any]:
+        return self._io.snapshot(live) | {"memory": self._stage_cost.snapshot()}
 
     async def opened(self) -> bool:
         """Wait a while for the link, unless the one before is down too. Says if there is one."""
@@ -91,6 +94,7 @@ class Clocked:
             if (ours := self._io.equipment) and (theirs := before._io.equipment):
                 ours.link.readings.begin_with(theirs.link.readings)
         self._io.restore(saved)
+        self._stage_cost.restore(saved.get("memory", {}))
         self._task, self.has_begun = asyncio.create_task(self._run()), True
 
     async def switch(self, version: int, world: World) -> int:
@@ -109,8 +113,8 @@ class Clocked:
             self._origin += np.sign(ahead) * SLEW * self._period
         ticks, equipment = list(self._ticks), self._io.equipment
         self._ticks.clear()
-        health = (equipment.health(), equipment.link.fault) if equipment else ((), None)
-        return SideReport(ticks, self.snapshot(), self.position, *health)
+        health = (equipment.health(), equipment.link.fault) if equipment else ([], None)
+        return SideReport(ticks, self.snapshot(), self.position, *health, self._io.refused)
 
     async def stop(self) -> SideReport:
         """End on the safe input."""
@@ -125,7 +129,7 @@ class Clocked:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._ended.wait(), seconds)
         self._ended.set()
-        snapshot = self._io.snapshot(live=True) if self.has_begun else {}
+        snapshot = self.snapshot(live=True) if self.has_begun else {}
         self._io.let_go(staying)
         self._wind_down()
         return snapshot
@@ -160,9 +164,11 @@ class Clocked:
         return self._winding_down
 
     def _adopt(self, world: World) -> None:
-        self._world, self._stage_cost = world, StageCost(world)
+        memory, self._world = self._stage_cost.snapshot(), world
+        self._stage_cost = StageCost(world)
+        self._stage_cost.restore(memory)
         self._io.adopt(world)
-        told = world.readings, world.inputs, world.told_inputs, world.told_columns
+        told = world.readings, world.inputs, world.told_inputs, world.disturbances
         self._encoder = FrameEncoder(*told, world.horizon, self._agents)
         for safeguard, agent in zip(self._safeguards, self._agents, strict=True):
             safeguard.limits = world.parts[agent].inputs
@@ -195,11 +201,11 @@ class Clocked:
             heard = await self._ask(view, deadline)
         wanted, missed, planless = self._take(heard)
         seconds = time.perf_counter() - began
-        proposed, flags, overrides = io.act(step, wanted, planless)
+        proposed, flags, overrides = io.act(view, wanted, planless)
         ignored = flags & (Flag.STUCK | Flag.REFUSED) > 0
         inputs = np.where(ignored | np.isnan(previous), previous, io.actuators.applied)
-        self._charged = self._stage_cost.charge(truth, inputs, previous, view.scheduled[0])
-        loads = view.scheduled[0, : self._world.disturbances[-1].stop]
+        self._charged = self._stage_cost.charge(truth, inputs, previous, view.told.scheduled[0])
+        loads = view.told.scheduled[0, : self._world.disturbances[-1].stop]
         planless &= not (io.orders.paused or io.orders.shadow)
         signals = view.readings, inputs, proposed, flags, loads
         if step < self._end:
@@ -209,17 +215,18 @@ class Clocked:
     async def _ask(self, view: View, deadline: float) -> list[bytes | None]:
         modes = self._io.modes
         since = np.where(modes.informed, modes.since, UNKNOWN)
-        news = Measurements(
+        measured = Measurements(
             *self._charged,
             view.overruled,
             since,
             view.held,
             view.applied,
             view.readings,
-            view.scheduled,
+            view.told.scheduled[:, : self._world.disturbances[-1].stop],
         )
         self.links.begin(self._step)
-        self.links.post_all(self._encoder.encode(self._version, news))
+        frames = self._encoder.encode(self._version, self._step, measured, view.told.profiles)
+        self.links.post_all(frames)
         return await self.links.gather(range(len(self._agents)), deadline)
 
     def _take(self, heard: Sequence[bytes | None]) -> tuple[Array, Mask, Mask]:
@@ -245,7 +252,7 @@ def joined(snapshots: Sequence[dict[str, Any] | None]) -> dict[str, Any]:
     """Of several sides. The later ones count where they overlap."""
     whole: dict[str, Any] = {}
     for snapshot in filter(None, snapshots):
-        for key in ("inputs", "agents", "namespaces"):
+        for key in ("inputs", "agents", "namespaces", "memory"):
             whole[key] = whole.get(key, {}) | snapshot.get(key, {})
         whole["simulator"] = snapshot.get("simulator")
         whole.pop("applied", None)

@@ -18,21 +18,34 @@ NOTICE_SECONDS = 0.3  # that every side needs, to hand over at the same step
 
 @dataclass(frozen=True)
 class Configuration:
+    """One version of a service. Each member is given only its own part of it."""
+
     version: int
     period: float
     specs: Sequence[AgentSpec]
-    world: World
+    worlds: Mapping[int, World]  # by side
     plants: Mapping[int, Callable[[], Plant]]  # by side
 
-    def roles(self, members: Members, estimates: Mapping[int, Any]) -> Roles:
+    def roles(
+        self, members: Members, estimates: Mapping[int, Any], accounts: Mapping[str, Any]
+    ) -> Roles:
+        """An agent without an estimate of its own goes on from its meters' last `accounts`."""
+
+        def estimate(index: int) -> Any:
+            titles = accounts.keys() & {*self.specs[index].problem.meters.titles}
+            own = {title: accounts[title] for title in filter(None, titles)}
+            return estimates.get(index) or ({"accounts": own} if own else None)
+
         agent = partial(DeployedAgent, version=self.version, period=self.period)
-        side = partial(Clocked, world=self.world, period=self.period)
+        side = partial(Clocked, period=self.period)
         roles: dict[int, Callable[..., Any]] = {
-            index: partial(agent, spec=spec, estimate=estimates.get(index))
+            index: partial(agent, spec=spec, estimate=estimate(index))
             for index, spec in enumerate(self.specs)
         }
         for member, own in members.sides.items():
-            roles[member] = partial(side, make_plant=self.plants[member], agents=own.agents)
+            roles[member] = partial(
+                side, world=self.worlds[member], make_plant=self.plants[member], agents=own.agents
+            )
         return roles
 
 

@@ -7,7 +7,7 @@ hands over to its successor, whose first measurements make the new agents take o
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from meshmpc.actors.clocked import RAMP_SECONDS, Start, joined
@@ -17,16 +17,20 @@ from meshmpc.plant.io import OperatorCommands
 
 
 class Handover:
+    """One such passing, from preparation to promotion."""
+
     def __init__(self, fleet: Fleet, epoch: Epoch, configuration: Configuration) -> None:
         self.epoch, self.configuration = epoch, configuration
         self._fleet, self._placement, self._failed = fleet, epoch.placement, set[int]()
         self._sides = {side: self._placement.home[side] for side in self._placement.members.sides}
         self._follows_on: dict[int, bool] = {}  # by side: from one in the same process
 
-    async def prepare(self, seconds: float, decide: Callable[[], Awaitable[Result]]) -> Result:
+    async def prepare(
+        self, seconds: float, accounts: Mapping[str, Any], decide: Callable[[], Awaitable[Result]]
+    ) -> Result:
         """If this or `decide` raises, nothing has changed."""
         fleet, hosts = self._fleet, self._placement.groups
-        roles = self.configuration.roles(self._placement.members, {})
+        roles = self.configuration.roles(self._placement.members, {}, accounts)
         try:
             async with asyncio.timeout(seconds):
                 await together(fleet.make(host, "prepare", self.epoch, roles) for host in hosts)
@@ -65,8 +69,9 @@ class Handover:
             known = [saved]
             if not self._follows_on[side]:
                 known += [each for snapshots in await retiring for each in snapshots or ()]
+            own = orders.of_site(self.configuration.worlds[side])
             how = Start(
-                timing.position, step, self.configuration.version, orders, joined(known), {*staying}
+                timing.position, step, self.configuration.version, own, joined(known), {*staying}
             )
             await self._try(host, seconds + patience, "each_prepared", "start", {side: (how,)})
 

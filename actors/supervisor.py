@@ -13,6 +13,7 @@ from meshmpc.actors.handover import Handover
 from meshmpc.actors.placement import Members
 from meshmpc.actors.watcher import DOWN, Watcher
 from meshmpc.plant.io import OperatorCommands
+from meshmpc.plant.world import World
 
 log = logging.getLogger("meshmpc")
 
@@ -23,7 +24,9 @@ class Supervisor(Watcher):
         try:
             async with self._joining:
                 handover = Handover(self.fleet, self.fleet.next_epoch(), self.configuration)
-                await handover.prepare(20 * self.patience, lambda: asyncio.sleep(0))
+                await handover.prepare(
+                    20 * self.patience, self.plant_status.accounts, lambda: asyncio.sleep(0)
+                )
                 self._timing.set(*self.fleet.found or (self.plant_status.step,))
                 await self._succeed(handover, self._orders, None)
             self.fleet.leaves_running = self.fleet.is_detached
@@ -60,7 +63,7 @@ class Supervisor(Watcher):
             await self.ask("stage", staged, 5 * self.patience)
             await decide()
             self.configuration = configuration
-            steps = await self._tell_sides("switch", configuration.version, configuration.world)
+            steps = await self._tell_sides("switch", lambda world: (configuration.version, world))
         return int(max(steps, default=self.plant_status.step))
 
     async def change(
@@ -78,7 +81,9 @@ class Supervisor(Watcher):
             )
             handover = Handover(self.fleet, await self.fleet.extend(members), configuration)
             async with self._joining, self._ordering:
-                orders = await handover.prepare(5 * self.patience, decide)
+                orders = await handover.prepare(
+                    5 * self.patience, self.plant_status.accounts, decide
+                )
                 return await self._succeed(handover, orders, changed)
         except TimeoutError as error:
             raise HostLostError("an agent or a site does not answer") from error
@@ -89,7 +94,7 @@ class Supervisor(Watcher):
         """Returns the sides that have not heard. They do as soon as they can."""
         async with self._ordering:
             self._orders = orders()
-            await self._tell_sides("obey", self._orders)
+            await self._tell_sides("obey", lambda world: (self._orders.of_site(world),))
         return [side.name for m, side in self.fleet.members.sides.items() if self.states[m] in DOWN]
 
     def _check_running(self, members: Sequence[int]) -> None:
@@ -122,12 +127,15 @@ class Supervisor(Watcher):
         self._polling.set()
         return step
 
-    async def _tell_sides(self, method: str, *arguments: Any) -> list[Any]:
+    async def _tell_sides(
+        self, method: str, arguments: Callable[[World], tuple[Any, ...]]
+    ) -> list[Any]:
         """One that does not hear is told later, or replaced by one that starts from our copy."""
 
         async def tell(side: int) -> list[Any]:
             try:
-                return [(await self.ask(method, {side: arguments}, self.patience))[side]]
+                own = arguments(self.configuration.worlds[side])
+                return [(await self.ask(method, {side: own}, self.patience))[side]]
             except HostLostError:
                 self.states[side] = "restarting"
                 return []

@@ -1,14 +1,14 @@
 """What the plant's side saw and did at each step, and how the sites' accounts become one."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.plant.equipment.equipment import PointHealth
-from meshmpc.plant.world import OVERRIDES, World
+from meshmpc.plant.world import OVERRIDES, ValueName, World
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class SideReport:
     position: float  # the time, in steps
     points: Sequence[PointHealth] = ()
     link_fault: str | None = None
+    refused: Mapping[ValueName, str] = field(default_factory=dict)  # forecasts, with the cause
 
 
 class Merger:
@@ -49,11 +50,11 @@ class Merger:
         """`sides` has each one's agents, and `patience` is in steps."""
         places = {"readings": world.readings, "disturbances": world.disturbances}
         places |= dict.fromkeys(("inputs", "proposed", "flags"), world.inputs)
-        each = [slice(agent, agent + 1) for agent in range(len(world.parts))]
+        single = [slice(agent, agent + 1) for agent in range(len(world.parts))]
         self._own = {
             side: {
-                field.name: np.r_[tuple(places.get(field.name, each)[agent] for agent in agents)]
-                for field in fields(Tick)[2:]
+                each.name: np.r_[tuple(places.get(each.name, single)[agent] for agent in agents)]
+                for each in fields(Tick)[2:]
             }
             for side, agents in sides.items()
         }
@@ -75,11 +76,11 @@ class Merger:
         for step in sorted(step for step in self._open if step <= last):
             parts, self._done = self._open.pop(step), step
             whole = {}
-            for field in fields(Tick)[2:]:
-                like = getattr(next(iter(parts.values())), field.name)
-                blank = np.nan if like.dtype == float else field.name == "missed"
-                whole[field.name] = np.full_like(like, blank)
+            for each in fields(Tick)[2:]:
+                like = getattr(next(iter(parts.values())), each.name)
+                blank = np.nan if like.dtype == float else each.name == "missed"
+                whole[each.name] = np.full_like(like, blank)
                 for side, tick in parts.items():
-                    own = self._own[side][field.name]
-                    whole[field.name][own] = getattr(tick, field.name)[own]
+                    own = self._own[side][each.name]
+                    whole[each.name][own] = getattr(tick, each.name)[own]
             yield Tick(step, max(tick.seconds for tick in parts.values()), **whole)

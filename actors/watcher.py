@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, Protocol
 
@@ -36,6 +36,7 @@ class PlantStatus:
 
     step: int = 0  # the next
     snapshot: dict[str, Any] | None = None
+    accounts: dict[str, Any] = field(default_factory=dict)  # by meter, as its agent last told
 
 
 class Watcher:
@@ -79,7 +80,8 @@ class Watcher:
         }
         self.states |= {m: "restarting" for host in failed for m in self.fleet.groups.get(host, ())}
         sides = {member: side.agents for member, side in members.sides.items()}
-        self._merger = Merger(self.configuration.world, sides, 2 * self.patience / self._period + 2)
+        sizes = next(iter(self.configuration.worlds.values()))
+        self._merger = Merger(sizes, sides, 2 * self.patience / self._period + 2)
         for host in self._watches.keys() - self.fleet.groups.keys():
             self._watches.pop(host).cancel()
         for host in self.fleet.groups.keys() - self._watches.keys():
@@ -120,6 +122,8 @@ class Watcher:
             else:
                 self._monitor.report(member, report)
                 self._estimates[member] = report.estimate
+                accounts = (report.estimate or {}).get("accounts", {})
+                self.plant_status.accounts = self.plant_status.accounts | accounts
                 if report.step >= 0 and self.states[member] == "starting":
                     self.states[member] = "running"
 
@@ -186,9 +190,10 @@ class Watcher:
             await asyncio.wait_for(self.fleet.call(host, "traffic"), BACK_SECONDS)
             async with self._joining, self._ordering:
                 if (member := self.fleet.groups[host][0]) in self.fleet.members.sides:
-                    now = self.configuration
-                    await self.ask("obey", {member: (self._orders,)}, self.patience)
-                    await self.ask("switch", {member: (now.version, now.world)}, self.patience)
+                    now, world = self.configuration, self.configuration.worlds[member]
+                    orders = self._orders.of_site(world)
+                    await self.ask("obey", {member: (orders,)}, self.patience)
+                    await self.ask("switch", {member: (now.version, world)}, self.patience)
                 self._mark(host, "starting")
         except (TimeoutError, HostLostError):
             return False
@@ -197,14 +202,14 @@ class Watcher:
 
     async def _begin_anew(self, host: int) -> None:
         now, status = self.configuration, self.plant_status
-        await self.fleet.make(
-            host, "begin", self.fleet.epoch, now.roles(self.fleet.members, self._estimates)
-        )
+        roles = now.roles(self.fleet.members, self._estimates, status.accounts)
+        await self.fleet.make(host, "begin", self.fleet.epoch, roles)
         if (member := self.fleet.groups[host][0]) in self.fleet.members.sides:
             async with self._ordering:
                 position = self._timing.position
                 step = max(int(position) + 1, status.step)
-                start = Start(position, step, now.version, self._orders, status.snapshot)
+                orders = self._orders.of_site(now.worlds[member])
+                start = Start(position, step, now.version, orders, status.snapshot)
                 await self.ask("start", {member: (start,)}, 5 * self.patience)
         self._mark(host, "starting")
 

@@ -12,7 +12,7 @@ from plants import episode
 
 import meshmpc
 from meshmpc.figures.drawing import LIMIT, grid, styled
-from meshmpc.plant.world import at_step
+from meshmpc.mpc.schedules import at_step
 from meshmpc.scenario.signals import label
 
 
@@ -34,11 +34,9 @@ def drawn(name: str, found: meshmpc.Evaluation, file: Path) -> None:
         for key in keys or ["cost.setpoint.output"]:
             line = [at_step(values[key], step)[0] for step in steps]
             left.plot(line, **LIMIT | ({} if keys else {"color": "grey"}), drawstyle="steps-post")
-    for each in scenario.world.sums:
-        right.plot(
-            found.inputs[0] @ each.rows.T, color="black", label="sum", drawstyle="steps-post"
-        )
-        right.axhline(at_step(each.upper, 0)[0], **LIMIT)
+    for each in scenario.file.shared_limits:
+        right.plot(found.inputs[0].sum(axis=1), color="black", label="sum", drawstyle="steps-post")
+        right.axhline(each.upper, **LIMIT)
     right.legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(file, dpi=80, metadata={"Software": None})
 

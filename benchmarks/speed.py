@@ -43,8 +43,8 @@ def peer_python(folder: Path, name: str) -> Path:
 
 def start_of(scenario: meshmpc.Scenario) -> dict[str, Any]:
     return {
-        p.name: p.initial + 0.02 * (i + 1) * (np.arange(len(p.initial)) == 0)
-        for i, p in enumerate(scenario.world.parts)
+        name: p.initial + 0.02 * (i + 1) * (np.arange(len(p.initial)) == 0)
+        for i, (name, p) in enumerate(zip(scenario.names, scenario.world.truths, strict=True))
     }
 
 
@@ -68,7 +68,7 @@ def for_the_peer(scenario: meshmpc.Scenario) -> str:
                 "input": [problem.inputs.lower[0], problem.inputs.upper[0]],
                 "limited": limited,
                 **{"lower": soft.lower[limited], "upper": soft.upper[limited]},
-                **{"price": soft.violation[limited], "Q": own["Q"], "R": own["R"]},
+                **{"price": soft.penalty[limited], "Q": own["Q"], "R": own["R"]},
             }
         )
     whole = {"A": A.reshape(count * n, -1), "B": B.reshape(count * n, -1), "agents": agents}

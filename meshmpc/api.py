@@ -2,6 +2,7 @@
 
 from meshmpc.actors.cluster import cluster
 from meshmpc.driver.baselines import Baseline
+from meshmpc.driver.meters import Account
 from meshmpc.driver.runtime import Runtime
 from meshmpc.driver.training import Training
 from meshmpc.ecosystem.models import agent, cut, network
@@ -27,6 +28,7 @@ from meshmpc.verbs.step_test import StepTest, step_test
 from meshmpc.verbs.train import train
 
 __all__ = [
+    "Account",
     "AdmmSettings",
     "Baseline",
     "Change",

@@ -39,12 +39,13 @@ class Copies:
         by_ramp = np.zeros_like(F)  # x_j(k) also moves x(k) and x(k+1) through Δx_j
         by_ramp[:, ramped] = F[:, changes]
         late = np.eye(len(F.T))[[source for source, _ in problem.layout.lags]]
-        felt = np.concatenate(
-            [F, by_ramp, late, problem.cost.errors, problem.soft.rows, problem.shared.rows]
-        )
+        terms = problem.cost.errors, problem.hinges.rows, problem.shared.rows
+        linear = problem.products.quantities, problem.meters.rows
+        felt = np.concatenate([F, by_ramp, late, *terms, *linear])
         felt = felt.take(structure.shared.take(places[0]) % problem.layout.size, 1)
         used = felt.any(axis=1)
         felt = felt[used] if used.any() else felt[:1]  # a solver needs a variable
+        felt = felt[np.sort(np.unique(felt, axis=0, return_index=True)[1])]
         # These variables change with the penalty. In a large QP that costs more than a few save.
         least = len(structure.free) / 2 if len(structure.free) > MANY else 0
         saved = places.size - len(places) * len(felt)

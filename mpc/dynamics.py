@@ -58,8 +58,7 @@ class Dynamics:
         matrix = self.matrix(changes) if names else self.numbers
         for slope, name in zip(slopes, names, strict=True):
             for place, formula in self.formulas.items():
-                if name in formula.text:
-                    slope[place] = formula.derivative(quantities, name)
+                slope[place] = formula.derivative(quantities, name)
             slope[:] = self._sampled(matrix, self.from_origin(slope))
         return slopes
 

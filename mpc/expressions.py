@@ -7,9 +7,11 @@ complex step gives derivatives that are exact to rounding.
 import ast
 import cmath
 import operator
+import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
 
 MAX_LENGTH = 400
 _STEP = 1e-100
@@ -25,6 +27,11 @@ FUNCTIONS = {name: getattr(cmath, name) for name in ("sqrt", "exp", "log", "sin"
 FUNCTIONS["abs"] = lambda number: -number if number.real < 0 else number
 _CHOICES: dict[str, Callable[..., complex]] = {"min": min, "max": max}
 
+# A name is a word, or any text in backticks. One of a neighbour is AGENT.SIGNAL, as in `3.level`.
+_WORD = r"(?:[^\W\d]\w*|`[^`]+`)"
+_NUMBER = r"(?:\d[\d_]*\.?[\d_]*|\.\d+)(?:[eE][-+]?\d+)?(?![\w`.])"
+_TOKEN = re.compile(rf"(?<![\w.])(?:{_NUMBER}|(?P<name>(?:(?:\w+|`[^`]+`)\.)?{_WORD}))")
+
 
 class ExpressionError(ValueError):
     """The text is not arithmetic, or has no finite real value."""
@@ -32,9 +39,17 @@ class ExpressionError(ValueError):
 
 @dataclass(frozen=True)
 class Expression:
-    """Numbers, names, ``+ - * / ^``, brackets, the functions in `FUNCTIONS`, min and max."""
+    """Numbers, names, ``+ - * / ^``, brackets, the functions in `FUNCTIONS`, min and max.
+
+    Adding or multiplying expressions gives a new one, which keeps the text for its errors.
+    """
 
     text: str
+    derived: ast.expr | None = field(default=None, repr=False)  # its tree, if not the text's
+
+    @property
+    def tree(self) -> ast.expr:
+        return self.derived or _parse(self.text)
 
     def value(self, quantities: Mapping[str, float]) -> float:
         result = self._evaluate(quantities)
@@ -43,42 +58,91 @@ class Expression:
         return result.real
 
     def derivative(self, quantities: Mapping[str, float], name: str) -> float:
+        if name not in self.names:
+            return 0.0
         return self._evaluate({**quantities, name: complex(quantities[name], _STEP)}).imag / _STEP
 
-    @property
+    @cached_property
     def names(self) -> set[str]:
         """Of the quantities in it. One of a neighbour is written ``agent.signal``."""
-        nodes = list(ast.walk(_parse(self.text)))
-        parts = [node.func for node in nodes if isinstance(node, ast.Call)]
-        parts += [node.value for node in nodes if isinstance(node, ast.Attribute)]
-        named = [node for node in nodes if isinstance(node, ast.Name | ast.Attribute)]
-        return {ast.unparse(node) for node in named if node not in parts} - {"pi"}
+        nodes = list(ast.walk(self.tree))
+        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+        return {n.id for n in nodes if isinstance(n, ast.Name) and n not in functions} - {"pi"}
 
     def fault(self) -> str | None:
         """Why it is not arithmetic, whatever the values of its quantities."""
         try:
-            _walk(_parse(self.text), dict.fromkeys(self.names, cmath.nan))
+            _walk(self.tree, dict.fromkeys(self.names, cmath.nan))
         except (ArithmeticError, ValueError, RecursionError) as error:
             return str(error)
         return None
 
+    def __add__(self, other: Any) -> Any:
+        return self if _is(other, 0) else self._combined(self, ast.Add(), other)
+
+    def __mul__(self, other: Any) -> Any:
+        if _is(other, 0):
+            return 0.0
+        return self if _is(other, 1) else self._combined(self, ast.Mult(), other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> Any:
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return self._combined(other, ast.Div(), self)
+
+    def _combined(self, left: Any, operation: ast.operator, right: Any) -> Any:
+        if not all(isinstance(each, Expression | int | float) for each in (left, right)):
+            return NotImplemented
+        first, second = (
+            each.tree if isinstance(each, Expression) else ast.Constant(float(each))
+            for each in (left, right)
+        )
+        return Expression(self.text, ast.BinOp(first, operation, second))
+
     def _evaluate(self, quantities: Mapping[str, complex]) -> complex:
         try:
-            return _walk(_parse(self.text), quantities)
+            return _walk(self.tree, quantities)
         except ExpressionError:
             raise
         except (ArithmeticError, ValueError, RecursionError) as error:
             raise ExpressionError(f"{self.text!r} has no finite real value ({error})") from None
 
 
+def _is(value: Any, number: int) -> bool:
+    return isinstance(value, int | float) and value == number
+
+
 @lru_cache(maxsize=4096)
 def _parse(text: str) -> ast.expr:
+    """Python's parser sees placeholders, so a signal may be called `import`."""
     if len(text) > MAX_LENGTH:
         raise ExpressionError(f"an expression may have at most {MAX_LENGTH} characters")
+    names: dict[str, str] = {}
+
+    def hidden(token: re.Match[str]) -> str:
+        if not token["name"]:
+            return token[0]
+        names[placeholder := f"_{len(names)}"] = token["name"].replace("`", "")
+        return placeholder
+
+    plain = _TOKEN.sub(hidden, text).replace("^", "**").replace("−", "-")
     try:
-        return ast.parse(text.strip().replace("^", "**"), mode="eval").body
+        tree = ast.parse(" ".join(plain.split()), mode="eval").body
     except (SyntaxError, ValueError, MemoryError):
         raise ExpressionError(f"{text!r} is neither a number nor arithmetic") from None
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = names.get(node.id, node.id)
+    return tree
 
 
 def _walk(node: ast.expr, quantities: Mapping[str, complex]) -> complex:
@@ -87,8 +151,6 @@ def _walk(node: ast.expr, quantities: Mapping[str, complex]) -> complex:
             return complex(number)
         case ast.Name(id=name) if name in quantities:
             return complex(quantities[name])
-        case ast.Attribute(value=ast.Name(id=agent), attr=name) if f"{agent}.{name}" in quantities:
-            return complex(quantities[f"{agent}.{name}"])
         case ast.Name(id="pi"):
             return complex(cmath.pi)
         case ast.Name(id=name):

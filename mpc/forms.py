@@ -1,8 +1,9 @@
 """Two ways to write a trajectory in terms of a QP's variables: ``Z = span @ (w, given)``.
 
 Z is the stage vectors z(0)..z(N) end to end. In both forms the first variables are the `free`
-entries of Z: the inputs, and how far the copies of neighbours' signals are from their measured
-values. The condensed form may have further ones, which each move several copies.
+entries of Z: the inputs, any extra variables, and how far the copies of neighbours' signals are
+from their measured values. The condensed form may have further ones, which each move several
+copies.
 """
 
 from typing import Any, Protocol
@@ -55,6 +56,8 @@ class Condensed:
             span[copies.entries.ravel(), len(free) : width] = copies.directions
         span = structure.completed(span)
         span[following.ravel()] = self._reach.dot(span)
+        if stages.problem.layout.meters:  # which may add up states
+            span = structure.completed(span)
         self.variables, self.span = free, span
 
     def hessian(self) -> Array:

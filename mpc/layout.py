@@ -13,13 +13,15 @@ from meshmpc.mpc.arrays import Array, Indices
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions in ``z = (x, x_j, Δx_j, u_j, u, d, s, w, lags, 1)``, for each neighbour j.
+    """Positions in ``z = (x, x_j, Δx_j, u_j, u, d, s, w, lags, m_j, m, v, v⁻, 1)``.
 
-    The closing 1 makes every affine function of a stage a row times z, and every quadratic one
-    ``z' W z``. `sources` and `input_sources` name the neighbours whose states and inputs the agent
+    j stands for each neighbour. The closing 1 makes every affine function of a stage a row times z.
+    `sources` and `input_sources` name the neighbours whose states and inputs the agent
     depends on, with their sizes. ``Δx_j(k) = x_j(k+1) - x_j(k)`` is there only with a `ramp` hold.
     s has the set-points, limits and prices that vary in time, and w the estimated biases. Each of
-    `lags` repeats the input or disturbance at some position, from so many steps before.
+    `lags` repeats the input or disturbance at some position, from so many steps before. m has
+    the meters, and `meter_sources` says which of each neighbour's are in m_j. v has the extra
+    variables of the agent's terms, and v⁻ their values at the step before.
     """
 
     states: int
@@ -31,10 +33,13 @@ class Layout:
     profiles: int = 0
     biases: int = 0
     lags: tuple[tuple[int, int], ...] = ()
+    meter_sources: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    meters: int = 0
+    variables: int = 0
 
     @cached_property
     def size(self) -> int:
-        return int(self.lagged.stop) + 1
+        return int(self.v_before.stop) + 1
 
     @cached_property
     def x(self) -> slice:
@@ -89,6 +94,40 @@ class Layout:
         return slice(self.bias.stop, self.bias.stop + len(self.lags))
 
     @cached_property
+    def neighbour_meters(self) -> dict[str, slice]:
+        sizes = {name: len(numbers) for name, numbers in self.meter_sources.items()}
+        return _end_to_end(sizes, self.lagged.stop)
+
+    @cached_property
+    def copied_meters(self) -> slice:
+        """Those of all neighbours."""
+        count = sum(map(len, self.meter_sources.values()))
+        return slice(self.lagged.stop, self.lagged.stop + count)
+
+    @cached_property
+    def m(self) -> slice:
+        return slice(self.copied_meters.stop, self.copied_meters.stop + self.meters)
+
+    @cached_property
+    def v(self) -> slice:
+        return slice(self.m.stop, self.m.stop + self.variables)
+
+    @cached_property
+    def v_before(self) -> slice:
+        return slice(self.v.stop, self.v.stop + self.variables)
+
+    @cached_property
+    def decided(self) -> Indices:
+        """What is known of a step only once it has been taken: inputs, meters and variables."""
+        return np.asarray(np.r_[self.all_inputs, self.copied_meters.start : self.v.stop])
+
+    @cached_property
+    def copies(self) -> Indices:
+        """The positions of the neighbours' states, inputs and meters."""
+        inputs = slice(self.all_inputs.start, self.u.start)
+        return np.asarray(np.r_[self.copied_states, inputs, self.copied_meters])
+
+    @cached_property
     def longest_lag(self) -> int:
         return max((steps for _, steps in self.lags), default=0)
 
@@ -105,7 +144,7 @@ class Layout:
 
     @cached_property
     def depends_on(self) -> list[str]:
-        return sorted({*self.sources, *self.input_sources})
+        return sorted({*self.sources, *self.input_sources, *self.meter_sources})
 
     def found_in(self, other: "Layout") -> Indices:
         """For each position up to the disturbances, that of the same signal in another, or -1."""
@@ -133,7 +172,7 @@ class Layout:
             stages[:steps, column] = past[:steps, source][::-1][: len(stages)]
 
     def completion(self, horizon: int) -> Any:
-        """The sparse matrix that works out each Δx_j and lag in Z from Z's other entries."""
+        """The sparse matrix that works out each Δx_j, lag and v⁻ in Z from Z's other entries."""
         entries = np.arange((horizon + 1) * self.size).reshape(horizon + 1, -1)
         eye, (ramped, changes) = sparse.eye(entries.size, format="csr"), self.ramps
         sums = [
@@ -142,7 +181,8 @@ class Layout:
                 eye[entries[1:, ramped].ravel()] - eye[entries[:-1, ramped].ravel()],
             )
         ]
-        for column, (source, steps) in enumerate(self.lags, self.lagged.start):
+        remembered = zip(np.r_[self.v_before], [(v, 1) for v in np.r_[self.v]], strict=True)
+        for column, (source, steps) in [*enumerate(self.lags, self.lagged.start), *remembered]:
             later = entries[steps:, column]
             sums.append((later, eye[entries[: len(later), source]]))
         return sparse.csr_matrix(

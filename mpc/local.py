@@ -15,6 +15,7 @@ from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.solution import Solution
 from meshmpc.mpc.solvers import Solver, make_solver
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.strict import qp_penalties
 from meshmpc.mpc.structure import OPEN, Structure
 from meshmpc.mpc.ties import tie_break
 
@@ -25,7 +26,7 @@ class InitialCondition(NamedTuple):
     """What one solve is given.
 
     `known` has a row for each stage, with the disturbances and the closing 1. Its first row also
-    has the present states, and the inputs of the step before. All else in it is zero.
+    has the present states, and what was decided at the step before. All else in it is zero.
     """
 
     known: Array
@@ -40,7 +41,7 @@ class LocalQp:
     def __init__(self, structure: Structure, stages: Stages, solver: str = "auto") -> None:
         if solver == "auto":
             # OSQP is the quicker of the sparse solvers, but it crawls on a linear programme.
-            sparse = "osqp" if stages.problem.cost.usual_prices is None else "clarabel"
+            sparse = "clarabel" if stages.problem.is_linear else "osqp"
             solver = "daqp" if suits_condensing(stages, structure.free) else sparse
         self.structure, self.stages, self.solver_name = structure, stages, solver
         self._scaled: ScaledQp | None = None
@@ -51,17 +52,21 @@ class LocalQp:
         self._last = nothing, nothing, nothing  # the target, the variables and the shared entries
 
     def pose(self, condition: InitialCondition, penalty: Array) -> None:
-        """Set all but the target. Only another penalty or tie-break sets the solver up anew."""
+        """Set all but the target. Only other penalties or ties set the solver up anew."""
         structure, scaled, problem = self.structure, self._scaled, self.stages.problem
         self._given = condition.known.take(structure.given)
         if not finite(self._given):
             raise SolveError("a state or a disturbance is not finite")
         ties = tie_break(problem, condition.known)
         weights = ties.weights.ravel() if ties else np.zeros(0)
-        fits = scaled and (penalty == scaled.penalty).all() and (weights == scaled.ties).all()
+        hinges = qp_penalties(self.stages, condition.known, structure.sizes, structure.levers)
+        numbers = penalty, weights, hinges[structure.hinges]
+        fits = scaled and all(
+            map(np.array_equal, numbers, (scaled.penalty, scaled.ties, scaled.hinge_penalties))
+        )
         if scaled is None or not fits or self._is_rescued:
             self._is_rescued = False
-            scaled = ScaledQp(structure, self.stages, penalty, weights, self.solver_name, scaled)
+            scaled = ScaledQp(structure, self.stages, *numbers, self.solver_name, scaled)
         self._scaled = scaled
         self._base, self._linear, rows = scaled.posed(self._given)
         if ties:
@@ -126,9 +131,15 @@ class LocalQp:
         return solver
 
     def _bounds(self, scaled: ScaledQp, condition: InitialCondition) -> Array:
-        """The QP's own, with what the condition says of the inputs."""
+        """The QP's own, with what the condition says of the limits and the inputs."""
         problem = self.stages.problem
         bounds, first = scaled.bounds.copy(), slice(problem.layout.inputs)
+        if not problem.hinges.is_constant:
+            sides = np.array(self.stages.sides(condition.known))[:, self.structure.hinges]
+            sides = np.where(scaled.hinge_penalties > 0, sides, OPEN)
+            rows = scaled.moving[scaled.moving < sides.shape[1]]
+            hinges = slice(scaled.count, scaled.count + len(rows))
+            bounds[:, hinges] = sides[:, rows] / scaled.units[hinges]
         if condition.action is not None:
             bounds[:, first] = condition.action / scaled.units[first]
             bounds[:, scaled.settled] = OPEN

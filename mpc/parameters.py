@@ -6,7 +6,7 @@
 ``ramp.NAME``                          for their change over the step, with the ramp hold
 ``input_coupling.NAME``                for one neighbour's inputs
 ``delayed``                            for the signals that act after a dead time
-``physical.NAME``                      a quantity that the model's entries depend on
+``physical.NAME``                      a named quantity in the model, a cost or a limit
 ``Q``, ``R``, ``weights``              stage weights
 ``terminal``                           terminal weight
 ``f``                                  linear stage cost in (x, u), not discounted
@@ -46,6 +46,20 @@ def model_columns(layout: Layout) -> dict[str, slice | int]:
 
 def physical_values(problem: Problem, parameters: Mapping[str, Array]) -> dict[str, float]:
     return {name: float(parameters[PHYSICAL + name]) for name in problem.model.physical}
+
+
+def learned_in_model(problem: Problem) -> list[str]:
+    """The learned physical blocks that identification can fit. Q-learning moves the others."""
+    names = [name for name in problem.model.physical if name not in problem.only_in_terms]
+    return [PHYSICAL + name for name in names if PHYSICAL + name in problem.learned]
+
+
+def evaluated(problem: Problem, parameters: Mapping[str, Array]) -> Problem:
+    """The problem with its costs, limits and meters at these values of the named parameters."""
+    named, given = problem.parameters_named, problem.model.physical
+    if all(parameters[PHYSICAL + name] == given[name] for name in named):
+        return problem
+    return problem.at(physical_values(problem, parameters))
 
 
 def initial_parameters(problem: Problem) -> Parameters:
@@ -95,6 +109,7 @@ class ParameterSpace:
         if physical != physical_values(self.problem, parameters):
             try:
                 self.problem.model.matrix(physical)
+                evaluated(self.problem, result)
             except ExpressionError:  # such as the root of what has become negative
                 result |= {name: parameters[name] for name in result if name.startswith(PHYSICAL)}
         crossed = self.crossed(result)
@@ -104,13 +119,16 @@ class ParameterSpace:
 
     def crossed(self, parameters: Parameters) -> Array:
         """Which soft rows have their lower limit shifted past the upper."""
-        soft = self.problem.soft
+        soft = evaluated(self.problem, parameters).soft
         lower, upper = parameters["lower_shift"], parameters["upper_shift"]
         return np.asarray(soft.lower + lower > soft.upper + upper)
 
     def _allowed(self, name: str, wanted: Array, old: Array) -> Array:
         if not finite(wanted):
             return old
+        if name.endswith("_shift"):  # a hard limit may be given a margin, but never be loosened
+            loosens = wanted < 0 if name == "lower_shift" else wanted > 0
+            wanted = np.where(loosens & (self.problem.soft.strictness > 0), 0, wanted)
         if name == "weights":
             wanted = np.maximum(wanted, LEAST_WEIGHT * self.initial[name])
         if name in DEFINITE:

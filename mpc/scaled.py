@@ -25,7 +25,7 @@ class _Parts(NamedTuple):
     form: Form
     hessian: Any
     read: Any  # the shared entries
-    limits: tuple[Any, Array, Array, Array]
+    limits: tuple[Any, Array, Array]
 
 
 class ScaledQp:
@@ -41,6 +41,7 @@ class ScaledQp:
         stages: Stages,
         penalty: Array,
         ties: Array,
+        hinge_penalties: Array,
         solver: str,
         earlier: "ScaledQp | None" = None,
     ) -> None:
@@ -49,11 +50,13 @@ class ScaledQp:
         `earlier` was made for other numbers. In a large QP, most of its work can be kept.
         """
         self.structure, self.stages, self.penalty, self.ties = structure, stages, penalty, ties
+        self.hinge_penalties = hinge_penalties
         self.dense = dense = solver == "daqp"
         self.copies = Copies.if_worthwhile(stages, structure, penalty) if dense else None
         parts = (earlier and earlier._reusable) or self._formed()
         self._reusable: _Parts | None = None if self.copies else parts
-        self.form, own_hessian, read, (rows, sides, prices, rounding) = parts
+        self.form, own_hessian, read, (rows, sides, rounding) = parts
+        prices = np.append(hinge_penalties, np.full(len(rounding) - len(hinge_penalties), np.inf))
         self.count: int = self.form.span.shape[1] - len(structure.given)  # of variables
         count, cost = self.count, structure.scales.cost
         pull = _scaled(read[:, :count], penalty / cost, None).T
@@ -111,8 +114,8 @@ class ScaledQp:
         read = form.span[self.structure.shared]
         if self.dense and read.size > LARGE and np.count_nonzero(read) < 0.05 * read.size:
             read = sparse.csr_matrix(read)  # shared inputs and copies are variables themselves
-        rows, sides, prices, rounding = self._limits(form)
-        return _Parts(form, form.hessian(), read, (rows @ form.span, sides, prices, rounding))
+        rows, sides, rounding = self._limits(form)
+        return _Parts(form, form.hessian(), read, (rows @ form.span, sides, rounding))
 
     def _in_kind(self, matrix: Any) -> Any:
         return matrix.toarray() if self.dense and sparse.issparse(matrix) else matrix
@@ -125,20 +128,19 @@ class ScaledQp:
             raise SolveError("the model, the cost or the penalty is not finite")
         return size
 
-    def _limits(self, form: Form) -> tuple[Any, Array, Array, Array]:
-        """The rows on Z: soft limits, hard limits and equalities.
+    def _limits(self, form: Form) -> tuple[Any, Array, Array]:
+        """The rows on Z: hinges, hard limits and equalities.
 
-        With them come their two sides, their prices, and how far rounding may move each.
+        With them come their two sides, and how far rounding may move each.
         """
         structure, stages = self.structure, self.stages
-        soft = np.array([stages.lower, stages.upper]).take(structure.soft_rows, 1)
+        soft = np.array([stages.lower, stages.upper]).take(structure.hinge_rows, 1)
         sides = np.concatenate([soft, structure.hard_sides], 1)
         if not isinstance(form, Sparse):
-            return structure.rows, sides, structure.prices, structure.row_rounding
+            return structure.rows, sides, structure.row_rounding
         rows = sparse.vstack([structure.rows, form.equalities], format="csr")
         further = 0, form.equalities.shape[0]
-        prices = np.pad(structure.prices, further, constant_values=np.inf)
-        return rows, np.pad(sides, [(0, 0), further]), prices, abs(rows) @ structure.rounding
+        return rows, np.pad(sides, [(0, 0), further]), abs(rows) @ structure.rounding
 
 
 def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:

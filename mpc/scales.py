@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dgesv
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import Stages
 
@@ -65,6 +66,20 @@ def pulse_gains(stages: Stages) -> Array:
     return np.abs(responses)
 
 
+def strongest_effects(problem: Problem, rows: Array) -> Array:
+    """For each row on z and each input: the largest response on the horizon to a unit pulse."""
+    return responses_to_inputs(problem.layout, problem.model.discrete(), rows, problem.horizon)
+
+
+def responses_to_inputs(layout: Layout, transition: Array, rows: Array, horizon: int) -> Array:
+    F, rows = layout.folded(transition), layout.folded(rows)
+    strongest, moved = rows[:, layout.all_inputs], F[:, layout.all_inputs]
+    for _ in range(horizon if rows[:, layout.x].any() else 0):
+        response, moved = rows[:, layout.x] @ moved, F[:, layout.x] @ moved
+        strongest = np.where(np.abs(response) > np.abs(strongest), response, strongest)
+    return strongest
+
+
 def ranges(problem: Problem, gains: Array) -> Array:
     """How far each own entry of z can move: within its limits, and as far as the inputs take it.
 
@@ -77,6 +92,7 @@ def ranges(problem: Problem, gains: Array) -> Array:
     found = np.full(layout.size, np.inf)
     found[layout.x] = np.where([reach > 0, band > 0], [reach, band], np.inf).min(axis=0)
     found[layout.u] = np.where(spans > 0, spans, np.inf)
+    found[layout.m] = problem.meters.sizes
     return found
 
 
@@ -114,17 +130,29 @@ def curvatures(stages: Stages, least: Array, swing: float) -> tuple[Array, Array
     stakes = _stakes(stages.problem, transition, found.max(axis=0))
 
     # The inverse Hessian runs forward under the optimal gains, as a covariance would.
-    yields, spread = np.zeros((len(found), len(own))), np.zeros((layout.states,) * 2)
+    meters = _metered(stages.problem)
+    yields, spread = np.zeros((len(found), len(own) + len(meters))), np.zeros((layout.states,) * 2)
     moves, n = F[:, own], layout.states
     for stage, (closed, inverse) in enumerate(reversed(policies)):
         joint = closed.dot(spread).dot(closed.T)
         joint[n:, n:] += inverse
-        yields[stage], spread = joint.diagonal(), moves.dot(joint).dot(moves.T)
+        yields[stage, : len(own)], spread = joint.diagonal(), moves.dot(joint).dot(moves.T)
+        if len(meters):
+            yields[stage, len(own) :] = np.vecdot(meters.dot(joint), meters)
     yields[-1, x] = spread.diagonal()
     discounts = stages.problem.discounts[:, None]
     most = (discounts * yields).max(axis=0)  # a share of it, as early stages may not yield at all
-    found[:, np.array(own)[most > 0]] = 2 / (yields + 0.1 * most / discounts)[:, most > 0]
+    columns = np.append(own, np.r_[layout.m])[most > 0]
+    found[:, columns] = 2 / (yields + 0.1 * most / discounts)[:, most > 0]
     return found, np.broadcast_to(stakes, found.shape)
+
+
+def _metered(problem: Problem) -> Array:
+    """The meters' rows on the own state and input, with other members taken to yield alike."""
+    meters, layout = problem.meters, problem.layout
+    others = np.abs(meters.rows[:, layout.copied_meters]) @ meters.copied_sizes
+    own = np.where(meters.sizes > 1.001 * others, meters.sizes - others, np.inf)
+    return np.asarray(meters.rows[:, layout.own] * np.sqrt(meters.sizes / own)[:, None])
 
 
 def _stakes(problem: Problem, transition: Array, bends: Array) -> Array:
@@ -137,10 +165,10 @@ def _stakes(problem: Problem, transition: Array, bends: Array) -> Array:
     effects, (ramped, changes) = transition**2, layout.ramps
     effects[:, ramped] += effects[:, changes]
     found = bends + bends[layout.x] @ effects
-    for row in np.vstack([problem.soft.rows[layout.states :], problem.shared.rows]) ** 2:
+    for row in np.vstack([problem.hinges.rows[layout.states :], problem.shared.rows]) ** 2:
         own = [each for each in layout.own if row[each]]
         found[row > 0] += row[row > 0] * max(bends[own] / row[own], default=np.inf)
-    found[layout.x], found[layout.u] = bends[layout.x], 0
+    found[layout.x], found[layout.u], found[layout.m] = bends[layout.x], 0, 0
     return np.where(np.isfinite(found), found, 0)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
-from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns
+from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns, physical_values
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import Stages
 
@@ -19,28 +19,40 @@ class Plan:
     """One agent's share of a solution; or a stack of them, along a first axis.
 
     The Lagrangian is ``cost + Σ costates[k]' (F z(k) - x(k+1)) + Σ multipliers[k]' rows z(k)``,
-    so a soft row's multiplier is positive at its upper limit and negative at its lower.
+    so a hinge's multiplier is positive at its upper side and negative at its lower. It also has
+    ``Σ meter_duals[k]' m(k)``, for the meters that neighbours copy.
     """
 
     stages: Stages
     trajectory: Array  # z(0)..z(N)
     costates: Array  # one row for each of the stages 0..N-1
     multipliers: Array  # one row for each of the stages 0..N
+    meter_duals: Array  # the same
 
     @classmethod
     def unknown(cls, stages: Stages) -> "Plan":
         """What a failed solve leaves: all NaN."""
         problem = stages.problem
-        shapes = stages.weights.shape[:2], (problem.horizon, problem.layout.states)
-        return cls(stages, *(np.full(shape, np.nan) for shape in (*shapes, problem.prices.shape)))
+        layout, count = problem.layout, problem.horizon + 1
+        shapes = [(count, layout.size), (count - 1, layout.states)]
+        shapes += [(count, len(problem.hinges)), (count, layout.meters)]
+        return cls(stages, *(np.full(shape, np.nan) for shape in shapes))
 
     @classmethod
     def joined(cls, stacks: Sequence["Plan"]) -> "Plan":
-        arrays = zip(*((p.trajectory, p.costates, p.multipliers) for p in stacks), strict=True)
+        arrays = zip(*(plan._arrays for plan in stacks), strict=True)
         return cls(stacks[0].stages, *map(np.concatenate, arrays))
 
     def __getitem__(self, at: int | slice | None) -> "Plan":
-        return Plan(self.stages, self.trajectory[at], self.costates[at], self.multipliers[at])
+        return Plan(self.stages, *(each[at] for each in self._arrays))
+
+    @property
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.trajectory, self.costates, self.multipliers, self.meter_duals
+
+    @property
+    def limit_multipliers(self) -> Array:
+        return self.multipliers[..., : len(self.stages.problem.soft)]
 
     @property
     def inputs(self) -> Array:
@@ -52,33 +64,35 @@ class Plan:
 
 
 def settled_by_action(problem: Problem) -> Mask:
-    """The soft rows, by stage, that no variable moves once every first input is given."""
-    settled = np.zeros(problem.prices.shape, dtype=bool)
-    settled[0], settled[1] = problem.rows_with_inputs, ~problem.rows_with_inputs
+    """The hinges, by stage, that no variable moves once every first input is given."""
+    layout, rows = problem.layout, problem.hinges.rows
+    settled = np.zeros(problem.hinge_discounts.shape, dtype=bool)
+    settled[0] = problem.hinges.early & ~rows[:, layout.v].any(axis=1)
+    settled[1] = ~rows[:, layout.decided].any(axis=1)
     return settled
 
 
 def limit_width(problem: Problem, trajectory: Array, state_scale: Array) -> Array:
-    """How near each soft row must be to its limit, by stage, to count as on it."""
-    sizes = np.abs(problem.soft.rows)
+    """How near each hinge must be to its side, by stage, to count as on it."""
+    sizes = np.abs(problem.hinges.rows)
     own = sizes[:, problem.layout.x] @ state_scale
     moves = np.ptp(trajectory[..., :-1, :], axis=-2, keepdims=True) + 1e-3 * np.abs(trajectory)
     return KINK_WIDTH * np.where(own > 0, own, moves @ sizes.T)
 
 
 def chosen_multipliers(stages: Stages, trajectory: Array, state_scale: Array) -> Array:
-    """The multiplier of each soft row if no variable moves it.
+    """The multiplier of each hinge if no variable moves it.
 
-    That is its price outside the limit and zero inside. On the limit the value has a kink and
+    That is its penalty outside the limit and zero inside. On the limit the value has a kink and
     anything between is a subgradient. We take a fixed share, whatever the solver.
     """
     problem = stages.problem
-    rows = trajectory @ problem.soft.rows.T
+    rows, (lower, upper) = trajectory @ problem.hinges.rows.T, stages.sides(trajectory)
     width = limit_width(problem, trajectory, state_scale)
-    over, under = rows - stages.upper, stages.lower - rows
+    over, under = rows - upper, lower - rows
     excess = np.maximum(over, under)
     share = np.where(excess > width, 1, KINK_SHARE * (excess >= -width))
-    return np.asarray(problem.prices * np.where(over > under, share, -share))
+    return np.asarray(stages.penalties(trajectory) * np.where(over > under, share, -share))
 
 
 def gradient(plan: Plan) -> Parameters:
@@ -93,13 +107,29 @@ def _in_model_and_prices(plan: Plan) -> Parameters:
     blocks = {name: in_transition[..., place] for name, place in model_columns(layout).items()}
     for name, slope in plan.stages.physical_slopes.items():
         blocks[PHYSICAL + name] = np.asarray((slope * in_transition).sum(axis=(-2, -1)))
+        if name in plan.stages.problem.parameters_named:
+            blocks[PHYSICAL + name] += _in_terms(plan, name)
     return blocks | {
         "f": running.sum(axis=-2).take(layout.own, -1),
         "offset": np.ones(start.shape[:-1]),
         "initial_linear": start,
-        "lower_shift": -np.minimum(plan.multipliers, 0).sum(axis=-2),
-        "upper_shift": -np.maximum(plan.multipliers, 0).sum(axis=-2),
+        "lower_shift": -np.minimum(plan.limit_multipliers, 0).sum(axis=-2),
+        "upper_shift": -np.maximum(plan.limit_multipliers, 0).sum(axis=-2),
     }
+
+
+def _in_terms(plan: Plan, name: str) -> Array:
+    """The derivative through the costs, limits and meters in which a named parameter stands."""
+    stages, z, problem = plan.stages, plan.trajectory, plan.stages.problem
+    at = physical_values(problem, stages.parameters), name
+    by_stage = problem.cost.derivative(z, stages.error_weight, stages.terminal, *at)
+    by_stage[..., :-1] += problem.products.derivative(z[..., :-1, :], *at)
+    by_stage *= problem.discounts
+    excess, limits = problem.hinge_discounts * stages.excess(z), len(problem.soft)
+    for hinges, rows in ((problem.soft, slice(limits)), (problem.kinks, slice(limits, None))):
+        by_stage += hinges.derivative(z, plan.multipliers[..., rows], excess[..., rows], *at)
+    by_stage += np.vecdot(plan.meter_duals, z @ problem.meters.slope("rows", *at).T)
+    return np.asarray(by_stage.sum(axis=-1))
 
 
 def _in_weights(plan: Plan) -> Parameters:

@@ -61,16 +61,20 @@ def _plans(
     """Every array has one row for each solution."""
     structure, stages, count = qp.structure, qp.stages, len(given)
     trajectories = _trajectories(qp, given, gaps, variables)
-    soft, by_row = len(structure.soft_rows), np.zeros((count, qp.row_count))
+    soft, by_row = len(structure.hinge_rows), np.zeros((count, qp.row_count))
     if len(qp.moving) < qp.row_count:
         chosen = chosen_multipliers(stages, trajectories, structure.scales.state)
-        by_row[:, :soft] = chosen[:, structure.soft]
+        by_row[:, :soft] = chosen[:, structure.hinges]
     by_row[:, qp.moving] = (solved * (structure.scales.cost / qp.units))[:, qp.count :]
-    multipliers = np.zeros((count, *structure.soft.shape))
-    multipliers[:, structure.soft] = by_row[:, :soft]
+    multipliers = np.zeros((count, *structure.hinges.shape))
+    multipliers[:, structure.hinges] = by_row[:, :soft]
 
-    slopes = stages.cost_gradient(trajectories) + multipliers @ stages.problem.soft.rows
+    slopes = stages.cost_gradient(trajectories) + multipliers @ stages.problem.hinges.rows
     shared = structure.shared + slopes[0].size * np.arange(count)[:, None]
     slopes = slopes.ravel() - np.bincount(shared.ravel(), duals.ravel(), slopes.size)
+    slopes = slopes.reshape(trajectories.shape)
+    meter_duals = slopes[..., stages.problem.layout.m].copy()
+    if meter_duals.size:
+        slopes += meter_duals @ stages.problem.meters.rows
     costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, structure.rows.shape[0] :])
-    return Plan(stages, trajectories, costates, multipliers)
+    return Plan(stages, trajectories, costates, multipliers, meter_duals)

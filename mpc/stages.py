@@ -5,28 +5,36 @@ from functools import cached_property
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns, physical_values
-from meshmpc.mpc.problem import Problem, error_weight
+from meshmpc.mpc.parameters import PHYSICAL, Parameters, evaluated, model_columns, physical_values
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.rows.squares import error_weight
 from meshmpc.mpc.ties import tie_break
 
 
 class Stages:
-    """``x(k+1) = transition @ z(k)``, at a cost of ``Σ z(k)' weights[k] z(k)`` plus soft limits."""
+    """``x(k+1) = transition @ z(k)``, at a cost of ``Σ z(k)' weights[k] z(k)`` plus the hinges."""
 
-    def __init__(self, problem: Problem, parameters: Parameters) -> None:
-        self.problem, self.parameters = problem, parameters
-        self.transition = transition(problem, parameters)
-        self.lower = problem.soft.lower + parameters["lower_shift"]
-        self.upper = problem.soft.upper + parameters["upper_shift"]
+    def __init__(self, described: Problem, parameters: Parameters) -> None:
+        self.problem = problem = evaluated(described, parameters)
+        self.parameters, self.transition = parameters, transition(problem, parameters)
+        self._shifts = np.zeros((2, len(problem.hinges)))
+        self._shifts[:, : len(problem.soft)] = parameters["lower_shift"], parameters["upper_shift"]
+        self.lower = problem.hinges.lower + self._shifts[0]
+        self.upper = problem.hinges.upper + self._shifts[1]
 
         layout, cost, discounts = problem.layout, problem.cost, problem.discounts
-        self._weight = error_weight(parameters["Q"], parameters["R"], parameters["weights"])
+        # As in the model: each block, plus what the named parameters have changed since the start.
+        Q, R, further, self.terminal = (
+            parameters[name] + (getattr(cost, name) - getattr(described.cost, name))
+            for name in ("Q", "R", "weights", "terminal")
+        )
+        self.error_weight = error_weight(Q, R, np.maximum(further, 0))
         state_error = cost.errors[layout.x]
-        running = cost.errors.T @ self._weight @ cost.errors
-        if cost.purchases is not None:
-            running += cost.purchases[0].T @ cost.purchases[1]
+        running = cost.errors.T @ self.error_weight @ cost.errors
+        if len(problem.products):
+            running += problem.products.quantities.T @ problem.products.prices
         weights = discounts[:, None, None] * running
-        weights[-1] = discounts[-1] * state_error.T @ parameters["terminal"] @ state_error
+        weights[-1] = discounts[-1] * state_error.T @ self.terminal @ state_error
         self._linear = linear = np.zeros((problem.horizon + 1, layout.size))
         linear[:-1, layout.own] = parameters["f"]
         linear[0, layout.x] += parameters["initial_linear"]
@@ -34,6 +42,23 @@ class Stages:
         weights[0, layout.x, layout.x] += parameters["initial_quadratic"]
         weights[:, -1] += linear
         self.weights = (weights + weights.transpose(0, 2, 1)) / 2
+
+    def sides(self, z: Array) -> tuple[Array, Array]:
+        """Of the hinges, at these stage vectors."""
+        if self.problem.hinges.is_constant:
+            return self.lower, self.upper
+        lower, upper = self.problem.hinges.sides(z)
+        lower, upper = lower + self._shifts[0], upper + self._shifts[1]
+        overlap = np.maximum(lower - upper, 0) / 2  # where margins leave a narrow band no room
+        return lower - overlap, np.maximum(upper + overlap, lower - overlap)
+
+    def penalties(self, z: Array) -> Array:
+        """What a unit of each hinge's excess costs at each stage."""
+        return self.problem.hinge_discounts * self.problem.hinges.penalties(z)
+
+    def excess(self, z: Array) -> Array:
+        rows, (lower, upper) = z @ self.problem.hinges.rows.T, self.sides(z)
+        return np.maximum(0, np.maximum(lower - rows, rows - upper))
 
     def cost_gradient(self, trajectory: Array) -> Array:
         return np.asarray(2 * (self.weights @ trajectory[..., None])[..., 0])
@@ -46,18 +71,18 @@ class Stages:
         problem, parameters, x = self.problem, self.parameters, self.problem.layout.x
         errors = trajectory @ problem.cost.errors.T
         start, end = trajectory[..., 0, x], errors[..., -1, x]
-        by_stage = np.vecdot(errors @ self._weight, errors)
-        if problem.cost.purchases is not None:
-            by_stage += np.vecdot(*(trajectory @ rows.T for rows in problem.cost.purchases))
-        by_stage[..., -1] = np.vecdot(end @ parameters["terminal"], end)
+        by_stage = np.vecdot(errors @ self.error_weight, errors)
+        if len(problem.products):
+            by_stage += problem.products.items(trajectory).sum(axis=-1)
+        by_stage[..., -1] = np.vecdot(end @ self.terminal, end)
         by_stage = problem.discounts * by_stage + np.vecdot(self._linear, trajectory)
-        total = (by_stage + self.violations(trajectory)).sum(axis=-1)
+        total = (by_stage + self.hinge_costs(trajectory)).sum(axis=-1)
         if ties := tie_break(problem, trajectory):
             total += ties.value(trajectory[..., :-1, problem.layout.u] - problem.inputs.safe)
         return np.asarray(total + np.vecdot(start @ parameters["initial_quadratic"], start))
 
     def magnitude(self, trajectory: Array) -> tuple[float, float]:
-        """How large a trajectory's cost is: its squares, and its linear part with the violations.
+        """How large a trajectory's cost is: its squares, and its linear part with the hinges.
 
         The linear part counts from the present states and the safe inputs, so that no origin
         matters. The initial cost, which no plan changes, is left out.
@@ -65,23 +90,22 @@ class Stages:
         problem, layout, parameters = self.problem, self.problem.layout, self.parameters
         errors, discounts = trajectory.dot(problem.cost.errors.T), problem.discounts
         running, end = errors[:-1], errors[-1, layout.x]
-        squares = discounts[:-1].dot(np.vecdot(running.dot(self._weight), running))
-        squares += discounts[-1] * end.dot(parameters["terminal"]).dot(end)
-        linear, purchases = 0, problem.cost.purchases
-        if purchases is not None or np.count_nonzero(parameters["f"]):
-            origin = np.concatenate([trajectory[0, layout.x], problem.inputs.safe])
-            moved = trajectory[:-1, layout.own] - origin
-            linear = moved.sum(axis=0).dot(parameters["f"])
-        if purchases is not None:
-            bills = np.vecdot(trajectory[:-1].dot(purchases[1].T), moved[:, layout.states :])
+        squares = discounts[:-1].dot(np.vecdot(running.dot(self.error_weight), running))
+        squares += discounts[-1] * end.dot(self.terminal).dot(end)
+        linear, products = 0, problem.products
+        if len(products) or np.count_nonzero(parameters["f"]):
+            moved = trajectory[:-1].copy()
+            moved[:, : layout.u.start] -= trajectory[0, : layout.u.start]
+            moved[:, layout.u] -= problem.inputs.safe
+            moved[:, layout.d.start : layout.lagged.stop] = moved[:, -1] = 0
+            linear = moved[:, layout.own].sum(axis=0).dot(parameters["f"])
+            bills = np.vecdot(trajectory[:-1].dot(products.prices.T), moved @ products.quantities.T)
             linear += discounts[:-1].dot(bills)
-        return float(squares), float(abs(linear) + self.violations(trajectory).sum())
+        return float(squares), float(abs(linear) + self.hinge_costs(trajectory).sum())
 
-    def violations(self, trajectory: Array) -> Array:
-        """What the excess over the soft limits costs at each stage."""
-        rows = trajectory @ self.problem.soft.rows.T
-        excess = np.maximum(0, np.maximum(self.lower - rows, rows - self.upper))
-        return np.asarray(np.vecdot(self.problem.prices, excess))
+    def hinge_costs(self, trajectory: Array) -> Array:
+        """What the soft limits and the cost's kinks add at each stage."""
+        return np.asarray(np.vecdot(self.penalties(trajectory), self.excess(trajectory)))
 
     @cached_property
     def physical_slopes(self) -> dict[str, Array]:

@@ -34,24 +34,25 @@ class TieBreak(NamedTuple):
 
 def range_prices(problem: Problem, stages: Array) -> Array:
     """What the whole range of each input costs at each stage. It is zero without both limits."""
-    assert problem.cost.purchases is not None
-    prices, ranges = stages[..., :-1, :] @ problem.cost.purchases[1].T, problem.inputs.ranges
-    return np.asarray(np.abs(prices) * np.where(np.isfinite(ranges), ranges, 0))
+    given, ranges = problem.input_prices, problem.inputs.ranges
+    assert given is not None
+    prices = np.abs(stages[..., :-1, :] @ given.rows.T) @ given.gains
+    return np.asarray(prices * np.where(np.isfinite(ranges), ranges, 0))
 
 
 def usual_swing(problem: Problem) -> float:
     """What the range of the dearest input without a weight costs, before the prices are known."""
-    usual = problem.cost.usual_prices
-    return (
-        0 if usual is None else float(np.max(usual * np.where(usual > 0, problem.inputs.ranges, 0)))
-    )
+    if problem.input_prices is None:
+        return 0
+    usual = problem.input_prices.usual
+    return float(np.max(usual * np.where(usual > 0, problem.inputs.ranges, 0)))
 
 
 def tie_break(problem: Problem, stages: Array) -> TieBreak | None:
     """For the prices in these stage vectors, or in each of a stack. None if no input needs one."""
-    usual, limits = problem.cost.usual_prices, problem.inputs
-    if usual is None:
+    if problem.input_prices is None or not problem.input_prices.usual.any():
         return None
+    usual, limits = problem.input_prices.usual, problem.inputs
     ranges = np.where((usual > 0) & (limits.ranges > 0), limits.ranges, 1)
     prices = range_prices(problem, stages)
     mean = prices.mean(axis=-2, keepdims=True).max(axis=-1, keepdims=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
-from meshmpc.mpc.problem import InputLimits
+from meshmpc.mpc.rows.inputs import InputLimits
 
 TOLERANCE = 0.01  # of an input's range; a read-back within it is taken to confirm the command
 PROGRESS = 0.1  # the share of a commanded move that shows an actuator to be on its way

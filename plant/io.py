@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntFlag, auto
 from typing import Any, NamedTuple
 
@@ -14,9 +14,11 @@ from meshmpc.plant.actuators import Actuators, Feedback
 from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.equipment.site import Point
 from meshmpc.plant.forecast import Forecast
+from meshmpc.plant.limiter import Limiter
 from meshmpc.plant.mode_logic import ModeLogic
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.world import Plant, World
+from meshmpc.plant.told import Told, with_told
+from meshmpc.plant.world import Plant, ValueName, World
 
 
 class Flag(IntFlag):
@@ -36,15 +38,19 @@ class OperatorCommands:
     paused: bool = False
     shadow: bool = False
     manual: Mapping[int, float | None] = field(default_factory=dict)  # by input: where it stands
-    # By ("forecast", a disturbance) or ("price", an input).
-    forecasts: Mapping[tuple[str, int], Forecast] = field(default_factory=dict)
+    forecasts: Mapping[ValueName, Forecast] = field(default_factory=dict)
+
+    def of_site(self, world: World) -> "OperatorCommands":
+        """Without the forecasts of other sites' agents."""
+        own = {name: each for name, each in self.forecasts.items() if name in world.named}
+        return replace(self, forecasts=own)
 
 
 class View(NamedTuple):
     """The plant at the start of a step."""
 
     readings: Array
-    scheduled: Array
+    told: Told
     applied: Array  # NaN where nothing may be built on a guess
     held: Mask  # the inputs that no plan can move
     overruled: Mask  # by agent: at the step before, an input was not written or had no effect
@@ -61,7 +67,8 @@ class PlantIo:
         self.agents = np.isin(range(len(world.parts)), agents)
         self._owners = np.repeat(range(len(world.parts)), [s.stop - s.start for s in world.inputs])
         self._own = self.agents[self._owners]
-        self.actuators = Actuators(world.input_limits)
+        self.actuators, self._limiter = Actuators(world.input_limits), Limiter(world)
+        self.refused: dict[ValueName, str] = {}  # the forecasts that cannot be used, and why
         self.modes = ModeLogic(world, start_up / period)
         self._points = self._named_points()
         self._held, self._unsure = self._own.copy(), self._own.copy()
@@ -69,22 +76,20 @@ class PlantIo:
 
     def adopt(self, world: World) -> None:
         self.world, self.actuators.limits = world, world.input_limits
+        self._limiter = Limiter(world)
 
     def observe(self, step: int) -> View:
         self.plant.step = step
         readings, disturbances = self.world.validated(*self.plant.measure())
-        scheduled, feedback = (
-            self._foreseen(self.world.scheduled(disturbances, step)),
-            self._feedback(),
-        )
-        told = np.full(len(self._own), np.nan)
-        told[list(self.orders.manual)] = np.array(list(self.orders.manual.values()), float)
+        told, feedback = self._foreseen(self.world.scheduled(disturbances, step)), self._feedback()
+        scheduled, by_hand = told.scheduled, np.full(len(self._own), np.nan)
+        by_hand[list(self.orders.manual)] = np.array(list(self.orders.manual.values()), float)
         free = (
             self._manual(feedback) | self.orders.shadow | (not feedback.connection)
         )  # for others to move
         for known in (self.actuators.was_read, self._ever_written, self._announced):
             known[free] = False
-        self.actuators.observe(feedback, told)
+        self.actuators.observe(feedback, by_hand)
         self._unsure = feedback.awaited & ~self.actuators.was_read
         lacking = np.isnan(scheduled[0, : self.world.disturbances[-1].stop])
         known = self._any(~self._unsure) | ~self._any(self._own)
@@ -96,12 +101,12 @@ class PlantIo:
         guessed = ~self._own | (self._unsure & uninformed)
         applied = np.where(guessed, np.nan, self.actuators.applied)
         lost = np.isnan(self.actuators.commanded) | feedback.refused | self.actuators.stuck
-        return View(readings, scheduled, applied, self._held, self._any(lost & self._own))
+        return View(readings, told, applied, self._held, self._any(lost & self._own))
 
-    def act(self, step: int, wanted: Array, planless: Mask) -> tuple[Array, Indices, Mask]:
+    def act(self, view: View, wanted: Array, planless: Mask) -> tuple[Array, Indices, Mask]:
         """Write what may be.
 
-        Returns what would have been written in any case, the `Flag`s, and `World.overrides`.
+        Returns what would have been written in any case, the `Flag`s, and `Limiter.overrides`.
         """
         modes, feedback = self.modes, self._feedback()  # a switch may have moved meanwhile
         automatic = self._own & ~self._manual(feedback)
@@ -110,10 +115,11 @@ class PlantIo:
             due = automatic & ~self._unsure & modes.ever_informed[self._owners]
             wanted = self.world.input_limits.safe
         inputs = wanted = np.where(due, self.actuators.allowed(wanted), self.actuators.applied)
-        if self.world.sums:
+        if self._limiter.has_sums:
             fixed = np.where(due | ~self._own, self.world.input_limits.safe, inputs)
-            inputs = self.world.shared(step).keep(np.where(self._own, inputs, fixed), fixed)
-        overrides = self.world.overrides(
+            sums = self._limiter.sums(view.readings, self.actuators.applied, view.told.scheduled[0])
+            inputs = sums.keep(np.where(self._own, inputs, fixed), fixed)
+        overrides = self._limiter.overrides(
             wanted, np.where(due, inputs, np.nan), self.actuators.applied
         )
         assumed = self._assumed(feedback)
@@ -231,24 +237,24 @@ class PlantIo:
         elif (self.modes.in_charge | self.modes.engaged).any() and self.agents.any():
             self.plant.apply(self.actuators.applied)  # until then it rests, as starting takes time
 
-    def _foreseen(self, scheduled: Array) -> Array:
+    def _foreseen(self, scheduled: Array) -> Told:
         """A forecast takes a schedule's place. A measurement still moves the whole of it."""
-        now, found, measured = time.time(), dict[tuple[str, int], Forecast | float](), set[int]()
+        now, found, measured = time.time(), dict[ValueName, Forecast | float](), set[ValueName]()
         if self.equipment:
-            found = {(b.role, b.position): each for b, each in self.equipment.forecasts().items()}
-            measured = {each.position for each in self.equipment.site.of("disturbance")}
+            found = {b.value_name: each for b, each in self.equipment.forecasts().items()}
+            measured = {each.value_name for each in self.equipment.site.of("disturbance")}
         found |= {key: each for key, each in self.orders.forecasts.items() if now <= each.until}
-        scheduled = scheduled.copy() if found else scheduled
-        for (role, position), each in found.items():
-            column = position if role == "forecast" else self.world.price_columns.get(position)
-            if column is not None:
-                old = scheduled[:, column]
-                new = (
-                    each.window(now, self._period, old)
-                    if isinstance(each, Forecast)
-                    else np.full(len(old), each)
-                )
-                scheduled[:, column] = (
-                    new + (old[0] - new[0]) if role == "forecast" and position in measured else new
-                )
-        return scheduled
+        given = {}
+        for name in found.keys() & self.world.named.keys():
+            old, each = scheduled[:, self.world.named[name].column], found[name]
+            if isinstance(each, Forecast):
+                new = each.window(now, self._period, old)
+            else:
+                new = np.full(len(old), each)
+            given[name] = new + (old[0] - new[0]) if name in measured else new
+        told = with_told(self.world, scheduled, given)
+        for name in told.refused.keys() - self.refused.keys():
+            message = "the forecast of %s %s, so its schedule stands in"
+            logging.getLogger("meshmpc").warning(message, ".".join(name), told.refused[name])
+        self.refused = told.refused
+        return told

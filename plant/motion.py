@@ -26,7 +26,7 @@ class Motion:
 
     def __init__(self, world: World, age: int) -> None:
         self._hold, self._states = world.hold, world.states[-1].stop
-        eras = [part.eras[max(s for s in part.eras if s <= age)] for part in world.parts]
+        eras = [each.eras[max(s for s in each.eras if s <= age)] for each in world.truths]
         self._size = self._states + world.inputs[-1].stop + world.disturbances[-1].stop
         lags: list[tuple[int, int]] = []
         positions, splits = [], []

@@ -21,8 +21,8 @@ class Noise(Protocol):
 
 
 def noise_sizes(world: World) -> Array:
-    """The rows of `Subsystem.noise`, for (all states, all disturbances)."""
-    parts = [np.split(part.noise, [part.layout.states], 1) for part in world.parts]
+    """The rows of `Truth.noise`, for (all states, all disturbances)."""
+    parts = [np.split(truth.noise, [len(truth.initial)], 1) for truth in world.truths]
     return np.hstack([each[side] for side in (0, 1) for each in parts])
 
 
@@ -33,7 +33,7 @@ class DrawnNoise:
         self._key = [seed, stream]
         self._lower, upper, self._deviations = noise_sizes(world)
         self._width = upper - self._lower
-        self._sensors = np.concatenate([part.sensor_noise for part in world.parts])
+        self._sensors = np.concatenate([truth.sensor_noise for truth in world.truths])
         self._draw_of = np.arange(len(upper))
         if world.common_noise:
             layouts = [part.layout for part in world.parts]

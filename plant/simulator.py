@@ -29,7 +29,7 @@ class Simulator:
         The steps of its changes count from the start of the run, or of each episode.
         """
         self._world, self._noise, self._by_episode = world, noise, by_episode
-        changes = {step for part in world.parts for step in part.eras if changing}
+        changes = {step for truth in world.truths for step in truth.eras if changing}
         self._changes, self._era, self._motion = sorted(changes or {age}), age, Motion(world, age)
         self._looked_up = range(0)
         self.age = age  # steps since the run began, over all episodes
@@ -37,7 +37,7 @@ class Simulator:
 
     def reset(self, episode: int) -> None:
         self.episode, self.step = episode, 0
-        self.states = np.concatenate([part.initial for part in self._world.parts])
+        self.states = np.concatenate([truth.initial for truth in self._world.truths])
         # The inputs and disturbances of the latest steps, newest first. It starts at rest.
         depth = 1 + max(part.layout.longest_lag for part in self._world.parts)
         self._past = np.tile(
@@ -112,8 +112,4 @@ class Simulator:
 
 def truth_of(plant: Plant, readings: Array, world: World) -> Array:
     """As `Simulator.truth`. Of any other plant only the readings are known, and the rest is NaN."""
-    if isinstance(plant, Simulator):
-        return plant.truth
-    truth = np.full(world.states[-1].stop + world.outputs[-1].stop, np.nan)
-    truth[world.measured] = readings
-    return truth
+    return plant.truth if isinstance(plant, Simulator) else world.as_truth(readings)

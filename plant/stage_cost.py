@@ -1,34 +1,82 @@
-"""What the plant charges each agent for a step."""
+"""What the plant charges each agent for a step, by the same rows as the agents plan with."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices, Mask
-from meshmpc.plant.world import Subsystem, World, stacked
+from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.rows.hinges import LOWER, PENALTY, UPPER, Hinges
+from meshmpc.mpc.rows.stage import StageRows
+from meshmpc.plant.stage_vectors import StageVectors
+from meshmpc.plant.world import World, end_to_end
 
 ON_THE_LIMIT = 1e-6  # an excess below this share of the limit is rounding, not a violation
-_ONE = np.ones(1)
 
 
 class StageCost:
-    """All but the quadratic is a sum of hinges: a price times the positive part of a row on z."""
+    """It remembers the terms' extra variables from step to step, such as the peak so far.
+
+    After each `charge`, `metered` has that step's entry for each of `World.accounts`.
+    """
 
     def __init__(self, world: World) -> None:
-        parts = world.parts
-        self._agents, self._stage_vectors = len(parts), _stage_vectors(world)
-        rows, prices, rounding = zip(*map(_hinges, parts), strict=True)
-        errors, weighted = zip(*(part.cost.factors for part in parts), strict=True)
-        self._matrix = sparse.vstack(
-            [stacked(errors), stacked(weighted), stacked(rows)], format="csr"
+        self._agents, self._tolerance = len(world.parts), world.tolerance
+        vectors = self._vectors = StageVectors(world)
+        everyone = list(vectors.rows.values())
+        blocks = [
+            vectors.matrix(lambda each: np.vstack([each.cost.errors, each.products.quantities])),
+            vectors.matrix(_factors),
+            *(vectors.matrix(lambda each, k=kind: _sides(each.hinges, k)) for kind in range(3)),  # type: ignore[misc]
+            vectors.matrix(lambda each: each.hinges.rows),
+            vectors.matrix(lambda each: each.meters.rows),
+        ]
+        self._matrix = sparse.vstack(blocks, format="csr")
+        self._blocks = end_to_end([block.shape[0] for block in blocks])
+        self._product_owners = vectors.owners(lambda each: len(_factors(each)))
+        self._hinge_owners = vectors.owners(lambda each: len(each.hinges))
+        self._has_sides = np.hstack([each.hinges.has_sides for each in everyone])
+        self._rounding, self._meter_limits = np.hstack([*map(_rounding, everyone)])
+
+        meters = end_to_end([each.layout.meters for each in everyone])
+        self._billed = np.concatenate(  # for each item: one more than its meter's position, or zero
+            [
+                np.where(numbers < 0, 0, 1 + own.start + numbers)
+                for of_items in (_meters_of_products, _meters_of_hinges)
+                for numbers, own in zip(map(of_items, everyone), meters, strict=True)
+            ]
         )
-        self._owner = np.concatenate([_owners([*map(len, blocks)]) for blocks in (errors, rows)])
-        self._prices, self._rounding = np.concatenate(prices), np.concatenate(rounding)
-        self._errors = sum(map(len, errors))
+        variables = end_to_end([each.layout.variables for each in everyone])
+        self._candidates = vectors.matrix(lambda each: each.maxima.rows)
+        self._gates = vectors.matrix(lambda each: each.maxima.gates)
+        self._maximised = np.concatenate(
+            [own.start + each.maxima.owners for each, own in zip(everyone, variables, strict=True)]
+        )
+        self._initial = np.concatenate([each.maxima.initial for each in everyone])
+        self._names = [name for each in everyone for name in each.variable_titles]
+        self._shown = _accounts_in(everyone)
+        self.reset()
 
     @property
     def nothing(self) -> tuple[Array, Mask]:
         """What `charge` stands at before the first step."""
         return np.zeros(self._agents), np.zeros(self._agents, dtype=bool)
+
+    def reset(self) -> None:
+        self._memory, self.metered = self._initial, np.full(len(self._shown), np.nan)
+
+    def snapshot(self) -> dict[str, Any]:
+        """By name, so that it fits a changed network."""
+        values = np.column_stack([self._initial, self._memory]).tolist()
+        return dict(zip(self._names, values, strict=True))
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """A variable that the scenario now starts at another value starts anew."""
+        self._memory = self._initial.copy()
+        for index, name in enumerate(self._names):
+            if name in saved and saved[name][0] == self._initial[index]:
+                self._memory[index] = saved[name][1]
 
     def charge(
         self, truth: Array, inputs: Array, previous: Array, scheduled: Array
@@ -37,51 +85,70 @@ class StageCost:
 
         `truth` has all states and then all outputs, and `scheduled` is a row of `World.scheduled`.
         """
-        z = np.concatenate([truth, inputs, previous, scheduled, _ONE]).take(self._stage_vectors)
-        found, count = self._matrix @ z, self._errors
-        errors, items = found[:count], found[count:]
-        weighted, hinges = items[:count], items[count:]
-        outside = np.bincount(self._owner[count:], hinges > self._rounding, self._agents) > 0
+        signals = self._vectors.signals(truth, inputs, previous, scheduled, self._memory)
+        if len(self._memory):
+            self._memory = np.zeros(len(self._memory))
+            candidates = (self._candidates @ signals) * (self._gates @ signals)
+            np.fmax.at(self._memory, self._maximised, candidates)
+            signals[self._vectors.variables] = self._memory
+        found = self._matrix @ signals
+        first, second, lower, upper, penalties, rows, meters = (found[at] for at in self._blocks)
         with np.errstate(all="ignore"):
-            np.multiply(weighted, errors, weighted, where=weighted != 0)
-            np.multiply(np.maximum(hinges, 0), self._prices, hinges)
-        return np.asarray(np.bincount(self._owner, items, self._agents), float), outside
+            products = np.where(second != 0, first * second, 0)
+            excess = np.where(self._has_sides, [lower - rows, rows - upper], 0).max(axis=0).clip(0)
+            hinges = excess * penalties
+        costs = np.bincount(self._product_owners, products, self._agents)
+        costs = costs + np.bincount(self._hinge_owners, hinges, self._agents)
+        rounding = self._rounding
+        if len(meters):
+            bills = np.bincount(self._billed, np.append(products, hinges), 1 + len(meters))[1:]
+            self.metered = np.concatenate([meters, bills, self._memory])[self._shown]
+            # As with an input that is scaled down, what is within ADMM's tolerance goes unsaid.
+            limits = np.abs(np.where(self._has_sides[UPPER] & (rows > upper), upper, lower))
+            sizes = np.where(limits > 0, limits, self._meter_limits)
+            rounding = np.where(self._meter_limits > 0, self._tolerance * sizes, rounding)
+        outside = np.bincount(self._hinge_owners, excess > rounding, self._agents) > 0
+        return np.asarray(costs, float), outside
 
 
-def _stage_vectors(world: World) -> Indices:
-    """End to end, as positions among the arguments of `charge`. Of the lags it uses only moves."""
-    states, outputs, inputs = (
-        each[-1].stop for each in (world.states, world.outputs, world.inputs)
-    )
-    found = []
-    for index, (part, y) in enumerate(zip(world.parts, world.outputs, strict=True)):
-        layout, at = part.layout, np.full(part.layout.size, -1)
-        at[: layout.d.stop] = world.positions(index)
-        at[layout.all_inputs] += outputs
-        at[layout.scheduled] = states + outputs + 2 * inputs + world.told_columns[index]
-        at[layout.bias] = states + np.r_[y]
-        at[layout.lagged] = [
-            at[source] + inputs if source < layout.u.stop else -1 for source, _ in layout.lags
-        ]
-        found.append(at)
-    return np.concatenate(found)
+def _factors(rows: StageRows) -> Array:
+    """What the errors and the quantities are multiplied by."""
+    return np.vstack([rows.cost.weight @ rows.cost.errors, rows.products.prices])
 
 
-def _hinges(part: Subsystem) -> tuple[Array, Array, Array]:
-    """Two for each flow and one for each limit: rows, prices, and what counts as a violation."""
-    soft, flows = part.soft, 2 * len(part.flows)
-    limits = np.concatenate([-soft.lower, soft.upper])
-    rows, kept = np.vstack([-soft.rows, soft.rows]), np.isfinite(limits)
-    rows[kept, -1] -= limits[kept]
+def _sides(hinges: Hinges, kind: int) -> Array:
+    """The rows that give the lower sides, the upper sides or the penalties. An open side is 0."""
+    usual = {LOWER: hinges.lower, UPPER: hinges.upper, PENALTY: hinges.penalty}[kind]
+    rows = hinges.varying[:, kind].copy()
+    rows[:, -1] += np.where(hinges.varies[kind] | np.isinf(usual), 0, usual)
+    return rows
+
+
+def _rounding(rows: StageRows) -> Array:
+    """For each hinge: the excess that is no violation, and the size of a meter that it limits."""
+    soft = rows.soft
     sizes = np.nan_to_num(np.abs([soft.lower, soft.upper]), posinf=0).max(axis=0)
     sizes = np.minimum(sizes, np.where(soft.upper > soft.lower, soft.upper - soft.lower, np.inf))
-    rounding = ON_THE_LIMIT * np.where(sizes > 0, sizes, 1e-3)
-    return (
-        np.vstack([part.flows, -part.flows, rows[kept]]),
-        np.append(np.ones(flows), np.tile(soft.violation, 2)[kept]),
-        np.append(np.full(flows, np.inf), np.tile(rounding, 2)[kept]),
-    )
+    found = np.repeat([[np.inf], [0]], len(rows.hinges), 1)
+    found[0, : len(soft)] = ON_THE_LIMIT * np.where(sizes > 0, sizes, 1e-3)
+    found[1, : len(soft)] = np.append(rows.meters.sizes, 0)[soft.meters]
+    return found
 
 
-def _owners(counts: list[int]) -> Indices:
-    return np.repeat(np.arange(len(counts)), counts)
+def _meters_of_products(rows: StageRows) -> Any:
+    return np.append(np.full(len(rows.cost.errors), -1), rows.products.meters)
+
+
+def _meters_of_hinges(rows: StageRows) -> Any:
+    return rows.hinges.meters
+
+
+def _accounts_in(everyone: list[StageRows]) -> Any:
+    """The position of each account's entry in (all meters, all bills, all extra variables)."""
+    meters = end_to_end([each.layout.meters for each in everyone])
+    variables, count = end_to_end([each.layout.variables for each in everyone]), meters[-1].stop
+    found = []
+    for rows, own, extra in zip(everyone, meters, variables, strict=True):
+        positions = np.r_[own, count + own.start : count + own.stop, 2 * count + np.r_[extra]]
+        found += positions[list(rows.accounts.values())].tolist()
+    return np.array(found, int)

@@ -1,22 +1,26 @@
 """The description of the true network, and the interface of anything that can be controlled."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.dynamics import Dynamics
 from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.mpc.layout import Layout
-from meshmpc.mpc.problem import Cost, InputLimits, SharedLimits, SoftLimits
+from meshmpc.mpc.rows.inputs import InputLimits
+from meshmpc.mpc.rows.stage import StageRows
+from meshmpc.mpc.schedules import Schedule
 
 # What the plant's side may have to do: scale an input down, or break its rate limit.
 OVERRIDES = ("shared_limit", "rate_limit")
+ValueName = tuple[str, str]  # an agent or a meter of the network, and a name such as grid.buy
+_ANY = np.array([[-np.inf], [np.inf]])
 
 
 class Plant(Protocol):
@@ -33,42 +37,6 @@ class Plant(Protocol):
         """Hold these inputs for one step."""
 
     def close(self) -> None: ...
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """`values[i]` holds from `steps[i]` on. The first step is 0."""
-
-    steps: Indices
-    values: Array
-    repeat: int | None = None
-    forecast: bool = False
-
-    def at(self, steps: Indices) -> Array:
-        within = steps % self.repeat if self.repeat else steps
-        return self.values[self.steps.searchsorted(within, side="right") - 1]
-
-    def windows(self, steps: Indices, stages: int) -> Array:
-        """What the agent is told at each of these steps."""
-        return self.at(steps[:, None] + self.forecast * np.arange(stages))
-
-
-Timed = Array | Schedule
-
-
-def at_step(value: Timed, step: int) -> Array:
-    return value.at(np.array([step]))[0] if isinstance(value, Schedule) else value
-
-
-@dataclass(frozen=True)
-class InputSum:
-    """Hard limits on some rows times all inputs: a shared limit, or input limits that vary."""
-
-    holder: str  # the agent that plans for them
-    key: str  # their place in the file
-    rows: Array
-    lower: Timed
-    upper: Timed
 
 
 @dataclass(frozen=True)
@@ -103,40 +71,80 @@ class Era:
 
 
 @dataclass(frozen=True)
-class Subsystem:
-    """The truth about one agent's system. All rows are on the stage vector of `layout`.
+class Truth:
+    """How one agent's system really moves. Only the simulator is given this."""
 
-    That has the true outputs where an agent's has its biases.
-    """
-
-    name: str
-    layout: Layout
     eras: Mapping[int, Era]  # from each of these steps on; the first is 0
     initial: Array
     noise: Array  # on (next state, disturbance): a uniform one's two ends, and a normal one's size
     sensor_noise: Array
-    schedule: Schedule
-    profiles: Sequence[Schedule]  # the set-points, limits and prices that vary
-    cost: Cost  # charges its stage cost
-    flows: Array  # charges Σ |flows @ z|
-    soft: SoftLimits
+
+
+class ValueColumn(NamedTuple):
+    """A value that can be told by name. Columns are among its agent's (d, s)."""
+
+    column: int
+    least: float = -np.inf
+    most: float = np.inf
+    not_below: int | None = None
+    not_above: int | None = None
+
+
+class NamedColumn(NamedTuple):
+    agent: int
+    column: int  # of what `World.scheduled` gives
+    value: ValueColumn
+
+
+@dataclass(frozen=True)
+class Subsystem:
+    """What the plant's side knows of one agent's system: its signals, limits and charge.
+
+    The stage vector of `layout` has the true outputs where an agent's has its biases.
+    """
+
+    name: str
+    layout: Layout
     inputs: InputLimits
-    told_of: tuple[str, ...]  # the neighbours whose applied inputs its agent is told
-    hidden: bool  # its states only stand for responses
+    schedule: Schedule  # of its disturbances
     valid_readings: Array  # the lowest and the highest of each
     valid_disturbances: Array
-    prices_at: int | None = None  # among the columns of its profiles, if its prices vary
+    rows: StageRows | None = None  # what is charged and enforced
+    named: Mapping[ValueName, ValueColumn] = field(default_factory=dict)
+    told_of: tuple[str, ...] = ()  # the neighbours whose applied inputs its agent is told
+    hidden: bool = False  # its states only stand for responses
+
+    def outline(self) -> "Subsystem":
+        """All that another site is told of it: its name, and how many signals it has."""
+        own, far = self.layout, np.full(self.layout.inputs, np.inf)
+        return Subsystem(
+            self.name,
+            Layout(own.states, {}, own.inputs, own.disturbances, biases=own.biases),
+            InputLimits(-far, far, -far, far, *np.zeros((2, own.inputs))),
+            Schedule.constant(np.zeros(own.disturbances)),
+            np.tile(_ANY, self.valid_readings.shape[1]),
+            np.tile(_ANY, own.disturbances),
+        )
 
 
 @dataclass(frozen=True)
 class World:
+    """The network from the plant's side. The simulator has all of it, and a site its own part."""
+
     parts: Sequence[Subsystem]
+    truths: Sequence[Truth]
     horizon: int
     hold: float | None  # the sampling time, if the dynamics are continuous
-    sums: Sequence[InputSum]
     common_noise: bool = False
     disturbance_lead: int = 0
     tolerance: float = 0  # the share of its range by which an input may be changed without a word
+    nesting: int = 1  # how many agents' meters a sum may pass through
+
+    def of_site(self, agents: Collection[int]) -> "World":
+        """For the equipment of these agents: no true model, and nothing of any other agent's."""
+        own = {*agents}
+        parts = [part if i in own else part.outline() for i, part in enumerate(self.parts)]
+        return replace(self, parts=parts, truths=())
 
     @cached_property
     def states(self) -> list[slice]:
@@ -195,14 +203,24 @@ class World:
         ]
 
     @cached_property
-    def price_columns(self) -> dict[int, int]:
-        """For each input whose price varies, its column of what `scheduled` gives."""
+    def named(self) -> dict[ValueName, NamedColumn]:
+        """The values that can be told as it runs."""
         return {
-            place.start + number: int(columns[part.layout.disturbances + part.prices_at + number])
-            for part, place, columns in zip(self.parts, self.inputs, self.told_columns, strict=True)
-            if part.prices_at is not None
-            for number in range(part.layout.inputs)
+            name: NamedColumn(agent, int(self.told_columns[agent][value.column]), value)
+            for agent, part in enumerate(self.parts)
+            for name, value in part.named.items()
         }
+
+    @cached_property
+    def accounts(self) -> list[tuple[str, str]]:
+        """Each meter's title with each of its entries: its reading, its bill, and any others."""
+        return [key for part in self.parts if part.rows for key in part.rows.accounts]
+
+    def as_truth(self, readings: Array) -> Array:
+        """All states and then all outputs, with NaN for those that are not among the readings."""
+        truth = np.full(self.states[-1].stop + self.outputs[-1].stop, np.nan)
+        truth[self.measured] = readings
+        return truth
 
     def validated(self, readings: Array, disturbances: Array) -> tuple[Array, Array]:
         """What `Plant.measure` gave, with NaN for each measurement that is outside its range."""
@@ -219,30 +237,6 @@ class World:
         readings = [part.valid_readings for part in self.parts]
         return np.hstack(readings + [part.valid_disturbances for part in self.parts])
 
-    def shared(self, step: int) -> SharedLimits:
-        """The `sums` as they stand at a step. There must be some."""
-        parts = [
-            (each.rows, at_step(each.lower, step), at_step(each.upper, step)) for each in self.sums
-        ]
-        return SharedLimits(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def allowed(self, inputs: Array, previous: Array, step: int) -> Array:
-        """What may be applied. Shared limits hold here, whatever the agents have agreed on."""
-        inputs = self.input_limits.clip(inputs, previous)
-        return self.shared(step).keep(inputs, self.input_limits.safe) if self.sums else inputs
-
-    def overrides(self, wanted: Array, applied: Array, previous: Array) -> Mask:
-        """For each agent, whether each of `OVERRIDES` holds for any of its inputs."""
-        limits = self.input_limits
-        if not (self.sums or limits.rated):
-            return np.zeros((len(self.parts), len(OVERRIDES)), bool)
-        sizes = np.where(np.isfinite(limits.ranges), limits.ranges, np.abs(wanted - limits.safe))
-        scaled = np.abs(applied - limits.clip(wanted, previous))
-        move = applied - previous
-        too_fast = np.maximum(move - limits.rate_upper, limits.rate_lower - move)
-        found = self.tolerance * sizes[:, None] < np.array([scaled, too_fast]).T
-        return np.array([found[place].any(axis=0) for place in self.inputs])
-
     def positions(self, index: int) -> Indices:
         """Of an agent's stage vector up to its disturbances, in (all states, inputs and d)."""
         part, states, inputs = self.parts[index], self.states[-1].stop, self.inputs[-1].stop
@@ -253,12 +247,12 @@ class World:
     def scheduled(self, disturbances: Array, step: int) -> Array:
         """By stage: these disturbances, and then all set-points, limits and prices that vary."""
         now = np.array([step])
-        profiles = [each.windows(now, self.horizon + 1)[0] for each in self._profiles]
+        profiles = [each.windows(now, len(disturbances))[0] for each in self._profiles]
         return np.hstack([disturbances, *profiles]) if profiles else disturbances
 
     @cached_property
     def _profiles(self) -> list[Schedule]:
-        return [each for part in self.parts for each in part.profiles]
+        return [each for part in self.parts if part.rows for each in part.rows.profiles]
 
     @cached_property
     def _index(self) -> dict[str, int]:

@@ -35,6 +35,8 @@ class _Taken(NamedTuple):
 
 
 class Agent:
+    """One agent in `train`, `evaluate`, `solve` and `Controller`."""
+
     def __init__(
         self,
         wiring: Wiring,
@@ -63,6 +65,20 @@ class Agent:
             plans = await as_action_values(self._planner, plans)
         total = await self._adder.total(plans.value)
         return plans[0] if finite(plans.trajectory) else None, answer.outcome, float(total[0])
+
+    async def adopt(self, spec: AgentSpec, step: int) -> None:
+        """Go on after a step with another problem, which has the same signals."""
+        before, self._spec = self._control, spec
+        self._planner = Planner(spec.problem, spec.place, self._planner.links, spec.admm)
+        self._planner.use(spec.parameters)
+        self._control = Control(self._planner)
+        self._control.take_over(before, before.estimator.snapshot(), step)
+
+    async def accounts(self, saved: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Those of its meters, once it has taken over any that are `saved`."""
+        if saved:
+            self._control.estimator.restore({"accounts": saved})
+        return dict((self._control.estimator.snapshot() or {}).get("accounts", {}))
 
     async def act(self, step: int, seen: Observation, exploration: Array | None = None) -> Decision:
         stop = self._spec.stop(get_running_loop().time(), first=not step)
@@ -146,7 +162,8 @@ class Agent:
         taken, greedy = ([each.answer for each in both] for both in (decided, next_decided))
         costs, violated = np.array([(each.cost, each.violated) for each in seen]).T
         plans = self._planner.plans(taken + greedy)
-        values = np.where([each.outcome.converged for each in taken + greedy], plans.value, np.nan)
+        sound = [each.outcome.converged and not each.breaches for each in taken + greedy]
+        values = np.where(sound, plans.value, np.nan)
         before, after = (np.array([answer.known for answer in each]) for each in (taken, greedy))
         stages = stages_taken(problem.layout, before[:, 0], after[:, 0])
         both = np.stack([readings, [each.readings for each in seen]], axis=1)

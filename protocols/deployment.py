@@ -48,6 +48,7 @@ class Report:
     latest: tuple[str, ...] = ()  # the faults of the last step
     wild: set[int] = field(default_factory=set)  # sensors with a reading that was set aside
     latest_wild: tuple[int, ...] = ()  # at the last step
+    breaches: tuple[str, ...] = ()  # the hard limits that the last plan breaks
     evidence: Evidence = field(default_factory=Evidence)  # of the last step's plan
     solves: deque[tuple[float, int, Evidence]] = field(  # seconds, iterations, evidence
         default_factory=lambda: deque(maxlen=2000)
@@ -58,6 +59,8 @@ class Report:
 
 
 class DeployedAgent:
+    """One agent's loop in a service."""
+
     def __init__(
         self,
         wiring: Wiring,
@@ -98,7 +101,10 @@ class DeployedAgent:
             raise RuntimeError(f"the control loop has ended: {self._task.exception()!r}")
         report = self._report
         self._report = Report(
-            latest=report.latest, latest_wild=report.latest_wild, evidence=report.evidence
+            latest=report.latest,
+            latest_wild=report.latest_wild,
+            breaches=report.breaches,
+            evidence=report.evidence,
         )
         sent = sum(links.bytes_sent for links in self._wiring.lanes)
         report.step, report.version, report.estimate = self._step, self._version, self._estimate
@@ -186,11 +192,8 @@ class DeployedAgent:
         self._take_over(self, before)
 
     def _take_over(self, agent: "DeployedAgent", before: Control) -> None:
-        control, self._before = self._control, None
-        control.planner.take_over(before.planner)
-        control.estimator.take_over(before.estimator, agent._estimate)
-        if len(before.safeguard.limits.safe) == len(control.safeguard.limits.safe):
-            control.safeguard.remember(agent._step, before.safeguard.rest(agent._step))
+        self._control.take_over(before, agent._estimate, agent._step)
+        self._before = None
 
     def _send(self, decision: Decision, stop: Stop) -> None:
         converging = stop.radius < inf and decision.faults[FAULTS.index("unconverged")]
@@ -202,7 +205,7 @@ class DeployedAgent:
         report, outcome = self._report, decision.answer.outcome
         self._solved = self._spec.problem, decision.answer.solution
         report.latest = tuple(compress(FAULTS, decision.faults))
-        report.evidence = outcome.evidence
+        report.evidence, report.breaches = outcome.evidence, decision.answer.breaches
         report.faults.update(report.latest)
         report.latest_wild = decision.wild
         report.wild.update(decision.wild)

@@ -8,9 +8,10 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.kalman import Belief, Filter
-from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.stages import Stages
+from meshmpc.protocols.accounts import Accounts
 from meshmpc.protocols.gate import Gate
 from meshmpc.protocols.messages import UNKNOWN, Observation
 
@@ -23,6 +24,7 @@ class Estimate(NamedTuple):
     # A first estimate depends on what the neighbours have yet to tell. This writes it anew.
     restart: Callable[[Array], None] | None = None
     wild: tuple[int, ...] = ()  # the sensors whose readings the filter has set aside
+    book: Callable[[Array], None] | None = None  # writes the meters, from the neighbours' sums
 
 
 class Estimator:
@@ -30,15 +32,18 @@ class Estimator:
     is missing. A step may be corrected again, and then starts from the same prediction.
     """
 
-    def __init__(self, problem: Problem, model: Callable[[], Array], filtered: bool = True) -> None:
-        """`model` gives the F in use. Unless `filtered`, the states are given in any case."""
+    def __init__(self, stages: Callable[[], Stages], filtered: bool = True) -> None:
+        """`stages` gives those in use. Unless `filtered`, the states are given in any case."""
+        problem = self._problem = stages().problem
         layout = self._layout = problem.layout
-        self._model, self._filter = model, problem.filter if filtered else None
+        self._stages, self._filter = stages, problem.filter if filtered else None
+        self._accounts = Accounts(lambda: stages().problem) if layout.meters else None
+        self._clock = 0  # how far the step of the schedules is ahead of the agent's
         self._blank = np.zeros((problem.horizon + 1, layout.size))
         self._blank[:, -1] = 1
         self._blank[0, : layout.u.start] = np.where(problem.used, np.nan, 0)[: layout.u.start]
         self._blank[0, layout.x], self._blank[:, layout.scheduled] = np.nan, np.nan
-        self._blank[0, layout.ramps[1]] = 0
+        self._blank[0, layout.ramps[1]], self._blank[0, layout.copied_meters] = 0, np.nan
         self._applied = problem.inputs.initial
         self._plan: tuple[int, Array] | None = None  # its step and its trajectory
         self._step: int | None = None
@@ -51,6 +56,14 @@ class Estimator:
         self._since = 0  # as last observed
 
     def correct(self, step: int, seen: Observation | None) -> Estimate:
+        estimate = self._estimated(step, seen)
+        self._clock = self._clock if seen is None else seen.step - step
+        if not self._accounts:
+            return estimate
+        self._accounts.open(step)
+        return estimate._replace(book=partial(self._accounts.book, clock=self._clock))
+
+    def _estimated(self, step: int, seen: Observation | None) -> Estimate:
         if seen is not None and seen.since not in (UNKNOWN, self._since):
             self._since = seen.since  # nobody knows what the plant went through before
             self._forget()
@@ -62,6 +75,10 @@ class Estimator:
         if seen is not None:
             told = known.copy()
             told[0, layout.all_inputs] = seen.applied
+            if layout.profiles:
+                told[:, layout.s] = self._problem.scheduled(seen.step, len(told))
+                for position, values in seen.told.items():
+                    told[:, layout.s.start + position] = values
             told[:, layout.d.start : layout.d.start + seen.disturbances.shape[1]] = (
                 seen.disturbances
             )
@@ -83,14 +100,19 @@ class Estimator:
         if solution is not None and finite(trajectory := solution.trajectory):
             self._plan, changes = (step, trajectory), self._layout.ramps[1]
             self._stage[changes] = trajectory[0, changes]
+        if self._accounts:
+            taken = (self._plan[1] if self._plan and self._plan[0] == step else known)[0].copy()
+            taken[self._layout.u] = applied
+            self._accounts.note(taken)
 
     def snapshot(self) -> dict[str, Any] | None:
         """It fits another problem with the same model, whatever its set-points and limits."""
+        accounts = {"accounts": self._accounts.snapshot()} if self._accounts else {}
         if self._step is None:
-            return None
+            return accounts or None
         stage = self._stage[: self._layout.d.stop]
         beliefs = [belief and list(belief) for belief in (self._prior, self._belief)]
-        return {
+        return accounts | {
             "step": self._step,
             "stage": stage,
             "past": self._past,
@@ -101,7 +123,9 @@ class Estimator:
         }
 
     def restore(self, saved: dict[str, Any] | None) -> None:
-        if saved:
+        if saved and self._accounts:
+            self._accounts.restore(saved.get("accounts", {}))
+        if saved and "step" in saved:
             self._step, self._past, self._read_at = saved["step"], saved["past"], saved["read_at"]
             self._stage = np.append(saved["stage"], self._blank[0, self._layout.d.stop :])
             self._prior, self._belief = (each and Belief(*each) for each in saved["beliefs"])
@@ -117,7 +141,8 @@ class Estimator:
             self._applied = other._applied
         C, before = (e._filter and e._filter.outputs[:, e._layout.x] for e in (self, other))
         alike = (old.states, old.biases) == (layout.states, layout.biases)
-        if saved and alike and np.array_equal(C, before):  # type: ignore[arg-type]
+        self.restore({"accounts": (saved or {}).get("accounts", {})})
+        if saved and "step" in saved and alike and np.array_equal(C, before):  # type: ignore[arg-type]
             columns = layout.found_in(old)
             stage = np.append(saved["stage"], np.nan)[columns]
             past = saved["past"].take(range(len(self._past)), 0, mode="clip")
@@ -145,7 +170,7 @@ class Estimator:
             self._past = np.vstack([z[: layout.d.stop], self._past[:-1]])
             z[layout.lagged] = [self._past[steps, source] for source, steps in layout.lags]
             if self._filter and self._belief:
-                self._belief = self._filter.predicted(self._belief, self._model(), z)
+                self._belief = self._filter.predicted(self._belief, self._stages().transition, z)
             self._prior = self._belief if self._belief and finite(self._belief.mean) else None
             self._prior_gate = self._gate
         self._step = step
@@ -175,7 +200,7 @@ class Estimator:
         self._complete(known)
         z, sources = known[0].copy(), [source for source, _ in self._layout.lags]
         z[self._layout.lagged] = self._past[0, sources]
-        self._take(kalman.started(self._model(), z, readings), known)
+        self._take(kalman.started(self._stages().transition, z, readings), known)
 
     def _take(self, belief: Belief, known: Array) -> None:
         self._belief, layout = belief, self._layout
@@ -187,10 +212,10 @@ class Estimator:
             made_at, trajectory = self._plan
             age, last = step - made_at, len(trajectory) - 1
             # A neighbour's signals need not be planned at the last stage, and inputs lag by one.
-            states, inputs = layout.copied_states, layout.all_inputs
+            states, decided = layout.copied_states, layout.decided
             known[0, layout.x] = trajectory[min(age, last), layout.x]
             known[0, states] = trajectory[min(age, last - 1), states]
-            known[0, inputs] = trajectory[min(max(age, 1), last) - 1, inputs]
+            known[0, decided] = trajectory[min(max(age, 1), last) - 1, decided]
             if layout.disturbances or layout.profiles:
                 later = np.arange(last + 1) + min(age, last)
                 known[:, layout.scheduled] = trajectory[:, layout.scheduled].take(

@@ -1,6 +1,6 @@
 """What the plant and an agent tell each other at each step."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.problem import Problem
 
 UNKNOWN = -1
+HEADER = 6  # numbers, before an observation's signals
 
 
 class Observation(NamedTuple):
@@ -18,10 +19,12 @@ class Observation(NamedTuple):
     violated: bool  # whether it was outside a limit at the step before
     applied: Array  # at the step before: the inputs of the neighbours that act on it, then its own
     readings: Array  # its outputs, or its states
-    disturbances: Array  # one row for each stage, with the set-points, limits and prices that vary
+    disturbances: Array  # one row for each stage. A replay adds the blocks s and w to each
     held: Mask | None = None  # those of its inputs that stay as they are, such as any in manual
     since: int = 0  # the step from which its equipment has been known, or `UNKNOWN`
     overruled: bool = False  # at the step before, an input was in manual, or was not delivered
+    step: int = 0  # that the agent's schedules go by
+    told: Mapping[int, Array] = {}  # in place of those schedules: by position in s, and by stage
 
     @staticmethod
     def version_of(payload: bytes) -> float | None:
@@ -31,20 +34,26 @@ class Observation(NamedTuple):
     def decode(cls, payload: bytes, problem: Problem) -> "Observation":
         """Raises ValueError if the payload is not an observation for this agent."""
         numbers, layout = np.frombuffer(payload), problem.layout
-        applied = 5 + layout.inputs
+        applied = HEADER + layout.inputs
         state = applied + layout.all_inputs.stop - layout.all_inputs.start
         window = state + len(problem.outputs) // problem.samples
-        if len(numbers) < window or not (0 <= numbers[0] < 2**53 and abs(numbers[4]) < 2**53):
+        tail = window + (problem.horizon + 1) * layout.disturbances
+        if len(numbers) < tail:
             raise ValueError("not an observation")
-        disturbances = numbers[window:].reshape(
-            problem.horizon + 1, layout.disturbances + layout.profiles
-        )
-        version, cost, violated, overruled, since = numbers[:5].tolist()
+        version, step, cost, violated, overruled, since = numbers[:HEADER].tolist()
+        told = numbers[tail:].reshape(-1, problem.horizon + 2)
+        counts = 0 <= version < 2**53 and 0 <= step < 2**53 and abs(since) < 2**53
+        if not (counts and all(0 <= row[0] < layout.profiles for row in told)):
+            raise ValueError("not an observation")
+        disturbances = numbers[window:tail].reshape(problem.horizon + 1, layout.disturbances)
         measured = numbers[state:window]
         if problem.samples > 1:
             measured = np.tile(measured, problem.samples)
-        signals = numbers[applied:state], measured, disturbances, numbers[5:applied] > 0
-        return cls(int(version), cost, violated > 0, *signals, int(since), overruled > 0)
+        signals = numbers[applied:state], measured, disturbances, numbers[HEADER:applied] > 0
+        schedules = int(step), {int(row[0]): row[1:] for row in told}
+        return cls(
+            int(version), cost, violated > 0, *signals, int(since), overruled > 0, *schedules
+        )
 
 
 class Proposal(NamedTuple):
@@ -73,7 +82,7 @@ class Measurements(NamedTuple):
     held: Mask
     applied: Array
     readings: Array
-    scheduled: Array
+    disturbances: Array
 
 
 class FrameEncoder:
@@ -84,24 +93,34 @@ class FrameEncoder:
         readings: Sequence[slice],
         inputs: Sequence[slice],
         told: Sequence[Indices],
-        scheduled: Sequence[Indices],
+        disturbances: Sequence[slice],
         horizon: int,
         served: Sequence[int],
     ) -> None:
-        """Each agent's positions among all readings, all inputs and all scheduled columns."""
-        agents, columns = len(readings), 1 + max(own.max(initial=-1) for own in scheduled)
-        sizes = 1, *[agents] * 4, inputs[-1].stop, inputs[-1].stop, readings[-1].stop
+        """Each agent's positions among all readings, all inputs and all disturbances."""
+        agents, columns = len(readings), disturbances[-1].stop
+        sizes = 2, *[agents] * 4, inputs[-1].stop, inputs[-1].stop, readings[-1].stop
         positions = np.arange(sum(sizes) + (horizon + 1) * columns)
-        version, *facts, held, u, y, d = np.split(positions, np.cumsum(sizes))
+        counts, *facts, held, u, y, d = np.split(positions, np.cumsum(sizes))
         d = d.reshape(horizon + 1, -1)
         each = []
         for i in served:
-            signals = held[inputs[i]], u[told[i]], y[readings[i]], d[:, scheduled[i]].ravel()
-            each.append(np.hstack([version, *(fact[i] for fact in facts), *signals]))
+            signals = held[inputs[i]], u[told[i]], y[readings[i]], d[:, disturbances[i]].ravel()
+            each.append(np.hstack([counts, *(fact[i] for fact in facts), *signals]))
         self._order = np.concatenate(each)
         ends = accumulate((8 * len(own) for own in each), initial=0)
-        self._cuts = [slice(*pair) for pair in pairwise(ends)]
+        self._cuts = dict(zip(served, (slice(*pair) for pair in pairwise(ends)), strict=True))
 
-    def encode(self, version: int, news: Measurements) -> list[bytes]:
-        raw = np.concatenate([[version], *news], axis=None)[self._order].tobytes()
-        return [raw[cut] for cut in self._cuts]
+    def encode(
+        self,
+        version: int,
+        step: int,
+        measured: Measurements,
+        told: Mapping[int, Mapping[int, Array]] | None = None,
+    ) -> list[bytes]:
+        """`told` has each agent's `Observation.told`."""
+        raw = np.concatenate([[version, step], *measured], axis=None)[self._order].tobytes()
+        frames = {agent: raw[cut] for agent, cut in self._cuts.items()}
+        for agent, own in (told or {}).items():
+            frames[agent] += b"".join(np.append(*each).tobytes() for each in own.items())
+        return list(frames.values())

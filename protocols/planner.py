@@ -12,6 +12,7 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import Solution, plans
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.strict import breaches
 from meshmpc.mpc.structure import Structure
 from meshmpc.mpc.ties import CHEAPEST, range_prices, usual_swing
 from meshmpc.protocols.admm import penalty
@@ -35,6 +36,7 @@ class StepSolution(NamedTuple):
     outcome: Outcome
     solution: Solution | Plan | None = None  # None if the local solve failed
     lost: bool = False  # a neighbour's messages had to be made up for
+    breaches: tuple[str, ...] = ()  # the hard limits that the plan could not keep
 
     @property
     def inputs(self) -> Array | None:
@@ -42,6 +44,8 @@ class StepSolution(NamedTuple):
 
 
 class Planner:
+    """It solves the network's MPC problem with the neighbours, and keeps the warm start."""
+
     def __init__(
         self, problem: Problem, place: Place, links: Links, settings: AdmmSettings
     ) -> None:
@@ -62,7 +66,10 @@ class Planner:
         self._parameters = parameters
         if self._lets_go:
             parameters = without_tracking(self.problem, parameters)
-        self.qp = LocalQp(self.structure, Stages(self.problem, parameters), self.settings.backend)
+        stages = Stages(self.problem, parameters)
+        if self.problem.parameters_named:
+            self.structure = Structure(stages.problem, self.sharing.entries)
+        self.qp = LocalQp(self.structure, stages, self.settings.backend)
         self._offer = Offer.of(
             self.qp, usual_swing(self.problem)
         )  # now, since a step has no time to spare
@@ -96,9 +103,13 @@ class Planner:
                 self.sharing.later, self.problem.discount, penalty.KEPT
             )
         self.step = estimate.step
-        known, start = await self._greet(estimate.known, stop)
-        if estimate.restart:
-            estimate.restart(known)
+        known = estimate.known
+        for _ in range(self.place.greetings):  # a sum of sums needs a round for each level
+            if estimate.book:
+                estimate.book(known)
+            known, start = await self._greet(known, stop)
+        for complete in filter(None, (estimate.restart, estimate.book)):
+            complete(known)
         return await self._answer(
             InitialCondition(known, action, exploration, self.held), start, stop
         )
@@ -132,10 +143,16 @@ class Planner:
     async def _answer(self, condition: InitialCondition, start: Start, stop: Stop) -> StepSolution:
         found = await run(self.qp, condition, self.sharing, self.links, start, stop)
         self.consensus = found.consensus
-        return StepSolution(condition.known, found.outcome, found.solution, found.lost)
+        broken = self._breaches(found.solution)
+        return StepSolution(condition.known, found.outcome, found.solution, found.lost, broken)
+
+    def _breaches(self, solution: Solution | Plan | None) -> tuple[str, ...]:
+        if solution is None or not len(self.structure.levers):
+            return ()
+        return breaches(self.qp.stages, solution.trajectory, self.structure.levers)
 
     async def _greet(self, expected: Array, stop: Stop) -> tuple[Array, Start]:
-        """The first round: the present value of each lent signal, and our offer for the penalty.
+        """The first round: the present value of each shared signal, and our offer for the penalty.
 
         What a neighbour does not tell stays as it was `expected`.
         """
@@ -158,7 +175,7 @@ class Planner:
 
     def _offer_for(self, known: Array) -> Offer:
         """It changes with the parameters, and with the prices on the horizon."""
-        if self.problem.cost.purchases is not None and len(self._offer.rows):
+        if self.problem.input_prices and len(self._offer.rows):
             swing = float(range_prices(self.problem, np.nan_to_num(known)).mean(axis=0).max())
             swing = swing or CHEAPEST * usual_swing(self.problem)  # where all of it is free
             if swing != self._offer.swing:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
-from meshmpc.mpc.problem import InputLimits
+from meshmpc.mpc.rows.inputs import InputLimits
 
 
 class Safeguard:

@@ -1,6 +1,6 @@
 """The one step of control. `train`, `evaluate`, `Controller` and `serve` all take it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.admm.stopping import Stop
@@ -9,11 +9,14 @@ from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.planner import Planner, StepSolution
 from meshmpc.protocols.safeguard import Safeguard
 
-# Why an input can be other than the optimal one.
-FAULTS = ("unconverged", "measurement", "neighbour", "solver")
+# Why an input can be other than the optimal one, or a plan outside a hard limit.
+FAULTS = ("unconverged", "measurement", "neighbour", "solver", "breach")
+PLANNED = ("unconverged", "breach")  # with these the input is still the planned one
 
 
 class Decision(NamedTuple):
+    """The outcome of one step at one agent."""
+
     input: Array
     answer: StepSolution
     measured: bool
@@ -24,7 +27,8 @@ class Decision(NamedTuple):
         """Whether each of `FAULTS` holds."""
         solved, lost = self.answer.solution is not None, self.answer.lost
         unconverged = solved and not self.answer.outcome.converged
-        return unconverged, not self.measured, lost, not solved and self.measured and not lost
+        failed = not solved and self.measured and not lost
+        return unconverged, not self.measured, lost, failed, bool(self.answer.breaches)
 
 
 class Control:
@@ -33,8 +37,15 @@ class Control:
     def __init__(self, planner: Planner, filtered: bool = True) -> None:
         """Unless `filtered`, the agent is given its states even if it has a Kalman filter."""
         self.planner = planner
-        self.estimator = Estimator(planner.problem, lambda: planner.qp.stages.transition, filtered)
+        self.estimator = Estimator(lambda: planner.qp.stages, filtered)
         self.safeguard = Safeguard(planner.problem.inputs)
+
+    def take_over(self, other: "Control", estimate: dict[str, Any] | None, step: int) -> None:
+        """From the same agent's controller for another problem, and its snapshot of this step."""
+        self.planner.take_over(other.planner)
+        self.estimator.take_over(other.estimator, estimate)
+        if len(other.safeguard.limits.safe) == len(self.safeguard.limits.safe):
+            self.safeguard.remember(step, other.safeguard.rest(step))
 
     async def step(
         self, step: int, seen: Observation | None, stop: Stop, exploration: Array | None = None

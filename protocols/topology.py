@@ -7,6 +7,8 @@ from meshmpc.mpc.problem import CouplingVariables
 
 @dataclass(frozen=True)
 class Neighbour:
+    """One edge of the graph, as one of its ends sees it."""
+
     name: str
     index: int
     degree: int
@@ -16,8 +18,11 @@ class Neighbour:
 
 @dataclass(frozen=True)
 class Place:
+    """All that an agent knows of the graph."""
+
     index: int
     neighbours: tuple[Neighbour, ...]
     agents: int  # in the whole network
     depth: int  # no two agents of its island are more hops apart than this
     root: int = 0  # the first agent of its island: of all that couplings join it to
+    greetings: int = 1  # rounds before ADMM's first iteration; more where meters are nested

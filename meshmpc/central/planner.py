@@ -58,4 +58,5 @@ class _CentralPlanner(Planner):
     centre: Centre
 
     async def _answer(self, condition: InitialCondition, start: Start, stop: Stop) -> StepSolution:
-        return await self.centre.ask(self.place, self.qp.stages, condition)
+        found = await self.centre.ask(self.place, self.qp.stages, condition)
+        return found._replace(breaches=self._breaches(found.solution))

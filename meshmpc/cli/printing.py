@@ -91,6 +91,8 @@ def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterato
         names = [label(signal) for signal in (*states, *signals.outputs, *signals.inputs)]
         outputs = solution.outputs[agent].T[: len(signals.outputs)]
         rows = [*solution.states[agent].T, *outputs, *solution.inputs[agent].T]
+        names += scenario.agents[agent].meters
+        rows += [solution.plan[agent][meter] for meter in scenario.agents[agent].meters]
         width = max(map(len, ["stage", *names]))
         yield f"  {'stage':{width}} {_numbers(np.arange(0.0, len(rows[0]))[:MOST_STAGES])}"
         for signal, values in zip(names, rows, strict=True):
@@ -100,6 +102,8 @@ def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterato
                 if stages:
                     what = f"{limit.side} limit {limit.limit:.4g} of {limit.signal}"
                     yield f"  {what}: {word} at stage {', '.join(map(str, stages))}"
+    for meter in list(scenario.file.meters)[:MOST_AGENTS]:
+        yield f"\nmeter {meter}: {_numbers(solution.plan[meter][:MOST_STAGES])}"
     if len(scenario.names) > MOST_AGENTS:
         yield "\n--json gives every agent"
 
@@ -135,4 +139,7 @@ def evaluation_lines(evaluation: Evaluation) -> Iterator[str]:
         )
     rounds = np.concatenate(evaluation.rounds)
     yield f"  {'rounds':10}  median {np.median(rounds):.0f} in a step, at most {rounds.max()}"
+    for name in list(evaluation.meters[0])[:MOST_AGENTS]:
+        accounts = [episode[name] for episode in evaluation.meters]
+        yield f"  meter {name}: mean bill {np.mean([each.bill for each in accounts]):.5g}"
     yield from (f"warning: {warning}" for warning in evaluation.warnings)

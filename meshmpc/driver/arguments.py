@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.files.frames import from_frame, is_frame
-from meshmpc.files.labelled import in_order
 from meshmpc.mpc.arrays import Array
+from meshmpc.plant.told import with_told
+from meshmpc.plant.world import ValueName
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import DeploymentSettings
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.numbers import entries_of, evaluated, table
-from meshmpc.scenario.signals import by_agent, of_agents
+from meshmpc.scenario.signals import by_agent
 
 
 def observations(
@@ -23,13 +22,14 @@ def observations(
     readings: Sequence[Array],
     applied: Array,
     disturbance: Mapping[str, Any] | None,
-    forecast: Mapping[str, Any] | None = None,
+    forecasts: Mapping[ValueName, Array] | None = None,
     *,
     measured: bool = False,
-) -> list[Observation]:
-    """What each agent is told. A disturbance that is not given follows its schedule.
+) -> tuple[list[Observation], Array]:
+    """What each agent is told, and the step's row of `World.scheduled`.
 
-    If the values were `measured`, each counts as missing outside its signal's range.
+    A value that is not given follows its schedule. If the values were `measured`, each counts as
+    missing outside its signal's range.
     """
     world = network.world
     window = world.known_disturbances(step)
@@ -37,30 +37,21 @@ def observations(
         window[:] = np.concatenate(
             by_agent(network.signals, "disturbances", disturbance, "disturbance")
         )
-    for name, given in of_agents(
-        network.signals, {} if forecast is None else forecast, "forecast"
-    ).items():
-        own, place = network.signals[name], f"forecast.{name}"
-        if is_frame(given):
-            found = from_frame(given, place, network.file.dt)
-            given = in_order(found, [], [signal.name for signal in own.disturbances], place)
-        rows = table(
-            entries_of(given, place), None, len(own.disturbances), place, own.why("disturbances")
-        )
-        if not len(rows):
-            raise InputError(
-                place, "is empty; it needs a row for the present, and any for later steps"
-            )
-        stages = evaluated(rows, place).take(range(len(window)), 0, mode="clip")
-        window[:, world.disturbances[network.names.index(name)]] = stages
+    told = with_told(world, world.scheduled(window, step), forecasts or {})
+    for name, cause in told.refused.items():
+        raise InputError(f"forecast.{'.'.join(name)}", cause)
+    window = told.scheduled[:, : window.shape[1]]
     if measured:
         valid, window = world.validated(np.concatenate(readings), window)
         readings = [valid[place] for place in world.readings]
-    scheduled, told = (
-        world.scheduled(window, step),
-        zip(world.told_inputs, readings, world.told_columns, strict=True),
-    )
-    return [Observation(0, 0, False, applied[u], y, scheduled[:, d]) for u, y, d in told]
+    places = enumerate(zip(world.told_inputs, readings, world.disturbances, strict=True))
+    seen = [
+        Observation(
+            0, 0, False, applied[u], y, window[:, d], step=step, told=told.profiles.get(i, {})
+        )
+        for i, (u, y, d) in places
+    ]
+    return seen, np.append(window[0], told.scheduled[0, window.shape[1] :])
 
 
 def at_least(least: int, **numbers: int | None) -> None:

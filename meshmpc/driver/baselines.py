@@ -42,14 +42,11 @@ class Baseline:
         )
         for problem in scenario.problems if self.kind == "scenario" else ():
             layout = problem.layout
-            if (
-                problem.filter
-                or layout.lags
-                or layout.profiles
-                or problem.cost.purchases is not None
-            ):
+            linear = len(problem.products) or len(problem.kinks) or layout.meters
+            if problem.filter or layout.lags or layout.profiles or linear or layout.meter_sources:
                 cause = (
-                    "scenario MPC takes no estimator, dead time, moves, prices or varying values"
+                    "scenario MPC takes no estimator, dead time, moves, prices, meters or "
+                    "varying values"
                 )
                 raise InputError("baseline", f"{cause}, and {problem.name} has some; use nominal")
         widest = max(problem.layout.size for problem in scenario.problems) * self.samples

@@ -10,6 +10,7 @@ MESSAGES = {
     "measurement": "a measurement was missing, and the prediction stood in",
     "neighbour": "a neighbour was not heard in time, and its last plan stood in",
     "solver": "an agent could not solve its problem, and fell back on its last plan or safe input",
+    "breach": "no plan could keep a hard limit or a meter's limit, so it is broken least",
     "silent_agent": "an agent's input came too late, and its last plan stood in",
     "safe_input": "an agent had no plan, and its safe input was applied",
     "shared_limit": "the planned inputs broke a shared or varying limit, and were scaled down",

@@ -35,7 +35,7 @@ class Metrics:
             "plant_restarts", "Times that the plant's side was restarted."
         )
         self.cost = self._by_agent("cost", "Cost charged.")
-        self.violations = self._by_agent("violations", "Steps outside a soft limit.")
+        self.violations = self._by_agent("violations", "Steps outside a limit.")
         self.traffic = self._by_agent("sent_bytes", "Payload sent to neighbours and the plant.")
         self.fallbacks = self._counter(
             "fallbacks", "Steps that fell back, by cause.", "agent", "cause"
@@ -43,6 +43,7 @@ class Metrics:
         self.unconverged = self._by_agent(
             "unconverged_steps", "Steps at which ADMM did not converge."
         )
+        self.breaches = self._by_agent("breach_steps", "Steps whose plan broke a hard limit.")
         self.dropped = self._counter("dropped_transitions", "Steps that were not learned from.")
         self.save_failures = self._counter(
             "state_save_failures", "Failed writes of the state folder."
@@ -117,6 +118,7 @@ class Metrics:
         name = self._names[agent]
         self.traffic[agent].inc(report.bytes_sent)
         self.unconverged[agent].inc(report.faults["unconverged"])
+        self.breaches[agent].inc(report.faults["breach"])
         for cause in report.faults.keys() & CAUSES:
             self.fallbacks.labels(name, cause).inc(report.faults[cause])
         for seconds, iterations, _ in report.solves:
@@ -136,6 +138,7 @@ class Metrics:
         self.learned(stretch.td_errors)
         self._add(self.violations, stretch.violated)
         self._add(self.unconverged, stretch.faults[..., FAULTS.index("unconverged")])
+        self._add(self.breaches, stretch.faults[..., FAULTS.index("breach")])
         self._steps(stretch.costs, stretch.readings[-1], stretch.inputs[-1])
         for iterations in stretch.iterations:
             self.iterations.observe(iterations)

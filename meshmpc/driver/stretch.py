@@ -24,6 +24,7 @@ class Stretch:
     costs: Array  # by agent
     violated: Array  # by agent
     overrides: Mask  # by agent, for each of `OVERRIDES`
+    metered: Array  # for each of `World.accounts`
     td_errors: Array  # NaN where the transition was dropped, or nothing is learned
     iterations: Array
     evidence: Array  # by agent: the primal residual, the dual residual and the loss
@@ -66,7 +67,6 @@ async def run_stretch(
         agents, (first, steps, new_episode is not None)
     )
     results = await fleet.watched(fleet.each("run", calls | {PLANT: (steps, new_episode)}))
-    truth, readings, inputs, costs, violated, overrides = results[PLANT][0]
     width = 2 + len(Evidence._fields) + len(FAULTS)
     records = np.array([results[agent][0][:, :width] for agent in agents])
     known = np.hstack([results[agent][0][:, width:] for agent in agents])
@@ -75,4 +75,5 @@ async def run_stretch(
     with np.errstate(all="ignore"):
         solving = shares.sum(axis=0), iterations.max(axis=0), evidence, faults > 0, known
     snapshots = {member: snapshot for member, (_, snapshot) in results.items()}
-    return Stretch(truth, readings, inputs, costs, violated, overrides, *solving), snapshots
+    fields: list[Any] = [*results[PLANT][0], *solving]
+    return Stretch(*fields), snapshots

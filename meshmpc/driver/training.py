@@ -239,6 +239,7 @@ class TrainingRun:
             stretch.readings,
             stretch.inputs,
             stretch.costs,
+            stretch.metered,
         ]
         self._folder.add_steps(np.column_stack([*summary, *details]))
         agents = [members[index] for index in sorted(members) if index != PLANT]

@@ -9,6 +9,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.files.names import plain
 from meshmpc.mpc.arrays import Array
+from meshmpc.plant.limiter import Limiter
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.stage_cost import StageCost
@@ -22,6 +23,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
 
     def __init__(self, world: World, episode_steps: int) -> None:
         self._world, self._stage_cost, self._episode_steps = world, StageCost(world), episode_steps
+        self._limiter = Limiter(world)
         limits, size = world.input_limits, world.readings[-1].stop + world.disturbances[-1].stop
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64)
         self.action_space = gymnasium.spaces.Box(limits.lower, limits.upper, dtype=np.float64)
@@ -36,6 +38,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
             self._world, DrawnNoise(self._world, seed, EVALUATION), changing=False
         )
         self._applied = self._world.input_limits.initial
+        self._stage_cost.reset()
         return self._observation(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -44,14 +47,11 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
             raise InputError(
                 "action", f"must be {count} finite numbers, one for each input, not {action}"
             )
-        scheduled, previous = (
-            self._world.scheduled(self._plant.measure()[1], self._plant.step),
-            self._applied,
-        )
-        self._applied = self._world.allowed(action, previous, self._plant.step)
-        costs, violated = self._stage_cost.charge(
-            self._plant.truth, self._applied, previous, scheduled[0]
-        )
+        (readings, window), previous = self._plant.measure(), self._applied
+        (scheduled,) = self._world.scheduled(window[:1], self._plant.step)
+        self._applied = self._limiter.allowed(action, readings, previous, scheduled)
+        truth = self._plant.truth
+        costs, violated = self._stage_cost.charge(truth, self._applied, previous, scheduled)
         self._plant.apply(self._applied)
         over = self._plant.step >= self._episode_steps
         return (

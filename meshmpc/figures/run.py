@@ -30,6 +30,7 @@ class Run:
     readings: Array
     inputs: Array
     parameters: Array  # the step, then every learned number
+    metered: Array  # for each of `World.accounts`
 
     @classmethod
     def read(cls, folder: Path) -> "Run":
@@ -37,13 +38,19 @@ class Run:
         ends = np.cumsum(
             [len(SUMMARY), scenario.world.readings[-1].stop, scenario.world.inputs[-1].stop]
         )
-        history = _table(folder / "history.csv", int(ends[-1]) + len(scenario.names))
+        width = int(ends[-1]) + len(scenario.names)
+        history = _table(folder / "history.csv", width + len(scenario.world.accounts))
         if not len(history):
             raise InputError(folder, "the run has no steps yet")
         summary, *signals, _ = np.split(history, ends, axis=1)
         parameters = _table(folder / "parameters.csv", 1 + len(parameter_columns(scenario)))
         return cls(
-            scenario, dict(zip(SUMMARY, summary.T, strict=True)), signals[0], signals[1], parameters
+            scenario,
+            dict(zip(SUMMARY, summary.T, strict=True)),
+            signals[0],
+            signals[1],
+            parameters,
+            history[:, width:],
         )
 
     def blocks(self, agent: str) -> dict[str, Array]:
@@ -77,6 +84,7 @@ def pictures(run: Run) -> list[Picture]:
         _graph(run.scenario),
         _learning(run),
         _signals(run, shown, note),
+        *_meters(run),
         _parameters(run, shown, note),
         _admm(run),
     ]
@@ -146,6 +154,22 @@ def _signals(run: Run, shown: list[str], note: str) -> Picture:
     return Picture.of(
         "Measurements and inputs", f"By step. The dashed lines are the limits.{note}", figure
     )
+
+
+def _meters(run: Run) -> list[Picture]:
+    keys = run.scenario.world.accounts
+    meters = [meter for meter, entry in keys if entry == "reading"]
+    meters = sorted(meters, key=lambda meter: meter not in run.scenario.file.meters)[:MOST_AGENTS]
+    if not meters:
+        return []
+    figure, axes = grid(len(meters), height=1.4, sharex=True)
+    for meter, (cell,) in zip(meters, axes, strict=True):
+        for (other, entry), values in zip(keys, run.metered.T, strict=True):
+            if other == meter and entry != "bill":
+                trace(cell, run.summary["step"], values, linewidth=0.7)
+        cell.set_title(meter)
+    caption = "By step: each meter's reading, and its peak so far if that is charged."
+    return [Picture.of("Meters", caption, figure)]
 
 
 def _parameters(run: Run, shown: list[str], note: str) -> Picture:

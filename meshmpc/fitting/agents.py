@@ -16,10 +16,10 @@ from meshmpc.fitting.stretches import Segment, Stretch, segments
 from meshmpc.fitting.ties import followers
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
-from meshmpc.scenario.columns import Source
 from meshmpc.scenario.drafts import Draft
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.schema import Estimator
+from meshmpc.scenario.signals import Source
 
 MOST_GRID, FINEST = 10_000, 20  # grid steps in all, and to a step
 SWEEPS = 4  # over agents whose neighbours' states are hidden
@@ -125,13 +125,13 @@ class NetworkFit:
         problems = Scenario(
             network.file.model_copy(update={"agents": filtered}), network.source
         ).problems
-        needed = {j for each in problems if each.model.physical for j in each.layout.sources}
+        needed = {j for each in problems if _has_physics(each) for j in each.layout.sources}
         fits: dict[str, PhysicalFit] = {}
         for problem in (each for each in problems if each.name in agents):
             try:
                 fits[problem.name] = PhysicalFit(problem, self._segments(problem.name))
             except InputError:  # an agent that has nothing to fit is only judged, if the log allows
-                if problem.model.physical or problem.name in needed:
+                if _has_physics(problem) or problem.name in needed:
                     raise
         states = {name: each.states() for name, each in fits.items()}
         heard = {
@@ -179,3 +179,8 @@ def _needs_hidden_states(problem: Problem, fits: Mapping[str, PhysicalFit]) -> b
         if (np.diag(np.linalg.pinv(C) @ C)[problem.used[place]] < 1 - 1e-9).any():
             return True
     return False
+
+
+def _has_physics(problem: Problem) -> bool:
+    """Whether it has a parameter that is not only a weight or a limit."""
+    return bool(problem.model.physical.keys() - problem.only_in_terms)

@@ -18,9 +18,10 @@ from meshmpc.files.options import FileOptions
 from meshmpc.files.tables import Table
 from meshmpc.fitting.stretches import Stretch
 from meshmpc.mpc.arrays import Array
-from meshmpc.scenario.columns import Source
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.schema import Point, Signal
+from meshmpc.scenario.schema import Point
+from meshmpc.scenario.sections import Signal
+from meshmpc.scenario.signals import Source
 from meshmpc.scenario.validation import validated
 
 KINDS = ("outputs", "inputs", "disturbances")

@@ -39,6 +39,9 @@ class PhysicalFit:
 
     def __init__(self, problem: Problem, segments: Sequence[Segment]) -> None:
         self.problem, self.segments, guesses = problem, segments, problem.model.physical
+        guesses = {
+            name: each for name, each in guesses.items() if name not in problem.only_in_terms
+        }
         learned = [name for name in guesses if PHYSICAL + name in problem.learned] or guesses
         ranges = {n: problem.bounds.get(PHYSICAL + n, (-np.inf, np.inf)) for n in learned}
         self.names = [name for name, (lower, upper) in ranges.items() if lower < upper]

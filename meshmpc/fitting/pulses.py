@@ -15,7 +15,7 @@ from meshmpc.fitting.regression import Regression
 from meshmpc.fitting.stretches import Segment, Stretch, segments
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.prediction import held
-from meshmpc.scenario.columns import Source
+from meshmpc.scenario.signals import Source
 
 MOST_LEVELS = 3  # of an input's remote values, that are tried
 

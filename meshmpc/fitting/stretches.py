@@ -9,7 +9,7 @@ from meshmpc.files.times import resampled
 from meshmpc.fitting.readings import LEAST_ROWS, WILD, remoteness, sound
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.prediction import held
-from meshmpc.scenario.columns import Source
+from meshmpc.scenario.signals import Source
 
 MOST_STEPS = 50_000
 LONG_GAP = 8  # times the usual time between rows, and at least so many steps

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import lsqr
 from meshmpc.fitting.agents import AgentFit, NetworkFit
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario import schema
-from meshmpc.scenario.columns import Source
 from meshmpc.scenario.drafts import Draft, nothing
+from meshmpc.scenario.signals import Source
 
 FIRST_KEYS = ("states", "inputs", "outputs", "disturbances", "depends_on", "parameters")
 CALM = 0.05  # a move costs this share of the error that it would make, where no cost is given

@@ -38,7 +38,9 @@ QUICK = Effort((20, 60, 100), 1, 2, 2, 2)
 def dual_errors(penalty: float | None = None, iterations: int = 50) -> list[float]:
     """Σ ‖λ - λ*‖ + ‖μ - μ*‖ over the agents after each iteration, from a cold start."""
     scenario = load("academic")
-    state = {part.name: part.initial for part in scenario.world.parts}
+    state = {
+        n: truth.initial for n, truth in zip(scenario.names, scenario.world.truths, strict=True)
+    }
     exact = solve(scenario, state, centralised=True)
     errors = []
     for count in range(1, iterations + 1):

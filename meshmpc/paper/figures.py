@@ -22,7 +22,7 @@ def duals(curves: Mapping[str, list[float]]) -> Picture:
 def training_signals(runs: Mapping[str, Run]) -> Picture:
     figure, axes = grid(3, 2, height=1.8, sharex="col", sharey="row")
     for (title, run), cells in zip(runs.items(), axes.T, strict=True):
-        part, steps = run.scenario.world.parts[0], run.summary["step"]
+        part, steps = run.scenario.problems[0], run.summary["step"]
         rows = run.readings[:, 0::2], run.readings[:, 1::2], run.inputs
         limits = [
             *zip(part.soft.lower, part.soft.upper, strict=True),
@@ -100,7 +100,7 @@ def first_and_last(run: Run) -> Picture:
     ):
         top.plot(fourth[steps], style, label=f"{name} episode")
         bottom.plot(flow[steps], style)
-    mark_limits(top, scenario.world.parts[3].soft.lower[0])
+    mark_limits(top, scenario.problems[3].soft.lower[0])
     top.set_ylabel("angle of area 4")
     top.legend()
     bottom.set(ylabel="flow from area 3 to 4", xlabel="step")

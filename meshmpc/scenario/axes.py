@@ -29,7 +29,8 @@ _BY_NEIGHBOUR = {
     "neighbour_inputs": (U, None),
     "inputs": (U, None),  # of a shared limit
 }
-BY_NAME = ("agents", "parameters", "bounds", *_BY_NEIGHBOUR)  # their keys are the user's names
+# Their keys are the user's names.
+BY_NAME = ("agents", "parameters", "bounds", "meters", "equations", "outputs", *_BY_NEIGHBOUR)
 
 
 class Kinds(NamedTuple):
@@ -40,6 +41,8 @@ class Kinds(NamedTuple):
 
 def kinds_at(keys: Sequence[Any]) -> Kinds:
     """`keys` lead from the agent's section to the numbers."""
+    if {"meters", "formulas"} & {*keys}:
+        return Kinds(None)
     if len(keys) > 1 and keys[-2] in _BY_NEIGHBOUR:
         return Kinds(*_BY_NEIGHBOUR[keys[-2]], keys[-1])
     if keys[-1] in MATRICES:

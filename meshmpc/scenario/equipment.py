@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 from meshmpc.errors import InputError
 from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.equipment.site import Binding, Credentials, Site
+from meshmpc.plant.world import World
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.points import bindings_of, check_distinct, checked
@@ -47,10 +48,8 @@ def sites_of(scenario: Scenario, url: str | None, period: float) -> list[Site]:
 
 def period_warnings(scenario: Scenario, period: float) -> Iterator[str]:
     """For equipment. Where dt is in minutes or hours, `deployment.period` gives it in seconds."""
-    dt, stated = scenario.file.dt, scenario.file.deployment.period
-    if stated and dt and not any(isclose(stated, dt * unit) for unit in (1e-3, 1, 60, 3600, 86400)):
-        stated = None
-    if (step := stated or dt) and not isclose(period, step, rel_tol=1e-3):
+    dt, step = scenario.file.dt, scenario.file.step_seconds
+    if step and not isclose(period, step, rel_tol=1e-3):
         model = f"dt is {dt:g}" if step == dt else f"step is {step:g} s (dt is {dt or 1:g})"
         yield (
             f"the period is {period:g} s, but the model's {model}; on real equipment they must be "
@@ -95,8 +94,8 @@ def protocol_module(site: Site) -> ModuleType:
         raise InputError(site.url, f"needs meshmpc installed with the extra [{extra}]") from None
 
 
-def equipment_at(scenario: Scenario, site: Site) -> Callable[[], Equipment]:
-    return partial(Equipment, scenario.world, site, protocol_module(site).connect)
+def equipment_at(world: World, site: Site) -> Callable[[], Equipment]:
+    return partial(Equipment, world, site, protocol_module(site).connect)
 
 
 def _protocol(url: str, place: str) -> str:

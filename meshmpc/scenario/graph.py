@@ -30,7 +30,7 @@ def islands_of(places: Sequence[Place]) -> list[list[int]]:
     return list(islands.values())
 
 
-def places_of(problems: Sequence[Problem]) -> list[Place]:
+def places_of(problems: Sequence[Problem], greetings: int = 1) -> list[Place]:
     graph = graph_of(problems)
     island: dict[int, tuple[int, int]] = {}  # by agent: its island's depth and root
     for part in _parts(graph):
@@ -42,7 +42,13 @@ def places_of(problems: Sequence[Problem]) -> list[Place]:
         return Neighbour(other.name, j, len(graph[j]), *coupling)
 
     return [
-        Place(i, tuple(neighbour(own, j) for j in sorted(graph[i])), len(problems), *island[i])
+        Place(
+            i,
+            tuple(neighbour(own, j) for j in sorted(graph[i])),
+            len(problems),
+            *island[i],
+            greetings,
+        )
         for i, own in enumerate(problems)
     ]
 

@@ -26,12 +26,15 @@ def with_learned(
 ) -> Problem:
     """By default the model is learned: its physical parameters if it has any, else its entries.
 
+    A parameter that stands only in a cost or a limit is learned if `learn` names it.
+
     `acting` are the neighbours whose inputs the model names. Others are known only from a cost or
     a limit, and a gain is learned for one of those only if it is asked for by name.
     """
     place, blocks = f"agents.{problem.name}", initial_parameters(problem)
-    default = [*ALWAYS, *(["physical"] if agent.parameters else ENTRIES)]
-    if (agent.model.dead_time is not None or agent.model.responses) and not agent.parameters:
+    physical = [PHYSICAL + name for name in agent.parameters if name not in problem.only_in_terms]
+    default = [*ALWAYS, *(physical or ENTRIES)]
+    if (agent.model.dead_time is not None or agent.model.responses) and not physical:
         default += ["delayed"] * ("delayed" in blocks)
     words, where = agent.learn, f"{place}.learn"
     if words is None:

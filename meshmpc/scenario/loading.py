@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -12,19 +12,17 @@ import yaml
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.plant.world import World, at_step
+from meshmpc.mpc.schedules import at_step
+from meshmpc.plant.world import ValueName, World
 from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.graph import islands_of, places_of
-from meshmpc.scenario.limits import build_input_limits, build_sums
-from meshmpc.scenario.problems import build_problem, described
+from meshmpc.scenario.network import CompiledNetwork
 from meshmpc.scenario.resolving import Resolver
-from meshmpc.scenario.schema import FORMAT, Agent, ScenarioFile, Signal
+from meshmpc.scenario.schema import FORMAT, ScenarioFile
+from meshmpc.scenario.sections import Signal
 from meshmpc.scenario.shorthand import all_agents
-from meshmpc.scenario.signals import signals_of
 from meshmpc.scenario.spread import build_spread
-from meshmpc.scenario.truth import build_subsystem
 from meshmpc.scenario.validation import suggestion, validated
-from meshmpc.scenario.varying import timed_values
 
 LEAST_DISCOUNT = 1e-30  # of the last stage
 BUILT_IN = Path(str(resources.files("meshmpc.scenario") / "builtin"))
@@ -34,7 +32,17 @@ SOLVING = ("solver", "deployment")  # the sections that say how to solve, and no
 class Scenario:
     """A network, checked from end to end. Make one with `load`."""
 
-    def __init__(self, file: ScenarioFile, source: str) -> None:
+    def __init__(
+        self,
+        file: ScenarioFile,
+        source: str,
+        told: Collection[ValueName] = (),
+        like: "Scenario | None" = None,
+    ) -> None:
+        """The values in `told` get a place in the stage vector even if they are constant.
+
+        An agent that is as in the scenario that this one is `like` is not compiled again.
+        """
         if file.time == "continuous" and file.dt is None:
             raise InputError("dt", "is missing: continuous time needs the seconds between steps")
         if file.coupling_hold == "ramp" and file.time != "continuous":
@@ -47,49 +55,51 @@ class Scenario:
         self.file_warnings: list[str] = []  # of other readings that fit too
         self.agents = all_agents(file)
         self.names = list(self.agents)
-        self.signals = {name: signals_of(name, agent) for name, agent in self.agents.items()}
-        models = [
-            described(file, agent, self.signals[name], self.signals)
-            for name, agent in self.agents.items()
-        ]
-        self.values = {
-            name: timed_values(agent, self.signals[name], file.shared_limits)
-            for name, agent in self.agents.items()
-        }
-        inputs = [
-            build_input_limits(
-                a.limits, self.signals[n], self.values[n], _rests(a), f"agents.{n}.limits"
-            )
-            for n, a in self.agents.items()
-        ]
-        safe = np.concatenate([limits.safe for limits in inputs])
-        sums = build_sums(file.shared_limits, self.signals, self.values, safe)
-        described_agents = list(
-            zip(models, self.agents.values(), self.values.values(), strict=True)
-        )
-        self.problems = [
-            build_problem(*own, limits, sums)
-            for own, limits in zip(described_agents, inputs, strict=True)
-        ]
-        self.spreads = [
-            build_spread(self.agents[problem.name], problem) for problem in self.problems
-        ]
-        self.places = places_of(self.problems)
-        self.islands = [[self.names[i] for i in island] for island in islands_of(self.places)]
-        parts = [
-            build_subsystem(*own, p) for own, p in zip(described_agents, self.problems, strict=True)
-        ]
-        hold = file.dt if file.time == "continuous" else None
-        simulation = file.simulation
+        network = CompiledNetwork(file, self.agents, told, like._network if like else None)
+        self._network: CompiledNetwork = network
+        self.told, self.signals, self.value_names = {*told}, network.ports, network.value_names
+        self.values = {name: each.agent.terms.values for name, each in network.members.items()}
+        problems = [each.agent.problem for each in network.members.values()]
+        self.places = places_of(problems, network.nesting)
+        islands = islands_of(self.places)
+        self.islands = [[self.names[i] for i in island] for island in islands]
+        self.problems = network.with_stakes(islands)
+        self.spreads = [build_spread(self.agents[each.name], each) for each in self.problems]
         self.world = World(
-            parts,
+            [each.part for each in network.members.values()],
+            [each.truth for each in network.members.values()],
             file.horizon,
-            hold,
-            sums,
-            simulation.common_noise,
-            simulation.disturbance_lead,
+            file.dt if file.time == "continuous" else None,
+            file.simulation.common_noise,
+            file.simulation.disturbance_lead,
             file.deployment.tolerance,
+            network.nesting,
         )
+
+    def telling(self, names: Iterable[ValueName]) -> "Scenario":
+        """One in which these values can be told as it runs. It is this one, if they can be now."""
+        new = {name for name in names if name in self.value_names and name not in self.world.named}
+        return Scenario(self.file, self.source, self.told | new, self) if new else self
+
+    def value_name(self, owner: str, name: str, place: str) -> ValueName:
+        """Raises `InputError` unless that agent, or meter of the network, has such a value."""
+        if (owner, name) in self.value_names:
+            return owner, name
+        choices = [each for other, each in self.value_names if other == owner]
+        if not choices and owner not in self.signals:
+            owners = [*dict.fromkeys([*self.names, *(other for other, _ in self.value_names)])]
+            raise InputError(
+                place, f"{owner!r} is not an agent or a meter" + suggestion(owner, owners)
+            )
+        hints = {
+            "setpoint": "only a signal with a weight in Q, R or `output` has a set-point",
+            **dict.fromkeys(
+                ("lower", "upper"), "a limit must be in the scenario, and not go with a rate"
+            ),
+        }
+        hint = hints.get(name.rpartition(".")[2])
+        cause = f"is no value of {owner} that can vary" + f" ({hint})" * bool(hint)
+        raise InputError(place, cause + suggestion(name, choices))
 
     @property
     def recorded(self) -> list[tuple[str, str, Signal]]:
@@ -110,11 +120,16 @@ class Scenario:
         """An agent's readings and inputs, each with its kind, position and fixed limits."""
         index, own = self.names.index(agent), self.signals[agent]
         part, world = self.world.parts[index], self.world
-        first = part.layout.states + len(self.agents[agent].limits.coupled) if own.outputs else 0
+        soft = self.problems[index].soft
+        first = (
+            self.problems[index].layout.states + len(self.agents[agent].limits.coupled)
+            if own.outputs
+            else 0
+        )
         return [
             (signal, kind, place.start + i, limits.lower[row + i], limits.upper[row + i])
             for signals, kind, place, limits, row in (
-                (own.of("outputs"), "readings", world.readings[index], part.soft, first),
+                (own.of("outputs"), "readings", world.readings[index], soft, first),
                 (own.inputs, "inputs", world.inputs[index], part.inputs, 0),
             )
             for i, signal in enumerate(signals)
@@ -189,12 +204,6 @@ def from_data(data: Any, source: str, folder: Path | None, edit: Edit | None = N
     for warning in scenario.file_warnings:
         logging.getLogger("meshmpc").warning("%s", warning)
     return scenario
-
-
-def _rests(agent: Agent) -> bool:
-    """Whether the agent's operating point says what its inputs are."""
-    point = agent.model.operating_point
-    return point is not None and point.input is not None
 
 
 def _check_settings(file: ScenarioFile) -> None:

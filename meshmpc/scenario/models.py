@@ -1,7 +1,8 @@
-"""An agent's dynamics and outputs, from matrices or from responses. The truth is built alike."""
+"""An agent's dynamics and outputs, from formulas, matrices or responses. The truth is alike."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,18 @@ from meshmpc.mpc.arrays import LARGEST, Array
 from meshmpc.mpc.dynamics import Dynamics
 from meshmpc.mpc.expressions import Expression
 from meshmpc.scenario import numbers, responses, schema
-from meshmpc.scenario.columns import Columns, Delay, Source, in_steps
+from meshmpc.scenario.affine import Affine
+from meshmpc.scenario.columns import Columns, Delay, in_steps
+from meshmpc.scenario.equations import Vocabulary, by_signal, output_formulas
 from meshmpc.scenario.responses import Path
-from meshmpc.scenario.signals import Mention, Signals, mentions_in
+from meshmpc.scenario.signals import Signals, Source, neighbour
 
 
 @dataclass(frozen=True)
 class Description:
     """The agent's model, or the truth in one era, with its names looked up."""
 
-    file: schema.ScenarioFile
+    file: schema.Common
     given: schema.Model
     paths: list[Path]
     physical: Mapping[str, float]
@@ -29,10 +32,14 @@ class Description:
     place: str
 
     @property
-    def mentions(self) -> list[Mention]:
-        others = [path for path in self.paths if path.delay[0].agent != self.own.agent]
-        named = [(f"{path.place}.input", path.delay[0].agent, "inputs") for path in others]
-        return mentions_in(self.place, self.given) + named
+    def sources(self) -> list[Source]:
+        """The signals that it names, with at least one of each neighbour's states or inputs."""
+        found = [path.delay[0] for path in self.paths]
+        for key, kind in (("coupling", "states"), ("input_coupling", "inputs")):
+            for name in getattr(self.given, key):
+                neighbour(self.everyone, self.own.agent, name, kind, f"{self.place}.{key}.{name}")
+                found.append(Source(name, kind, 0))
+        return found + [source for each in self._equations for source in each.coefficients]
 
     @property
     def input_delays(self) -> list[Delay]:
@@ -48,7 +55,7 @@ class Description:
     def delays(self) -> list[Delay]:
         if self.paths:
             return [path.delay for path in self.paths]
-        return self.input_delays + self._direct_delays * (self.given.D is not None)
+        return self.input_delays + self._direct_delays * self._acts_directly
 
     def dynamics(self, columns: Columns) -> Dynamics:
         layout, place, physical = columns.layout, self.place, self.physical
@@ -58,12 +65,13 @@ class Description:
             else self._entries(columns)
         )
         formulas = {
-            (int(row), int(column)): Expression(entry)
+            (int(row), int(column)): Expression(entry) if isinstance(entry, str) else entry
             for (row, column), entry in np.ndenumerate(entries)
-            if isinstance(entry, str)
+            if isinstance(entry, str | Expression)
         }
         hold = self.file.dt if self.file.time == "continuous" else None
-        origin = columns.origin(self.everyone) if self.paths or self.given.operating_point else None
+        in_deviations = self.paths or (self.given.operating_point and not self.given.equations)
+        origin = columns.origin(self.everyone) if in_deviations else None
         matrix = numbers.evaluated(entries, place, physical)
         dynamics = Dynamics(
             matrix, formulas, dict(physical), hold, layout.ramps, columns.splits, origin
@@ -76,6 +84,9 @@ class Description:
     def outputs(self, columns: Columns) -> Array:
         """Rows on z. An agent without C or responses has its states as outputs."""
         layout, own, given = columns.layout, self.own, self.given
+        if self._outputs:
+            formulas = [each.at(self.physical) for each in self._outputs]
+            return np.array(self._placed(formulas, columns, self._direct_delays), float)
         rows: Array = np.eye(len(own.of("outputs")), layout.size)
         if self.paths:
             rows = responses.entries(self.paths, columns, self.physical)[1]
@@ -89,6 +100,32 @@ class Description:
         rows[:, -1] = own.origin["outputs"] - rows @ columns.origin(self.everyone)
         return rows
 
+    @cached_property
+    def _equations(self) -> list[Affine]:
+        place = f"agents.{self.own.agent}.model.equations"
+        texts = by_signal(self.given.equations, self.own, "states", place)
+        words = Vocabulary(self.own, self.everyone, self.physical)
+        return [words.read(*each) for each in texts]
+
+    @cached_property
+    def _outputs(self) -> list[Affine]:
+        place = f"agents.{self.own.agent}.model.outputs"
+        return output_formulas(self.given.outputs, self.own, self.physical, place)
+
+    @property
+    def _acts_directly(self) -> bool:
+        """Whether an output depends on an input."""
+        kinds = {source.kind for each in self._outputs for source in each.coefficients}
+        return self.given.D is not None or "inputs" in kinds
+
+    def _placed(self, formulas: list[Affine], columns: Columns, delays: list[Delay]) -> Any:
+        """As rows on z, in which the own inputs are so late."""
+        rows, steps = np.zeros((len(formulas), columns.layout.size), object), dict(delays)
+        for row, formula in zip(rows, formulas, strict=True):
+            for source, coefficient in formula.coefficients.items():
+                row[columns.of(source, steps.get(source, 0))] += coefficient
+        return rows
+
     @property
     def _direct_delays(self) -> list[Delay]:
         return [(source, responses.sampled(steps)) for source, steps in self.input_delays]
@@ -97,6 +134,8 @@ class Description:
         layout, given = columns.layout, self.given
         n, why, positions = layout.states, self.own.why("states"), np.arange(layout.size)
         entries = np.zeros((n, layout.size), dtype=object)
+        if self._equations:  # the plant may still give a matrix of its own
+            entries = self._placed(self._equations, columns, self.input_delays)
         inputs = [columns.of(*delay) for delay in self.input_delays]
         parts: list[tuple[str, Any, Any]] = [
             ("A", given.A, layout.x),

@@ -117,13 +117,31 @@ def evaluated(
     result = np.empty(entries.shape)
     for index, entry in np.ndenumerate(entries):
         try:
-            result[index] = (
-                Expression(entry).value(quantities or {}) if type(entry) is str else entry
-            )
+            formula = Expression(entry) if type(entry) is str else entry
+            is_formula = isinstance(formula, Expression)
+            result[index] = formula.value(quantities or {}) if is_formula else entry
         except ExpressionError as error:
             raise InputError(place, str(error)) from None
     if not open and not (np.abs(result) <= LARGEST).all():
         raise InputError(place, f"must be finite, and no larger than {LARGEST:g}")
+    return result
+
+
+def substituted(value: Any, quantities: Mapping[str, float], place: str) -> Any:
+    """The same number, list or matrix, with each formula in it worked out."""
+    if value is None or isinstance(value, Mapping) or not quantities:
+        return value
+    return evaluated(np.array(value, object), place, quantities, open=True).tolist()
+
+
+def with_formulas(value: Any, found: Array) -> Any:
+    """What was `found` from a value, with expressions again where the value names a parameter."""
+    entries, result = np.array(value, object), found.astype(object)
+    is_diagonal = found.ndim == 2 and entries.shape != found.shape
+    given = np.resize(entries, len(found) if is_diagonal else found.shape)
+    for index, entry in np.ndenumerate(given):
+        if isinstance(entry, str) and (formula := Expression(entry)).names:
+            result[index * 2 if is_diagonal else index] = formula
     return result
 
 

@@ -1,7 +1,7 @@
 """From an agent's `points` to the signals that they stand for."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from urllib.parse import quote
 
@@ -33,7 +33,10 @@ def bindings_of(scenario: Scenario, index: int, protocol: str) -> Iterator[Bindi
         ("inputs", "input", "inputs"),
     ]
     places = {"outputs": world.readings, "inputs": world.inputs, "disturbances": world.disturbances}
-    for key, role, kind in needed + [each for each in _OPTIONAL if getattr(given, each[0])]:
+    listed = [each for each in _OPTIONAL if isinstance(getattr(given, each[0]) or None, list)]
+    if isinstance(given.forecasts, dict):
+        yield from _named_forecasts(scenario, name, given.forecasts, protocol)
+    for key, role, kind in needed + listed:
         points, signals, place = getattr(given, key), own.of(kind), f"agents.{name}.points.{key}"
         if not (points or getattr(given, measured) or given.inputs):
             points = [_default(protocol, scenario.file.name, name, each.name) for each in signals]
@@ -46,6 +49,24 @@ def bindings_of(scenario: Scenario, index: int, protocol: str) -> Iterator[Bindi
                 yield Binding(
                     role, name, signal.name, position, checked(point, role, protocol, place)
                 )
+
+
+def _named_forecasts(
+    scenario: Scenario, agent: str, given: Mapping[str, str | schema.Point], protocol: str
+) -> Iterator[Binding]:
+    """A value of a meter of the network is written METER.upper, at the agent that holds it."""
+    for word, point in given.items():
+        place, (meter, _, rest) = f"agents.{agent}.points.forecasts.{word}", word.rpartition(".")
+        of_network = (agent, word) not in scenario.value_names and meter not in scenario.signals
+        holder = scenario.value_names.get((meter, rest)) if of_network else None
+        if holder is None:
+            scenario.value_name(agent, word, place)
+        elif holder != agent:
+            raise InputError(
+                place, f"is planned for by {holder}; list it among that agent's points"
+            )
+        checked_point = checked(point, "forecast", protocol, place)
+        yield Binding("forecast", agent, word, 0, checked_point, holder and meter)
 
 
 def checked(given: str | schema.Point, role: Role, protocol: str, place: str) -> Point:

@@ -1,149 +1,120 @@
-"""From an agent's section of the file to the problem that the agent is given."""
+"""From one agent's section, and what its neighbours publish, to the problem that it is given."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-
-import numpy as np
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from meshmpc.errors import InputError
-from meshmpc.mpc import kalman
-from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.problem import InputLimits, Problem
-from meshmpc.plant.world import InputSum, Timed
+from meshmpc.mpc.problem import Problem
 from meshmpc.scenario import schema
+from meshmpc.scenario.assembly import Assembly
 from meshmpc.scenario.columns import Columns
-from meshmpc.scenario.costs import build_cost, move_delays, riccati, with_usual_prices
+from meshmpc.scenario.input_prices import check_has_a_cost, input_prices
 from meshmpc.scenario.learnable import with_learned
-from meshmpc.scenario.limits import build_soft_limits, planned_sums
+from meshmpc.scenario.metering import Share, write_meters, write_tariffs
 from meshmpc.scenario.models import Description
 from meshmpc.scenario.responses import paths_of
-from meshmpc.scenario.signals import (
-    MAX_PREDICTED,
-    MAX_WEIGHTS,
-    Mention,
-    Signals,
-    label,
-    layout_of,
-    mentions_in,
-)
-
-QUIET = 0.01  # of how far the inputs move an output: its sensor's noise, where none is given
+from meshmpc.scenario.riccati import build_filter, riccati
+from meshmpc.scenario.scope import Scope
+from meshmpc.scenario.signals import MAX_PREDICTED, MAX_WEIGHTS, Signals, Source, neighbour
+from meshmpc.scenario.terms.shared import SharedLimit
 
 
-def described(
-    file: schema.ScenarioFile, agent: schema.Agent, own: Signals, everyone: Mapping[str, Signals]
-) -> Description:
-    place, model = f"agents.{own.agent}.model", agent.model
-    lagging = any(each.time_constants or each.integrating for each in model.responses)
-    if lagging and file.time != "continuous":
-        raise InputError(
-            f"{place}.responses", "are in continuous time; set `time: continuous` and `dt`"
+@dataclass(frozen=True)
+class Assignment:
+    """All that the file says to one agent: its section, and its part of the top level."""
+
+    name: str
+    section: schema.Agent
+    common: schema.Common
+    shared_limits: Mapping[int, SharedLimit] = field(default_factory=dict)  # that it plans for
+    shares: list[Share] = field(default_factory=list)  # in the network's meters
+    told: Collection[str] = ()  # the keys of constant values that are told as it runs
+
+    def scope(self, own: Signals, ports: Mapping[str, Signals]) -> Scope:
+        """With no term written yet."""
+        section, common, point = self.section, self.common, self.section.model.operating_point
+        return Scope(
+            own,
+            ports,
+            section.parameters,
+            common.horizon,
+            common.step_seconds,
+            f"agents.{self.name}",
+            self.told,
+            at_rest=point is not None and point.input is not None,
         )
-    paths = paths_of(model.responses, own, everyone, file.dt, place)
-    return Description(file, model, [*paths.values()], agent.parameters, own, everyone, place)
+
+    def write(self, terms: Scope, cost: schema.Cost) -> Scope:
+        section = self.section
+        write_meters(section.meters, self.shares, terms)
+        terms.write(cost)
+        terms.write(section.limits)
+        write_tariffs(section.meters, self.shares, terms)
+        for index, limit in self.shared_limits.items():
+            terms.write(limit, f"/shared_limits[{index}]")
+        return terms
 
 
-def mentions(place: str, agent: schema.Agent) -> list[Mention]:
-    """Every place where an agent's cost and limits name a neighbour."""
-    found = []
-    for key, items in (("cost.terms", agent.cost.terms), ("limits.coupled", agent.limits.coupled)):
-        for index, item in enumerate(items):
-            found += mentions_in(f"{place}.{key}[{index}]", item)
-    return found
+class CompiledAgent(NamedTuple):
+    problem: Problem
+    model: Description
+    terms: Scope
 
 
-def build_problem(
-    model: Description,
-    agent: schema.Agent,
-    values: Mapping[str, Timed],
-    inputs: InputLimits,
-    sums: Sequence[InputSum],
-) -> Problem:
-    file, own, everyone = model.file, model.own, model.everyone
-    place = f"agents.{own.agent}"
-    named = model.mentions + mentions(place, agent)
-    named += [(f"{place}.depends_on", name, "inputs") for name in agent.depends_on]
-    for index, limit in enumerate(file.shared_limits):
-        members = list(limit.inputs)[1:] if limit.holder == own.agent else []
-        named += [(f"shared_limits[{index}].inputs.{name}", name, "inputs") for name in members]
-    plain = layout_of(own, named, everyone, file.coupling_hold == "ramp")
-    settings = agent.estimator
-    if settings is None and (agent.model.C is not None or model.paths):
-        settings = schema.Estimator()
-    biases = len(own.of("outputs")) if settings and settings.bias else 0
-    delays = model.delays + move_delays(agent.cost, own)
-    columns = Columns(own, plain, values, delays, biases)
+def compile_agent(given: Assignment, ports: Mapping[str, Signals]) -> CompiledAgent:
+    section, common, own = given.section, given.common, ports[given.name]
+    model, place = _described(given, ports), f"agents.{given.name}"
+    in_model = model.sources
+    for name in section.depends_on:
+        neighbour(ports, given.name, name, "inputs", f"{place}.depends_on")
+        in_model.append(Source(name, "inputs", 0))
+    terms = given.write(given.scope(own, ports), section.cost)
+    check_has_a_cost(section.cost, terms)
+
+    estimator = section.estimator
+    if estimator is None and (section.model.C is not None or section.model.outputs or model.paths):
+        estimator = schema.Estimator()
+    biases = len(own.of("outputs")) if estimator and estimator.bias else 0
+    columns = Columns(terms, in_model, model.delays, biases, common.coupling_hold == "ramp")
     layout = columns.layout
-    predicted = (file.horizon + 1) * layout.size
+    predicted = (common.horizon + 1) * layout.size
     if predicted > MAX_PREDICTED or predicted * layout.size > MAX_WEIGHTS:
-        cause = f"{layout.size} signals over a horizon of {file.horizon} are past the size limit"
+        cause = f"{layout.size} signals over a horizon of {common.horizon} are past the size limit"
         raise InputError(place, f"{cause}; shorten the horizon or cut the agent up")
 
-    dynamics, outputs, estimator = model.dynamics(columns), model.outputs(columns), None
-    if settings:
-        estimator = _filter(settings, model, columns, layout.folded(dynamics.discrete()), inputs)
-        outputs = estimator.outputs
-    cost = build_cost(agent.cost, columns, outputs, f"{place}.cost")
-    if agent.cost.terminal == "riccati":
-        terminal = riccati(
-            dynamics.discrete(), layout, cost, file.discount, f"{place}.cost.terminal"
-        )
-        cost = replace(cost, terminal=terminal)
+    assert terms.inputs
+    dynamics = model.dynamics(columns)
+    F = dynamics.discrete()
+    kalman = None
+    if estimator:
+        kalman = build_filter(estimator, model, columns, layout.folded(F), terms.inputs)
+    outputs = kalman.outputs if kalman else model.outputs(columns)
+    rows = Assembly(terms, columns, outputs)
+    prices = input_prices(terms, rows, layout, F)
     problem = Problem(
-        own.agent,
-        file.horizon,
-        file.discount,
-        layout,
-        dynamics,
-        with_usual_prices(cost, agent.cost, columns, inputs, f"{place}.cost"),
-        build_soft_limits(agent.limits, agent.cost, columns, outputs, place),
-        inputs,
-        outputs,
-        planned_sums([each for each in sums if each.holder == own.agent], columns, everyone),
-        estimator,
-        file.control_horizon,
+        **rows.stage_rows(),
+        name=given.name,
+        horizon=common.horizon,
+        discount=common.discount,
+        model=dynamics,
+        outputs=outputs,
+        input_prices=prices,
+        filter=kalman,
+        control_horizon=common.control_horizon,
     )
-    acting = {name for _, name, kind in model.mentions if kind == "inputs"} | {*agent.depends_on}
-    return with_learned(problem, agent, file.learning, acting)
+    if section.cost.terminal == "riccati":
+        terminal = riccati(F, layout, problem.cost, common.discount, f"{place}.cost.terminal")
+        problem = replace(problem, cost=replace(problem.cost, terminal=terminal))
+    acting = {source.agent for source in in_model if source.kind == "inputs"}
+    return CompiledAgent(with_learned(problem, section, common.learning, acting), model, terms)
 
 
-def _filter(
-    given: schema.Estimator, model: Description, columns: Columns, F: Array, inputs: InputLimits
-) -> kalman.Filter:
-    own, layout, horizon = model.own, columns.layout, model.file.horizon
-    place, outputs = f"agents.{own.agent}.estimator", model.outputs(columns)
-    A, B = F[:, layout.x], F[:, layout.u]
-
-    def deviations(key: str, kind: str, zero: bool = False) -> Array | None:
-        if getattr(given, key) is None:
-            return None
-        values = own.vector(kind, getattr(given, key), f"{place}.{key}")
-        if (values < 0).any() or not (zero or values.all()):
-            raise InputError(f"{place}.{key}", "is a standard deviation, so it must be positive")
-        return values
-
-    sensor = deviations("sensor_noise", "outputs")
-    if sensor is None:
-        ranges = np.nan_to_num(inputs.upper - inputs.lower, posinf=1)
-        moved = [B * ranges]
-        for _ in range(max(layout.states, 10)):
-            moved.append(A @ moved[-1] + moved[0])
-        reach = np.abs(outputs[:, layout.x] @ np.hstack(moved)).max(axis=1, initial=0)
-        sensor = QUIET * np.where(reach > 0, reach, 1)
-    noises = kalman.Noises(
-        sensor, deviations("process_noise", "states", True), deviations("drift", "outputs")
-    )
-    rest = columns.origin(model.everyone)
-    rest[-1] = 1
-    try:
-        return kalman.design(A, B, outputs, layout.bias, noises, horizon, rest)
-    except kalman.UndetectableError as error:
-        cause = (
-            f"the model is not detectable: a mode of size {error.size:.4g}, mostly in "
-            f"{label(own.states[error.state])}, is unobservable from the outputs; add a sensor"
-        )
-        raise InputError(f"{model.place}.C", cause) from None
-    except (np.linalg.LinAlgError, ValueError):
-        raise InputError(
-            place, "has no steady Kalman filter; check the sizes of its noises"
-        ) from None
+def _described(given: Assignment, ports: Mapping[str, Signals]) -> Description:
+    place, model, own = f"agents.{given.name}.model", given.section.model, ports[given.name]
+    lagging = any(each.time_constants or each.integrating for each in model.responses)
+    if lagging and given.common.time != "continuous":
+        cause = "are in continuous time; set `time: continuous` and `dt`"
+        raise InputError(f"{place}.responses", cause)
+    paths = [*paths_of(model.responses, own, ports, given.common.dt, place).values()]
+    return Description(given.common, model, paths, given.section.parameters, own, ports, place)

@@ -126,6 +126,11 @@ class Resolver:
         if isinstance(given := agent.get(kind), list | tuple):
             names = [str(s.get("name") if isinstance(s, Mapping) else s) for s in given]
             return Axis(len(names), names)
+        formulas = _section(agent, "model").get({X: "equations", Y: "outputs"}.get(kind, ""))
+        if formulas and isinstance(formulas, Mapping | list):
+            return Axis(
+                len(formulas), [*map(str, formulas)] if isinstance(formulas, Mapping) else ()
+            )
         key = COUNTED_BY[kind]
         matrix = _section(agent, "model").get(key)
         if matrix is None and kind == Y:

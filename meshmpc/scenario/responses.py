@@ -9,8 +9,8 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario import numbers, schema
-from meshmpc.scenario.columns import Columns, Delay, Source, in_steps
-from meshmpc.scenario.signals import Signals
+from meshmpc.scenario.columns import Columns, Delay, in_steps
+from meshmpc.scenario.signals import Signals, Source
 from meshmpc.scenario.validation import suggestion
 
 

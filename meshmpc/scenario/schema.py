@@ -1,19 +1,9 @@
 """The keys of a scenario file. Shapes and cross-references are checked as agents are built."""
 
-from collections.abc import Mapping
+from math import isclose
 from typing import Annotated, Any, Literal
 
-import numpy as np
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    WrapValidator,
-    model_validator,
-)
+from pydantic import BeforeValidator, Field, TypeAdapter, WrapValidator, model_validator
 
 from meshmpc.protocols.settings import (
     AdmmSettings,
@@ -21,93 +11,38 @@ from meshmpc.protocols.settings import (
     PaperSettings,
     RobustSettings,
 )
-from meshmpc.scenario.numbers import Numbers, read_numbers
+from meshmpc.scenario.numbers import Numbers
+from meshmpc.scenario.sections import Name, Range, ScheduleKeys, Section, Signal, Step, listed
+from meshmpc.scenario.terms.combinations import FlowKeys, SquareKeys
+from meshmpc.scenario.terms.formulas import FormulaKeys
+from meshmpc.scenario.terms.inputs import InputLimitKeys
+from meshmpc.scenario.terms.limits import LimitKeys, PenaltyKeys
+from meshmpc.scenario.terms.meter import MeterKeys
+from meshmpc.scenario.terms.moves import MoveKeys
+from meshmpc.scenario.terms.price import PriceKeys
+from meshmpc.scenario.terms.shared import SharedLimit
+from meshmpc.scenario.terms.tracking import TrackingKeys
 
 FORMAT = 1
 MAX_HORIZON = 1000
 MAX_AGENTS = 20_000
+TIME_UNITS = (1e-3, 1, 60, 3600, 86400)  # in seconds, that dt may be in
+MATRICES = ("A", "B", "E", "b", "coupling", "input_coupling")
 
 
-def _printable(name: str) -> str:
-    if not name.strip() or not name.isprintable():
-        raise ValueError("a name must be printable text, and not empty")
-    return name
+def _equations(given: Any) -> Any:
+    """A formula may be a bare number, and a list of one may be its formula alone."""
+    formulas = given if isinstance(given, dict) else dict(enumerate(listed(given)))
+    if len(formulas) > 200:
+        raise ValueError("has more than the limit of 200 formulas")
+    for key, formula in formulas.items():
+        if isinstance(formula, bool) or not isinstance(formula, str | int | float):
+            raise ValueError(f"[{key}] must be a formula, such as level + 0.1 * pump")
+    texts = {str(key): str(formula) for key, formula in formulas.items()}
+    return texts if isinstance(given, dict) else list(texts.values())
 
 
-Name = Annotated[str, Field(max_length=100), AfterValidator(_printable)]
-Step = Annotated[int, Field(ge=0, le=10**12)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        coerce_numbers_to_str=True,
-        use_attribute_docstrings=True,
-    )
-
-    @model_validator(mode="before")
-    @classmethod
-    def _empty_is_left_out(cls, data: Any) -> Any:
-        if not isinstance(data, dict):
-            return data
-        return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
-
-
-class Range(Section):
-    lower: Numbers = None
-    upper: Numbers = None
-
-
-class Schedule(Section):
-    """The known disturbances over time."""
-
-    steps: dict[Step, Numbers] = {}
-    """From each of these steps on, these values. Before the first, the operating point or zero."""
-    series: Numbers = None
-    """Instead of `steps`: one row for each step."""
-    repeat: Annotated[Step, Field(ge=1)] | None = None
-    forecast: bool = False
-    """Whether the agent sees ahead over its horizon. Otherwise it holds the present value."""
-
-
-class Profile(Schedule):
-    """A set-point, a limit or a price over time."""
-
-    forecast: bool = True
-
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple | np.ndarray) else [value]
-
-
-def _varying(value: Any) -> Any:
-    if isinstance(value, Mapping) and "file" not in value:
-        return Profile.model_validate(value).model_dump(exclude_defaults=True)
-    return read_numbers(value)
-
-
-Varying = Annotated[Any, PlainValidator(_varying, json_schema_input_type=Numbers | Profile)]
-
-
-class VaryingRange(Section):
-    lower: Varying = None
-    upper: Varying = None
-
-
-class Signal(Section):
-    """A name and a unit, for errors, reports and metrics."""
-
-    name: Name
-    unit: str = Field(default="", max_length=40)
-    range: Numbers = None
-    """The lowest and the highest reading that can be true. One outside counts as missing."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _name_alone(cls, data: Any) -> Any:
-        return {"name": data} if isinstance(data, str | int) else data
+Equations = Annotated[list[str] | dict[Name, str], BeforeValidator(_equations)]
 
 
 class Response(Section):
@@ -117,7 +52,7 @@ class Response(Section):
     input: Name
     """An own input or disturbance, or a neighbour's input as AGENT.INPUT."""
     gain: Numbers = None
-    time_constants: Annotated[list[Numbers], BeforeValidator(_listed), Field(max_length=20)] = []
+    time_constants: Annotated[list[Numbers], BeforeValidator(listed), Field(max_length=20)] = []
     dead_time: float = 0.0
     integrating: bool = False
     numerator: list[float] = Field(default=[], max_length=20)
@@ -183,91 +118,35 @@ class Spread(Section):
 class Model(Matrices):
     """What the agent believes."""
 
+    equations: Equations = []
+    """In place of the matrices: a formula for each state's next value, or its derivative."""
+    outputs: Equations = []
+    """In place of C and D: a formula for each output."""
     C: Numbers = None
     """The outputs are C x + D u. Left out: every state is measured."""
     D: Numbers = None
     operating_point: OperatingPoint | None = None
     spread: Spread | None = None
 
-
-class Combination(Section):
-    """A linear combination of the agent's signals and its neighbours' states and inputs."""
-
-    state: Numbers = None
-    input: Numbers = None
-    disturbance: Numbers = None
-    neighbours: dict[Name, Numbers] = {}
-    neighbour_inputs: dict[Name, Numbers] = {}
+    @model_validator(mode="after")
+    def _one_form(self) -> "Model":
+        for formulas, keys in (("equations", MATRICES), ("outputs", ("C", "D"))):
+            for key in keys if getattr(self, formulas) else ():
+                if getattr(self, key) not in (None, {}):
+                    raise ValueError(f"has both `{formulas}` and `{key}`; give only one of them")
+        return self
 
 
-class Term(Combination):
-    """weight · (combination - target)² in the stage cost; under `flows`, weight · |...|."""
-
-    weight: float = Field(ge=0)
-    target: float = 0.0
+class Cost(SquareKeys, TrackingKeys, MoveKeys, PriceKeys, FormulaKeys, PenaltyKeys):
+    """Each base is one term, with its keys. Stored policies have their weights in this order."""
 
 
-class CoupledLimit(Combination):
-    """A soft limit on a combination: one face, or two, of a polytope."""
-
-    name: Name | None = None
-    lower: Varying = None
-    upper: Varying = None
-    violation: float = Field(gt=0)
+class Limits(InputLimitKeys, LimitKeys):
+    """Each base is one term, with its keys."""
 
 
-class Setpoint(Section):
-    """The set-points are state + state_per_disturbance d, and likewise for the input."""
-
-    state: Varying = None
-    input: Varying = None
-    output: Varying = None
-    state_per_disturbance: Numbers = None
-    input_per_disturbance: Numbers = None
-
-
-class InitialCost(Section):
-    constant: float = 0.0
-    linear: Numbers = None
-    quadratic: Numbers = None
-
-
-class Cost(Section):
-    Q: Numbers = None
-    R: Numbers = None
-    output: Numbers = None
-    """The weight on the outputs' errors."""
-    move: Numbers = None
-    """The weight on the change of the input from one step to the next."""
-    price: Varying = None
-    """Of one unit of each input, for one step."""
-    violation: Numbers = None
-    """The price of one unit of each state, or else each output, outside its limits."""
-    output_violation: Numbers = None
-    """The outputs' price, where states have limits too."""
-    terminal: Numbers = None
-    """A weight on the last predicted state, or `riccati`."""
-    linear: Numbers = None
-    """The paper's f: a linear stage cost in (x, u). The plant does not charge it."""
-    initial: InitialCost = InitialCost()
-    setpoint: Setpoint = Setpoint()
-    terms: list[Term] = Field(default=[], max_length=500)
-
-
-class Limits(Section):
-    state: VaryingRange = VaryingRange()
-    """Soft."""
-    output: VaryingRange = VaryingRange()
-    """Soft."""
-    input: VaryingRange = VaryingRange()
-    """Hard."""
-    rate: Range = Range()
-    """Hard: the change of the input over one step."""
-    coupled: list[CoupledLimit] = Field(default=[], max_length=500)
-    safe_input: Numbers = None
-    """Applied when nothing better is known. Left out: the allowed input nearest to zero."""
-    initial_input: Numbers = None
-    """In force when control starts. Left out: the operating point's, or the safe input."""
+class Meter(MeterKeys):
+    """A sum of signals, with what it costs and its limits. Each base is one term."""
 
 
 class Noise(Range):
@@ -277,13 +156,12 @@ class Noise(Range):
     enters: Literal["state", "disturbance"] = "state"
 
 
-class Charge(Section):
+class Charge(FlowKeys):
     """What the plant charges, where that differs from the agent's cost."""
 
     Q: Numbers = None
     R: Numbers = None
     violation: Numbers = None
-    flows: list[Term] = Field(default=[], max_length=500)
 
 
 class Change(Matrices):
@@ -297,7 +175,7 @@ class Plant(Matrices):
     """The truth, for the simulator. A key left out equals the model's."""
 
     parameters: dict[Name, float] = {}
-    equations: list[str] = Field(default=[], max_length=200)
+    equations: Equations = []
     """In place of the matrices: a formula for each state's derivative, or its next value."""
     noise: Noise = Noise()
     sensor_noise: Numbers = None
@@ -333,6 +211,17 @@ def _point(given: Any, handler: Any) -> Any:
 PointLike = Annotated[str | Point, WrapValidator(_point)]
 
 
+def _forecast_points(given: Any, handler: Any) -> Any:
+    """An error then names the one form that was meant."""
+    form = dict[Name, PointLike] if isinstance(given, dict) else list[PointLike | None]
+    return TypeAdapter(form).validate_python(given)
+
+
+ForecastPoints = Annotated[
+    list[PointLike | None] | dict[Name, PointLike], WrapValidator(_forecast_points)
+]
+
+
 class Points(Section):
     """The topic or node of each signal, in order."""
 
@@ -346,8 +235,8 @@ class Points(Section):
     """For each input: a switch that is not zero while the service must leave it alone."""
     prices: list[PointLike | None] = []
     """For each input: its price, now or over time."""
-    forecasts: list[PointLike | None] = []
-    """For each disturbance."""
+    forecasts: ForecastPoints = []
+    """For each disturbance; or by name, for any value that may vary, such as grid.buy."""
 
 
 class Equipment(Section):
@@ -375,17 +264,6 @@ class Estimator(Section):
     """Whether to estimate a bias for each output, so that there is no steady offset."""
 
 
-class SharedLimit(VaryingRange):
-    """A hard limit on a weighted sum of applied inputs. The first agent listed plans for it."""
-
-    name: Name | None = None
-    inputs: dict[Name, Numbers] = Field(min_length=1)
-
-    @property
-    def holder(self) -> str:
-        return next(iter(self.inputs))
-
-
 class Agent(Section):
     model: Model = Model()
     """Left out for an agent that `meshmpc fit` is to give one."""
@@ -393,11 +271,12 @@ class Agent(Section):
     """The neighbours whose inputs `fit` looks at. They are neighbours, whatever it finds."""
     cost: Cost = Cost()
     limits: Limits = Limits()
+    meters: dict[Name, Meter] = Field(default={}, max_length=100)
     estimator: Estimator | None = None
     plant: Plant = Plant()
     parameters: dict[Name, float] = Field(default={}, max_length=200)
-    """Physical quantities that the model's formulas use, with the agent's first guesses."""
-    schedule: Schedule = Schedule()
+    """Named quantities that formulas use, with the agent's first guesses."""
+    schedule: ScheduleKeys = ScheduleKeys()
     states: list[Signal] | None = None
     inputs: list[Signal] | None = None
     outputs: list[Signal] | None = None
@@ -412,7 +291,7 @@ class Agent(Section):
 
     @property
     def has_model(self) -> bool:
-        return self.model.A is not None or bool(self.model.responses)
+        return self.model.A is not None or bool(self.model.responses or self.model.equations)
 
 
 class Network(Section):
@@ -445,8 +324,8 @@ class Learning(Section):
     robust: RobustSettings = RobustSettings()
 
 
-class ScenarioFile(Section):
-    """A meshmpc scenario: a network of coupled linear systems and how to control it."""
+class Common(Section):
+    """The top level's keys that hold for every agent."""
 
     format: int = Field(default=FORMAT, ge=1)
     name: Name = "scenario"
@@ -460,11 +339,25 @@ class ScenarioFile(Section):
     """Seconds between steps. Needed for continuous time."""
     coupling_hold: Literal["held", "ramp"] = "held"
     """In continuous time: whether neighbours' states stand still over a step, or move linearly."""
+    deployment: DeploymentSettings = DeploymentSettings()
+    learning: Learning = Learning()
+
+    @property
+    def step_seconds(self) -> float | None:
+        """How long a step lasts. Where dt is in minutes or hours, the period has it in seconds."""
+        dt, period = self.dt, self.deployment.period
+        agrees = period and dt and any(isclose(period, dt * unit) for unit in TIME_UNITS)
+        return period if agrees else dt or period
+
+
+class ScenarioFile(Common):
+    """A meshmpc scenario: a network of coupled linear systems and how to control it."""
+
     agents: dict[Name, Agent] = Field(default={}, max_length=MAX_AGENTS)
     network: Network | None = None
     shared_limits: list[SharedLimit] = Field(default=[], max_length=500)
+    meters: dict[Name, Meter] = Field(default={}, max_length=5000)
+    """Sums over several agents. The agent of the first member plans for each."""
     simulation: Simulation = Simulation()
     solver: AdmmSettings = AdmmSettings()
-    deployment: DeploymentSettings = DeploymentSettings()
-    learning: Learning = Learning()
     equipment: Equipment | None = None

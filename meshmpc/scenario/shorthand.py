@@ -1,5 +1,7 @@
 """Chains, rings, grids and edge lists of like agents, written out agent by agent."""
 
+import re
+from itertools import accumulate
 from typing import Any
 
 from pydantic import BaseModel
@@ -8,14 +10,18 @@ from meshmpc.errors import InputError
 from meshmpc.scenario.schema import (
     MAX_AGENTS,
     Agent,
-    Combination,
     Equipment,
+    Meter,
     Network,
     Points,
+    Response,
     ScenarioFile,
 )
+from meshmpc.scenario.sections import Combination, Signal
 
 ANY = "neighbour"
+_OF_ANY = re.compile(rf"(?<![\w.`]){ANY}\.")  # in a formula
+_SUM = re.compile(r"(?<![\w.`])sum\s*\(")
 
 
 def all_agents(file: ScenarioFile) -> dict[str, Agent]:
@@ -57,9 +63,15 @@ def _filled(part: Any, name: str, sources: list[str]) -> Any:
     """Put each neighbour in the place of `neighbour`, and the agent's name for `{agent}`."""
     if isinstance(part, Points | Equipment):
         return type(part).model_validate(_named(part.model_dump(exclude_defaults=True), name))
+    if isinstance(part, Response | Signal):
+        return part
     if isinstance(part, BaseModel):
         given = {key: _filled(getattr(part, key), name, sources) for key in part.model_fields_set}
         return part.model_copy(update=given)
+    if isinstance(part, str):
+        return _written_out(part, sources)
+    if isinstance(part, dict) and part and all(isinstance(v, str | Meter) for v in part.values()):
+        part = {key: _filled(value, name, sources) for key, value in part.items()}
     if isinstance(part, dict) and ANY in part:
         return dict.fromkeys(sources, part[ANY]) | {k: v for k, v in part.items() if k != ANY}
     if part == [ANY]:
@@ -69,6 +81,8 @@ def _filled(part: Any, name: str, sources: list[str]) -> Any:
             (item, [[s] for s in sources] if _about_any(item) else [sources]) for item in part
         ]
         return [_filled(item, name, group) for item, each in groups for group in each]
+    if isinstance(part, list) and part and all(isinstance(item, str) for item in part):
+        return [_written_out(item, sources) for item in part]
     return part
 
 
@@ -81,4 +95,35 @@ def _named(data: Any, name: str) -> Any:
 
 
 def _about_any(item: BaseModel) -> bool:
-    return isinstance(item, Combination) and ANY in item.neighbours | item.neighbour_inputs
+    """Whether it stands for one entry for each neighbour."""
+    if isinstance(item, Combination):
+        return ANY in item.neighbours | item.neighbour_inputs
+    texts = [value for _, value in item if isinstance(value, str)]
+    return not isinstance(item, Response | Signal) and any(
+        _OF_ANY.search(_summed(t, [])) for t in texts
+    )
+
+
+def _written_out(formula: str, sources: list[str]) -> str:
+    formula = _summed(formula, sources)
+    if _OF_ANY.search(formula) and len(sources) != 1:
+        cause = f"{formula!r} is for one neighbour, but an agent has {len(sources)}"
+        raise InputError("network.agent", f"{cause}; put that part in sum(...)")
+    return _OF_ANY.sub(lambda _: _quoted(sources[0]), formula)
+
+
+def _summed(formula: str, sources: list[str]) -> str:
+    """With each ``sum(...)`` written out over the neighbours."""
+    if not (found := _SUM.search(formula)):
+        return formula
+    depths = accumulate({"(": 1, ")": -1}.get(letter, 0) for letter in formula[found.end() :])
+    end = found.end() + next((at for at, depth in enumerate(depths) if depth < 0), len(formula))
+    inner = formula[found.end() : end]
+    parts = [_OF_ANY.sub(lambda _, s=source: _quoted(s), inner) for source in sources]  # type: ignore[misc]
+    total = " + ".join(f"({part})" for part in parts) or "0"
+    rest = formula[end + 1 :] if end < len(formula) else "("  # which stays an error
+    return f"{formula[: found.start()]}({total}){_summed(rest, sources)}"
+
+
+def _quoted(agent: str) -> str:
+    return f"{agent}." if re.fullmatch(r"\w+", agent) else f"`{agent}`."

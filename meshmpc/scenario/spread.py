@@ -11,6 +11,7 @@ from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import model_columns
 from meshmpc.mpc.problem import Problem
 from meshmpc.scenario import numbers, schema
+from meshmpc.scenario.sections import Range
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def build_spread(agent: schema.Agent, problem: Problem) -> Spread:
     return Spread(entries, physical)
 
 
-def _ends(sides: schema.Range, shape: tuple[int, ...], place: str) -> Array:
+def _ends(sides: Range, shape: tuple[int, ...], place: str) -> Array:
     lower, upper = (numbers.shaped(value, shape, f"{place}.{side}") for side, value in sides)
     if (lower > upper).any():
         raise InputError(place, "a lower end is above its upper end")

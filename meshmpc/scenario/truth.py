@@ -1,6 +1,6 @@
 """From an agent's section of the file to the truth that only the plant is given."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,21 +8,23 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import Expression, ExpressionError
-from meshmpc.mpc.problem import Problem
-from meshmpc.plant.world import Equations, Era, Subsystem, Timed
+from meshmpc.mpc.rows.stage import StageRows
+from meshmpc.plant.world import Equations, Era, Subsystem, Truth, ValueColumn, ValueName
 from meshmpc.scenario import schema
+from meshmpc.scenario.assembly import Assembly
 from meshmpc.scenario.columns import Columns
-from meshmpc.scenario.costs import build_cost, move_delays, term_rows
-from meshmpc.scenario.limits import build_soft_limits
+from meshmpc.scenario.equations import Vocabulary, by_signal
 from meshmpc.scenario.models import Description
-from meshmpc.scenario.problems import mentions
+from meshmpc.scenario.ports import with_hidden_states
+from meshmpc.scenario.problems import Assignment, CompiledAgent
 from meshmpc.scenario.responses import paths_of
-from meshmpc.scenario.signals import Mention, Signals, layout_of, mentions_in, with_hidden_states
+from meshmpc.scenario.scope import Scope
+from meshmpc.scenario.sections import Range
+from meshmpc.scenario.signals import Signals, Source
 from meshmpc.scenario.validation import suggestion
-from meshmpc.scenario.varying import build_schedule, timed_values
+from meshmpc.scenario.varying import build_schedule
 
 _SIDES = ("lower", "upper")
-_MATRICES = ("A", "B", "E", "b", "coupling", "input_coupling")
 
 
 def overlaid(base: schema.Model, changes: schema.Matrices) -> schema.Model:
@@ -34,68 +36,79 @@ def overlaid(base: schema.Model, changes: schema.Matrices) -> schema.Model:
     return base.model_copy(update=given | {"responses": [*responses.values()]})
 
 
-def build_subsystem(
-    model: Description, agent: schema.Agent, values: Mapping[str, Timed], problem: Problem
-) -> Subsystem:
-    top, plant, everyone = f"agents.{model.own.agent}", agent.plant, model.everyone
-    place, eras = f"{top}.plant", dict(_eras(model, plant))
-    own = model.own
-    if model.paths:
+def compile_plant(given: Assignment, compiled: CompiledAgent) -> tuple[Subsystem, Truth]:
+    """The agent's own terms are written again, with the plant's numbers and on its signals."""
+    agent, plant, model, top = (
+        given.section,
+        given.section.plant,
+        compiled.model,
+        compiled.terms.place,
+    )
+    place, eras, own = f"{top}.plant", dict(_eras(model, plant)), model.own
+    if model.paths:  # it may have more states than the model
         own = with_hidden_states(own, [path.given for path in eras[0].paths])
         eras = {step: replace(era, own=own) for step, era in eras.items()}
-        values = {**values, **timed_values(agent, own)}  # it may have more states than the model
-    formulas = _formulas(plant, own, f"{place}.equations")
-    named = mentions(top, agent) + [each for era in eras.values() for each in era.mentions]
-    for index, flow in enumerate(plant.cost.flows):
-        named += mentions_in(f"{place}.cost.flows[{index}]", flow)
-    named += _named_in(formulas, everyone, f"{place}.equations")
-    delays = [delay for era in eras.values() for delay in era.delays] + move_delays(agent.cost, own)
+    terms = given.scope(own, model.everyone)
+    terms.place, terms.for_plant, terms.parameters = place, True, eras[0].physical
+    charged = {key: value for key, value in plant.cost if key != "flows" and value is not None}
+    given.write(terms, agent.cost.model_copy(update=charged)).write(plant.cost)
+
+    formulas, sources = _formulas(plant, eras[0], f"{place}.equations")
+    named = [*sources.values(), *(source for era in eras.values() for source in era.sources)]
+    delays = [delay for era in eras.values() for delay in era.delays]
     # The true outputs stand where an agent has its biases, so that a measured one can be charged.
-    columns = Columns(own, layout_of(own, named, everyone), values, delays, len(own.outputs))
+    columns = Columns(terms, named, delays, len(own.outputs), ramp=False)
     layout = columns.layout
     outputs = np.eye(layout.size)[layout.bias if own.outputs else layout.x]
+    rows = StageRows(**Assembly(terms, columns, outputs).stage_rows())
 
-    charged = {key: value for key, value in plant.cost if key != "flows" and value is not None}
-    given = agent.cost.model_copy(update=charged)
-    flows = term_rows(plant.cost.flows, own, layout, f"{place}.cost.flows")
-    initial = (
-        own.origin["states"]
-        if plant.initial is None
-        else own.vector("states", plant.initial, f"{place}.initial")
-    )
     if (agent.schedule.steps or agent.schedule.series is not None) and not own.disturbances:
         raise InputError(f"{top}.schedule", own.why("disturbances"))
     schedule = dict(agent.schedule)
     if schedule["series"] is None:
         schedule["steps"] = {0: own.origin["disturbances"].tolist(), **schedule["steps"]}
-    return Subsystem(
+    part = Subsystem(
         name=own.agent,
         layout=layout,
+        inputs=compiled.problem.inputs,
+        schedule=build_schedule(
+            schedule, len(own.disturbances), f"{top}.schedule", own.why("disturbances")
+        ),
+        valid_readings=own.valid("outputs"),
+        valid_disturbances=own.valid("disturbances"),
+        rows=replace(rows, inputs=compiled.problem.inputs),
+        named=_value_columns(compiled.terms, columns),
+        told_of=tuple(compiled.problem.layout.input_sources),
+        hidden=own.hidden,
+    )
+    truth = Truth(
         eras={
             step: Era(
                 era.dynamics(columns),
                 era.outputs(columns)[: len(own.outputs)],
-                _equations(formulas, era, columns, f"{place}.equations"),
+                _equations(formulas, sources, era, columns, f"{place}.equations"),
             )
             for step, era in eras.items()
         },
-        initial=initial,
+        initial=own.origin["states"]
+        if plant.initial is None
+        else own.vector("states", plant.initial, f"{place}.initial"),
         noise=_noise(plant.noise, own, f"{place}.noise"),
         sensor_noise=_deviations(own, "outputs", plant.sensor_noise, f"{place}.sensor_noise"),
-        schedule=build_schedule(
-            schedule, len(own.disturbances), f"{top}.schedule", own.why("disturbances")
-        ),
-        profiles=columns.profiles,
-        prices_at=columns.profile_at.get("cost.price"),
-        cost=build_cost(given, columns, outputs, f"{place}.cost"),
-        flows=flows * np.array([flow.weight for flow in plant.cost.flows])[:, None],
-        soft=build_soft_limits(agent.limits, given, columns, outputs, place),
-        inputs=problem.inputs,
-        told_of=tuple(problem.layout.input_sources),
-        hidden=own.hidden,
-        valid_readings=own.valid("outputs"),
-        valid_disturbances=own.valid("disturbances"),
     )
+    return part, truth
+
+
+def _value_columns(terms: Scope, columns: Columns) -> dict[ValueName, ValueColumn]:
+    """The disturbances, and each named value that stands in z with what it is held against."""
+    own, starts = terms.own, columns.profile_at
+    found = {(own.agent, each.name): ValueColumn(i) for i, each in enumerate(own.disturbances)}
+    for name, value in terms.names.items():
+        if value.keys <= starts.keys():
+            at = {key: len(own.disturbances) + starts[key] + value.number for key in value.keys}
+            others = at.get(value.not_below or ""), at.get(value.not_above or "")
+            found[name] = ValueColumn(at[value.key], value.least, value.most, *others)
+    return found
 
 
 def _eras(model: Description, plant: schema.Plant) -> Iterator[tuple[int, Description]]:
@@ -111,7 +124,7 @@ def _eras(model: Description, plant: schema.Plant) -> Iterator[tuple[int, Descri
         for name in change.parameters.keys() - era.physical.keys():
             cause = "is not among the agent's parameters" + suggestion(name, list(era.physical))
             raise InputError(f"{where}.parameters.{name}", cause)
-        for key in _MATRICES if plant.equations or model.paths else ():
+        for key in schema.MATRICES if plant.equations or model.paths else ():
             if getattr(change, key) not in (None, {}):
                 kind = "`equations`" if plant.equations else "`responses`"
                 raise InputError(f"{where}.{key}", f"has no effect on a plant of {kind}")
@@ -138,70 +151,46 @@ def _eras(model: Description, plant: schema.Plant) -> Iterator[tuple[int, Descri
         yield step, era
 
 
-def _formulas(plant: schema.Plant, own: Signals, place: str) -> list[Expression]:
-    if plant.equations and len(plant.equations) != len(own.states):
-        raise InputError(place, f"has {len(plant.equations)}, but {own.why('states')}")
-    return [Expression(text) for text in plant.equations]
-
-
-def _named_in(
-    formulas: list[Expression], everyone: Mapping[str, Signals], place: str
-) -> list[Mention]:
-    """A neighbour's state or input is written AGENT.SIGNAL."""
-    found = []
-    for index, formula in enumerate(formulas):
-        where = f"{place}[{index}]"
+def _formulas(
+    plant: schema.Plant, era: Description, place: str
+) -> tuple[list[Expression], dict[str, Source]]:
+    """The plant's own equations, which need not be affine, and the signals that they name."""
+    words, formulas = Vocabulary(era.own, era.everyone, era.physical), []
+    sources: dict[str, Source] = {}
+    for text, where in by_signal(plant.equations, era.own, "states", place):
+        words.check_distinct(place)
+        formulas.append(formula := Expression(text))
         try:
-            names = [name.partition(".") for name in formula.names if "." in name]
+            names = sorted(formula.names - era.physical.keys())
         except ExpressionError as error:
             raise InputError(where, str(error)) from None
-        for agent, _, name in names:
-            inputs = [signal.name for signal in everyone[agent].inputs] if agent in everyone else []
-            found.append((where, agent, "inputs" if name in inputs else "states"))
-    return found
+        sources |= {name: words.source(name, where) for name in names}
+        if fault := formula.fault():
+            raise InputError(where, fault)
+    return formulas, sources
 
 
 def _equations(
-    formulas: list[Expression], era: Description, columns: Columns, place: str
+    formulas: list[Expression],
+    sources: dict[str, Source],
+    era: Description,
+    columns: Columns,
+    place: str,
 ) -> Equations | None:
-    if not formulas:
-        return None
-    own, layout, positions = columns.own, columns.layout, range(columns.layout.size)
-    inputs = [columns.of(*delay) for delay in era.input_delays]
-    groups = [
-        ("", own.states, positions[layout.x]),
-        ("", own.inputs, inputs),
-        ("", own.disturbances, positions[layout.d]),
-    ]
-    for kind, places in (("states", layout.neighbours), ("inputs", layout.neighbour_inputs)):
-        groups += [(f"{j}.", era.everyone[j].of(kind), positions[at]) for j, at in places.items()]
-    names = {
-        prefix + s.name: at
-        for prefix, signals, ats in groups
-        for s, at in zip(signals, ats, strict=True)
-    }
-    for name in names.keys() & era.physical.keys():
-        raise InputError(place, f"{name!r} is both a signal and a parameter")
-    for index, formula in enumerate(formulas):
-        for name in formula.names - {*names, *era.physical}:
-            cause = f"{name!r} is no signal or parameter" + suggestion(
-                name, [*names, *era.physical]
-            )
-            raise InputError(f"{place}[{index}]", cause)
-        if error := formula.fault():
-            raise InputError(f"{place}[{index}]", error)
-    return Equations(formulas, names, era.physical, place)
+    late = dict(era.input_delays) if formulas else {}
+    positions = {name: columns.of(each, late.get(each, 0)) for name, each in sources.items()}
+    return Equations(formulas, positions, era.physical, place) if formulas else None
 
 
 def _noise(given: schema.Noise, own: Signals, place: str) -> Array:
-    """The rows of `Subsystem.noise`."""
+    """The rows of `Truth.noise`."""
     kind, n = f"{given.enters}s", len(own.states)
     if not getattr(own, kind) and given != schema.Noise():
         raise InputError(f"{place}.enters", own.why(kind))
     sides = {side: own.vector(kind, getattr(given, side), f"{place}.{side}") for side in _SIDES}
     result = np.zeros((3, n + len(own.disturbances)))
     part = slice(n) if given.enters == "state" else slice(n, None)
-    result[:2, part] = own.range(kind, schema.Range(**sides), place)
+    result[:2, part] = own.range(kind, Range(**sides), place)
     result[2, part] = _deviations(own, kind, given.std, f"{place}.std")
     return result
 

@@ -1,48 +1,18 @@
 """Set-points, limits and prices, each of which is constant or follows a schedule."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.mpc.arrays import Array
-from meshmpc.plant.world import Schedule, Timed
-from meshmpc.scenario import numbers, schema
-from meshmpc.scenario.signals import Signals, label, ordered
-
-KINDS = ("state", "input", "output")
-FAR = 1e6  # times its largest value: where a limit stands at the steps that leave it open
-
-
-def timed_values(
-    agent: schema.Agent, own: Signals, shared: Sequence[schema.SharedLimit] = ()
-) -> dict[str, Timed]:
-    """By the place in the agent's section, such as ``cost.price`` or ``limits.output.lower``.
-
-    Of the `shared` limits, it has those that the agent plans for.
-    """
-    top, found = f"agents.{own.agent}", {}
-    wanted = [(f"cost.setpoint.{k}", getattr(agent.cost.setpoint, k), f"{k}s") for k in KINDS]
-    for key, value, kind in [*wanted, ("cost.price", agent.cost.price, "inputs")]:
-        size, at_rest = len(own.of(kind)), value is None and key != "cost.price"
-        found[key] = (
-            own.origin[kind] if at_rest else _timed(value, size, f"{top}.{key}", own.why(kind))
-        )
-    for kind in KINDS:
-        names, key = [*map(label, own.of(f"{kind}s"))], f"limits.{kind}"
-        found |= _sides(getattr(agent.limits, kind), names, top, key, own.why(f"{kind}s"))
-    for index, limit in enumerate(agent.limits.coupled):
-        found |= _sides(limit, [limit.name or "the combination"], top, f"limits.coupled[{index}]")
-    for index, each in enumerate(shared):
-        if each.holder == own.agent:
-            found |= _sides(each, [each.name or "the sum"], "", f"shared_limits[{index}]")
-    return found
-
-
-def all_values(value: Timed) -> Array:
-    """One row for each that it ever takes."""
-    return value.values if isinstance(value, Schedule) else value[None]
+from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.schedules import Schedule, Timed
+from meshmpc.plant.told import FAR
+from meshmpc.scenario import numbers
+from meshmpc.scenario.sections import Range
+from meshmpc.scenario.signals import ordered
 
 
 def build_schedule(
@@ -64,7 +34,7 @@ def build_schedule(
     return Schedule(np.arange(len(values)), values, given.get("repeat"), given["forecast"])
 
 
-def _timed(value: Any, size: int, place: str, why: str, default: float = 0.0) -> Timed:
+def timed(value: Any, size: int, place: str, why: str, default: float = 0.0) -> Timed:
     is_open = bool(np.isinf(default))
     if not isinstance(value, Mapping):
         return numbers.vector(value, size, place, why, default, open=is_open)
@@ -73,26 +43,23 @@ def _timed(value: Any, size: int, place: str, why: str, default: float = 0.0) ->
     return build_schedule({"forecast": True, **value}, size, place, why, open=is_open)
 
 
-def _sides(
-    given: schema.VaryingRange | schema.CoupledLimit,
-    names: Sequence[str],
-    top: str,
-    key: str,
-    why: str = "",
-) -> dict[str, Timed]:
-    place = f"{top}.{key}".removeprefix(".")
-    lower = _timed(given.lower, len(names), f"{place}.lower", why, -np.inf)
-    upper = _timed(given.upper, len(names), f"{place}.upper", why, np.inf)
-    varying = [side for side in (lower, upper) if isinstance(side, Schedule)]
-    steps = np.unique(np.concatenate([[0], *(side.steps for side in varying)]))
-    low, high = (
-        side.at(steps) if isinstance(side, Schedule) else np.tile(side, (len(steps), 1))
-        for side in (lower, upper)
+def side_by_side(first: Timed, second: Timed) -> tuple[Indices, Array, Array]:
+    """The steps at which either changes, and the two's values there."""
+    varying = [each for each in (first, second) if isinstance(each, Schedule)]
+    steps = np.unique(np.concatenate([[0], *(each.steps for each in varying)]))
+    ours, theirs = (
+        each.at(steps) if isinstance(each, Schedule) else np.tile(each, (len(steps), 1))
+        for each in (first, second)
     )
+    return steps, ours, theirs
+
+
+def check_sides(lower: Timed, upper: Timed, names: Sequence[str], place: str, why: str) -> None:
+    steps, low, high = side_by_side(lower, upper)
     worst = int(((low > high) | (low == np.inf) | (high == -np.inf)).any(axis=1).argmax())
-    where = f"{place}, at step {steps[worst]}" if varying else place
-    ordered(schema.Range(lower=low[worst], upper=high[worst]), names, where, why)
-    return {f"{key}.lower": lower, f"{key}.upper": upper}
+    varies = isinstance(lower, Schedule) or isinstance(upper, Schedule)
+    where = f"{place}, at step {steps[worst]}" if varies else place
+    ordered(Range(lower=low[worst], upper=high[worst]), names, where, why)
 
 
 def finite_schedule(schedule: Schedule) -> Schedule:
@@ -100,4 +67,4 @@ def finite_schedule(schedule: Schedule) -> Schedule:
     values = schedule.values
     known = np.where(np.isfinite(values), values, 0)
     far = FAR * (np.abs(known).max(axis=0) + 1)
-    return Schedule(schedule.steps, values.clip(-far, far), schedule.repeat, schedule.forecast)
+    return replace(schedule, values=values.clip(-far, far))

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from meshmpc.plant.world import at_step
+from meshmpc.mpc.schedules import at_step
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.numbers import weight
+from meshmpc.scenario.numbers import substituted, weight
 from meshmpc.scenario.signals import label
 
 MOST_NAMED = 6  # islands, and agents in each
@@ -36,7 +36,14 @@ def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
         moving = np.asarray(problem.cost.errors[:, problem.layout.d].any(axis=1))
         weighed = {
             "state": np.diag(problem.cost.Q) * ~moving[: problem.layout.states],
-            "output": np.diag(weight(agent.cost.output, len(own.of("outputs")), "", "")),
+            "output": np.diag(
+                weight(
+                    substituted(agent.cost.output, agent.parameters, ""),
+                    len(own.of("outputs")),
+                    "",
+                    "",
+                )
+            ),
         }
         for kind, weights in weighed.items():
             keys = f"cost.setpoint.{kind}", f"limits.{kind}.lower", f"limits.{kind}.upper"
@@ -52,11 +59,11 @@ def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
 
 
 def starts_outside_limits(network: Scenario) -> Iterator[str]:
-    for part in network.world.parts:
-        own = slice(part.layout.states)
-        outside = (part.soft.lower[own] > part.initial) | (part.soft.upper[own] < part.initial)
+    for part, truth in zip(network.problems, network.world.truths, strict=True):
+        own, first = slice(part.layout.states), truth.initial[: part.layout.states]
+        outside = (part.soft.lower[own] > first) | (part.soft.upper[own] < first)
         if outside.any() and network.agents[part.name].plant.initial is None:
-            start = "the operating point" if part.initial.any() else "zero"
+            start = "the operating point" if first.any() else "zero"
             cause = f"is left out, so the simulator starts at {start}, outside the limits"
             yield f"agents.{part.name}.plant.initial: {cause}"
 

@@ -13,10 +13,11 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
+from meshmpc.mpc.schedules import at_step
 from meshmpc.mpc.stages import transition
-from meshmpc.plant.world import at_step, end_to_end
+from meshmpc.plant.world import end_to_end
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.numbers import weight
+from meshmpc.scenario.numbers import substituted, weight
 from meshmpc.scenario.signals import label
 
 MOST_STATES = 300  # for the tests that need dense matrices
@@ -67,7 +68,8 @@ def _tracked(network: Scenario, problem: Problem) -> tuple[list[str], Array]:
     own, name = network.signals[problem.name], problem.name
     outputs, signals = problem.outputs.copy(), [*own.states, *own.of("outputs")]
     outputs[:, -1] -= at_step(network.values[name]["cost.setpoint.output"], 0)
-    on_outputs = weight(network.agents[name].cost.output, len(outputs), "", "")
+    agent = network.agents[name]
+    on_outputs = weight(substituted(agent.cost.output, agent.parameters, ""), len(outputs), "", "")
     weighted = np.flatnonzero(np.append(np.diag(problem.cost.Q), np.diag(on_outputs)))
     rows = np.vstack([problem.cost.errors[problem.layout.x], outputs])[weighted]
     return [f"agents.{name}, {label(signals[i])}" for i in weighted], problem.layout.folded(rows)
@@ -103,7 +105,7 @@ class WholeModel:
         self._input_size = np.concatenate([each.input for each in scales])
         told = world.scheduled(world.known_disturbances(0), 0)[0]
         self._given = [  # the rest of each stage vector, from its disturbances on
-            np.concatenate([told[at], np.zeros(p.layout.biases + len(p.layout.lags)), [1]])
+            np.concatenate([told[at], np.zeros(p.layout.size - 1 - p.layout.s.stop), [1]])
             for p, at in zip(problems, world.told_columns, strict=True)
         ]
         A, self._B, ramps, self._drift = self._assembled(

@@ -1,15 +1,16 @@
 """The bodies of requests. They are read like files, by our own reader, for the same errors."""
 
 import asyncio
+from collections.abc import Iterator
 from typing import Any, Literal, TypeVar
 
 from fastapi import Request
-from pydantic import BaseModel, Field, RootModel
+from pydantic import BaseModel, ConfigDict, Field, RootModel
 
 from meshmpc.errors import InputError
 from meshmpc.scenario.documents import parse_json
 from meshmpc.scenario.numbers import Numbers
-from meshmpc.scenario.schema import Range, Section
+from meshmpc.scenario.sections import Range, Section
 from meshmpc.scenario.validation import validated
 from meshmpc.storage.policy import PolicyFile
 
@@ -60,13 +61,26 @@ class NewForecast(Section):
 
 
 class AgentForecasts(Section):
+    """By the name of any value that may vary, such as load, grid.buy or energy.lower."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, NewForecast | None]
+
     disturbances: dict[str, NewForecast | None] = Field(default={})
     prices: dict[str, NewForecast | None] = Field(default={})
     """By input."""
 
+    def by_name(self) -> Iterator[tuple[str, str, NewForecast | None]]:
+        """Each one's name, and its place in the body."""
+        yield from (
+            (name, f"disturbances.{name}", each) for name, each in self.disturbances.items()
+        )
+        yield from ((f"{name}.price", f"prices.{name}", each) for name, each in self.prices.items())
+        yield from ((name, name, each) for name, each in self.__pydantic_extra__.items())
+
 
 class Forecasts(RootModel[dict[str, AgentForecasts]]):
-    """By agent. What is left out stays as it is; null takes a forecast away."""
+    """By agent, or meter of the network. What is left out stays; null takes a forecast away."""
 
 
 class WholeScenario(RootModel[dict[str, Any]]):

@@ -70,7 +70,6 @@ def carried_over(settings: Settings, old: Scenario, new: Scenario) -> Settings:
         earlier=[],
         setpoints=kept(settings.setpoints, "cost.setpoint"),
         limits=kept(settings.limits, "limits"),
-        priced=[name for name in settings.priced if name in new.agents],
     )
 
 

@@ -11,11 +11,12 @@ from pydantic import BaseModel
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.errors import InputError
 from meshmpc.plant.forecast import Forecast
+from meshmpc.plant.told import objections
 from meshmpc.scenario.loading import Scenario, from_data
 from meshmpc.service import bodies
 from meshmpc.service.bodies import json_of, read, takes
 from meshmpc.service.changes import Change
-from meshmpc.service.commands import AUTO, ROLES, Commands
+from meshmpc.service.commands import AUTO, Commands
 from meshmpc.service.core import Service
 from meshmpc.service.settings import Settings, merged
 from meshmpc.storage.policy import Policy, PolicyFile
@@ -157,27 +158,29 @@ def _of_the_plant(service: Service) -> APIRouter:
 
     @router.put("/forecasts", openapi_extra=takes(bodies.Forecasts))
     async def set_forecasts(request: Request) -> Switched:
-        """Disturbances and prices over the time to come, in place of their schedules."""
+        """Disturbances, prices, set-points and limits to come, in place of their schedules."""
         given = (await read(request, bodies.Forecasts)).root
-        tables = {
-            key: {
-                a: {s: _checked(f, f"{a}.{key}.{s}") for s, f in getattr(own, key).items()}
-                for a, own in given.items()
-            }
-            for key in ROLES
+        table = {
+            owner: {name: _checked(each, f"{owner}.{place}") for name, place, each in own.by_name()}
+            for owner, own in given.items()
         }
 
         def edit(now: Commands, scenario: Scenario) -> Commands:
-            for key, table in tables.items():
-                now = now.edited(key, table, scenario)
-            return now
+            return now.edited("forecasts", table, scenario)
 
-        priced = {*edit(service.commands, service.base).prices}
-        if not priced <= {*service.settings.priced}:  # a constant price has no place in a message
-            await _change(
-                service, lambda now: replace(now, priced=sorted({*now.priced} | priced)), "prices"
-            )
-        what = [f"{a}.{s}" for table in tables.values() for a, own in table.items() for s in own]
+        commands, running = edit(service.commands, service.base), service.setup.scenario
+        wider = await asyncio.to_thread(running.telling, commands.told)
+        forecasts = commands.orders(wider, shadow=False).forecasts
+        refused = objections(
+            wider.world, service.plant_status.step, service.options.period, forecasts
+        )
+        for name, cause in refused.items():
+            if name[0] in table:
+                raise InputError(".".join(name), cause)
+        if wider is not running:  # a constant is told for the first time
+            told = [list(name) for name in sorted(wider.told)]
+            await _change(service, lambda now: replace(now, told=_joined(now.told, told)), "told")
+        what = [f"{owner}.{name}" for owner, own in table.items() for name in own]
         return await _command(service, edit, "forecasts", what[:20])
 
     return router
@@ -206,6 +209,10 @@ def _of_the_whole(service: Service) -> APIRouter:
         return {"leaving": True}
 
     return router
+
+
+def _joined(first: list[list[str]], second: list[list[str]]) -> list[list[str]]:
+    return first + [each for each in second if each not in first]
 
 
 def _checked(given: bodies.NewForecast | None, place: str) -> Any:

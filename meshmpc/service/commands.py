@@ -7,23 +7,36 @@ from typing import Any
 from meshmpc.errors import InputError
 from meshmpc.plant.forecast import Forecast
 from meshmpc.plant.io import OperatorCommands
+from meshmpc.plant.world import ValueName
 from meshmpc.scenario.equipment import sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.validation import suggestion
 
 ByName = dict[str, dict[str, Any]]  # by agent, and then by signal
-KINDS = {"manual": "inputs", "prices": "inputs", "disturbances": "disturbances"}
-ROLES = {"prices": "price", "disturbances": "forecast"}
 AUTO = object()
 
 
 @dataclass(frozen=True)
 class Commands:
+    """They are kept with the service's state."""
+
     paused: bool = False
     shadow: bool = False
     manual: ByName = field(default_factory=dict)  # where each stands, or None
-    disturbances: ByName = field(default_factory=dict)  # forecasts, as `Forecast.to_dict`
-    prices: ByName = field(default_factory=dict)
+    forecasts: ByName = field(default_factory=dict)  # as `Forecast.to_dict`
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Commands":
+        """Format 2 has the forecasts of disturbances and of prices apart."""
+        forecasts = {agent: dict(own) for agent, own in saved.get("forecasts", {}).items()}
+        for key, suffix in (("disturbances", ""), ("prices", ".price")):
+            for agent, own in saved.get(key, {}).items():
+                forecasts.setdefault(agent, {}).update({s + suffix: own[s] for s in own})
+        return cls(saved["paused"], saved.get("shadow", False), saved.get("manual", {}), forecasts)
+
+    @property
+    def told(self) -> list[ValueName]:
+        return [(owner, name) for owner, name, _ in self.entries("forecasts")]
 
     def edited(
         self, key: str, given: Mapping[str, Mapping[str, Any]], scenario: Scenario
@@ -32,7 +45,10 @@ class Commands:
         table = {agent: dict(own) for agent, own in getattr(self, key).items()}
         for agent, own in given.items():
             for signal, value in own.items():
-                position(scenario, agent, KINDS[key], signal)
+                if key == "manual":
+                    position(scenario, agent, "inputs", signal)
+                else:
+                    scenario.value_name(agent, signal, f"{agent}.{signal}")
                 table.setdefault(agent, {})[signal] = value
         kept = {a: {s: v for s, v in own.items() if v is not AUTO} for a, own in table.items()}
         changed: dict[str, Any] = {key: {agent: own for agent, own in kept.items() if own}}
@@ -40,16 +56,15 @@ class Commands:
 
     def carried_over(self, old: Scenario, scenario: Scenario, url: str | None) -> "Commands":
         """Without the signals that are gone. A point in manual stays so under any new name."""
-        tables: dict[str, Any] = {key: {} for key in KINDS}
+        tables: dict[str, Any] = {"manual": {}, "forecasts": {}}
         before, now = (_input_points(each, url) if self.manual else {} for each in (old, scenario))
         for point in before.keys() & now.keys():
             (agent, signal), (new_agent, new_signal) = before[point], now[point]
             if signal in self.manual.get(agent, {}):
                 tables["manual"].setdefault(new_agent, {})[new_signal] = self.manual[agent][signal]
-        for key, kind in KINDS.items():
-            for agent, signal, value in self.entries(key):
-                if agent in scenario.signals and signal in _names(scenario, agent, kind):
-                    tables[key].setdefault(agent, {})[signal] = value
+        for owner, name, value in self.entries("forecasts"):
+            if (owner, name) in scenario.value_names:
+                tables["forecasts"].setdefault(owner, {})[name] = value
         return replace(self, **tables)
 
     def entries(self, key: str) -> Iterator[tuple[str, str, Any]]:
@@ -60,12 +75,13 @@ class Commands:
         manual = {
             position(scenario, a, "inputs", s): value for a, s, value in self.entries("manual")
         }
-        forecasts = {
-            (role, position(scenario, agent, KINDS[key], signal)): Forecast.of(value)
-            for key, role in ROLES.items()
-            for agent, signal, value in self.entries(key)
-        }
+        forecasts = {(o, name): Forecast.of(each) for o, name, each in self.entries("forecasts")}
         return OperatorCommands(self.paused, self.shadow or shadow, manual, forecasts)
+
+
+def as_shown(name: str) -> str:
+    """In the status and the metrics, an input's price goes by the input's name."""
+    return name.removesuffix(".price")
 
 
 def position(scenario: Scenario, agent: str, kind: str, signal: str) -> int:

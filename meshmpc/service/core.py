@@ -161,7 +161,8 @@ class Service:
             settings = await asyncio.to_thread(
                 changes.carried_over, self.settings, self.base, scenario
             )
-            settings = replace(settings, version=next(self.versions))
+            told = [*{*map(tuple, settings.told), *self.commands.told}]
+            settings = replace(settings, told=[*map(list, told)], version=next(self.versions))
             setup = await asyncio.to_thread(Setup, scenario, settings, self.options)
             changes.check_allowed(self.setup, setup, self._given_sites, self.options, settings.mode)
             found = replace(changes.difference(self.base, scenario), warnings=setup.warnings)

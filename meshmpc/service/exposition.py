@@ -16,6 +16,10 @@ INPUTS = {
     "delivered": "0 while its writes do not arrive.",
     "following": "0 while its read-back does not follow its command.",
 }
+METERS = {
+    "reading": "The meter's sum at the last step.",
+    "bill": "All that it has been charged.",
+}
 
 
 def exposition(service: Service) -> bytes:
@@ -45,6 +49,9 @@ class _OfEquipment(Collector):
             signal,
             self._forecasts.items(),
         )
+        for key, text in METERS.items():
+            entries = (((name,), getattr(each, key)) for name, each in now.meters.items())
+            yield _gauge(f"meter_{key}", text, ["meter"], entries)
         inputs = {
             (agent, name): vars(each) | {"manual": each.mode == "manual"}
             for agent, own in now.agents.items()

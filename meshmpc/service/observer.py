@@ -16,7 +16,7 @@ from meshmpc.errors import InputError
 from meshmpc.plant.io import Flag
 from meshmpc.protocols.deployment import Report
 from meshmpc.scenario.loading import Scenario
-from meshmpc.service.commands import ROLES, Commands
+from meshmpc.service.commands import Commands, as_shown
 from meshmpc.storage.record import Record
 
 RECENT = 300  # steps
@@ -96,9 +96,11 @@ class Observer:
 
     def forecasts(self, commands: Commands) -> None:
         """Log those that have run out since the last call."""
-        entries = (entry for key in ROLES for entry in commands.entries(key))
+        entries = commands.entries("forecasts")
         stale = {
-            f"{agent}.{signal}" for agent, signal, own in entries if time.time() > own["until"]
+            f"{agent}.{as_shown(name)}"
+            for agent, name, own in entries
+            if time.time() > own["until"]
         }
         if new := sorted(stale - self._stale):
             log.warning(

@@ -1,11 +1,12 @@
 """What operators have changed in a running service. This is what its state folder keeps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from meshmpc.driver.roles import specs
 from meshmpc.errors import InputError
-from meshmpc.plant.world import Schedule
+from meshmpc.plant.world import ValueName
 from meshmpc.protocols.spec import AgentSpec
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
@@ -25,33 +26,30 @@ class Settings:
     earlier: list[PolicyData] = field(default_factory=list)
     setpoints: dict[str, dict[str, Any]] = field(default_factory=dict)  # by agent
     limits: dict[str, dict[str, Any]] = field(default_factory=dict)
-    priced: list[str] = field(default_factory=list)  # agents that are given prices as it runs
+    told: list[list[str]] = field(default_factory=list)  # the values that have had a forecast
     stopped: str | None = None  # why learning gave up, until the mode is set again
 
     def with_policy(self, policy: PolicyData) -> "Settings":
         return replace(self, policy=policy, earlier=[*self.earlier, self.policy][-MOST_EARLIER:])
 
-    def scenario(self, base: Scenario) -> Scenario:
-        """The scenario with the changed set-points and limits, checked like a file."""
-        pointed = [name for name, own in base.agents.items() if own.points and own.points.prices]
-        priced = [name for name in (*self.priced, *pointed) if name in base.agents]
-        if not (self.setpoints or self.limits or priced):
-            return base
+    def scenario(self, base: Scenario, pointed: Iterable[ValueName] = ()) -> Scenario:
+        """The scenario with the changed set-points and limits, checked like a file.
+
+        The values that are `told`, or `pointed` to on the equipment, can vary in it.
+        """
+        told = {*pointed, *((owner, name) for owner, name in self.told)}
+        if not (self.setpoints or self.limits):
+            return base.telling(told)
         agents = dict(base.agents)
-        for name in dict.fromkeys([*self.setpoints, *self.limits, *priced]):
+        for name in dict.fromkeys([*self.setpoints, *self.limits]):
             if name not in agents:
                 raise InputError(name, "is not an agent" + suggestion(name, base.names))
             data = agents[name].model_dump(exclude_defaults=True, warnings=False)
-            cost: dict[str, Any] = {"setpoint": self.setpoints.get(name, {})}
-            if name in priced and not isinstance(
-                price := base.values[name]["cost.price"], Schedule
-            ):
-                cost["price"] = {"steps": {0: price.tolist()}}
+            cost = {"setpoint": self.setpoints.get(name, {})}
             changes = {"cost": cost, "limits": self.limits.get(name, {})}
             agents[name] = validated(schema.Agent, merged(data, changes))
-        return Scenario(
-            base.file.model_copy(update={"agents": agents, "network": None}), base.source
-        )
+        file = base.file.model_copy(update={"agents": agents, "network": None})
+        return Scenario(file, base.source, told, base)
 
     def specs(self, scenario: Scenario, period: float, seed: int) -> list[AgentSpec]:
         file = scenario.file

@@ -37,20 +37,18 @@ class Setup:
     """Making one checks everything, so that bad input is refused before anything is touched."""
 
     def __init__(self, base: Scenario, settings: Settings, options: Options) -> None:
-        self.base, self.scenario, self._options = base, settings.scenario(base), options
+        self.base, self._options = base, options
         self.sites = [] if options.plant else sites_of(base, options.url, options.period)
+        pointed = [each.value_name for site in self.sites for each in site.of("forecast", "price")]
+        self.scenario = settings.scenario(base, pointed)
+        world = self.scenario.world
         simulator = partial(Simulator, base.world, DrawnNoise(base.world, options.seed, EVALUATION))
-        plants: list[Callable[[], Plant]] = [equipment_at(base, site) for site in self.sites]
-        self.configuration = Configuration(
-            settings.version,
-            options.period,
-            settings.specs(self.scenario, options.period, options.seed),
-            self.scenario.world,
-            {
-                PLANT - number: each
-                for number, each in enumerate(plants or [options.plant or simulator])
-            },
-        )
+        worlds, plants = {PLANT: world}, {PLANT: options.plant or simulator}
+        for number, site in enumerate(self.sites):
+            worlds[PLANT - number] = own = world.of_site(site.agents)
+            plants[PLANT - number] = equipment_at(own, site)
+        specs = settings.specs(self.scenario, options.period, options.seed)
+        self.configuration = Configuration(settings.version, options.period, specs, worlds, plants)
 
     @cached_property
     def warnings(self) -> list[str]:

@@ -47,24 +47,32 @@ def restored(scenario: Scenario, options: Options) -> State:
     if folder is None or not has_checkpoint(folder / FILE):
         return State(scenario, scenario, policy, Settings(policy=policy))
     saved, base, source = read_checkpoint(folder / FILE), scenario, f"the scenario in {folder}"
-    settings, standing = Settings(**saved["settings"]), saved["standing"]
+    standing = saved["standing"]
     snapshot, learners, applied = (
         standing["snapshot"] or {},
         saved["learners"],
         saved.get("applied"),
     )
     # Format 1 has a pause as its only command.
-    commands = Commands(**saved.get("commands", {"paused": standing.get("paused", False)}))
+    commands = Commands.from_dict(saved.get("commands", {"paused": standing.get("paused", False)}))
+    settings = Settings(**{key: each for key, each in saved["settings"].items() if key != "priced"})
+    for agent in saved["settings"].get("priced", ()):  # as format 2 names them
+        told = [list(n) for n in scenario.value_names if n[0] == agent and n[1].endswith(".price")]
+        settings = replace(settings, told=settings.told + told)
     if _is_same(saved["scenario"], scenario):
         base = from_data(applied, source, None) if applied else scenario
     elif not (applied and _is_same(applied, scenario)):
-        snapshot, learners = {key: snapshot.get(key, {}) for key in ("inputs", "namespaces")}, {}
+        snapshot, learners = (
+            {key: snapshot.get(key, {}) for key in ("inputs", "namespaces", "memory")},
+            {},
+        )
         last = from_data(applied or saved["scenario"], source, None)
         commands = commands.carried_over(last, scenario, options.url)
         settings = carried_over(settings, last, scenario) if applied else settings
     if policy not in (None, saved["given_policy"]):
         settings, learners = replace(settings.with_policy(policy), version=settings.version + 1), {}
-    plant = PlantStatus(standing["step"], snapshot | {"agents": {}})  # each must measure anew
+    snapshot = snapshot | {"agents": {}}  # each must measure anew
+    plant = PlantStatus(standing["step"], snapshot, standing.get("accounts", {}))
     state = State(
         scenario, base, policy or saved["given_policy"], settings, commands, plant, learners
     )

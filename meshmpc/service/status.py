@@ -9,11 +9,13 @@ from pydantic import BaseModel
 
 from meshmpc.actors.ticks import Tick
 from meshmpc.actors.watcher import UP
+from meshmpc.driver.meters import Account
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.plant.io import Flag
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
-from meshmpc.service.commands import ROLES
+from meshmpc.protocols.step import PLANNED
+from meshmpc.service.commands import as_shown
 from meshmpc.service.core import Service
 from meshmpc.service.observer import Seen
 
@@ -47,7 +49,8 @@ class AgentStatus(Process, Convergence):
     converged: bool  # at its last step
     unconverged_steps: int
     fallback: list[str]  # at its last step, by cause
-    violated: bool  # a soft limit, at the last step
+    violated: bool  # a limit, at the last step
+    breaches: list[str]  # the hard limits that its last plan could not keep
     inputs: dict[str, InputStatus]
 
 
@@ -73,6 +76,7 @@ class Status(Convergence):
     stale: list[str]  # forecasts and prices that have run out
     warnings: list[str]
     agents: dict[str, AgentStatus]
+    meters: dict[str, Account]
     plant: Process  # the first site's side, or the simulator's
     sites: dict[str, SiteStatus]
     points: list[PointHealth]
@@ -93,7 +97,8 @@ def status(service: Service) -> Status:
             version=report.version,
             converged=not {"unconverged", "solver"} & {*report.latest},
             unconverged_steps=service.observer.unconverged_steps[name],
-            fallback=[fault for fault in report.latest if fault != "unconverged"] + at_plant,
+            fallback=[fault for fault in report.latest if fault not in PLANNED] + at_plant,
+            breaches=list(report.breaches),
             violated=bool(tick and tick.violated[index]),
             inputs=dict(_inputs(seen, index, tick, commands.manual.get(name, {}))),
         )
@@ -113,6 +118,7 @@ def status(service: Service) -> Status:
         for index, report in list(seen.reports.items())
         for name in seen.scenario.sensors(index, report.latest_wild)
     ]
+    accounts = service.plant_status.accounts
     return Status(
         **_finite(Evidence.of_all(evidence)),
         scenario=seen.scenario.file.name,
@@ -133,8 +139,13 @@ def status(service: Service) -> Status:
             for (agent, signal), stale in forecasts(service, points).items()
             if stale
         ],
-        warnings=[*service.setup.warnings, *_about_learning(service)],
+        warnings=[*service.setup.warnings, *_about_limits(seen), *_about_learning(service)],
         agents=agents,
+        meters={
+            name: Account.of(accounts[name]["now"])
+            for name, entry in seen.scenario.world.accounts
+            if entry == "bill" and name in accounts
+        },
         plant=Process(**found.get(next(iter(members.sides)), {})),
         sites=sites,
         points=points,
@@ -148,10 +159,10 @@ def is_ready(service: Service) -> bool:
 
 def forecasts(service: Service, points: list[PointHealth]) -> dict[tuple[str, str], bool]:
     """Whether each is stale, by agent and signal. One that is sound stands in for another."""
-    stale = {(p.agent, p.signal): not p.ok for p in points if p.role in ROLES.values()}
-    for key in ROLES:
-        for agent, signal, given in service.commands.entries(key):
-            stale[agent, signal] = stale.get((agent, signal), True) and time.time() > given["until"]
+    stale = {(p.agent, p.signal): not p.ok for p in points if p.role in ("forecast", "price")}
+    for owner, name, given in service.commands.entries("forecasts"):
+        key = owner, as_shown(name)
+        stale[key] = stale.get(key, True) and time.time() > given["until"]
     return stale
 
 
@@ -165,6 +176,15 @@ def processes(service: Service) -> dict[int, dict[str, Any]]:
             )
             found[member] = {"pid": pid, "node": node, "state": state}
     return found
+
+
+def _about_limits(seen: Seen) -> Iterator[str]:
+    for index, report in list(seen.reports.items()):
+        for limit in report.breaches:
+            yield f"{seen.scenario.names[index]}: no plan can keep the limit of {limit}."
+    for side in list(seen.sides.values()):
+        for name, cause in side.refused.items():
+            yield f"The forecast of {'.'.join(name)} {cause}, so its schedule stands in."
 
 
 def _about_learning(service: Service) -> Iterator[str]:

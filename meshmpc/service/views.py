@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.plant.world import Schedule, Timed, at_step
+from meshmpc.mpc.schedules import Schedule, Timed, at_step
 from meshmpc.scenario.graph import drawing
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import label

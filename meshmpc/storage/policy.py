@@ -26,7 +26,7 @@ from meshmpc.mpc.stages import transition
 from meshmpc.scenario import numbers
 from meshmpc.scenario.documents import parse_json
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.schema import Section
+from meshmpc.scenario.sections import Section
 from meshmpc.scenario.validation import validated
 from meshmpc.storage.atomic import write_text
 

@@ -72,7 +72,8 @@ class RunFolder:
         self.policy_path, self._checkpoint = path / "policy.json", path / "checkpoint.bin"
         signals = signal_columns(scenario)
         costs = [f"cost.{name}" for name in scenario.names]
-        self._history = _Table(path / "history.csv", [*SUMMARY, *signals, *costs])
+        meters = [f"{entry}.{meter}" for meter, entry in scenario.world.accounts]
+        self._history = _Table(path / "history.csv", [*SUMMARY, *signals, *costs, *meters])
         self._parameters = _Table(path / "parameters.csv", ["step", *parameter_columns(scenario)])
 
     def check_empty(self) -> None:
@@ -95,7 +96,7 @@ class RunFolder:
         return saved
 
     def add_steps(self, rows: Array) -> None:
-        """Each row is `SUMMARY`, then all readings, all inputs and each agent's cost."""
+        """Each row is `SUMMARY`, then readings, inputs, each agent's cost and the meters."""
         self._history.add(rows)
 
     def add_parameters(self, step: int, parameters: Sequence[Parameters]) -> None:

@@ -11,16 +11,20 @@ import uvloop
 from meshmpc.actors.fleet import LocalFleet
 from meshmpc.driver.arguments import deployment_for, observations
 from meshmpc.driver.faults import FaultLog, log_wild
+from meshmpc.driver.forecasts import read_forecasts
+from meshmpc.driver.meters import Account
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import Runtime, members_of, run_on
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.plant.limiter import Limiter
 from meshmpc.plant.world import OVERRIDES
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.step import FAULTS, Decision
-from meshmpc.scenario.loading import ScenarioLike, load
+from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
 from meshmpc.storage.policy import PolicyLike, parameters_for
+from meshmpc.verbs import plans
 
 
 class Controller:
@@ -30,8 +34,8 @@ class Controller:
     took. The evidence is in `primal_residual`, `dual_residual` and `loss`, which estimates how much
     more the plan costs than the best one. `fallback` names the agents whose input is not the
     planned one: they could not solve, or it had to be overridden to keep a hard limit. `missing`
-    names the readings that were not given, outside their range, or wild. Each kind of fault is also
-    logged when it begins.
+    names the readings that were not given, outside their range, or wild. `breaches` names the hard
+    limits that no plan could keep. Each kind of fault is also logged when it begins.
     """
 
     def __init__(
@@ -42,25 +46,39 @@ class Controller:
         mode: Literal["training", "deployment"] = "deployment",
         period: float | None = None,
     ) -> None:
-        network = self._network = load(scenario)
+        network = load(scenario)
         deployment = deployment_for(network, mode, period)
-        solving = {"admm": network.file.solver, "deployment": deployment}
+        self._solving = {"admm": network.file.solver, "deployment": deployment}
         self._tolerance = (deployment or network.file.solver).tolerance
-        parameters = parameters_for(network, policy)
-        self._roles = agent_roles(specs(network.problems, network.places, parameters, **solving))
+        self._parameters = parameters_for(network, policy)
+        self._use(network)
         self._fleet = LocalFleet(members_of(network, Runtime("local")))
         self._loop = self._new_loop()
         self.reset()
 
     def reset(self) -> None:
-        """Go back to step 0 of the schedules, and forget the last plan and input."""
+        """Go back to step 0 of the schedules, and forget the last plan and input, and the bills."""
         self.converged, self.rounds = True, 0
         self.primal_residual = self.dual_residual = self.loss = 0.0
         self.fallback: list[str] = []
         self.missing: list[str] = []
+        self.breaches: list[str] = []
+        self._decisions: list[Decision] = []
         self._step, self._log, self._interrupted = 0, FaultLog(), False
         self._applied = self._network.world.input_limits.initial
-        run_on(self._loop, self._fleet.begin(self._roles))
+        run_on(self._loop, self._fleet.begin(agent_roles(self._specs)))
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """The last plan, as in ``plan["house"]["energy"]`` or ``plan["district"]``."""
+        found = [each.answer.solution for each in self._decisions] or [None] * len(self._specs)
+        return plans.by_name(self._network, [each.trajectory if each else None for each in found])
+
+    @property
+    def meters(self) -> dict[str, Account]:
+        """Each meter's account, with the step that has just been planned."""
+        own = run_on(self._loop, self._fleet.each("accounts", self._everyone))
+        return {name: Account.of(each["after"]) for i in own for name, each in own[i].items()}
 
     def act(
         self,
@@ -73,10 +91,15 @@ class Controller:
         """Each agent's input, from its outputs if it has any, and else from its states.
 
         An agent with an estimator takes None or NaN for a missing reading. A given `disturbance`
-        is held, in place of the schedule; a `forecast` has a row of them for each stage, from the
-        present on. `applied` is what the plant really got at the last step, if that differs.
+        is held, in place of the schedule. `applied` is what the plant really got at the last step,
+        if that differs.
+
+        `forecast` has any values that may vary, by agent and name, as in
+        ``{"house": {"load": [1.2, 0.8], "grid.buy": 0.3}}``. Each has a number for each stage from
+        the present on, and holds for this call alone.
         """
-        network, world = self._network, self._network.world
+        forecasts = read_forecasts(self._network, {} if forecast is None else forecast)
+        network = self._network.telling(forecasts)
         filtered = [problem.name for problem in network.problems if problem.filter]
         readings, previous = (
             by_agent(network.signals, "outputs", state, "state", filtered),
@@ -85,18 +108,21 @@ class Controller:
         if applied is not None:
             given = self._by_name(previous) | of_agents(network.signals, applied, "applied")
             previous = np.concatenate(by_agent(network.signals, "inputs", given, "applied"))
-        seen = observations(
-            network, self._step, readings, previous, disturbance, forecast, measured=True
+        seen, scheduled = observations(
+            network, self._step, readings, previous, disturbance, forecasts, measured=True
         )
         if self._interrupted:  # the agents were left in different rounds
-            run_on(self._loop, self._fleet.begin(self._roles))
+            self._begin_again()
+        if network is not self._network:
+            self._widen(network)
         self._interrupted = True
         calls = {index: (self._step, own) for index, own in enumerate(seen)}
         found = run_on(self._loop, self._fleet.each("act", calls))
         wanted = np.concatenate([found[index].input for index in calls])
-        self._applied = world.allowed(wanted, previous, self._step)
+        valid = np.concatenate([own.readings for own in seen])
+        self._applied = self._limiter.allowed(wanted, valid, previous, scheduled)
         decisions = {name: found[index] for index, name in enumerate(network.names)}
-        self._take(decisions, world.overrides(wanted, self._applied, previous))
+        self._take(decisions, self._limiter.overrides(wanted, self._applied, previous))
         self._note_missing(seen, [*decisions.values()])
         self._step, self._interrupted = self._step + 1, False
         return self._by_name(self._applied)
@@ -115,18 +141,47 @@ class Controller:
         """Deadlines go by its clock."""
         return uvloop.new_event_loop()
 
+    def _use(self, network: Scenario) -> None:
+        self._network = network
+        self._limiter, self._everyone = (
+            Limiter(network.world),
+            dict.fromkeys(range(len(network.names)), ()),
+        )
+        self._specs = specs(network.problems, network.places, self._parameters, **self._solving)
+
+    def _widen(self, network: Scenario) -> None:
+        """A constant is told for the first time, so its agent's stage vector gains a column."""
+        layouts = [problem.layout for problem in self._network.problems]
+        self._use(network)
+        self._decisions = []
+        changed = {
+            index: (spec, self._step - 1)
+            for index, spec in enumerate(self._specs)
+            if spec.problem.layout != layouts[index]
+        }
+        run_on(self._loop, self._fleet.each("adopt", changed))
+
+    def _begin_again(self) -> None:
+        """With no warm start, but with the meters' accounts."""
+        saved = run_on(self._loop, self._fleet.each("accounts", self._everyone))
+        run_on(self._loop, self._fleet.begin(agent_roles(self._specs)))
+        run_on(self._loop, self._fleet.each("accounts", {i: (each,) for i, each in saved.items()}))
+
     def _by_name(self, inputs: Array) -> dict[str, Array]:
         places = zip(self._network.names, self._network.world.inputs, strict=True)
         return {name: inputs[place].copy() for name, place in places if place.stop > place.start}
 
     def _take(self, decisions: dict[str, Decision], overrides: Mask) -> None:
-        self.fallback = []
+        self.fallback, self._decisions = [], list(decisions.values())
+        self.breaches = [
+            f"{name}: {limit}" for name, each in decisions.items() for limit in each.answer.breaches
+        ]
         for (name, decision), own in zip(decisions.items(), overrides.tolist(), strict=True):
             self._log.note(self._step, name, compress(FAULTS + OVERRIDES, [*decision.faults, *own]))
             if decision.answer.solution is None or any(own):
                 self.fallback.append(name)
         outcomes = [decision.answer.outcome for decision in decisions.values()]
-        self.rounds = 1 + max(outcome.iterations for outcome in outcomes)
+        self.rounds = self._network.world.nesting + max(outcome.iterations for outcome in outcomes)
         evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
         self.primal_residual, self.dual_residual, self.loss = evidence
         self.converged = evidence.residual <= self._tolerance  # after a fixed count too

@@ -14,6 +14,7 @@ from meshmpc.actors.fleet import Fleet
 from meshmpc.driver.arguments import at_least, deployment_for
 from meshmpc.driver.baselines import Baseline
 from meshmpc.driver.faults import MESSAGES
+from meshmpc.driver.meters import Account, accounts_after
 from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
@@ -24,7 +25,7 @@ from meshmpc.mpc.parameters import initial_parameters
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, Noise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import OVERRIDES, Plant
-from meshmpc.protocols.step import FAULTS
+from meshmpc.protocols.step import FAULTS, PLANNED
 from meshmpc.scenario.graph import places_of
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.noise_files import read_noise
@@ -38,7 +39,7 @@ class Evaluation:
     """Every list has one entry for each episode."""
 
     costs: list[float]
-    violations: list[int]  # steps at which any agent was outside a soft limit
+    violations: list[int]  # steps at which any agent was outside a limit
     unconverged_steps: int  # over all episodes: a solve failed, or missed its tolerance
     states: list[Array]  # one row for each step, with the agents' states end to end
     inputs: list[Array]
@@ -46,6 +47,7 @@ class Evaluation:
     rounds: list[Indices] = field(default_factory=list)  # of messages, at each step
     warnings: list[str] = field(default_factory=list)  # in words; not by episode
     outputs: list[Array] = field(default_factory=list)  # what sensors without noise would give
+    meters: list[dict[str, Account]] = field(default_factory=list)  # by name, at the episode's end
 
 
 def evaluate(
@@ -118,10 +120,11 @@ def evaluate(
         unconverged_steps=int((unconverged | failed).sum()),
         states=[each.truth[:, network.world.shown] for each in done],
         inputs=[each.inputs for each in done],
-        fallback_steps=int(faults[:, np.not_equal(causes, "unconverged")].any(axis=1).sum()),
-        rounds=[1 + each.iterations.astype(int) for each in done],
+        fallback_steps=int(faults[:, ~np.isin(causes, PLANNED)].any(axis=1).sum()),
+        rounds=[network.world.nesting + each.iterations.astype(int) for each in done],
         warnings=warnings,
         outputs=[each.truth[:, network.world.measured] for each in done],
+        meters=[accounts_after(network.world.accounts, each.metered) for each in done],
     )
 
 

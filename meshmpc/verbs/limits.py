@@ -25,16 +25,18 @@ class LimitReached:
 def limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
     stages, problem = plan.stages, plan.stages.problem
     signals, scales = network.signals[problem.name], typical_scales(problem)
-    soft = np.where(problem.prices > 0, plan.trajectory @ problem.soft.rows.T, np.nan)
+    count, z = len(problem.soft), plan.trajectory
+    soft = np.where(problem.hinge_discounts[:, :count] > 0, z @ problem.soft.rows.T, np.nan)
+    lowest, highest = (np.broadcast_to(side, plan.multipliers.shape) for side in stages.sides(z))
     inputs, limits = plan.trajectory[:-1, problem.layout.u], problem.inputs
     rates = np.diff(inputs, axis=0, prepend=np.nan)
     rows = [
         *zip(
             problem.soft.names,
             soft.T,
-            stages.lower,
-            stages.upper,
-            limit_width(problem, plan.trajectory, scales.state).max(axis=0),
+            lowest.T[:count],
+            highest.T[:count],
+            limit_width(problem, z, scales.state).max(axis=0)[:count],
             strict=True,
         ),
         *zip(
@@ -64,5 +66,7 @@ def limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
                 np.flatnonzero(at).tolist() for at in (abs(excess) <= width, excess > width)
             )
             if active or violated:
-                found.append(LimitReached(problem.name, name, side, float(limit), active, violated))
+                first = float(np.broadcast_to(limit, len(values))[min(active + violated)])
+                first *= not name.endswith("less its limit")  # its name has the limit in it
+                found.append(LimitReached(problem.name, name, side, first, active, violated))
     return found

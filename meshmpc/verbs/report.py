@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from meshmpc.driver.meters import accounts_after
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.numbers import counted
 from meshmpc.storage.atomic import write_text
@@ -37,6 +38,10 @@ def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
         )
         for word, score in (summary.get("verdict") or {}).items()
     ]
+    accounts = list(accounts_after(scenario.world.accounts, recorded.metered).items())
+    meters = [("Meter", "Bill of the run")] + [
+        (name, f"{each.bill:.5g}") for name, each in accounts[:MOST_TABLES]
+    ]
     facts = (
         f"{counted(len(scenario.names), 'agent')}, {summary['steps']:,} steps, the "
         f"{summary['recipe']} recipe, seed {summary['seed']}. Status: {summary.get('status')}."
@@ -49,6 +54,7 @@ def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
         verdict=of_summary(summary),
         lines=[scenario.file.description, facts],
         summary=scores if len(scores) > 1 else None,
+        meters=meters if len(meters) > 1 else None,
         pictures=pictures,
         learned=learned,
     )

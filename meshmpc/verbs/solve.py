@@ -13,13 +13,14 @@ from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, gradient
-from meshmpc.plant.world import at_step
+from meshmpc.plant.limiter import Limiter
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
 from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.verbs.limits import LimitReached, limits_reached
+from meshmpc.verbs.plans import by_name
 
 TOLERANCE = 1e-10
 LINEAR_TOLERANCE = 1e-7  # where an input has only a price; rounding allows little more
@@ -46,6 +47,7 @@ class Solution:
     primal_residual: float = 0.0
     dual_residual: float = 0.0
     loss: float = 0.0
+    plan: dict[str, Any] = field(default_factory=dict)  # by name, as `Controller.plan`
 
 
 def solve(
@@ -69,7 +71,7 @@ def solve(
     """
     network = load(scenario)
     own = network.file.solver
-    is_linear = any(problem.cost.usual_prices is not None for problem in network.problems)
+    is_linear = any(problem.is_linear for problem in network.problems)
     tight = {
         "tolerance": min(own.tolerance, LINEAR_TOLERANCE if is_linear else TOLERANCE),
         "max_iterations": max(own.max_iterations, MAX_ITERATIONS),
@@ -88,8 +90,10 @@ def solve(
         previous = np.concatenate(
             by_agent(network.signals, "inputs", previous_input, "previous_input")
         )
-    actions = [None] * len(states) if action is None else _allowed(network, action, previous)
-    seen = observations(network, 0, states, previous, disturbance)
+    seen, scheduled = observations(network, 0, states, previous, disturbance)
+    actions = (
+        [None] * len(states) if action is None else _allowed(network, action, previous, scheduled)
+    )
     arguments = dict(enumerate(zip(seen, actions, hidden.values(), strict=True)))
 
     async def work(fleet: Fleet) -> dict[int, Any]:
@@ -113,14 +117,17 @@ def solve(
         inputs=inputs,
         limits=[found for plan in plans.values() for found in limits_reached(network, plan)],
         costates={name: plan.costates[:, shown[name]] for name, plan in plans.items()},
-        multipliers={name: plan.multipliers for name, plan in plans.items()},
+        multipliers={name: plan.limit_multipliers for name, plan in plans.items()},
         gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
         outputs={n: plan.trajectory @ plan.stages.problem.outputs.T for n, plan in plans.items()},
+        plan=by_name(network, [plan.trajectory for plan in plans.values()]),
         **evidence._asdict(),
     )
 
 
-def _allowed(network: Scenario, action: Mapping[str, Any], previous: Array) -> list[Array]:
+def _allowed(
+    network: Scenario, action: Mapping[str, Any], previous: Array, scheduled: Array
+) -> list[Array]:
     actions = by_agent(network.signals, "inputs", action, "action")
     for problem, given in zip(network.problems, actions, strict=True):
         limits, signals = problem.inputs, network.signals[problem.name].inputs
@@ -140,13 +147,12 @@ def _allowed(network: Scenario, action: Mapping[str, Any], previous: Array) -> l
         allowed = f"from {previous[at]:g} its rate limit allows {nearest[at]:g}"
         cause = f"{label(signal)} is {whole[at]:g}, but {allowed}"
         raise InputError(f"action.{name}", f"{cause}; give the `previous_input`")
-    for each in network.world.sums:
-        totals = each.rows @ whole
-        excess = totals - totals.clip(at_step(each.lower, 0), at_step(each.upper, 0))
-        if (np.abs(excess) > 1e-9 * np.abs(totals)).any():
-            raise InputError(
-                "action", f"breaks {each.key} of {each.holder}, by {np.abs(excess).max():g}"
-            )
+    unread = np.full(network.world.readings[-1].stop, np.nan)
+    sums = Limiter(network.world).sums(unread, previous, scheduled)
+    totals = sums.rows @ whole
+    excess = np.abs(totals - totals.clip(sums.lower, sums.upper))
+    for row in np.flatnonzero(excess > 1e-9 * np.abs(totals)):
+        raise InputError("action", f"breaks {sums.names[row]}, by {excess[row]:g}")
     return actions
 
 

@@ -18,6 +18,7 @@ from meshmpc.errors import InputError, RunError
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.equipment.sites import Sites
 from meshmpc.plant.excitation import Excitation, Watched
+from meshmpc.plant.limiter import Limiter
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
@@ -62,7 +63,7 @@ def step_test(
     at_least(0, seed=seed)
     sizes, period = _sizes(network, size), period_of(network, period)
     sites = sites_of(network, equipment, period)
-    real = partial(Sites, [equipment_at(network, site) for site in sites]) if sites else None
+    real = partial(Sites, [equipment_at(world, site) for site in sites]) if sites else None
     if draft.unmodelled and not (real or plant):
         cause = f"{draft.unmodelled[0]} has no model to simulate, so the test needs --equipment"
         raise InputError(network.source, cause)
@@ -85,6 +86,7 @@ class _Test:
         self._names = [f"{agent}.{signal.name}" for _, agent, signal in network.recorded]
         self.step, self._present = 0, network.world.input_limits.initial
         self._applied, self._due = self._present, time.monotonic()
+        self._limiter = Limiter(network.world)
         self._assumed: list[str] = []
         self._excitation: Excitation | None = None
         self._outside = np.zeros(network.world.readings[-1].stop, int)  # steps, by output
@@ -141,7 +143,9 @@ class _Test:
         return self._network.world.validated(*self._plant.measure())
 
     def _apply(self, wanted: Array) -> None:
-        self._applied = self._network.world.allowed(wanted, self._applied, self._plant.step)
+        readings, window = self._measure()
+        (scheduled,) = self._network.world.scheduled(window[:1], self._plant.step)
+        self._applied = self._limiter.allowed(wanted, readings, self._applied, scheduled)
         self._furthest = np.maximum(self._furthest, np.abs(self._applied - self._present))
         self._plant.apply(self._applied)
 

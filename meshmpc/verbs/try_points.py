@@ -22,7 +22,8 @@ def try_points(scenario: Scenario, sites: Sequence[Site]) -> tuple[list[PointHea
     until = time.monotonic() + np.clip(longest, LEAST_SECONDS, MOST_SECONDS)
     with contextlib.ExitStack() as stack:
         links = [
-            stack.enter_context(contextlib.closing(equipment_at(scenario, s)())) for s in sites
+            stack.enter_context(contextlib.closing(equipment_at(scenario.world, s)()))
+            for s in sites
         ]
         while True:
             time.sleep(0.1)

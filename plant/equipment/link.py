@@ -26,9 +26,9 @@ class Readings:
     def __init__(self, site: Site, bindings: Sequence[Binding]) -> None:
         self._site = site
         self.by_address: dict[str, dict[Point, Extractor]] = {}
-        for role, *_, point in bindings:
-            extractor = Extractor(point, is_switch=role == "manual")
-            self.by_address.setdefault(point.address, {})[point] = extractor
+        for each in bindings:
+            extractor = Extractor(each.point, is_switch=each.role == "manual")
+            self.by_address.setdefault(each.point.address, {})[each.point] = extractor
         self._latest: dict[Point, Reading] = {}
         self.fresh: set[Point] = set()  # put since the reader last cleared this
 

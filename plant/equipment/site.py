@@ -69,6 +69,14 @@ class Binding(NamedTuple):
     signal: str
     position: int  # among the network's readings, inputs or disturbances
     point: Point
+    owner: str | None = None  # of a forecast that is for a meter of the network
+
+    @property
+    def value_name(self) -> tuple[str, str]:
+        """Of a disturbance, a forecast or a price."""
+        if self.owner:
+            return self.owner, self.signal.removeprefix(f"{self.owner}.")
+        return self.agent, self.signal + ".price" * (self.role == "price")
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.strict import limit_sizes
 from meshmpc.protocols.admm.iteration import DUAL, VALUE, Round
 from meshmpc.protocols.admm.profile import Profile
 from meshmpc.protocols.admm.sharing import Sharing
@@ -34,6 +35,7 @@ LINEAR = 0.02
 # share of the whole cost, if that is less than J.
 PRICED = 0.15
 IDLE = 1e-3  # a plan that buys nothing counts as buying this share of all that it could
+HARD_SHARE = 0.1  # of the tolerance: the share of a hard limit that a disagreement may break it by
 FADE = 0.25  # an agent at rest goes by this share of the cost one hop away
 ROUNDING = 1e-13  # of a signal's distance from its origin; no size is finer than this can resolve
 
@@ -143,9 +145,16 @@ class Residuals:
         actual = solution.qp.structure.completed(actual).reshape(planned.shape)
         actual[1, stages.problem.layout.x] = stages.transition.dot(actual[0])
         cases = np.array([planned, actual, 2 * planned - actual])
-        expected, real, mirrored = stages.violations(cases)[:, :2].sum(axis=1).tolist()
+        limits = slice(len(stages.problem.soft))
+        excess = (stages.excess(cases) * (stages.problem.hinge_discounts > 0))[:, :2, limits]
+        penalties = stages.penalties(planned)[:2, limits]
+        expected, real, mirrored = np.vecdot(penalties, excess).sum(axis=1).tolist()
         sizes = abs(planned[:2]).dot(abs(stages.problem.soft.rows.T))
-        expected += ROUNDING * float(np.vdot(stages.problem.prices[:2], sizes))
+        expected += ROUNDING * float(np.vdot(penalties, sizes))
         at_stake = (max(real, mirrored) - expected) / (LINEAR * self._whole_cost)
+        if (is_hard := stages.problem.soft.strictness > 0).any():
+            sizes = limit_sizes(stages, planned[0], solution.qp.structure.levers)[limits]
+            beyond = (excess[1:] - excess[0]) / (HARD_SHARE * sizes)
+            at_stake = max(at_stake, float(beyond[..., is_hard].max()))
         primal = max(found.primal_residual, at_stake)
         return Evidence(primal, found.dual_residual, found.loss + max(0, real - expected))

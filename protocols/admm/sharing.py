@@ -10,7 +10,7 @@ from meshmpc.protocols.topology import Place
 class Sharing:
     """Both ends of an edge list its entries in the same order, so a message needs no labels.
 
-    The lower-numbered agent's signals come first: its states by stage, and then its inputs.
+    The lower-numbered agent's signals come first: its states by stage, its inputs, and its meters.
     """
 
     def __init__(self, problem: Problem, place: Place) -> None:
@@ -22,19 +22,23 @@ class Sharing:
         entries, later, count = [none], [none], 0
 
         def signals(
-            coupling: CouplingVariables, states: slice, inputs: slice
+            coupling: CouplingVariables, states: slice, inputs: slice, meters: Indices
         ) -> list[tuple[Indices, Indices]]:
             """Their stages and their positions."""
             return [
                 (np.arange(1, coupling.last_stage + 1), states.start + coupling.states),
                 (np.arange(problem.horizon), inputs.start + coupling.inputs),
+                (np.arange(problem.horizon), meters),
             ]
 
         for neighbour in place.neighbours:
             places = layout.neighbours, layout.neighbour_inputs
-            theirs = (each.get(neighbour.name, slice(0, 0)) for each in places)
-            owned = signals(neighbour.owned, layout.x, layout.u)
-            copied = signals(neighbour.copied, *theirs)
+            states, inputs = (each.get(neighbour.name, slice(0, 0)) for each in places)
+            meters = np.r_[layout.neighbour_meters.get(neighbour.name, slice(0, 0))]
+            owned = signals(
+                neighbour.owned, layout.x, layout.u, layout.m.start + neighbour.owned.meters
+            )
+            copied = signals(neighbour.copied, states, inputs, meters)
             self.owned.append(np.concatenate([columns for _, columns in owned]))
             self.copied.append(np.concatenate([columns for _, columns in copied]))
             first, in_order = count, place.index < neighbour.index
@@ -48,12 +52,10 @@ class Sharing:
         self.entries: Indices = np.concatenate(entries)
         self.later: Indices = np.concatenate(later)  # the same entry one stage on, or the last
         self.columns: Indices = self.entries % layout.size
-        self.is_copy: Mask = ~np.isin(self.columns, layout.own)
+        self.is_copy: Mask = np.isin(self.columns, layout.copies)
         firsts = np.unique(self.columns, return_index=True)[1]
         self.first_copies: Indices = firsts[self.is_copy[firsts]]  # one entry of each copied signal
         # Whether the neighbours' next moves decide if this agent's limits are kept.
-        limits = problem.soft.rows[problem.prices.any(axis=0)]
+        limits = problem.soft.rows[problem.soft.binds]
         at_once = layout.ramp or layout.input_sources
-        self.is_exposed = bool(
-            limits[:, layout.states : layout.u.start].any() or (at_once and len(limits))
-        )
+        self.is_exposed = bool(limits[:, layout.copies].any() or (at_once and len(limits)))

@@ -21,7 +21,7 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
     layout, (ramped, changes) = problem.layout, problem.layout.ramps
     chosen = chosen_multipliers(found.stages, found.trajectory, planner.structure.scales.state)
     multipliers = np.where(settled_by_action(problem), chosen, found.multipliers)
-    pull = (multipliers - found.multipliers)[:, 1] @ problem.soft.rows
+    pull = (multipliers - found.multipliers)[:, 1] @ problem.hinges.rows
     lenders = [i for i, n in enumerate(neighbours) if n.owned.last_stage == problem.horizon]
     shift = before = pull[:, layout.x]
     for _ in range(RAMP_ROUNDS if layout.ramp else 1):
@@ -44,4 +44,4 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
     if layout.ramp:
         size = np.abs(costates).max(axis=1) + np.abs(shift)
         costates[(np.abs(shift - before) > SETTLED * size).any(axis=1)] = np.nan
-    return Plan(found.stages, found.trajectory, costates, multipliers)
+    return Plan(found.stages, found.trajectory, costates, multipliers, found.meter_duals)

@@ -36,7 +36,7 @@ class Sample(NamedTuple):
 def stages_taken(layout: Layout, before: Array, after: Array) -> Array:
     """z as it turned out, from the first rows of what was known at a step and at the next."""
     stages, (ramped, changes) = before.copy(), layout.ramps
-    stages[..., layout.all_inputs] = after[..., layout.all_inputs]
+    stages[..., layout.decided] = after[..., layout.decided]
     stages[..., changes] = after[..., ramped] - before[..., ramped]
     for column, (source, steps) in enumerate(layout.lags, layout.lagged.start):
         if not steps:

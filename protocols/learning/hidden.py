@@ -13,7 +13,13 @@ from scipy.optimize import least_squares
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
-from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten, model_columns
+from meshmpc.mpc.parameters import (
+    Parameters,
+    ParameterSpace,
+    flatten,
+    learned_in_model,
+    model_columns,
+)
 from meshmpc.mpc.prediction import Record, one_step
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import Sample
@@ -34,7 +40,7 @@ class HiddenIdentifier:
         assert problem.filter
         self._space, self._start, self._filter = space, start, problem.filter
         layout, model = problem.layout, problem.model
-        self._physical = [name for name in problem.learned if name.startswith(PHYSICAL)]
+        self._physical = learned_in_model(problem)
         self._blocks = {n: c for n, c in model_columns(layout).items() if n in problem.learned}
         self.names = [*self._blocks, *self._physical]
         # In discrete time it is a state's change that grows by a factor.

@@ -7,7 +7,7 @@ the multiplier over the price, as in the newsvendor problem.
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import LARGEST, Array
 from meshmpc.mpc.problem import Problem
 
 RAREST = 0.01  # errors that are rarer than this are outliers, and no margin is kept for them
@@ -17,8 +17,13 @@ _SIDES = np.array([-1.0, 1.0])[:, None, None]
 
 def pressure(problem: Problem, multipliers: Array) -> Array:
     """For lower and upper limits: plans' multipliers as a share of their prices, summed."""
-    sides = np.fmax(_SIDES * multipliers.reshape(-1, len(problem.soft.rows)), 0)  # NaN counts as 0
-    return np.asarray(sides.sum(axis=1) / (problem.prices.sum(axis=0) + 1e-300))
+    soft, count = problem.soft, len(problem.soft)
+    by_stage = multipliers[..., :count].reshape(-1, count)
+    sides = np.fmax(_SIDES * by_stage, 0)  # NaN counts as 0
+    penalties = (problem.hinge_discounts[:, :count] * soft.penalty).sum(axis=0)
+    return np.asarray(
+        sides.sum(axis=1) / np.where(soft.strictness > 0, LARGEST, penalties + 1e-300)
+    )
 
 
 def margins(problem: Problem, residuals: Array, pressures: Array) -> Array:
@@ -27,7 +32,7 @@ def margins(problem: Problem, residuals: Array, pressures: Array) -> Array:
     errors = residuals @ soft.rows[:, problem.layout.x].T
     found = np.zeros((2, len(soft.rows)))
     for side, (sign, limits) in enumerate(((-1, soft.lower), (1, soft.upper))):
-        for row in np.flatnonzero(np.isfinite(limits) & ~problem.rows_with_inputs):
+        for row in np.flatnonzero(np.isfinite(limits) & ~soft.early):
             beyond = np.clip(pressures[side, row], RAREST, 1)
             found[side, row] = np.quantile(sign * errors[:, row], 1 - beyond)
     return np.asarray(np.clip(found, 0, WIDEST * (soft.upper - soft.lower)))

@@ -15,6 +15,7 @@ from meshmpc.mpc.parameters import (
     Parameters,
     ParameterSpace,
     flatten,
+    learned_in_model,
     model_columns,
     physical_values,
 )
@@ -49,7 +50,7 @@ class Regression:
         self._space, problem = space, space.problem
         self._problem, layout, learned = problem, problem.layout, problem.learned
         self._blocks = {n: c for n, c in model_columns(layout).items() if n in learned}
-        self._physical = [name for name in learned if name.startswith(PHYSICAL)]
+        self._physical = learned_in_model(problem)
         self._signed = np.array([name in problem.signed for name in self._physical], bool)
         self.names = [*self._blocks, *self._physical]
         places = [np.atleast_1d(np.arange(layout.size)[at]) for at in self._blocks.values()]

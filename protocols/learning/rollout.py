@@ -29,6 +29,8 @@ def scenes(steps: Transitions) -> Array:
 
 
 class Rollout:
+    """A replay of one trial, which can be run under any parameters."""
+
     def __init__(
         self, planner: Planner, adder: Adder, scenes: Array, model: Parameters, online: bool
     ) -> None:
@@ -76,6 +78,5 @@ class Rollout:
             replay.append(found.trajectory[0] if found else np.full(layout.size, np.nan))
             state, applied = self._model.dot(replay[-1]) + error, replay[-1][layout.all_inputs]
         stages = np.array(replay)
-        total = np.vdot(*(stages @ rows.T for rows in problem.cost.factors))
-        total += (problem.soft.excess(stages) @ problem.soft.violation).sum()
+        total = problem.charge(stages).sum()
         return float((await self._adder.total(np.array([total])))[0])

@@ -92,7 +92,7 @@ def test_gradients_with_outputs_dead_times_moves_and_prices_equal_finite_differe
         agent["limits"]["state"]["lower"] = {"steps": {0: 0, 6: 14}}
     scenario = meshmpc.load(data)
     state = {
-        part.name: np.zeros(1) if part.hidden else part.initial - 2.5 * (part.name == first)
-        for part in scenario.world.parts
+        part.name: np.zeros(1) if part.hidden else truth.initial - 2.5 * (part.name == first)
+        for part, truth in zip(scenario.world.parts, scenario.world.truths, strict=True)
     }
     check_every_block(scenario, state, dict.fromkeys(scenario.names, 0.05), [0])

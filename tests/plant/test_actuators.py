@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from meshmpc.mpc.problem import InputLimits
+from meshmpc.mpc.rows.inputs import InputLimits
 from meshmpc.plant.actuators import Actuators, Feedback
 
 

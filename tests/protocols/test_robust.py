@@ -21,7 +21,7 @@ def identifier(name, agent):
     return (
         Identifier(space, space.initial),
         space,
-        scenario.world.parts[agent].eras[0].dynamics.discrete(),
+        scenario.world.truths[agent].eras[0].dynamics.discrete(),
     )
 
 

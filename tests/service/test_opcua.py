@@ -27,7 +27,7 @@ def point(api, agent, role):
 
 def opened(data):
     scenario = meshmpc.load(data)
-    return contextlib.closing(equipment_at(scenario, sites_of(scenario, None, 0.1)[0])())
+    return contextlib.closing(equipment_at(scenario.world, sites_of(scenario, None, 0.1)[0])())
 
 
 def test_there_is_no_bump_at_the_start_after_a_silent_sensor_or_after_an_outage(tmp_path):

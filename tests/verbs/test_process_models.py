@@ -10,7 +10,7 @@ from plants import episode
 from scipy.optimize import linprog
 
 import meshmpc
-from meshmpc.mpc.problem import SharedLimits
+from meshmpc.mpc.rows.inputs import SharedLimits
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 

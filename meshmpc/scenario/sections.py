@@ -1,0 +1,110 @@
+"""The kinds of section and value that a scenario's keys are made of."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
+
+from meshmpc.scenario.numbers import Numbers, read_numbers
+
+
+def _printable(name: str) -> str:
+    if not name.strip() or not name.isprintable():
+        raise ValueError("a name must be printable text, and not empty")
+    return name
+
+
+Name = Annotated[str, Field(max_length=100), AfterValidator(_printable)]
+Step = Annotated[int, Field(ge=0, le=10**12)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        use_attribute_docstrings=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_is_left_out(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+
+
+class Range(Section):
+    lower: Numbers = None
+    upper: Numbers = None
+
+
+class ScheduleKeys(Section):
+    """The known disturbances over time."""
+
+    steps: dict[Step, Numbers] = {}
+    """From each of these steps on, these values. Before the first, the operating point or zero."""
+    series: Numbers = None
+    """Instead of `steps`: one row for each step."""
+    repeat: Annotated[Step, Field(ge=1)] | None = None
+    forecast: bool = False
+    """Whether the agent sees ahead over its horizon. Otherwise it holds the present value."""
+
+
+class ProfileKeys(ScheduleKeys):
+    """A set-point, a limit or a price over time."""
+
+    forecast: bool = True
+
+
+def listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple | np.ndarray) else [value]
+
+
+def _varying(value: Any) -> Any:
+    if isinstance(value, Mapping) and "file" not in value:
+        return ProfileKeys.model_validate(value).model_dump(exclude_defaults=True)
+    return read_numbers(value)
+
+
+Varying = Annotated[Any, PlainValidator(_varying, json_schema_input_type=Numbers | ProfileKeys)]
+Formulas = Annotated[list[str], BeforeValidator(listed)]
+
+
+class VaryingRange(Section):
+    lower: Varying = None
+    upper: Varying = None
+
+
+class Signal(Section):
+    """A name and a unit, for errors, reports and metrics."""
+
+    name: Name
+    unit: str = Field(default="", max_length=40)
+    range: Numbers = None
+    """The lowest and the highest reading that can be true. One outside counts as missing."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_alone(cls, data: Any) -> Any:
+        return {"name": data} if isinstance(data, str | int) else data
+
+
+class Combination(Section):
+    """A linear combination of the agent's signals and its neighbours' states and inputs."""
+
+    state: Numbers = None
+    input: Numbers = None
+    disturbance: Numbers = None
+    neighbours: dict[Name, Numbers] = {}
+    neighbour_inputs: dict[Name, Numbers] = {}

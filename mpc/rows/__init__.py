@@ -1,0 +1,1 @@
+"""The few kinds of row that every cost and limit is written in, each with its value and slope."""

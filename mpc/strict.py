@@ -1,0 +1,76 @@
+"""The penalty that makes a limit hard.
+
+A penalty on a limit's excess is exact once it is above the limit's multiplier (Han and Mangasarian,
+Math. Programming 17, 1979). The plan then keeps the limit if any plan can, and otherwise breaks it
+least. A true constraint could not do the second, and would stop ADMM from converging.
+
+A multiplier is about the cost that is at stake over the way that the inputs can move the row. The
+penalty is that ratio times the row's strictness. It is no part of a plan's value.
+"""
+
+import numpy as np
+
+from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.scales import Scales, strongest_effects
+from meshmpc.mpc.stages import Stages
+
+# A meter's limit yields to a hard one, as a feeder's rating yields to an empty battery.
+HARD, METERED = 1e4, 10.0
+WEAKEST = 1e-4  # an input that moves a row by less than this share of another's is left out
+ROUNDING = 1e-4  # of a row's lever: an excess that counts as none
+
+
+def signal_sizes(problem: Problem, scales: Scales) -> Array:
+    """The typical size of each entry of z that a plan moves, as far as it is known. Else zero."""
+    layout, sizes = problem.layout, np.zeros(problem.layout.size)
+    sizes[layout.x], sizes[layout.u] = scales.state, scales.input
+    sizes[layout.copied_meters] = problem.meters.copied_sizes
+    sizes[layout.v] = problem.maxima.sizes
+    return sizes
+
+
+def levers(problem: Problem, sizes: Array) -> Array:
+    """For each hinge: how far the weakest of the signals that move it does so."""
+    layout, rows = problem.layout, problem.hinges.rows
+    effects = np.abs(strongest_effects(problem, rows)) * sizes[layout.all_inputs]
+    effects = np.hstack([effects, np.abs(rows * sizes)[:, layout.copied_meters]])
+    acting = effects > WEAKEST * effects.max(axis=1, keepdims=True, initial=0)
+    least = np.where(acting, effects, np.inf).min(axis=1, initial=np.inf)
+    typical = np.abs(rows) @ sizes
+    found = np.minimum(least, np.where(typical > 0, typical, np.inf))
+    return np.where(np.isfinite(found), found, 1)
+
+
+def stake(stages: Stages, at_rest: Array, sizes: Array) -> float:
+    """The most that moving one signal by its size can cost over the horizon, as a power of ten."""
+    problem = stages.problem
+    slopes = np.abs(stages.cost_gradient(at_rest)) + stages.weights.diagonal(0, 1, 2) * sizes
+    slopes += stages.penalties(at_rest) @ np.abs(problem.hinges.rows)
+    most = max(float((slopes.sum(axis=0) * sizes).max()), problem.stake)
+    return float(10 ** np.ceil(np.log10(most))) if 0 < most < np.inf else 1.0
+
+
+def qp_penalties(stages: Stages, known: Array, sizes: Array, row_levers: Array) -> Array:
+    """The penalty of each hinge at each stage. `known` is as in `InitialCondition`."""
+    problem, penalties = stages.problem, stages.penalties(known)
+    if not problem.hinges.strictness.any():
+        return penalties
+    at_rest, given = np.tile(np.nan_to_num(known[0]), (len(known), 1)), problem.layout.scheduled
+    at_rest[:, given] = known[:, given]
+    strict = problem.hinges.strictness * stake(stages, at_rest, sizes) / row_levers
+    return np.asarray(penalties + strict * (problem.hinge_discounts > 0))
+
+
+def limit_sizes(stages: Stages, z: Array, row_levers: Array) -> Array:
+    """What an excess over each hinge is held against: its lever, or its nearer side if less."""
+    sides = np.abs(stages.sides(z)).min(axis=0)
+    return np.where(sides > 0, np.minimum(sides, row_levers), row_levers)
+
+
+def breaches(stages: Stages, trajectory: Array, row_levers: Array) -> tuple[str, ...]:
+    """The hard limits that a plan breaks at some stage."""
+    hinges = stages.problem.hinges
+    excess = (stages.excess(trajectory) * (stages.problem.hinge_discounts > 0)).max(axis=0)
+    broken = np.flatnonzero((hinges.strictness > 0) & (excess > ROUNDING * row_levers))
+    return tuple(dict.fromkeys(hinges.names[row].removesuffix(" less its limit") for row in broken))
