@@ -141,5 +141,7 @@ def evaluation_lines(evaluation: Evaluation) -> Iterator[str]:
     yield f"  {'rounds':10}  median {np.median(rounds):.0f} in a step, at most {rounds.max()}"
     for name in list(evaluation.meters[0])[:MOST_AGENTS]:
         accounts = [episode[name] for episode in evaluation.meters]
-        yield f"  meter {name}: mean bill {np.mean([each.bill for each in accounts]):.5g}"
+        peaks = [each.peak for each in accounts if each.peak is not None]
+        peak = f", mean peak {np.mean(peaks):.4g}" if peaks else ""
+        yield f"  meter {name}: mean bill {np.mean([each.bill for each in accounts]):.5g}{peak}"
     yield from (f"warning: {warning}" for warning in evaluation.warnings)

@@ -16,6 +16,7 @@ class Account:
 
     reading: float | None  # at the last step, if it is known
     bill: float  # all that its terms have charged
+    peak: float | None = None  # of the present billing period, if it is charged
 
     @classmethod
     def of(cls, entries: Mapping[str, float]) -> "Account":

@@ -19,6 +19,7 @@ from meshmpc.scenario.terms.inputs import InputLimitKeys
 from meshmpc.scenario.terms.limits import LimitKeys, PenaltyKeys
 from meshmpc.scenario.terms.meter import MeterKeys
 from meshmpc.scenario.terms.moves import MoveKeys
+from meshmpc.scenario.terms.peak import PeakKeys
 from meshmpc.scenario.terms.price import PriceKeys
 from meshmpc.scenario.terms.shared import SharedLimit
 from meshmpc.scenario.terms.tracking import TrackingKeys
@@ -145,7 +146,7 @@ class Limits(InputLimitKeys, LimitKeys):
     """Each base is one term, with its keys."""
 
 
-class Meter(MeterKeys):
+class Meter(MeterKeys, PeakKeys):
     """A sum of signals, with what it costs and its limits. Each base is one term."""
 
 

@@ -19,6 +19,7 @@ INPUTS = {
 METERS = {
     "reading": "The meter's sum at the last step.",
     "bill": "All that it has been charged.",
+    "peak": "Its highest reading in this billing period, if that is charged.",
 }
 
 

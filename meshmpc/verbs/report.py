@@ -39,8 +39,9 @@ def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
         for word, score in (summary.get("verdict") or {}).items()
     ]
     accounts = list(accounts_after(scenario.world.accounts, recorded.metered).items())
-    meters = [("Meter", "Bill of the run")] + [
-        (name, f"{each.bill:.5g}") for name, each in accounts[:MOST_TABLES]
+    meters = [("Meter", "Bill of the run", "Peak at its end")] + [
+        (name, f"{each.bill:.5g}", "" if each.peak is None else f"{each.peak:.4g}")
+        for name, each in accounts[:MOST_TABLES]
     ]
     facts = (
         f"{counted(len(scenario.names), 'agent')}, {summary['steps']:,} steps, the "
