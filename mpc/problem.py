@@ -59,7 +59,7 @@ class Problem(StageRows):
     signed: tuple[str, ...] = ()  # the physical parameters that must keep their signs
     terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
-    stake: float = 0  # a power of ten: the largest cost in its island that a hard limit must beat
+    stake: float = 0  # the size of the largest cost in its island that a hard limit must beat
 
     @cached_property
     def measures_states(self) -> bool:

@@ -12,11 +12,12 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
-from meshmpc.mpc.scales import Scales, strongest_effects
+from meshmpc.mpc.scales import Scales, responses_to_inputs, strongest_effects
 from meshmpc.mpc.stages import Stages
 
-# A meter's limit yields to a hard one, as a feeder's rating yields to an empty battery.
-HARD, METERED = 1e4, 10.0
+# A meter's limit yields to a hard one, as a feeder's rating yields to an empty battery. It is only
+# just exact, since ADMM's duals must climb to it wherever the loads alone break the limit.
+HARD, METERED = 1e6, 2.0
 WEAKEST = 1e-4  # an input that moves a row by less than this share of another's is left out
 ROUNDING = 1e-4  # of a row's lever: an excess that counts as none
 
@@ -43,12 +44,21 @@ def levers(problem: Problem, sizes: Array) -> Array:
 
 
 def stake(stages: Stages, at_rest: Array, sizes: Array) -> float:
-    """The most that moving one signal by its size can cost over the horizon, as a power of ten."""
-    problem = stages.problem
+    """The most that moving one signal by its size for one step can cost, as a power of two.
+
+    An input costs through the states too, at all later stages. A neighbour's sum is taken to move
+    as far as the smallest meter here, since it is moved by one member at a time.
+    """
+    problem, layout, sizes = stages.problem, stages.problem.layout, sizes.copy()
+    meters = np.append(problem.meters.sizes, problem.meters.copied_sizes)
+    sizes[layout.copied_meters], sizes[layout.v] = meters.min(initial=np.inf), 0
     slopes = np.abs(stages.cost_gradient(at_rest)) + stages.weights.diagonal(0, 1, 2) * sizes
     slopes += stages.penalties(at_rest) @ np.abs(problem.hinges.rows)
-    most = max(float((slopes.sum(axis=0) * sizes).max()), problem.stake)
-    return float(10 ** np.ceil(np.log10(most))) if 0 < most < np.inf else 1.0
+    marginal, moved = slopes.max(axis=0), np.eye(layout.states, layout.size)
+    gains = np.abs(responses_to_inputs(layout, stages.transition, moved, problem.horizon))
+    marginal[layout.all_inputs] += slopes[:, layout.x].sum(axis=0) @ gains
+    most = max(float((marginal * sizes).max()), problem.stake)
+    return float(2 ** np.ceil(np.log2(most))) if 0 < most < np.inf else 1.0
 
 
 def qp_penalties(stages: Stages, known: Array, sizes: Array, row_levers: Array) -> Array:
