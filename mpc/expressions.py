@@ -142,6 +142,10 @@ def _parse(text: str) -> ast.expr:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            raise ExpressionError(
+                f"{text!r} is not allowed: put a name in backticks, not in quotes"
+            )
     return tree
 
 

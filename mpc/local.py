@@ -90,6 +90,9 @@ class LocalQp:
             variables = scaled.solver.solve(linear)
         except SolveError:
             variables = self._solved_cold(linear)
+        if scaled.dense and not self._is_rescued and self._breaks_a_hard_limit(variables):
+            self._is_rescued = True
+            variables = self._restart(LAST_RESORT).solve(linear)
         shared: Array = scaled.read.dot(variables) + self._base
         if scaled.copies:
             shared[scaled.copies.places] += scaled.copies.idle(target - self._base)
@@ -107,6 +110,16 @@ class LocalQp:
     def discard(self) -> None:
         """Drop the solver. A failure can spoil one for good."""
         self._scaled = None
+
+    def _breaks_a_hard_limit(self, variables: Array) -> bool:
+        """Once so high a penalty is really paid, DAQP's answer is lost to rounding."""
+        scaled = self._scaled
+        assert scaled
+        if not len(scaled.hard):
+            return False
+        values = np.append(variables, scaled.program.rows.dot(variables))[scaled.hard]
+        lower, upper = self._sides[:, scaled.hard]
+        return bool((np.maximum(lower - values, values - upper) > scaled.hard_rounding).any())
 
     def _add_slopes(self, slopes: Array) -> None:
         """A linear cost on the first inputs."""

@@ -14,6 +14,7 @@ from meshmpc.mpc.copies import Copies
 from meshmpc.mpc.forms import Condensed, Form, Sparse
 from meshmpc.mpc.solvers import Program, make_solver
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.strict import ROUNDING
 from meshmpc.mpc.structure import OPEN, Structure
 
 LARGE = 50_000  # entries of a matrix, from which a sparse product can be quicker than a dense one
@@ -77,6 +78,8 @@ class ScaledQp:
         self.bounds[:, : structure.bounds.shape[1]] = structure.bounds
         self.bounds /= self.units
 
+        self.hard, self.hard_rounding = self._hard_places()
+
         slopes = _scaled(own_hessian[:count, count:], size / cost, None)
         rows = _scaled(rows[moving], 1 / lengths, None)
         posing = self._in_kind(read[:, count:]), slopes, rows[:, count:]
@@ -101,6 +104,17 @@ class ScaledQp:
     def settled(self) -> Indices:
         """The places in the bounds of the rows that no variable moves once the action is given."""
         return self.count + np.flatnonzero(np.isin(self.moving, self.structure.settled))
+
+    def _hard_places(self) -> tuple[Indices, Array]:
+        """If any hinge is hard: its place in the bounds and the inputs', with their rounding."""
+        structure, problem = self.structure, self.stages.problem
+        if not len(structure.hard_hinges):
+            return structure.hard_hinges, np.zeros(0)
+        rows = np.flatnonzero(np.isin(self.moving, structure.hard_hinges))
+        inputs = np.tile(structure.scales.input, problem.horizon)
+        places = np.append(np.arange(len(inputs)), self.count + rows)
+        sizes = np.append(inputs, structure.levers[structure.hinge_rows[self.moving[rows]]])
+        return places, ROUNDING * sizes / self.units[places]
 
     def _binding_in(self, earlier: "ScaledQp | None") -> Array | None:
         """The multipliers of the earlier QP's last solve, in this one's units."""

@@ -17,7 +17,7 @@ from meshmpc.mpc.stages import Stages
 
 # A meter's limit yields to a hard one, as a feeder's rating yields to an empty battery. It is only
 # just exact, since ADMM's duals must climb to it wherever the loads alone break the limit.
-HARD, METERED = 1e6, 2.0
+HARD, METERED = 1e3, 2.0
 WEAKEST = 1e-4  # an input that moves a row by less than this share of another's is left out
 ROUNDING = 1e-4  # of a row's lever: an excess that counts as none
 

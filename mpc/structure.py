@@ -9,7 +9,7 @@ from meshmpc.mpc.arrays import Indices, Mask
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import settled_by_action
-from meshmpc.mpc.strict import levers, signal_sizes
+from meshmpc.mpc.strict import HARD, levers, signal_sizes
 
 OPEN = np.array([[-np.inf], [np.inf]])  # a lower and an upper side
 POSITIVE = np.array([[0], [np.inf]])
@@ -61,6 +61,7 @@ class Structure:
         hinges = sparse.kron(sparse.eye(horizon + 1), problem.hinges.rows, format="csr")
         hard, self.hard_sides = problem.hard_rows()
         self.rows = sparse.vstack([hinges[self.hinges.ravel()], hard], format="csr")
+        self.hard_hinges = np.flatnonzero(problem.hinges.strictness[self.hinge_rows] >= HARD)
         self.sizes = signal_sizes(problem, self.scales)
         self.levers = levers(problem, self.sizes) if problem.hinges.strictness.any() else np.ones(0)
 

@@ -48,9 +48,9 @@ def judged(network, step, states, past, inputs, controller, units):
     return Step(controller.converged, controller.rounds, float(off), loss, estimate)
 
 
-def run(seed, settings=None):
+def run(seed, settings=None, draw=mixed.draw):
     """The period is so long that no deadline depends on how busy the machine is."""
-    network = mixed.draw(seed)
+    network = draw(seed)
     units = mixed.Units(network, seed)
     data = mixed.scenario(network, units) | (settings or {})
     with meshmpc.Controller(data, period=1000) as controller:

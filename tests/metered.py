@@ -73,6 +73,14 @@ class Town:
         energy = prices @ grid.clip(0).sum(axis=1) + self.sell * grid.clip(max=0).sum()
         return energy + self.peak_price * sum(max(0, period.max()) for period in periods)
 
+    def stored(self, energy, charge, discharge):
+        return (energy + EFFICIENCY * charge - discharge / EFFICIENCY).clip(0, CAPACITY)
+
+    def spent(self, powers):
+        """What was paid, less what it would cost at best to buy what is left in the batteries."""
+        left = np.where(powers > 0, powers * EFFICIENCY, powers / EFFICIENCY).sum()
+        return self.paid(powers) - left / EFFICIENCY * self.prices.min()
+
     def feeder_loads(self, powers):
         return (
             (self.loads[: len(powers)] + powers).reshape(len(powers), self.feeders, -1).sum(axis=2)
@@ -84,7 +92,7 @@ class Town:
         for step in range(steps):
             peak *= step % self.billing_steps > 0
             charge, discharge = self._first_inputs(step, energy, peak)
-            energy = (energy + EFFICIENCY * charge - discharge / EFFICIENCY).clip(0, CAPACITY)
+            energy = self.stored(energy, charge, discharge)
             powers.append(charge - discharge)
             peak = max(peak, (self.loads[step] + powers[-1]).sum())
         return np.array(powers)

@@ -43,6 +43,7 @@ class Subsystem:
     input_coupling: dict = field(default_factory=dict)
     terms: list = field(default_factory=list)
     coupled: list = field(default_factory=list)
+    absolutes: list = field(default_factory=list)
 
 
 @dataclass
@@ -53,11 +54,35 @@ class SharedLimit:
 
 
 @dataclass
+class Meter:
+    """It reads its own signals, plus the readings of its `parts`. `owner` is None at top level."""
+
+    name: str
+    owner: str | None
+    states: dict
+    inputs: dict
+    loads: dict  # the factor of an agent's first load
+    parts: list
+    buy: np.ndarray  # for each step
+    sell: np.ndarray
+    upper: float = np.inf
+    peak_price: float = 0.0
+    so_far: float = 0.0
+    every: int = 1000
+
+    @property
+    def has_states(self):
+        return bool(self.states) or any(part.has_states for part in self.parts)
+
+
+@dataclass
 class Network:
     horizon: int
     discount: float
     agents: dict
     shared: list
+    meters: list = field(default_factory=list)
+    in_formulas: bool = False
 
 
 def draw(seed):
@@ -81,6 +106,41 @@ def draw(seed):
     driven = [name for name in names if agents[name].B.size]
     if len(driven) > 1 and rng.random() < 0.5:
         _share(network, rng, rng.permutation(driven)[: rng.integers(2, len(driven) + 1)].tolist())
+    return network
+
+
+def draw_metered(seed):
+    """The same network, written in formulas, with meters on some agents and across them."""
+    network, rng = draw(seed), np.random.default_rng([seed, 25])
+    network.in_formulas, steps = True, STEPS + network.horizon + 1
+
+    def meter(name, owner, states, inputs, loads, parts):
+        price = 10 ** rng.uniform(-1, 1)
+        buy = price * rng.uniform(0.2, 1, steps)[np.arange(steps) // 2 * 2] * (rng.random() < 0.7)
+        found = Meter(name, owner, states, inputs, loads, parts, buy, buy * rng.choice([0, 0.5, 1]))
+        if not found.has_states and rng.random() < 0.6:
+            found.peak_price, found.so_far = 3 * price, rng.choice([0, 0.4])
+            found.every = int(rng.choice([1, 4, 1000]))
+        if not (states or loads or parts) and not network.shared and rng.random() < 0.5:
+            found.upper = rng.uniform(0.1, 1)
+        network.meters.append(found)
+        return found
+
+    loose = []
+    for name, own in network.agents.items():
+        n, m = own.B.shape
+        if rng.random() < 0.3:
+            states = {name: rng.normal(size=n)}
+            own.absolutes.append(Combination(states, {}, 10 ** rng.uniform(-1, 1), rng.normal()))
+        if m:
+            states = {name: 0.3 * rng.normal(size=n)} if rng.random() < 0.2 else {}
+            loads = {name: 3.0} if rng.random() < 0.5 else {}
+            loose.append(meter("grid", name, states, {name: rng.uniform(0.5, 1.5, m)}, loads, []))
+    driven = {name: np.ones(own.B.shape[1]) for name, own in network.agents.items() if own.B.size}
+    if rng.random() < 0.5:
+        meter("direct", None, {}, driven, {}, [])
+    while len(loose) > 1:
+        loose = [*loose[2:], meter(f"sum{len(loose)}", None, {}, {}, {}, loose[1::-1])]
     return network
 
 
@@ -167,6 +227,7 @@ class Units:
             self.state[name] = 10 ** (on * rng.uniform(-3, 3, n))
             self.input[name] = 10 ** (on * rng.uniform(-3, 3, m))
             self.origin[name] = on * self.state[name] * rng.choice([0, 300], n)
+        self.meter = 10 ** (on * rng.uniform(-3, 3))
 
     def read(self, states):
         return {name: self.origin[name] + self.state[name] * x for name, x in states.items()}
@@ -184,12 +245,65 @@ def scenario(network, units):
         }
         for limit in network.shared
     ]
-    return {
-        "horizon": network.horizon,
-        "discount": network.discount,
-        "agents": {name: _section(name, own, units) for name, own in network.agents.items()},
-        "shared_limits": shared,
-    }
+    agents = {name: _section(name, own, units) for name, own in network.agents.items()}
+    data = {"horizon": network.horizon, "discount": network.discount, "agents": agents}
+    for meter in network.meters:
+        section = agents[meter.owner] if meter.owner else data
+        section.setdefault("meters", {})[meter.name] = _meter(meter, units)
+    for name, own in network.agents.items() if network.in_formulas else ():
+        _put_in_formulas(agents[name])
+        agents[name]["cost"]["formulas"] = [
+            {
+                "absolute": " + ".join(_words(name, each, units, -each.level)),
+                "weight": units.cost * each.weight,
+            }
+            for each in own.absolutes
+        ]
+    return data | {"shared_limits": shared}
+
+
+def _words(reader, given, units, constant=0.0):
+    """The terms of a formula for some coefficients in plain units, as one agent writes them."""
+    found = []
+    for letter, by_agent, sizes in (
+        ("x", given.states, units.state),
+        ("u", given.inputs, units.input),
+    ):
+        for name, row in by_agent.items():
+            prefix = f"{name}." * (name != reader)
+            found += [f"{c:.17g} * {prefix}{letter}{i}" for i, c in enumerate(row / sizes[name], 1)]
+    constant -= sum(row @ (units.origin[j] / units.state[j]) for j, row in given.states.items())
+    return [*found, f"{constant:.17g}"]
+
+
+def _meter(meter, units):
+    """It reads in a unit of its own."""
+    unit, words = units.meter, _words(meter.owner, meter, units)
+    words += [f"{factor} * d1" for factor in meter.loads.values()]
+    parts = [f"{part.owner}.{part.name}" if part.owner else part.name for part in meter.parts]
+    section = {"of": [f"{unit:.17g} * ({word})" for word in words] + parts}
+    if meter.buy.any():
+        prices = {"buy": meter.buy, "sell": meter.sell}
+        section |= {key: {"series": units.cost * each / unit} for key, each in prices.items()}
+    if meter.peak_price:
+        peak = {"price": units.cost * meter.peak_price / unit, "so_far": unit * meter.so_far}
+        section["peak"] = peak | {"every": meter.every}
+    return section | ({"upper": unit * meter.upper} if meter.upper < np.inf else {})
+
+
+def _put_in_formulas(section):
+    """In place of the matrices, unless a formula would be past the limit on length."""
+    model, formulas = section["model"], []
+    blocks = {"x": model["A"], "u": model.get("B", np.zeros((len(model["A"]), 0))), "d": model["E"]}
+    blocks |= {f"{j}.x": M for j, M in model["coupling"].items()}
+    blocks |= {f"{j}.u": M for j, M in model["input_coupling"].items()}
+    for row, constant in enumerate(model["b"]):
+        pairs = [(c, f"{word}{i}") for word, M in blocks.items() for i, c in enumerate(M[row], 1)]
+        formulas.append("+".join([*(f"{c:.17g}*{s}" for c, s in pairs if c), f"{constant:.17g}"]))
+    if max(map(len, formulas)) <= 400:
+        for kind, letter in (("inputs", "u"), ("disturbances", "d")):
+            section[kind] = [f"{letter}{i + 1}" for i in range(blocks[letter].shape[1])]
+        section["model"] = {"equations": formulas, "dead_time": model.get("dead_time")}
 
 
 def _section(name, own, units):

@@ -1,7 +1,7 @@
 """A central MPC for the networks of `mixed.py`, written from the equations in docs/scenario.md.
 
 It imports nothing of meshmpc. Every predicted signal is a row of coefficients on (U, 1), where U
-is all planned inputs, and Clarabel solves the one QP.
+is all planned inputs and then the peaks so far, and Clarabel solves the one QP.
 """
 
 import clarabel
@@ -27,6 +27,20 @@ def at_rest(network):
     return [{name: np.zeros(own.B.shape[1]) for name, own in network.agents.items()}] * 3
 
 
+def reading(network, meter, step, states, inputs, one=1.0):
+    total = sum(row @ states[j] for j, row in meter.states.items())
+    total += sum(row @ inputs[j] for j, row in meter.inputs.items())
+    total += sum(f * network.agents[j].loads[step, 0] for j, f in meter.loads.items()) * one
+    return total + sum(reading(network, part, step, states, inputs, one) for part in meter.parts)
+
+
+def _peak_before(network, meter, step, past):
+    """Of the billing period that the step before was in."""
+    first = max(0, step - 1) // meter.every * meter.every
+    readings = [reading(network, meter, k, {}, past[k - step]) for k in range(first, step)]
+    return max([0 if first else meter.so_far, *readings])
+
+
 class Mpc:
     """The problem at one step. `past` lists the inputs applied so far."""
 
@@ -34,7 +48,13 @@ class Mpc:
         agents, self.squares, self.hinges, self.hard = network.agents, [], [], []
         ends = np.cumsum([own.B.shape[1] for own in agents.values()])
         self.width, self.places = ends[-1], ends[:-1]
-        *free, one = np.eye(network.horizon * self.width + 1)
+        charged = [meter for meter in network.meters if meter.peak_price]
+        *free, one = np.eye(network.horizon * (self.width + len(charged)) + 1)
+        free, spare = np.split(np.array(free), [network.horizon * self.width])
+        peaks, spare = (
+            [one * _peak_before(network, each, step, past) for each in charged],
+            iter(spare),
+        )
         self.one, self.bill, self.names = one, 0 * one, list(agents)
         x = {name: np.outer(state, one) for name, state in states.items()}
         inputs = [{name: np.outer(u, one) for name, u in each.items()} for each in past[-3:]]
@@ -47,6 +67,20 @@ class Mpc:
             for limit in network.shared:
                 total = sum(row @ inputs[-1][j] for j, row in limit.inputs.items())
                 self.hard += [total - limit.upper[step + stage] * one, limit.lower * one - total]
+            discount, now = network.discount**stage, step + stage
+            for meter in network.meters:
+                total = reading(network, meter, now, x, inputs[-1], one)
+                self.bill += discount * meter.sell[now] * total
+                self.hinges.append((discount * (meter.buy[now] - meter.sell[now]), total))
+                self.hard += [total - meter.upper * one] if meter.upper < np.inf else []
+            for index, meter in enumerate(charged):
+                before = peaks[index] * (now == 0 or now % meter.every > 0)
+                peaks[index] = peak = next(spare)
+                self.hard += [
+                    before - peak,
+                    reading(network, meter, now, x, inputs[-1], one) - peak,
+                ]
+                self.bill += discount * meter.peak_price * (peak - before)
             x = following
         for name, own in agents.items():
             weights = network.discount**network.horizon * own.terminal
@@ -64,6 +98,8 @@ class Mpc:
         self.squares += zip(discount * own.move, move, strict=True)
         self.squares += [(discount * term.weight, value(term, x)) for term in own.terms]
         self.bill += discount * own.prices[step] @ u[name]
+        for term in own.absolutes:
+            self.hinges += [(discount * term.weight, sign * value(term, x)) for sign in (1, -1)]
         for limit in own.coupled:
             self.hinges.append(
                 (discount * limit.weight, value(limit, x if limit.inputs else following))

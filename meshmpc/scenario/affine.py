@@ -84,7 +84,7 @@ def read_affine(
     except ExpressionError as error:
         raise InputError(place, str(error)) from None
     except ZeroDivisionError:
-        raise InputError(place, f"{text!r} divides by zero") from None
+        raise InputError(place, f"{text!r} has a division by zero") from None
     return found
 
 

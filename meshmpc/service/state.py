@@ -7,6 +7,7 @@ from typing import Any
 
 from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError
+from meshmpc.scenario.equivalence import are_equivalent
 from meshmpc.scenario.loading import SOLVING, Scenario, from_data
 from meshmpc.service.changes import carried_over
 from meshmpc.service.commands import Commands
@@ -80,8 +81,8 @@ def restored(scenario: Scenario, options: Options) -> State:
 
 
 def _is_same(saved: dict[str, Any], scenario: Scenario) -> bool:
-    whatever = dict.fromkeys(SOLVING)
-    return saved | whatever == scenario.to_dict() | whatever
+    both = saved, scenario.to_dict()
+    return are_equivalent(*({k: v for k, v in each.items() if k not in SOLVING} for each in both))
 
 
 def name_in(folder: Path) -> str:

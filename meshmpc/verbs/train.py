@@ -20,6 +20,7 @@ from meshmpc.plant.noise import COMPARISON, TRAINING, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.protocols.learning.robust import LEAST_TRIAL, trial_length
+from meshmpc.scenario.equivalence import are_equivalent
 from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
 from meshmpc.scenario.warnings import islands_in_words
 from meshmpc.storage.atomic import owning
@@ -119,7 +120,7 @@ def _as_stored(path: Path, network: Scenario) -> Scenario:
     for section in SOLVING:
         if section in then:
             given[section] = then[section] | given.get(section, {})
-    if given != then:
+    if not are_equivalent(given, then):
         cause = f"is not the scenario of the run; resume with {path / 'scenario.yaml'}"
         raise InputError(network.source, cause)
     return stored

@@ -146,15 +146,16 @@ class Residuals:
         actual[1, stages.problem.layout.x] = stages.transition.dot(actual[0])
         cases = np.array([planned, actual, 2 * planned - actual])
         limits = slice(len(stages.problem.soft))
-        excess = (stages.excess(cases) * (stages.problem.hinge_discounts > 0))[:, :2, limits]
+        excess = (stages.excess(cases) * (stages.problem.hinge_discounts > 0))[..., limits]
         penalties = stages.penalties(planned)[:2, limits]
-        expected, real, mirrored = np.vecdot(penalties, excess).sum(axis=1).tolist()
+        expected, real, mirrored = np.vecdot(penalties, excess[:, :2]).sum(axis=1).tolist()
         sizes = abs(planned[:2]).dot(abs(stages.problem.soft.rows.T))
         expected += ROUNDING * float(np.vdot(penalties, sizes))
         at_stake = (max(real, mirrored) - expected) / (LINEAR * self._whole_cost)
         if (is_hard := stages.problem.soft.strictness > 0).any():
             sizes = limit_sizes(stages, planned[0], solution.qp.structure.levers)[limits]
             beyond = (excess[1:] - excess[0]) / (HARD_SHARE * sizes)
+            beyond[:, 2:, stages.problem.soft.early] = 0  # later inputs can still be chosen anew
             at_stake = max(at_stake, float(beyond[..., is_hard].max()))
         primal = max(found.primal_residual, at_stake)
         return Evidence(primal, found.dual_residual, found.loss + max(0, real - expected))

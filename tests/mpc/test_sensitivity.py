@@ -96,3 +96,45 @@ def test_gradients_with_outputs_dead_times_moves_and_prices_equal_finite_differe
         for part, truth in zip(scenario.world.parts, scenario.world.truths, strict=True)
     }
     check_every_block(scenario, state, dict.fromkeys(scenario.names, 0.05), [0])
+
+
+@pytest.mark.parametrize("centralised", [False, True])
+def test_a_parameter_has_its_gradient_in_any_weight_limit_or_meter(centralised):
+    values = {"k": 0.8, "w": 2, "aim": 1.5, "fee": 0.3, "top": 0.7, "fine": 0.4, "cop": 1.3, "p": 2}
+    agent = {
+        "inputs": ["heat"],
+        "parameters": values,
+        "learn": ["physical"],
+        "model": {"equations": {"air": "k * air + heat"}},
+        "meters": {"grid": {"of": "heat / cop + 0.1 * k * air", "buy": "2 * fee", "sell": "fee"}},
+        "cost": {
+            "Q": "w / 4",
+            "R": "w",
+            "move": "w^2",
+            "terminal": "w",
+            "setpoint": {"state": "aim"},
+            "violation": "fine",
+            "formulas": [
+                {"square": "cop * air - aim", "weight": "w"},
+                {"absolute": "air - 2 * aim", "weight": "fine"},
+                {"linear": "k * heat", "weight": "-fee"},
+            ],
+        },
+        "limits": {
+            "state": {"upper": "top"},
+            "formulas": [{"of": "k * air", "upper": "1.1 * top", "hard": True}],
+        },
+    }
+    agent["meters"]["grid"]["peak"] = {"price": "p / 10"}
+    meters = {"both": {"of": ["a.grid", "b.grid"], "peak": {"price": 1, "every": 3}}}
+    data = {"horizon": 5, "discount": 0.9, "agents": {"a": agent, "b": agent}, "meters": meters}
+    scenario, state, action = meshmpc.load(data), {"a": 0.1, "b": -0.2}, {"a": 0.3, "b": 0.4}
+    found = meshmpc.solve(scenario, state, action, runtime="local", centralised=centralised)
+    for index, gradients in enumerate(found.gradient.values()):
+        expected = {
+            name: slope(scenario, state, action, index, name, 1, 1e-4) for name in gradients
+        }
+        assert {name: float(each) for name, each in gradients.items()} == pytest.approx(
+            expected, 1e-3
+        )
+        assert min(map(abs, expected.values())) > 1e-3 and len(expected) == len(values)

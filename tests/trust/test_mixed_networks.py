@@ -23,6 +23,12 @@ def test_every_step_converges_to_the_textbooks_input(seed):
     assert [step for step in steps if step.is_wrong or not step.converged] == []
 
 
+@pytest.mark.parametrize("seed", range(16))
+def test_so_it_does_in_formulas_and_with_meters(seed):
+    steps = judged.run(seed, draw=mixed.draw_metered)
+    assert [step for step in steps if step.is_wrong or not step.converged] == []
+
+
 def test_a_loose_tolerance_is_caught():
     loose = {"deployment": {"tolerance": 100}}
     assert sum(step.is_wrong for seed in range(4) for step in judged.run(seed, loose)) > 4

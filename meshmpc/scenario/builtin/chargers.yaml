@@ -8,7 +8,7 @@ agents:
   first: &car
     states: [{name: energy, unit: kWh}]
     inputs: [{name: power, unit: kW}]
-    model: {A: 1, B: 0.95 / 3}  # 20 minutes, at an efficiency of 95%
+    model: {equations: {energy: energy + 0.95 * power / 3}}  # 20 minutes, at an efficiency of 95%
     cost:
       price: {steps: {0: 0.1, 4: 0.08, 8: 0.05, 12: 0.04, 15: 0.06, 20: 0.09, 24: 0.12}}
       violation: 5

@@ -14,14 +14,11 @@ agents:
     outputs: [{name: temperature, unit: °C}]
     disturbances: [{name: outside, unit: °C}, {name: sun, unit: kW/m²}]
     parameters: &size {k: 0.55, doors: 1, Ra: 29.38, Ri: 0.4788, Ci: 1.183, Cm: 3.987, G: 0.05, s: 2.845}
-    model: &model
-      A:
-        - [-(1 / (k * Ra) + 1 / (k * Ri) + doors * G) / (k * Ci), 1 / (k * Ri * k * Ci)]
-        - [1 / (k * Ri * k * Cm), -1 / (k * Ri * k * Cm)]
-      B: [1 / (k * Ci), 0]
-      E: [[1 / (k * Ra * k * Ci), s / Ci], [0, 0]]
-      C: [[1, 0]]
-      coupling: {middle: &door [[G / (k * Ci), 0], [0, 0]]}
+    model:
+      equations:
+        air: ((outside - air) / (k * Ra) + (wall - air) / (k * Ri) + G * (middle.air - doors * air) + k * s * sun + heater) / (k * Ci)
+        wall: &wall (air - wall) / (k * Ri * k * Cm)
+      outputs: [air]
     estimator: {sensor_noise: 0.05}
     cost: {price: {steps: {0: 0.05, 12: 0.15, 44: 0.05}, repeat: 48}, violation: 5}
     limits:
@@ -46,5 +43,9 @@ agents:
   middle:
     <<: *room
     parameters: {<<: *size, doors: 2}
-    model: {<<: *model, coupling: {west: *door, east: *door}}
+    model:
+      equations:
+        air: ((outside - air) / (k * Ra) + (wall - air) / (k * Ri) + G * (west.air + east.air - doors * air) + k * s * sun + heater) / (k * Ci)
+        wall: *wall
+      outputs: [air]
   east: {<<: *room, parameters: {<<: *size, k: 0.45}}
