@@ -6,7 +6,6 @@ MESHMPC_DATA names the folder of measured data. Each size runs in a process of i
 """
 
 import os
-import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -14,11 +13,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 from common import row
+from metered import Town, many_houses
 
 import meshmpc
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from metered import Town, many_houses
 
 STEPS = 48
 

@@ -81,6 +81,7 @@ def test_a_meter_spans_two_sites_and_takes_its_limit_from_a_point(tmp_path):
     ):
         for gateway in (a, b):
             wait_for(gateway.client.is_connected)
+            gateway.client.subscribe("heat")
             gateway.client.publish("air", "2", retain=True)
         with serving(written(data, tmp_path), *LOCAL) as api:
             reads(api, "street", 4)
