@@ -31,6 +31,8 @@ SLACK, SLEW = 0.05, 0.01  # of a period: how far sites' clocks may differ, and o
 
 
 class Start(NamedTuple):
+    """Where and how a side begins."""
+
     position: float  # the time now, in steps
     step: int  # the first to take
     version: int

@@ -19,6 +19,8 @@ log = logging.getLogger("meshmpc")
 
 
 class Supervisor(Watcher):
+    """It starts a service's members, and takes them through each change."""
+
     async def run(self) -> None:
         """Until cancelled. It starts the members, or takes over from those that it finds."""
         try:

@@ -13,6 +13,8 @@ from meshmpc.plant.world import OVERRIDES, ValueName, World
 
 @dataclass(frozen=True)
 class Tick:
+    """One step, as the plant's side recorded it."""
+
     step: int
     seconds: float  # from the measurement to the input
     readings: Array
@@ -35,6 +37,8 @@ class Tick:
 
 @dataclass(frozen=True)
 class SideReport:
+    """What one side has done since it was last asked."""
+
     ticks: Sequence[Tick]
     snapshot: dict[str, Any]
     position: float  # the time, in steps

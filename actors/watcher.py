@@ -21,6 +21,8 @@ log = logging.getLogger("meshmpc")
 
 
 class Monitor(Protocol):
+    """Whoever is told what the members report."""
+
     def ticks(self, ticks: Sequence[Tick]) -> None: ...
 
     def report(self, agent: int, report: Report) -> None: ...
@@ -40,6 +42,8 @@ class PlantStatus:
 
 
 class Watcher:
+    """It polls the members, and restarts those that fail."""
+
     def __init__(
         self,
         fleet: Fleet,

@@ -22,6 +22,8 @@ MAX_DENSE_GROWTH = 300.0
 
 
 class Form(Protocol):
+    """One way to write a trajectory in a QP's variables."""
+
     variables: Indices  # the entry of Z that each of the first variables is
     span: Any
 

@@ -31,6 +31,8 @@ class UndetectableError(ValueError):
 
 
 class Belief(NamedTuple):
+    """The filter's estimate, and how uncertain it is."""
+
     mean: Array
     covariance: Array
 

@@ -12,7 +12,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, Mask, SolveError, finite
 from meshmpc.mpc.forms import suits_condensing
 from meshmpc.mpc.scaled import ScaledQp
-from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solution import LocalSolution
 from meshmpc.mpc.solvers import Solver, make_solver
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.strict import qp_penalties
@@ -99,13 +99,13 @@ class LocalQp:
         self._last = target, variables, shared
         return shared
 
-    def solution(self) -> Solution:
+    def solution(self) -> LocalSolution:
         """Of the last solve."""
         scaled = self._scaled
         assert scaled
         target, variables, shared = self._last
         found = target - self._base, variables, scaled.solver.multipliers()
-        return Solution(scaled, self._given, scaled.penalty * (target - shared), *found)
+        return LocalSolution(scaled, self._given, scaled.penalty * (target - shared), *found)
 
     def discard(self) -> None:
         """Drop the solver. A failure can spoil one for good."""

@@ -16,6 +16,8 @@ OTHERS = 1e-6  # neighbours' signals and disturbances are taken to be at least s
 
 @dataclass(frozen=True)
 class Scales:
+    """The typical size of each state and input, and of a stage's cost."""
+
     state: Array
     input: Array
     cost: float

@@ -12,7 +12,7 @@ from meshmpc.mpc.sensitivity import Plan, chosen_multipliers
 from meshmpc.mpc.stages import Stages
 
 
-class Solution(NamedTuple):
+class LocalSolution(NamedTuple):
     """It is cheap to keep, so the rest can be read off when there is time."""
 
     qp: ScaledQp
@@ -32,10 +32,12 @@ class Solution(NamedTuple):
         return _trajectories(self.qp, self.given, self.gap, self.variables)
 
 
-def plans(stages: Stages, found: Sequence[Solution | Plan | None]) -> Plan:
+def plans(stages: Stages, found: Sequence[LocalSolution | Plan | None]) -> Plan:
     """One stack of plans, with NaN where a solve failed. Many cost little more than one."""
     parts = []
-    for qp, group in groupby(found, lambda each: each.qp if isinstance(each, Solution) else None):
+    for qp, group in groupby(
+        found, lambda each: each.qp if isinstance(each, LocalSolution) else None
+    ):
         if qp:
             _, *columns = zip(*group, strict=True)
             parts.append(_plans(qp, *map(np.array, columns)))

@@ -29,6 +29,8 @@ class Program:
 
 
 class Solver(Protocol):
+    """A solver for one `Program`."""
+
     def set_bounds(self, lower: Array, upper: Array) -> None: ...
 
     def solve(self, linear: Array) -> Array: ...

@@ -31,6 +31,8 @@ class Feedback(NamedTuple):
 
 
 class Actuators:
+    """The inputs as they are believed to stand, and which of them are stuck."""
+
     def __init__(self, limits: InputLimits) -> None:
         self.limits = limits
         self.applied = limits.initial.copy()  # over the step before

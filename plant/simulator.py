@@ -15,6 +15,8 @@ AHEAD = 25  # steps for which the schedules are looked up at once
 
 
 class Simulator:
+    """A `Plant` that moves as the scenario's truth says."""
+
     def __init__(
         self,
         world: World,

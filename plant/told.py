@@ -15,6 +15,8 @@ LOOKED_AHEAD = 2000  # steps, over which a new forecast is checked as it arrives
 
 
 class Told(NamedTuple):
+    """The schedules of one step, once the told values have taken their place."""
+
     scheduled: Array  # as `World.scheduled`, with the values that could be taken
     profiles: dict[int, dict[int, Array]]  # those of them in the block s, by agent and position
     refused: dict[ValueName, str]  # the others, each with its cause

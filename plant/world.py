@@ -91,6 +91,8 @@ class ValueColumn(NamedTuple):
 
 
 class NamedColumn(NamedTuple):
+    """Where a value that can be told stands in the whole network."""
+
     agent: int
     column: int  # of what `World.scheduled` gives
     value: ValueColumn

@@ -17,7 +17,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solution import LocalSolution
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.learning.action_values import as_action_values
@@ -82,7 +82,7 @@ class DeployedAgent:
         self._control.estimator.restore(estimate)
         self._staged: dict[int, tuple[AgentSpec, Planner]] = {}
         self._step, self._estimate = -1, estimate
-        self._solved: tuple[Problem, Solution | Plan | None] = spec.problem, None
+        self._solved: tuple[Problem, LocalSolution | Plan | None] = spec.problem, None
         self._bytes_reported, self._report = 0, Report()
         self._learning: OnlineLearning | None = None
         self._task = asyncio.create_task(self._run())

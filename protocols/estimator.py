@@ -9,7 +9,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.kalman import Belief, Filter
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solution import LocalSolution
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.accounts import Accounts
 from meshmpc.protocols.gate import Gate
@@ -17,6 +17,8 @@ from meshmpc.protocols.messages import UNKNOWN, Observation
 
 
 class Estimate(NamedTuple):
+    """What an agent takes to be given at one step."""
+
     step: int
     known: Array  # as in `InitialCondition`; the neighbours' states are the expected ones, or NaN
     previous_input: Array
@@ -93,7 +95,7 @@ class Estimator:
         return self._filtered(self._filter, estimate, seen) if self._filter else estimate
 
     def predict(
-        self, known: Array, step: int, solution: Solution | Plan | None, applied: Array
+        self, known: Array, step: int, solution: LocalSolution | Plan | None, applied: Array
     ) -> None:
         """Note the step's outcome. The filter moves on when it hears what was really applied."""
         self._applied, self._stage = applied, known[0].copy()

@@ -14,6 +14,8 @@ HEADER = 6  # numbers, before an observation's signals
 
 
 class Observation(NamedTuple):
+    """The frame that an agent gets from the plant's side at each step."""
+
     version: int  # of the configuration in force; this is how all agents switch at one step
     cost: float  # charged to this agent for the step before
     violated: bool  # whether it was outside a limit at the step before

@@ -10,7 +10,7 @@ from meshmpc.mpc.local import InitialCondition, LocalQp
 from meshmpc.mpc.parameters import Parameters, without_tracking
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.mpc.solution import Solution, plans
+from meshmpc.mpc.solution import LocalSolution, plans
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.strict import breaches
 from meshmpc.mpc.structure import Structure
@@ -18,7 +18,7 @@ from meshmpc.mpc.ties import CHEAPEST, range_prices, usual_swing
 from meshmpc.protocols.admm import penalty
 from meshmpc.protocols.admm.iteration import Consensus
 from meshmpc.protocols.admm.profile import UNHEARD, Offer, Profile
-from meshmpc.protocols.admm.run import Start, run
+from meshmpc.protocols.admm.run import WarmStart, run
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.estimator import Estimate
@@ -34,7 +34,7 @@ class StepSolution(NamedTuple):
 
     known: Array  # as in `InitialCondition`, with what the neighbours have told
     outcome: Outcome
-    solution: Solution | Plan | None = None  # None if the local solve failed
+    solution: LocalSolution | Plan | None = None  # None if the local solve failed
     lost: bool = False  # a neighbour's messages had to be made up for
     breaches: tuple[str, ...] = ()  # the hard limits that the plan could not keep
 
@@ -140,18 +140,20 @@ class Planner:
             for each, edge in zip(self.place.neighbours, self.sharing.edges, strict=True)
         }
 
-    async def _answer(self, condition: InitialCondition, start: Start, stop: Stop) -> StepSolution:
+    async def _answer(
+        self, condition: InitialCondition, start: WarmStart, stop: Stop
+    ) -> StepSolution:
         found = await run(self.qp, condition, self.sharing, self.links, start, stop)
         self.consensus = found.consensus
         broken = self._breaches(found.solution)
         return StepSolution(condition.known, found.outcome, found.solution, found.lost, broken)
 
-    def _breaches(self, solution: Solution | Plan | None) -> tuple[str, ...]:
+    def _breaches(self, solution: LocalSolution | Plan | None) -> tuple[str, ...]:
         if solution is None or not len(self.structure.levers):
             return ()
         return breaches(self.qp.stages, solution.trajectory, self.structure.levers)
 
-    async def _greet(self, expected: Array, stop: Stop) -> tuple[Array, Start]:
+    async def _greet(self, expected: Array, stop: Stop) -> tuple[Array, WarmStart]:
         """The first round: the present value of each shared signal, and our offer for the penalty.
 
         What a neighbour does not tell stays as it was `expected`.
@@ -171,7 +173,7 @@ class Planner:
             else:
                 absent.append(peer)
         self._profile = self._profile or Profile.agreed(offer, self._their_rows, sharing)
-        return known, Start(self.consensus, self._profile, self.settings.penalty, absent)
+        return known, WarmStart(self.consensus, self._profile, self.settings.penalty, absent)
 
     def _offer_for(self, known: Array) -> Offer:
         """It changes with the parameters, and with the prices on the horizon."""

@@ -25,6 +25,8 @@ def start_up_seconds(period: float) -> float:
 
 @dataclass(frozen=True)
 class AgentSpec:
+    """One agent's problem, parameters, place and settings."""
+
     problem: Problem
     place: Place
     parameters: Parameters

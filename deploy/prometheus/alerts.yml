@@ -60,6 +60,11 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "An agent is outside a limit at more than 5% of steps."}
+      - alert: MeshmpcHardLimitOutOfReach
+        expr: >-
+          increase(meshmpc_breach_steps_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "No plan could keep a hard limit, or a meter's limit."}
       - alert: MeshmpcStateNotSaved
         expr: >-
           increase(meshmpc_state_save_failures_total[5m]) > 0

@@ -137,6 +137,16 @@ tests:
       - {series: 'meshmpc_steps_total', values: 0+600x20}
     alert_rule_test:
       - {alertname: MeshmpcViolations, eval_time: 9m, exp_alerts: []}
+  - interval: 1m
+    input_series:
+      - {series: 'meshmpc_breach_steps_total{agent="a"}', values: 0x29 1x99}
+    alert_rule_test:
+      - alertname: MeshmpcHardLimitOutOfReach
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {severity: warning, agent: a}
+            exp_annotations: {summary: "No plan could keep a hard limit, or a meter's limit."}
+      - {alertname: MeshmpcHardLimitOutOfReach, eval_time: 120m, exp_alerts: []}
   - interval: 30s
     input_series:
       - {series: 'meshmpc_state_save_failures_total', values: 0+12x20}

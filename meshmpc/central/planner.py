@@ -9,7 +9,7 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.admm.residuals import Evidence
-from meshmpc.protocols.admm.run import Start
+from meshmpc.protocols.admm.run import WarmStart
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.planner import Planner, StepSolution
@@ -57,6 +57,8 @@ def _answer(condition: InitialCondition, plan: Plan) -> StepSolution:
 class _CentralPlanner(Planner):
     centre: Centre
 
-    async def _answer(self, condition: InitialCondition, start: Start, stop: Stop) -> StepSolution:
+    async def _answer(
+        self, condition: InitialCondition, start: WarmStart, stop: Stop
+    ) -> StepSolution:
         found = await self.centre.ask(self.place, self.qp.stages, condition)
         return found._replace(breaches=self._breaches(found.solution))

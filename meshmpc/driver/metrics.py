@@ -22,6 +22,8 @@ CAUSES = ("measurement", "neighbour", "solver", "silent_agent", "safe_input", *O
 
 
 class Metrics:
+    """The metrics that `serve` and `train` have in common."""
+
     def __init__(self, scenario: Scenario) -> None:
         self.registry, self._names = CollectorRegistry(), list[str]()
         self._of_agents: list[tuple[Counter, list[Counter]]] = []

@@ -1,6 +1,6 @@
 """From the rows that terms wrote in named signals to arrays on the stage vector."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from meshmpc.mpc.rows.maxima import Maxima
 from meshmpc.mpc.rows.meters import Meters
 from meshmpc.mpc.rows.products import Products
 from meshmpc.mpc.rows.squares import Squares
-from meshmpc.mpc.schedules import Schedule
+from meshmpc.mpc.schedules import all_values
 from meshmpc.scenario.affine import ONE, Affine, Coefficient, number
 from meshmpc.scenario.columns import Columns
 from meshmpc.scenario.scope import Hinge, Scope
@@ -68,15 +68,14 @@ class Assembly:
     def _hinges(self, hinges: Sequence[Hinge], *, are_costs: bool) -> Hinges:
         layout, nothing = self._columns.layout, Affine({})
         given = [each for hinge in hinges for each in (hinge.lower, hinge.upper, hinge.penalty)]
-        lower, upper, penalty = np.array([*map(self._usual, given)], object).reshape(-1, 3).T
         varying = self._rows([nothing if each.is_constant else each for each in given])
         rows = self._rows([hinge.signal for hinge in hinges])
         return Hinges.of(
             self._terms.parameters,
             rows=rows,
-            lower=lower,
-            upper=upper,
-            penalty=penalty,
+            lower=np.array([self._usual(hinge.lower, np.min) for hinge in hinges], object),
+            upper=np.array([self._usual(hinge.upper, np.max) for hinge in hinges], object),
+            penalty=np.array([hinge.penalty.constant for hinge in hinges], object),
             varying=varying.reshape(len(hinges), 3, layout.size),
             early=(rows[:, layout.decided] != 0).any(axis=1) | are_costs,
             strictness=np.array([hinge.strictness for hinge in hinges], float),
@@ -84,15 +83,12 @@ class Assembly:
             names=tuple(hinge.name for hinge in hinges),
         )
 
-    def _usual(self, value: Affine) -> Coefficient:
-        """A value that may be told is usually the file's. A schedule has no usual value."""
-        if len(value.coefficients) != 1 or value.is_constant:
-            return value.constant
-        ((source, factor),) = value.coefficients.items()
-        given = self._terms.values.get(source.agent)
-        return (
-            0.0 if given is None or isinstance(given, Schedule) else factor * given[source.number]
-        )
+    def _usual(self, side: Affine, widest: Callable[[Array], Any]) -> Coefficient:
+        """A side that varies is usually the widest that the file gives it."""
+        if side.is_constant:
+            return side.constant
+        (source,) = side.coefficients
+        return widest(all_values(self._terms.values[source.agent])[:, source.number])
 
     def _sums(self) -> SharedLimits:
         """A side that varies is taken from its row, which then has zero for a side."""

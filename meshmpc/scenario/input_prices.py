@@ -24,7 +24,7 @@ def check_has_a_cost(cost: schema.Cost, terms: Scope) -> None:
             f"{place}.Q", "is missing; give Q, a weight on the `output`, or `formulas`"
         )
     if own.inputs and cost.R is None:
-        cause = f"is missing, but {own.why('inputs')}; give R, `move`, `price` or a meter"
+        cause = f"is missing, but {own.why('inputs')}; give R, `move` or `price`, or meter it"
         raise InputError(f"{place}.R", cause)
     terms.weight("inputs", cost.R, f"{place}.R", definite=True)
 

@@ -57,6 +57,8 @@ class Assignment:
 
 
 class CompiledAgent(NamedTuple):
+    """The problem that the agent is given, with what it was made from."""
+
     problem: Problem
     model: Description
     terms: Scope

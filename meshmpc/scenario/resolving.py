@@ -24,6 +24,8 @@ DEEPEST = 10  # of the keys that hold numbers
 
 
 class Resolver:
+    """One walk through a scenario's data."""
+
     def __init__(self, data: Any, folder: Path | None) -> None:
         """`folder` is where files are looked for. With None, the data may not name any."""
         self._top, self._folder = data, folder

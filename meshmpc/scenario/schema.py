@@ -266,6 +266,8 @@ class Estimator(Section):
 
 
 class Agent(Section):
+    """One subsystem: what its agent believes and wants, and what is true of it."""
+
     model: Model = Model()
     """Left out for an agent that `meshmpc fit` is to give one."""
     depends_on: list[Name] = []

@@ -28,6 +28,8 @@ Step = Annotated[int, Field(ge=0, le=10**12)]
 
 
 class Section(BaseModel):
+    """Some keys of a file. An unknown key is an error, and an empty one is left out."""
+
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
@@ -45,6 +47,8 @@ class Section(BaseModel):
 
 
 class Range(Section):
+    """Two sides, either of which may be left open."""
+
     lower: Numbers = None
     upper: Numbers = None
 
@@ -82,6 +86,8 @@ Formulas = Annotated[list[str], BeforeValidator(listed)]
 
 
 class VaryingRange(Section):
+    """Two sides, either of which may follow a schedule."""
+
     lower: Varying = None
     upper: Varying = None
 

@@ -10,7 +10,7 @@ MAX_BODY_BYTES = 8 * 2**20
 ALWAYS_OPEN = ("/", "/live.js", "/healthz", "/readyz")  # they tell nothing of the plant
 
 
-class Gate:
+class TokenGate:
     def __init__(self, app: ASGIApp, token: str | None, private: bool = False) -> None:
         """If `private`, reading needs the token too."""
         self._app, self._token, self._private = app, token, private

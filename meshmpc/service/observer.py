@@ -45,6 +45,8 @@ class Seen:
 
 
 class Observer:
+    """The service's `Monitor`."""
+
     def __init__(self, scenario: Scenario, record: Path | None, shadow: bool) -> None:
         self.metrics, self._shadow, self._path = Metrics(scenario), shadow, record
         self._record = Record(record, scenario, shadow) if record else None

@@ -14,7 +14,7 @@ from meshmpc.errors import InputError, RunError
 from meshmpc.service import bodies, changing, views
 from meshmpc.service.core import Service
 from meshmpc.service.exposition import exposition
-from meshmpc.service.gate import Gate
+from meshmpc.service.gate import TokenGate
 from meshmpc.service.status import Status, is_ready, status
 
 NO_OUTSIDE_ASSETS = "default-src 'none'; connect-src 'self'; img-src data:; form-action 'none'; "
@@ -23,7 +23,7 @@ NO_OUTSIDE_ASSETS += "style-src 'unsafe-inline'; script-src 'self'; frame-ancest
 
 def make_app(service: Service, token: str | None, private: bool = False) -> FastAPI:
     app = FastAPI(title="meshmpc", version="1", docs_url=None, redoc_url=None)
-    app.add_middleware(Gate, token=token, private=private)
+    app.add_middleware(TokenGate, token=token, private=private)
     app.include_router(_reading(service))
     for router in changing.routers(service):
         app.include_router(router, dependencies=[Depends(HTTPBearer(auto_error=False))])

@@ -20,6 +20,8 @@ PolicyData = dict[str, Any] | None  # None is the untrained controller
 
 @dataclass(frozen=True)
 class Settings:
+    """What the agents run with, beside the scenario. Each change has a new `version`."""
+
     version: int = 1
     mode: Mode = "deployment"
     policy: PolicyData = None  # while learning: the best that has been validated

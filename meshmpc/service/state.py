@@ -20,6 +20,8 @@ FILE = "service.bin"
 
 @dataclass(frozen=True)
 class State:
+    """All that a service must remember."""
+
     given: Scenario  # at the start
     base: Scenario  # the same, unless another was applied since
     given_policy: PolicyData = None

@@ -67,6 +67,8 @@ class _Table:
 
 
 class RunFolder:
+    """The files of one training run."""
+
     def __init__(self, path: Path, scenario: Scenario) -> None:
         self.path, self._scenario = path, scenario
         self.policy_path, self._checkpoint = path / "policy.json", path / "checkpoint.bin"

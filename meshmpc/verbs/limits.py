@@ -67,6 +67,5 @@ def limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
             )
             if active or violated:
                 first = float(np.broadcast_to(limit, len(values))[min(active + violated)])
-                first *= not name.endswith("less its limit")  # its name has the limit in it
                 found.append(LimitReached(problem.name, name, side, first, active, violated))
     return found

@@ -36,6 +36,8 @@ class PointHealth:
 
 
 class Equipment:
+    """A `Plant` that is real."""
+
     def __init__(self, world: World, site: Site, connect: Callable[[Site], Link]) -> None:
         self.world, self.site, self.link, self.step = world, site, connect(site), 0
         self._inputs = {each.position: each.point for each in site.of("input")}

@@ -64,6 +64,8 @@ class Point:
 
 
 class Binding(NamedTuple):
+    """One point, and the signal that it stands for."""
+
     role: Role
     agent: str
     signal: str
@@ -81,6 +83,8 @@ class Binding(NamedTuple):
 
 @dataclass(frozen=True)
 class Site:
+    """One connection to equipment, with its points."""
+
     url: str
     bindings: Sequence[Binding]
     period: float

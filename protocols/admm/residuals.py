@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solution import LocalSolution
 from meshmpc.mpc.strict import limit_sizes
 from meshmpc.protocols.admm.iteration import DUAL, VALUE, Round
 from meshmpc.protocols.admm.profile import Profile
@@ -85,7 +85,7 @@ class Residuals:
     def stage_cost(self) -> float:
         return self._cost / self._sharing.horizon
 
-    def measure(self, solution: Solution) -> None:
+    def measure(self, solution: LocalSolution) -> None:
         """Note what this plan costs, and how far it moves each shared signal."""
         sharing, stages, plan = self._sharing, solution.qp.stages, solution.trajectory
         values, movement = plan.take(sharing.entries), np.zeros(plan.shape[1])
@@ -129,7 +129,7 @@ class Residuals:
         primal = max(furthest, by_values / min(self._cost, PRICED * self._whole_cost))
         return Evidence(primal, by_prices / self._cost, by_values + by_prices)
 
-    def with_violations(self, found: Evidence, solution: Solution, latest: Round) -> Evidence:
+    def with_violations(self, found: Evidence, solution: LocalSolution, latest: Round) -> Evidence:
         """Add the coming step's violations beyond the plan's, if the neighbours do as they say.
 
         A plan that just keeps a limit puts a low price on a disagreement, but the plant charges the

@@ -8,7 +8,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import InitialCondition, LocalQp
-from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solution import LocalSolution
 from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import (
     HOLDER_KEEPS,
@@ -32,7 +32,7 @@ HALF_WAY_AFTER = 400  # iterations; from there on, both ends take the textbook's
 RESCUE_SECONDS = 5  # that must be left, for a failed local solve to be tried by a slower solver
 
 
-class Start(NamedTuple):
+class WarmStart(NamedTuple):
     """What the greetings have settled."""
 
     consensus: Consensus
@@ -42,7 +42,9 @@ class Start(NamedTuple):
 
 
 class Result(NamedTuple):
-    solution: Solution | None  # None if the local solve failed
+    """What one run ends with."""
+
+    solution: LocalSolution | None  # None if the local solve failed
     consensus: Consensus
     outcome: Outcome
     lost: bool  # a neighbour's messages had to be made up for
@@ -53,7 +55,7 @@ async def run(
     condition: InitialCondition,
     sharing: Sharing,
     links: Links,
-    start: Start,
+    start: WarmStart,
     stop: Stop,
 ) -> Result:
     present, (values, duals, factors) = condition.known[0, sharing.columns], start.consensus

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from math import inf, log10
 from typing import NamedTuple
 
-from meshmpc.mpc.solution import Solution
+from meshmpc.mpc.solution import LocalSolution
 from meshmpc.protocols.admm.iteration import Round
 from meshmpc.protocols.admm.residuals import Evidence, Residuals
 
@@ -22,6 +22,8 @@ NEAR, MEASURE_EVERY, MOST_UNTESTED = 10, 20, 5
 
 @dataclass(frozen=True)
 class Stop:
+    """The rule for ending one run."""
+
     tolerance: float  # a run that ends above it has not converged
     iterations: int  # at most
     radius: float = inf  # hops within which the tolerance must be met, for a run to end early
@@ -36,6 +38,8 @@ class Stop:
 
 
 class Outcome(NamedTuple):
+    """The verdict on one run."""
+
     converged: bool
     iterations: int
     evidence: Evidence  # infinite if the local solve failed
@@ -52,14 +56,14 @@ class Heard(NamedTuple):
 class Criterion:
     """The test of one run at one agent. `plan` gives the solution of the latest local solve."""
 
-    def __init__(self, residuals: Residuals, stop: Stop, plan: Callable[[], Solution]) -> None:
+    def __init__(self, residuals: Residuals, stop: Stop, plan: Callable[[], LocalSolution]) -> None:
         self._residuals, self._stop, self._plan = residuals, stop, plan
         self.bits, self._all_bits = 0, (1 << stop.bits) - 1
         self._settled_bit = inf if stop.radius == inf else 1 << int(stop.radius)
         self.is_settled = False  # all agents within the radius have met the tolerance together
         self._is_near = self._is_measured = False  # and measured since it came near
         self._due: float = 1  # the next iteration to be tested
-        self._passed: deque[tuple[int, Solution, Evidence]] = deque(maxlen=stop.bits)
+        self._passed: deque[tuple[int, LocalSolution, Evidence]] = deque(maxlen=stop.bits)
 
     def prepare(self, iteration: int) -> None:
         """Before the message is sent, so that the neighbours hear what the plan costs now."""
@@ -92,7 +96,7 @@ class Criterion:
         self._passed.append((latest.iteration, plan, whole))
         return bool(heard.frozen) or whole.residual <= tolerance
 
-    def result(self, latest: Round, heard: Heard) -> tuple[Solution, Outcome]:
+    def result(self, latest: Round, heard: Heard) -> tuple[LocalSolution, Outcome]:
         """Once all have passed, the newest plan that the neighbours passed too; else the last plan.
 
         The last plan of a settled run will not do, as the neighbours' verdict on it is not known.

@@ -7,7 +7,6 @@ import numpy as np
 from meshmpc.mpc.arrays import LARGEST, Array, Mask
 from meshmpc.mpc.prediction import held
 from meshmpc.mpc.problem import Problem
-from meshmpc.mpc.rows.hinges import PENALTY
 from meshmpc.protocols.learning.screening import VOID
 
 
@@ -46,9 +45,9 @@ class Trial(NamedTuple):
 
 
 def limit_sizes(problem: Problem, stages: Array) -> Array:
-    """How far each signal moves against its limits, but at most the band between its limits."""
+    """How far each limited signal moves, but at most the band between its limits."""
     soft = problem.soft
-    values = stages @ (soft.rows - soft.varying[:, :PENALTY].sum(axis=1)).T
+    values = stages @ soft.rows.T
     band = np.where(soft.upper > soft.lower, soft.upper - soft.lower, np.inf)
     return np.asarray(np.minimum(values.std(axis=0), band))
 

@@ -1,6 +1,7 @@
 """Few and noisy sensors: the agents' Kalman filters, on the true plant and against theory."""
 
 import copy
+from functools import partial
 
 import numpy as np
 import plants
@@ -10,7 +11,7 @@ from scipy.linalg import solve_discrete_are
 
 import meshmpc
 from meshmpc.mpc.parameters import initial_parameters
-from meshmpc.mpc.stages import transition
+from meshmpc.mpc.stages import Stages
 from meshmpc.protocols.estimator import Estimator
 from meshmpc.protocols.messages import Observation
 
@@ -24,7 +25,7 @@ def alone(model, **sections):
 
 def estimator_of(data):
     problem = meshmpc.load(data).problems[0]
-    return Estimator(problem, lambda: transition(problem, initial_parameters(problem))), problem
+    return Estimator(partial(Stages, problem, initial_parameters(problem))), problem
 
 
 def estimated(estimator, problem, step, readings, applied):

@@ -238,3 +238,27 @@ def test_rate_limits_hold_while_exploring(tmp_path):
     train(data, tmp_path, steps=20, recipe="paper")
     changes = np.diff(table(tmp_path).filter(like="input."), axis=0, prepend=0)
     assert (changes.min(), changes.max()) == pytest.approx((-0.2, 0.3), abs=1e-9)
+
+
+def test_a_parameter_in_a_limit_is_learned_only_if_it_is_listed(tmp_path):
+    """The plant charges for going past 1, and the agent starts with its limit at 1.5."""
+    agent = {
+        "inputs": ["push"],
+        "parameters": {"top": 1.5, "keeps": 0.5},
+        "model": {"equations": {"level": "keeps * level + push"}},
+        "cost": {"R": 0.01, "violation": 10, "formulas": [{"square": "level - 2"}]},
+        "limits": {"state": {"upper": "top"}},
+        "plant": {"parameters": {"top": 1}},
+    }
+    paper = {"rate": 1e-3, "exploration": 0}
+    data = {"horizon": 3, "discount": 0.9, "agents": {"a": agent}, "learning": {"paper": paper}}
+    learned = meshmpc.check(data).agents[0].learned
+    assert "physical.keeps" in learned and "physical.top" not in learned
+    agent["learn"] = ["top"]
+    run = meshmpc.train(data, tmp_path, steps=100, recipe="paper", runtime="local")
+    top = float(meshmpc.Policy.read(run.policy).blocks("a")["physical.top"])
+    before, after = (
+        meshmpc.evaluate(data, policy, episodes=1, runtime="local") for policy in (None, run.policy)
+    )
+    assert after.states[0].max() == pytest.approx(top, abs=1e-4) and top < 1.3
+    assert after.costs[0] < 0.8 * before.costs[0]

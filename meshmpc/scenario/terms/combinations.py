@@ -19,6 +19,8 @@ class Term(Combination):
 
 
 class SquareKeys(Section):
+    """The term for `cost.terms`."""
+
     terms: list[Term] = Field(default=[], max_length=500)
 
     def write(self, agent: Scope) -> None:
@@ -28,6 +30,8 @@ class SquareKeys(Section):
 
 
 class FlowKeys(Section):
+    """The term for `plant.cost.flows`."""
+
     flows: list[Term] = Field(default=[], max_length=500)
 
     def write(self, agent: Scope) -> None:

@@ -11,6 +11,8 @@ SHAPES = ("square", "absolute", "linear")
 
 
 class CostFormula(Section):
+    """One formula, under the key that says how it is charged."""
+
     square: str | None = None
     absolute: str | None = None
     linear: str | None = None
@@ -25,6 +27,8 @@ class CostFormula(Section):
 
 
 class FormulaKeys(Section):
+    """The term for `cost.formulas`."""
+
     formulas: list[CostFormula] = Field(default=[], max_length=500)
 
     def write(self, agent: Scope) -> None:

@@ -19,6 +19,8 @@ LOWER, UPPER = f"{KEY}.lower", f"{KEY}.upper"
 
 
 class InputLimitKeys(Section):
+    """The term for the limits of the inputs."""
+
     input: VaryingRange = VaryingRange()
     """Hard."""
     rate: Range = Range()

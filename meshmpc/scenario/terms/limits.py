@@ -23,10 +23,13 @@ from meshmpc.scenario.signals import label
 from meshmpc.scenario.terms.tracking import TrackingKeys
 
 SIDES = ("lower", "upper")
+OPEN: dict[str, Any] = {"lower": Affine.of(-np.inf), "upper": Affine.of(np.inf)}
 STEEP = 100.0  # an excess costs this many times what the output's error costs over its band
 
 
 class PenaltyKeys(Section):
+    """The keys of the limits' term that stand under `cost`."""
+
     violation: Numbers = None
     """The price of one unit of each state, or else each output, outside its limits."""
     output_violation: Numbers = None
@@ -34,11 +37,15 @@ class PenaltyKeys(Section):
 
 
 class Band(VaryingRange):
+    """The limits of the states, or of the outputs."""
+
     hard: bool = False
     """Whether it is never traded for cost."""
 
 
 class OwnPenalty(Band):
+    """A single limit, which has its price beside it."""
+
     name: Name | None = None
     violation: Numbers = None
     """The price of one unit outside it. A hard limit needs none."""
@@ -55,6 +62,8 @@ class CoupledLimit(Combination, OwnPenalty):
 
 
 class FormulaLimit(OwnPenalty):
+    """A limit on a formula."""
+
     of: str
 
 
@@ -71,6 +80,8 @@ class Group(NamedTuple):
 
 
 class LimitKeys(Section):
+    """The term for all limits but those of the inputs."""
+
     state: Band = Band()
     output: Band = Band()
     coupled: list[CoupledLimit] = Field(default=[], max_length=500)
@@ -106,32 +117,32 @@ class LimitKeys(Section):
                 raise InputError(agent.place_of(key), "needs a `lower` or an `upper` limit")
         if any(number(each, agent.parameters) < 0 for g in groups for each in g.penalties):
             raise InputError(place, "must not be negative")
-        write_groups(agent, groups)
+        agent.limits += _hinges(agent, groups)
         _name(agent, groups)
 
 
-def write_groups(agent: Scope, groups: Sequence[Group], meter: int = -1) -> None:
+def _hinges(agent: Scope, groups: Sequence[Group]) -> list[Hinge]:
     """A side that follows a schedule has a row of its own, for which policies have a shift."""
-    scheduled = []
+    fixed, scheduled = [], []
     for group in groups:
         rows = [
-            Hinge(signal, lower, upper, Affine.of(penalty), name, group.strictness, meter)
+            Hinge(signal, lower, upper, Affine.of(penalty), name, group.strictness)
             for signal, lower, upper, penalty, name in zip(
                 group.signals, *group.sides, group.penalties, group.labels, strict=True
             )
         ]
-        for side, other in (SIDES, SIDES[::-1]):
+        for side in SIDES:
             if isinstance(value := agent.values[f"{group.key}.{side}"], Schedule):
-                for index in np.flatnonzero(np.isfinite(value.values).any(axis=0)):
-                    alone = _opened(rows[index], other)
-                    scheduled.append(alone._replace(name=f"{alone.name} less its limit"))
-                rows = [_opened(row, side) for row in rows]
-        agent.limits += rows
-    agent.limits += scheduled
+                limited = np.flatnonzero(np.isfinite(value.values).any(axis=0))
+                scheduled += [_less_its_side(rows[index], side) for index in limited]
+                rows = [row._replace(**{side: OPEN[side]}) for row in rows]
+        fixed += rows
+    return fixed + scheduled
 
 
-def _opened(hinge: Hinge, side: str) -> Hinge:
-    return hinge._replace(**{side: Hinge._field_defaults[side]})
+def _less_its_side(hinge: Hinge, side: str) -> Hinge:
+    gap = {"signal": hinge.signal - getattr(hinge, side), "name": f"{hinge.name} less its limit"}
+    return hinge._replace(**OPEN | gap | {side: Affine.of(0.0)})
 
 
 def _of_kind(agent: Scope, word: str, given: Band) -> Group:

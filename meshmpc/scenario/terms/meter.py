@@ -17,7 +17,6 @@ from meshmpc.mpc.strict import METERED
 from meshmpc.scenario.affine import Affine
 from meshmpc.scenario.scope import Hinge, NamedValue, PricedSignal, Scope
 from meshmpc.scenario.sections import Formulas, Varying, VaryingRange
-from meshmpc.scenario.terms.limits import Group, write_groups
 from meshmpc.scenario.varying import side_by_side
 
 
@@ -34,6 +33,8 @@ class Metered(NamedTuple):
 
 
 class MeterKeys(VaryingRange):
+    """The term for a meter's tariff and limits."""
+
     of: Formulas = Field(min_length=1, max_length=20_000)
     """A formula, or a list of them to add up. They may name other meters."""
     unit: str = Field(default="", max_length=40)
@@ -77,15 +78,12 @@ class MeterKeys(VaryingRange):
 
     def _write_limits(self, agent: Scope, meter: Metered) -> None:
         _told(self, agent, meter, "lower", "upper")
-        sides = agent.sides(meter.key, self, [meter.title])
-        name = meter.prefix.removesuffix(".") or meter.title
-        group = Group(meter.key, [meter.reading], [name], [], sides, [0.0], METERED)
-        write_groups(agent, [group], meter.number)
+        (lower,), (upper,) = agent.sides(meter.key, self, [meter.title])
+        limit = Hinge(meter.reading, lower, upper, name=meter.prefix[:-1] or meter.title)
+        agent.limits.append(limit._replace(strictness=METERED, meter=meter.number))
         agent.name_sides(meter.key, 0, meter.owner, meter.prefix)
         if agent.for_plant:
-            agent.sums.append(
-                Hinge(meter.reading, sides[0][0], sides[1][0], name=f"the limit of {name}")
-            )
+            agent.sums.append(limit._replace(name=f"the limit of {limit.name}"))
 
 
 def _told(keys: MeterKeys, agent: Scope, meter: Metered, *words: str) -> list[str]:

@@ -7,6 +7,8 @@ from meshmpc.scenario.terms.tracking import as_squares
 
 
 class MoveKeys(Section):
+    """The term for `cost.move`."""
+
     move: Numbers = None
     """The weight on the change of the input from one step to the next."""
 

@@ -24,6 +24,8 @@ from meshmpc.scenario.terms.meter import Metered
 
 
 class Peak(Section):
+    """A demand charge."""
+
     price: Numbers
     """Of one unit of the highest reading. It may be a formula in the parameters."""
     so_far: float = Field(default=0.0, ge=0)
@@ -40,6 +42,8 @@ class Peak(Section):
 
 
 class PeakKeys(Section):
+    """The term for a meter's `peak`."""
+
     peak: Peak | None = None
 
     def write(self, agent: Scope, meter: Metered) -> None:

@@ -7,6 +7,8 @@ KEY = "cost.price"
 
 
 class PriceKeys(Section):
+    """The term for `cost.price`."""
+
     price: Varying = None
     """Of one unit of each input, for one step."""
 

@@ -28,12 +28,16 @@ class Setpoint(Section):
 
 
 class InitialCost(Section):
+    """A cost on the present state. It changes the value, and no plan."""
+
     constant: float = 0.0
     linear: Numbers = None
     quadratic: Numbers = None
 
 
 class TrackingKeys(Section):
+    """The term for set-points and their weights."""
+
     Q: Numbers = None
     R: Numbers = None
     output: Numbers = None
