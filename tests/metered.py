@@ -21,6 +21,9 @@ class Town:
     feeders: int = 1
     feeder_limit: float = np.inf
     transformer_limit: float = np.inf
+    capacity: float = CAPACITY
+    power: float = POWER
+    efficiency: float = EFFICIENCY
 
     @property
     def houses(self):
@@ -31,7 +34,7 @@ class Town:
             name: {
                 "inputs": ["charge", "discharge"],
                 "disturbances": ["load"],
-                "parameters": {"eta": EFFICIENCY},
+                "parameters": {"eta": self.efficiency},
                 "model": {"equations": {"energy": "energy + eta * charge - discharge / eta"}},
                 "schedule": {"series": load, "forecast": True},
                 "meters": {
@@ -42,8 +45,8 @@ class Town:
                     }
                 },
                 "limits": {
-                    "input": {"lower": 0, "upper": POWER},
-                    "state": {"lower": 0, "upper": CAPACITY, "hard": True},
+                    "input": {"lower": 0, "upper": self.power},
+                    "state": {"lower": 0, "upper": self.capacity, "hard": True},
                 },
             }
             for name, load in zip(self.houses, self.loads.T, strict=True)
@@ -74,12 +77,14 @@ class Town:
         return energy + self.peak_price * sum(max(0, period.max()) for period in periods)
 
     def stored(self, energy, charge, discharge):
-        return (energy + EFFICIENCY * charge - discharge / EFFICIENCY).clip(0, CAPACITY)
+        return (energy + self.efficiency * charge - discharge / self.efficiency).clip(
+            0, self.capacity
+        )
 
     def spent(self, powers):
         """What was paid, less what it would cost at best to buy what is left in the batteries."""
-        left = np.where(powers > 0, powers * EFFICIENCY, powers / EFFICIENCY).sum()
-        return self.paid(powers) - left / EFFICIENCY * self.prices.min()
+        left = np.where(powers > 0, powers * self.efficiency, powers / self.efficiency).sum()
+        return self.paid(powers) - left / self.efficiency * self.prices.min()
 
     def feeder_loads(self, powers):
         return (
@@ -91,13 +96,13 @@ class Town:
         energy, peak, powers = np.zeros(len(self.houses)), 0.0, []
         for step in range(steps):
             peak *= step % self.billing_steps > 0
-            charge, discharge = self._first_inputs(step, energy, peak)
+            charge, discharge = self.first_inputs(step, energy, peak)
             energy = self.stored(energy, charge, discharge)
             powers.append(charge - discharge)
             peak = max(peak, (self.loads[step] + powers[-1]).sum())
         return np.array(powers)
 
-    def _first_inputs(self, step, energy, peak):
+    def first_inputs(self, step, energy, peak):
         """A limit that nothing can keep is broken least, at 1,000 a kW."""
         houses, ahead = len(self.houses), np.arange(step, step + HORIZON)
         size, loads = HORIZON * houses, self.loads[ahead].ravel()
@@ -120,14 +125,16 @@ class Town:
         costs = [1e-5 + self.sell, 1e-5 - self.sell, self.prices[ahead].repeat(houses) - self.sell]
         costs += [0, self.peak_price, 1e3, 1e3]
         bounds = np.repeat(
-            [[0, top] for top in (POWER, POWER, np.inf, CAPACITY, *[np.inf] * 3)], sizes, 0
+            [[0, top] for top in (self.power, self.power, np.inf, self.capacity, *[np.inf] * 3)],
+            sizes,
+            0,
         )
         bounds[ends[4], 0] = peak
         plan = linprog(
             np.concatenate([*map(np.broadcast_to, costs, sizes)]),
             sparse.vstack([rows for rows, _ in below]),
             np.concatenate([sides for _, sides in below]),
-            change - EFFICIENCY * charge + discharge / EFFICIENCY,
+            change - self.efficiency * charge + discharge / self.efficiency,
             np.pad(energy, (0, size - houses)),
             bounds,
         ).x
@@ -145,3 +152,15 @@ def many_houses(table, count, hours):
     days = random.integers((len(table) - hours) // 24, size=count)
     loads = [table[24 * day :, house % measured][:hours] for house, day in enumerate(days)]
     return np.transpose(loads) * random.uniform(0.7, 1.3, count)
+
+
+def built_in_district(days=3):
+    """The built-in `district`, typed again."""
+    loads = [
+        np.repeat([0.5, 2, -1.2, -2.7, 0, 4, 1], [6, 3, 2, 4, 2, 4, 3]),
+        np.repeat([0.4, 0.5, -3.5, -1.5, 2, 5, 1], [7, 2, 4, 3, 2, 2, 4]),
+        np.repeat([0.8, 2.5, 0.5, 2, 3.5, 1], [6, 4, 5, 3, 4, 2]),
+    ]
+    prices = np.tile(np.repeat([0.15, 0.25, 0.4, 0.25], [7, 9, 5, 3]), days)
+    battery = {"capacity": 10, "power": 4, "efficiency": 0.95}
+    return Town(np.tile(loads, days).T, prices, sell=0.05, peak_price=2, **battery)
