@@ -27,7 +27,10 @@ def blocks(page, language):
     return "\n".join(found)
 
 
-@pytest.mark.parametrize(("page", "language"), [("tutorial", "sh"), ("api", "python")])
+@pytest.mark.parametrize(
+    ("page", "language"),
+    [("tutorial", "sh"), ("api", "python"), ("district", "python"), ("car-park", "python")],
+)
 def test_the_examples_run(tmp_path, page, language):
     shell = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -50,6 +53,10 @@ def test_the_scenario_example_is_sound(tmp_path):
 @pytest.mark.parametrize("name", ["tanks", "column", "chargers"])
 def test_the_built_ins_are_printed_as_they_are(name):
     assert (ROOT / "meshmpc/scenario/builtin" / f"{name}.yaml").read_text() in text("plants")
+
+
+def test_the_car_park_is_printed_as_it_is():
+    assert (ROOT / "meshmpc/scenario/builtin/car-park.yaml").read_text() in text("car-park")
 
 
 def test_every_public_name_option_and_key_is_listed():
