@@ -13,9 +13,10 @@ agents:
     model:
       equations:
         energy: energy + 0.5 * power  # half an hour later
+    cost: {violation: 2}  # for each kWh that a car is short, well above the price of a kWh
     limits:
       input: {lower: 0, upper: {steps: {0: 0, 16: 7.4, 34: 0}}}  # plugged in from 8:00 to 17:00
-      state: {lower: {steps: {0: 0, 34: 20}}, hard: true}  # 20 kWh by 17:00
+      state: {lower: {steps: {0: 0, 34: 20}}}  # 20 kWh by 17:00
   bay2: *bay
   bay3: *bay
   bay4: *bay
