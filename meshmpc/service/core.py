@@ -39,7 +39,7 @@ class Service:
         if options.shadow or len(self.base.islands) > 1:
             self.state = replace(self.state, settings=replace(self.settings, mode="deployment"))
         try:
-            self.setup = Setup(self.base, self.settings, options)
+            self.setup = self._setup_of(self.base, self.settings)
             changes.check_credentials(self.setup.sites, self._given_sites)
         except InputError as error:
             raise (error.within(options.folder) if options.folder else error) from None
@@ -117,7 +117,7 @@ class Service:
                 raise InputError("mode", "a shadow run sends no inputs, so it cannot learn")
             if settings.mode == "learning":
                 changes.check_can_learn(self.base)
-            setup = await asyncio.to_thread(Setup, self.base, settings, self.options)
+            setup = await asyncio.to_thread(self._setup_of, self.base, settings)
             step = await self.switch(settings, setup.configuration, {})  # learning starts anew
             setup.members = self.setup.members
             self.setup, done = setup, {"version": settings.version, "step": step}
@@ -161,9 +161,8 @@ class Service:
             settings = await asyncio.to_thread(
                 changes.carried_over, self.settings, self.base, scenario
             )
-            told = [*{*map(tuple, settings.told), *self.commands.told}]
-            settings = replace(settings, told=[*map(list, told)], version=next(self.versions))
-            setup = await asyncio.to_thread(Setup, scenario, settings, self.options)
+            settings = replace(settings, version=next(self.versions))
+            setup = await asyncio.to_thread(self._setup_of, scenario, settings)
             changes.check_allowed(self.setup, setup, self._given_sites, self.options, settings.mode)
             found = replace(changes.difference(self.base, scenario), warnings=setup.warnings)
             members = await asyncio.to_thread(lambda: setup.members)
@@ -190,6 +189,9 @@ class Service:
             found = replace(found, version=settings.version, step=step)
             log.info("the network has changed", extra={"change": vars(found)})
             return found
+
+    def _setup_of(self, base: Scenario, settings: Settings) -> Setup:
+        return Setup(base, settings, self.options, self.commands.told)
 
     async def _keep_saving(self) -> None:
         while True:

@@ -28,18 +28,18 @@ class Settings:
     earlier: list[PolicyData] = field(default_factory=list)
     setpoints: dict[str, dict[str, Any]] = field(default_factory=dict)  # by agent
     limits: dict[str, dict[str, Any]] = field(default_factory=dict)
-    told: list[list[str]] = field(default_factory=list)  # the values that have had a forecast
+    told: list[list[str]] = field(default_factory=list)  # the constants that have had a forecast
     stopped: str | None = None  # why learning gave up, until the mode is set again
 
     def with_policy(self, policy: PolicyData) -> "Settings":
         return replace(self, policy=policy, earlier=[*self.earlier, self.policy][-MOST_EARLIER:])
 
-    def scenario(self, base: Scenario, pointed: Iterable[ValueName] = ()) -> Scenario:
+    def scenario(self, base: Scenario, further: Iterable[ValueName] = ()) -> Scenario:
         """The scenario with the changed set-points and limits, checked like a file.
 
-        The values that are `told`, or `pointed` to on the equipment, can vary in it.
+        The values that have been `told`, and some `further` ones, can vary in it.
         """
-        told = {*pointed, *((owner, name) for owner, name in self.told)}
+        told = {*further, *((owner, name) for owner, name in self.told)}
         if not (self.setpoints or self.limits):
             return base.telling(told)
         agents = dict(base.agents)

@@ -1,6 +1,6 @@
 """From a scenario and the options of `serve` to what is to run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from meshmpc.driver.runtime import Runtime, members_of
 from meshmpc.plant.equipment.site import WRITTEN, Site
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.world import Plant
+from meshmpc.plant.world import Plant, ValueName
 from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
 from meshmpc.scenario.loading import Scenario
@@ -36,11 +36,14 @@ class Options:
 class Setup:
     """Making one checks everything, so that bad input is refused before anything is touched."""
 
-    def __init__(self, base: Scenario, settings: Settings, options: Options) -> None:
+    def __init__(
+        self, base: Scenario, settings: Settings, options: Options, told: Iterable[ValueName] = ()
+    ) -> None:
+        """`told` are the values that have a forecast now."""
         self.base, self._options = base, options
         self.sites = [] if options.plant else sites_of(base, options.url, options.period)
         pointed = [each.value_name for site in self.sites for each in site.of("forecast", "price")]
-        self.scenario = settings.scenario(base, pointed)
+        self.scenario = settings.scenario(base, [*told, *pointed])
         world = self.scenario.world
         simulator = partial(Simulator, base.world, DrawnNoise(base.world, options.seed, EVALUATION))
         worlds, plants = {PLANT: world}, {PLANT: options.plant or simulator}
