@@ -141,8 +141,9 @@ def _hinges(agent: Scope, groups: Sequence[Group]) -> list[Hinge]:
 
 
 def _less_its_side(hinge: Hinge, side: str) -> Hinge:
-    gap = {"signal": hinge.signal - getattr(hinge, side), "name": f"{hinge.name} less its limit"}
-    return hinge._replace(**OPEN | gap | {side: Affine.of(0.0)})
+    zero, gap = Affine.of(0.0), hinge.signal - getattr(hinge, side)
+    lower, upper = (zero, OPEN["upper"]) if side == "lower" else (OPEN["lower"], zero)
+    return hinge._replace(signal=gap, lower=lower, upper=upper, name=f"{hinge.name} less its limit")
 
 
 def _of_kind(agent: Scope, word: str, given: Band) -> Group:
