@@ -212,7 +212,18 @@ class Clocked:
         signals = view.readings, inputs, proposed, flags, loads
         if step < self._end:
             fallbacks = missed, planless, overrides
-            self._ticks.append(Tick(step, seconds, *signals, *self._charged, *fallbacks))
+            self._ticks.append(
+                Tick(
+                    step,
+                    seconds,
+                    time.time() - seconds,
+                    self._version,
+                    view.told.taken,
+                    *signals,
+                    *self._charged,
+                    *fallbacks,
+                )
+            )
 
     async def _ask(self, view: View, deadline: float) -> list[bytes | None]:
         modes = self._io.modes

@@ -1,7 +1,7 @@
 """What the plant's side saw and did at each step, and how the sites' accounts become one."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ class Tick:
 
     step: int
     seconds: float  # from the measurement to the input
+    time: float  # of the measurement, in seconds since 1970
+    version: int  # of the configuration in force
+    told: Mapping[ValueName, Array]  # the forecasts that took a schedule's place, by stage
     readings: Array
     inputs: Array  # as far as is known, what the plant has
     proposed: Array  # what was written, or would have been but for shadow mode
@@ -33,6 +36,9 @@ class Tick:
         """The agents whose input the plant's side had to choose, by cause."""
         chosen = {"silent_agent": self.missed, "safe_input": self.on_safe_input}
         return chosen | dict(zip(OVERRIDES, self.overrides.T, strict=True))
+
+
+_ARRAYS = fields(Tick)[5:]
 
 
 @dataclass(frozen=True)
@@ -58,7 +64,7 @@ class Merger:
         self._own = {
             side: {
                 each.name: np.r_[tuple(places.get(each.name, single)[agent] for agent in agents)]
-                for each in fields(Tick)[2:]
+                for each in _ARRAYS
             }
             for side, agents in sides.items()
         }
@@ -80,11 +86,13 @@ class Merger:
         for step in sorted(step for step in self._open if step <= last):
             parts, self._done = self._open.pop(step), step
             whole = {}
-            for each in fields(Tick)[2:]:
+            for each in _ARRAYS:
                 like = getattr(next(iter(parts.values())), each.name)
                 blank = np.nan if like.dtype == float else each.name == "missed"
                 whole[each.name] = np.full_like(like, blank)
                 for side, tick in parts.items():
                     own = self._own[side][each.name]
                     whole[each.name][own] = getattr(tick, each.name)[own]
-            yield Tick(step, max(tick.seconds for tick in parts.values()), **whole)
+            slowest = max(parts.values(), key=lambda tick: tick.seconds)
+            told = {name: each for tick in parts.values() for name, each in tick.told.items()}
+            yield replace(slowest, told=told, **whole)

@@ -19,6 +19,7 @@ class Told(NamedTuple):
 
     scheduled: Array  # as `World.scheduled`, with the values that could be taken
     profiles: dict[int, dict[int, Array]]  # those of them in the block s, by agent and position
+    taken: dict[ValueName, Array]  # all of them, as they were given
     refused: dict[ValueName, str]  # the others, each with its cause
 
 
@@ -39,7 +40,7 @@ def with_told(world: World, scheduled: Array, given: Mapping[ValueName, Array]) 
         agent, column, value = world.named[name]
         if (position := value.column - world.parts[agent].layout.disturbances) >= 0:
             profiles.setdefault(agent, {})[position] = found[:, column]
-    return Told(found, profiles, refused)
+    return Told(found, profiles, taken, refused)
 
 
 def objections(

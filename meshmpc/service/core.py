@@ -18,6 +18,7 @@ from meshmpc.scenario.loading import Scenario
 from meshmpc.service import changes
 from meshmpc.service.commands import Commands
 from meshmpc.service.observer import Observer
+from meshmpc.service.recorder import Recorder
 from meshmpc.service.settings import Settings
 from meshmpc.service.setup import Options, Setup
 from meshmpc.service.state import FILE, State, restored
@@ -45,9 +46,12 @@ class Service:
             raise (error.within(options.folder) if options.folder else error) from None
         if options.shadow and not self.setup.sites:
             raise InputError("shadow", "needs equipment to watch")
-        self.observer = Observer(scenario, options.record, options.shadow)
+        recorder = Recorder(options.record, scenario, options.shadow)
+        self.observer = Observer(scenario, recorder, options.shadow)
         if self.base is not scenario:
             self.observer.follow(self.base)
+        self.observer.expect(self.settings.version, self.setup.scenario)
+        self.unsaved: str | None = None  # why the state folder could not be written, last time
         self.supervisor: Supervisor | None = None
         self.changes_asked, self.changing, self._saving = 0, asyncio.Lock(), asyncio.Lock()
         self.versions = itertools.count(self.settings.version + 1)
@@ -118,6 +122,7 @@ class Service:
             if settings.mode == "learning":
                 changes.check_can_learn(self.base)
             setup = await asyncio.to_thread(self._setup_of, self.base, settings)
+            self.observer.expect(settings.version, setup.scenario)
             step = await self.switch(settings, setup.configuration, {})  # learning starts anew
             setup.members = self.setup.members
             self.setup, done = setup, {"version": settings.version, "step": step}
@@ -184,6 +189,7 @@ class Service:
             def changed() -> None:
                 self.state, self.setup, self._decided = after(), setup, None
                 self.observer.follow(scenario)
+                self.observer.expect(settings.version, setup.scenario)
 
             step = await self.supervisor.change(members, setup.configuration, decide, changed)
             found = replace(found, version=settings.version, step=step)

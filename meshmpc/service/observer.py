@@ -5,19 +5,17 @@ import time
 from collections import Counter, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 
 from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.metrics import Metrics
-from meshmpc.errors import InputError
 from meshmpc.plant.io import Flag
 from meshmpc.protocols.deployment import Report
 from meshmpc.scenario.loading import Scenario
 from meshmpc.service.commands import Commands, as_shown
-from meshmpc.storage.record import Record
+from meshmpc.service.recorder import Recorder
 
 RECENT = 300  # steps
 FLAGS = {  # what is logged when each begins, and when it ends
@@ -39,6 +37,7 @@ class Seen:
     recent: deque[Tick] = field(default_factory=lambda: deque(maxlen=RECENT))
     reports: dict[int, Report] = field(default_factory=dict)  # each agent's latest
     sides: dict[int, SideReport] = field(default_factory=dict)
+    versions: dict[int, Scenario] = field(default_factory=dict)  # with the operators' overrides
     missing: list[str] = field(
         default_factory=list
     )  # the readings without a value at the last step
@@ -47,9 +46,8 @@ class Seen:
 class Observer:
     """The service's `Monitor`."""
 
-    def __init__(self, scenario: Scenario, record: Path | None, shadow: bool) -> None:
-        self.metrics, self._shadow, self._path = Metrics(scenario), shadow, record
-        self._record = Record(record, scenario, shadow) if record else None
+    def __init__(self, scenario: Scenario, recorder: Recorder, shadow: bool) -> None:
+        self.metrics, self._shadow, self.recorder = Metrics(scenario), shadow, recorder
         self.unconverged_steps: Counter[str] = Counter()
         self.steps, self.late_steps, self.cost, self._log = 0, 0, 0.0, FaultLog()
         self._stale: set[str] = set()
@@ -61,13 +59,11 @@ class Observer:
         self._begin(scenario)
         self.seen.recent.extend(recent if same else ())
         self.metrics.label(scenario)
-        try:
-            self._record = (
-                Record.continued(self._path, scenario, self._shadow) if self._path else None
-            )
-        except InputError as error:
-            self._record = None
-            log.error("the record has ended: %s", error)
+        self.recorder.follow(scenario)
+
+    def expect(self, version: int, scenario: Scenario) -> None:
+        """The steps of this version will have these set-points and limits."""
+        self.seen.versions[version] = scenario
 
     def ticks(self, ticks: Sequence[Tick]) -> None:
         self.metrics.ticks(ticks, self._shadow)
@@ -81,12 +77,8 @@ class Observer:
         self.steps += len(ticks)
         self.late_steps += sum(bool(tick.missed.any()) for tick in ticks)
         self.cost += float(np.nansum([tick.costs for tick in ticks]))
-        try:
-            if self._record:
-                self._record.add(map(self._row, ticks))
-        except OSError as error:
+        if not self.recorder.add(ticks):
             self.metrics.save_failures.inc()
-            log.error("the record could not be written: %s", error)
 
     def report(self, agent: int, report: Report) -> None:
         name, self.seen.reports[agent] = self.seen.scenario.names[agent], report
@@ -120,11 +112,6 @@ class Observer:
     def _begin(self, scenario: Scenario) -> None:
         self.seen = Seen(scenario)
         self._signals = [f"{agent}.{signal.name}" for _, agent, signal in scenario.recorded]
-
-    def _row(self, tick: Tick) -> list[float]:
-        facts = tick.step, tick.costs.sum(), tick.missed.sum(), tick.seconds
-        inputs = tick.proposed if self._shadow else tick.inputs
-        return [*facts, *tick.readings, *inputs, *tick.disturbances, *tick.inputs]
 
     def _note_flags(self, tick: Tick) -> None:
         changed = tick.flags ^ (self.seen.recent[-1].flags if self.seen.recent else 0)

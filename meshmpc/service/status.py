@@ -7,16 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel
 
-from meshmpc.actors.ticks import Tick
 from meshmpc.actors.watcher import UP
 from meshmpc.driver.meters import Account
 from meshmpc.plant.equipment.equipment import PointHealth
-from meshmpc.plant.io import Flag
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
 from meshmpc.protocols.step import PLANNED
 from meshmpc.service.commands import as_shown
 from meshmpc.service.core import Service
+from meshmpc.service.input_status import InputStatus, inputs_of
 from meshmpc.service.observer import Seen
 
 
@@ -24,16 +23,6 @@ class Process(BaseModel):
     pid: int | None = None
     node: str | None = None
     state: Literal["starting", "running", "late", "restarting", "unreachable"] = "starting"
-
-
-class InputStatus(BaseModel):
-    value: float | None
-    mode: Literal["auto", "manual"]
-    switched: bool  # to manual, on the equipment
-    waiting: bool  # it is in auto, but not written, as something that control needs is missing
-    assumed: bool  # its value is a guess
-    delivered: bool
-    following: bool
 
 
 class Convergence(BaseModel):
@@ -100,7 +89,7 @@ def status(service: Service) -> Status:
             fallback=[fault for fault in report.latest if fault not in PLANNED] + at_plant,
             breaches=list(report.breaches),
             violated=bool(tick and tick.violated[index]),
-            inputs=dict(_inputs(seen, index, tick, commands.manual.get(name, {}))),
+            inputs=dict(inputs_of(seen, index, commands)),
         )
     members, sites = service.setup.members, {}
     for member, side in members.sides.items() if service.setup.sites else ():
@@ -199,25 +188,3 @@ def _about_learning(service: Service) -> Iterator[str]:
 
 def _finite(evidence: Evidence) -> dict[str, Any]:
     return {key: each if np.isfinite(each) else None for key, each in evidence._asdict().items()}
-
-
-def _inputs(
-    seen: Seen, agent: int, tick: Tick | None, manual: dict[str, Any]
-) -> Iterator[tuple[str, InputStatus]]:
-    scenario = seen.scenario
-    signals = scenario.signals[scenario.names[agent]].inputs
-    for index, signal in enumerate(signals, scenario.world.inputs[agent].start):
-        flags = Flag(int(tick.flags[index])) if tick else Flag.WAITING
-        is_manual = signal.name in manual or Flag.SWITCHED in flags
-        yield (
-            signal.name,
-            InputStatus(
-                value=tick.inputs[index] if tick and np.isfinite(tick.inputs[index]) else None,
-                mode="manual" if is_manual else "auto",
-                switched=Flag.SWITCHED in flags,
-                waiting=Flag.WAITING in flags and not is_manual,
-                assumed=Flag.ASSUMED in flags,
-                delivered=Flag.REFUSED not in flags,
-                following=Flag.STUCK not in flags,
-            ),
-        )

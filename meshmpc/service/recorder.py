@@ -1,0 +1,54 @@
+"""The service's record: a row for each step, for as long as the disk takes them."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from meshmpc.actors.ticks import Tick
+from meshmpc.errors import InputError
+from meshmpc.scenario.loading import Scenario
+from meshmpc.storage.record import Record
+
+log = logging.getLogger("meshmpc")
+
+
+class Recorder:
+    """Without a `path` it records nothing. `fault` says why the last rows were lost, if so."""
+
+    def __init__(self, path: Path | None, scenario: Scenario, shadow: bool) -> None:
+        self._path, self._shadow = path, shadow
+        self._record = Record(path, scenario, shadow) if path else None
+        self.fault: str | None = None
+
+    def follow(self, scenario: Scenario) -> None:
+        """The network has changed. If its signals have, the record goes on in a new file."""
+        try:
+            if self._path:
+                self._record = Record.continued(self._path, scenario, self._shadow)
+        except InputError as error:
+            self._record = None
+            self._fail(f"the record has ended: {error}")
+
+    def add(self, ticks: Sequence[Tick]) -> bool:
+        """Returns False if the rows could not be written."""
+        if not self._record:
+            return True
+        try:
+            self._record.add(map(self._row, ticks))
+        except OSError as error:
+            self._fail(f"the record could not be written: {error.strerror}")
+            return False
+        if self.fault:
+            self.fault = None
+            log.info("the record is written again", extra={"step": ticks[0].step})
+        return True
+
+    def _fail(self, cause: str) -> None:
+        if cause != self.fault:
+            log.error("%s", cause)
+        self.fault = cause
+
+    def _row(self, tick: Tick) -> list[float]:
+        facts = tick.step, tick.costs.sum(), tick.missed.sum(), tick.seconds
+        inputs = tick.proposed if self._shadow else tick.inputs
+        return [*facts, *tick.readings, *inputs, *tick.disturbances, *tick.inputs]
