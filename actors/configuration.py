@@ -1,6 +1,7 @@
 """What a service's members are made from, and the time that they keep."""
 
 import asyncio
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,14 +28,14 @@ class Configuration:
     plants: Mapping[int, Callable[[], Plant]]  # by side
 
     def roles(
-        self, members: Members, estimates: Mapping[int, Any], accounts: Mapping[str, Any]
+        self, members: Members, estimates: Mapping[str, Any], accounts: Mapping[str, Any]
     ) -> Roles:
         """An agent without an estimate of its own goes on from its meters' last `accounts`."""
 
         def estimate(index: int) -> Any:
             titles = accounts.keys() & {*self.specs[index].problem.meters.titles}
             own = {title: accounts[title] for title in filter(None, titles)}
-            return estimates.get(index) or ({"accounts": own} if own else None)
+            return estimates.get(members.agents[index]) or ({"accounts": own} if own else None)
 
         agent = partial(DeployedAgent, version=self.version, period=self.period)
         side = partial(Clocked, period=self.period)
@@ -61,6 +62,10 @@ class Timing:
 
     def set(self, position: float, at: float | None = None) -> None:
         self._origin = (self._clock() if at is None else at) - position * self.period
+
+    def time_of(self, step: int) -> float:
+        """When a step is due, in seconds since 1970."""
+        return time.time() + (step - self.position) * self.period
 
     def step_for_a_change(self) -> int:
         return int(self.position + NOTICE_SECONDS / self.period) + 1

@@ -10,10 +10,11 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
-from meshmpc.actors.clocked import RAMP_SECONDS, Start, joined
+from meshmpc.actors.clocked import RAMP_SECONDS, Start
 from meshmpc.actors.configuration import Configuration, Timing
 from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, together
 from meshmpc.plant.io import OperatorCommands
+from meshmpc.plant.io.saving import joined
 
 
 class Handover:
@@ -26,11 +27,15 @@ class Handover:
         self._follows_on: dict[int, bool] = {}  # by side: from one in the same process
 
     async def prepare(
-        self, seconds: float, accounts: Mapping[str, Any], decide: Callable[[], Awaitable[Result]]
+        self,
+        seconds: float,
+        estimates: Mapping[str, Any],
+        accounts: Mapping[str, Any],
+        decide: Callable[[], Awaitable[Result]],
     ) -> Result:
         """If this or `decide` raises, nothing has changed."""
         fleet, hosts = self._fleet, self._placement.groups
-        roles = self.configuration.roles(self._placement.members, {}, accounts)
+        roles = self.configuration.roles(self._placement.members, estimates, accounts)
         try:
             async with asyncio.timeout(seconds):
                 await together(fleet.make(host, "prepare", self.epoch, roles) for host in hosts)

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from meshmpc.actors.clocked import RAMP_SECONDS
@@ -26,9 +27,8 @@ class Supervisor(Watcher):
         try:
             async with self._joining:
                 handover = Handover(self.fleet, self.fleet.next_epoch(), self.configuration)
-                await handover.prepare(
-                    20 * self.patience, self.plant_status.accounts, lambda: asyncio.sleep(0)
-                )
+                known = self.plant_status.estimates, self.plant_status.accounts
+                await handover.prepare(20 * self.patience, *known, lambda: asyncio.sleep(0))
                 self._timing.set(*self.fleet.found or (self.plant_status.step,))
                 await self._succeed(handover, self._orders, None)
             self.fleet.leaves_running = self.fleet.is_detached
@@ -54,7 +54,7 @@ class Supervisor(Watcher):
     async def switch(
         self, configuration: Configuration, decide: Callable[[], Awaitable[None]]
     ) -> int:
-        """All agents change at one step, or none does. Returns a step by when they have.
+        """All agents change at one step, or none does. Returns that step.
 
         Each is made ready first. Then `decide` is awaited, which may still call the change off by
         raising. From there it is certain: the plant's measurements name the new version.
@@ -66,7 +66,7 @@ class Supervisor(Watcher):
             await decide()
             self.configuration = configuration
             steps = await self._tell_sides("switch", lambda world: (configuration.version, world))
-        return int(max(steps, default=self.plant_status.step))
+        return int(max(steps.values(), default=self.plant_status.step))
 
     async def change(
         self,
@@ -84,7 +84,7 @@ class Supervisor(Watcher):
             handover = Handover(self.fleet, await self.fleet.extend(members), configuration)
             async with self._joining, self._ordering:
                 orders = await handover.prepare(
-                    5 * self.patience, self.plant_status.accounts, decide
+                    5 * self.patience, {}, self.plant_status.accounts, decide
                 )
                 return await self._succeed(handover, orders, changed)
         except TimeoutError as error:
@@ -96,8 +96,19 @@ class Supervisor(Watcher):
         """Returns the sides that have not heard. They do as soon as they can."""
         async with self._ordering:
             self._orders = orders()
-            await self._tell_sides("obey", lambda world: (self._orders.of_site(world),))
+            told = await self._tell_sides("obey", lambda world: (self._orders.of_site(world),))
+            for side in told.keys() & self._reports.keys():
+                self._monitor.side(side, replace(self._reports[side], inputs=told[side]))
         return [side.name for m, side in self.fleet.members.sides.items() if self.states[m] in DOWN]
+
+    def time_of(self, step: int) -> float:
+        """When a step is due, in seconds since 1970."""
+        return self._timing.time_of(step)
+
+    @property
+    def next_step(self) -> int:
+        """The first that has not been measured yet."""
+        return int(self._timing.position) + 1
 
     def _check_running(self, members: Sequence[int]) -> None:
         if down := [member for member in members if self.states[member] in DOWN]:
@@ -120,9 +131,10 @@ class Supervisor(Watcher):
             self.fleet.members.identity(m) for m, state in self.states.items() if state == "running"
         }
         failed = await handover.promote(self.patience)
-        self.configuration, self._orders, self._estimates = handover.configuration, orders, {}
+        self.configuration, self._orders, self._reports = handover.configuration, orders, {}
         self._begin_watching(handover.epoch, before, failed)
         if changed:
+            status.estimates = {}  # they were of other models
             changed()
         else:
             self._trimming = asyncio.create_task(self.fleet.trim())
@@ -131,18 +143,17 @@ class Supervisor(Watcher):
 
     async def _tell_sides(
         self, method: str, arguments: Callable[[World], tuple[Any, ...]]
-    ) -> list[Any]:
+    ) -> dict[int, Any]:
         """One that does not hear is told later, or replaced by one that starts from our copy."""
+        answers: dict[int, Any] = {}
 
-        async def tell(side: int) -> list[Any]:
+        async def tell(side: int) -> None:
             try:
                 own = arguments(self.configuration.worlds[side])
-                return [(await self.ask(method, {side: own}, self.patience))[side]]
+                answers.update(await self.ask(method, {side: own}, self.patience))
             except HostLostError:
                 self.states[side] = "restarting"
-                return []
 
-        up = [
-            side for side in self.fleet.members.sides if self.states.get(side, DOWN[0]) not in DOWN
-        ]
-        return [answer for answers in await asyncio.gather(*map(tell, up)) for answer in answers]
+        sides = self.fleet.members.sides
+        await asyncio.gather(*(tell(s) for s in sides if self.states.get(s, DOWN[0]) not in DOWN))
+        return answers

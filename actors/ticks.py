@@ -8,6 +8,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.plant.equipment.equipment import PointHealth
+from meshmpc.plant.io import InputsNow
 from meshmpc.plant.world import OVERRIDES, ValueName, World
 
 
@@ -48,6 +49,7 @@ class SideReport:
     ticks: Sequence[Tick]
     snapshot: dict[str, Any]
     position: float  # the time, in steps
+    inputs: InputsNow
     points: Sequence[PointHealth] = ()
     link_fault: str | None = None
     refused: Mapping[ValueName, str] = field(default_factory=dict)  # forecasts, with the cause

@@ -2,16 +2,18 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import median
 from typing import Any, Protocol
 
-from meshmpc.actors.clocked import DEADLINE, Start, joined
+from meshmpc.actors.clocked import DEADLINE, Start
 from meshmpc.actors.configuration import Configuration, Timing
 from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, SupersededError
 from meshmpc.actors.ticks import Merger, SideReport, Tick
 from meshmpc.plant.io import OperatorCommands
+from meshmpc.plant.io.saving import joined
 from meshmpc.protocols.deployment import Report
 
 POLL_SECONDS, QUICKEST_POLL = 0.25, 0.05
@@ -39,6 +41,8 @@ class PlantStatus:
     step: int = 0  # the next
     snapshot: dict[str, Any] | None = None
     accounts: dict[str, Any] = field(default_factory=dict)  # by meter, as its agent last told
+    estimates: dict[str, Any] = field(default_factory=dict)  # by agent, for it to go on from
+    heard_at: float = field(default_factory=time.time)  # of the last step, in seconds since 1970
 
 
 class Watcher:
@@ -57,12 +61,12 @@ class Watcher:
         self.states: dict[int, str] = {}  # by member: starting, or one of `UP` or `DOWN`
         self.restarts = 0
         self.patience = min(max(2.0, 3 * self._period), 10.0)  # with a host that does not answer
-        self._estimates: dict[int, Any] = {}  # for a restarted agent to go on from
         self._timing, self._busy = Timing(self._period), 0.0  # and how long steps take
         self._joining = asyncio.Lock()  # a host does not rejoin in the middle of a switch
         self._ordering = asyncio.Lock()  # nor does a side start while its orders change
         self._polls: set[asyncio.Future[Any]] = set()
         self._polling = asyncio.Event()
+        self._reports: dict[int, SideReport] = {}  # each side's latest
         self._watches: dict[int, asyncio.Task[None]] = {}
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
@@ -125,7 +129,7 @@ class Watcher:
                 self._hear_side(member, report)
             else:
                 self._monitor.report(member, report)
-                self._estimates[member] = report.estimate
+                self.plant_status.estimates[self.fleet.members.agents[member]] = report.estimate
                 accounts = (report.estimate or {}).get("accounts", {})
                 self.plant_status.accounts = self.plant_status.accounts | accounts
                 if report.step >= 0 and self.states[member] == "starting":
@@ -144,12 +148,14 @@ class Watcher:
     def _hear_side(self, side: int, report: SideReport) -> None:
         status, sides = self.plant_status, self.fleet.members.sides
         status.snapshot = joined([status.snapshot if len(sides) > 1 else None, report.snapshot])
+        self._reports[side] = report
         self._monitor.side(side, report)
         if side == next(iter(sides)):
             self._timing.set(report.position)
         if not report.ticks:
             return
         status.step = max(status.step, report.ticks[-1].step + 1)
+        status.heard_at = report.ticks[-1].time
         self._busy = median(tick.seconds for tick in report.ticks)
         if self.states[side] == "starting":
             self.states[side] = "running"
@@ -206,7 +212,7 @@ class Watcher:
 
     async def _begin_anew(self, host: int) -> None:
         now, status = self.configuration, self.plant_status
-        roles = now.roles(self.fleet.members, self._estimates, status.accounts)
+        roles = now.roles(self.fleet.members, status.estimates, status.accounts)
         await self.fleet.make(host, "begin", self.fleet.epoch, roles)
         if (member := self.fleet.groups[host][0]) in self.fleet.members.sides:
             async with self._ordering:

@@ -36,20 +36,36 @@ class Actuators:
     def __init__(self, limits: InputLimits) -> None:
         self.limits = limits
         self.applied = limits.initial.copy()  # over the step before
-        self.was_read = np.zeros(len(self.applied), bool)  # since the link opened
+        self.was_read = np.zeros(len(self.applied), bool)  # since others could last move it
+        self.was_written = self.was_read.copy()  # likewise
         self.commanded: Array = np.full(len(self.applied), np.nan)  # at the step before
         self._last_read = self.commanded.copy()
         self._strikes, self._calm = np.zeros((2, len(self.applied)), int)
         self._before, self._connection = self.applied, -1
+        self._measured = self.applied  # at the start of this step; the rate limit counts from here
+        self._amended = self.was_read.copy()  # after the step's own command
 
     @property
     def stuck(self) -> Mask:
         return self._strikes >= STRIKES
 
-    def observe(self, feedback: Feedback, told: Array) -> None:
-        """Settle `applied`. An operator has `told` where some inputs in manual stand."""
-        if not feedback.connection or self._connection not in (-1, feedback.connection):
-            self.was_read[:] = False  # anyone may move them meanwhile
+    @property
+    def overruled(self) -> Mask:
+        """The inputs that did not hold one commanded value over the step before."""
+        return np.asarray(np.isnan(self.commanded) | self.stuck | self._amended)
+
+    def assume(self, applied: Array) -> None:
+        """The inputs stand here, whatever was commanded."""
+        self.applied, self.commanded = applied, np.full(len(applied), np.nan)
+
+    def observe(self, feedback: Feedback, told: Array, is_free: Mask | bool = False) -> None:
+        """Settle `applied`. An operator has `told` where some inputs in manual stand.
+
+        What was known of an input is void while others are free to move it, or the link is down.
+        """
+        was_lost = not feedback.connection or self._connection not in (-1, feedback.connection)
+        for known in (self.was_read, self.was_written):
+            known &= ~np.logical_or(is_free, was_lost)
         self._connection = feedback.connection
         present, commanded = feedback.present, self.commanded
         read, written = np.isfinite(present), np.isfinite(commanded)
@@ -67,19 +83,36 @@ class Actuators:
         believed = np.where(written & feedback.refused, self._before, self.applied)
         believed = np.where(np.isfinite(told), told, believed)
         self.applied = np.where(read & (self.stuck | ~agrees), present, believed)
-        self._last_read, self.was_read = (
-            np.where(read, present, self._last_read),
-            self.was_read | read,
-        )
+        self._measured, self._last_read = self.applied, np.where(read, present, self._last_read)
+        self.was_read = self.was_read | read
+
+    def locate(self, feedback: Feedback, told: Array) -> None:
+        """Between two steps: where the inputs that others move have got to."""
+        is_read = np.isnan(self.commanded) & np.isfinite(feedback.present)
+        moved = np.where(is_read, feedback.present, told)
+        self.applied = np.where(np.isnan(moved), self.applied, moved)
+        self._measured = np.where(np.isnan(moved), self._measured, moved)
 
     def allowed(self, wanted: Array) -> Array:
-        """The rate limit counts from what was applied, and as far as it can from the command."""
+        """The rate limit counts from where an input stands.
+
+        As far as it can, it also counts from the last command and from the start of the step.
+        """
         last = np.where(np.isfinite(self.commanded), self.commanded, self.applied)
-        return self.limits.clip(self.limits.clip(wanted, last), self.applied)
+        for start in (last, self._measured, self.applied):
+            wanted = self.limits.clip(wanted, start)
+        return wanted
 
     def command(self, inputs: Array, written: Mask) -> None:
         self._before, self.commanded = self.applied, np.where(written, inputs, np.nan)
         self.applied = np.where(written, inputs, self.applied)
+        self.was_written, self._amended = self.was_written | written, np.zeros(len(inputs), bool)
+
+    def amend(self, inputs: Array, written: Mask) -> None:
+        """A further command for some inputs, within the same step."""
+        self.commanded = np.where(written, inputs, self.commanded)
+        self.applied = np.where(written, inputs, self.applied)
+        self.was_written, self._amended = self.was_written | written, self._amended | written
 
     def _tolerance(self, feedback: Feedback) -> Array:
         limits, size = self.limits, np.abs(np.nan_to_num(feedback.present))

@@ -9,7 +9,7 @@ from meshmpc.plant.world import OVERRIDES, World
 
 
 class Limiter:
-    """The inputs' own limits, and those on sums: shared limits, meters, and limits that vary."""
+    """The limits on sums of inputs: shared limits, meters, and an input's limits that vary."""
 
     def __init__(self, world: World) -> None:
         self._world, self._vectors = world, StageVectors(world)
@@ -38,14 +38,6 @@ class Limiter:
         known = np.isfinite(rest)
         lower, upper = (self._sides - rest)[:, known]
         return SharedLimits(self._rows[known], lower, upper, tuple(self._names[known]))
-
-    def allowed(self, wanted: Array, readings: Array, previous: Array, scheduled: Array) -> Array:
-        """`scheduled` is the step's row of `World.scheduled`."""
-        limits = self._world.input_limits
-        inputs = limits.clip(wanted, previous)
-        if not self.has_sums:
-            return inputs
-        return self.sums(readings, previous, scheduled).keep(inputs, limits.safe)
 
     def overrides(self, wanted: Array, applied: Array, previous: Array) -> Mask:
         """For each agent, whether each of `OVERRIDES` holds for any of its inputs."""

@@ -39,6 +39,7 @@ class Simulator:
 
     def reset(self, episode: int) -> None:
         self.episode, self.step = episode, 0
+        self._last: tuple[Array, Array, Array] | None = None  # the last step's start and inputs
         self.states = np.concatenate([truth.initial for truth in self._world.truths])
         # The inputs and disturbances of the latest steps, newest first. It starts at rest.
         depth = 1 + max(part.layout.longest_lag for part in self._world.parts)
@@ -56,6 +57,7 @@ class Simulator:
         return readings + self._noise.sensors(self.episode, self.step), self._window(self.step)
 
     def apply(self, inputs: Array) -> None:
+        self._last = self.states, self._past, inputs
         era = self._changes[bisect(self._changes, self.step if self._by_episode else self.age) - 1]
         if era != self._era:
             self._era, self._motion = era, Motion(self._world, era)
@@ -66,6 +68,13 @@ class Simulator:
             self.states = self._motion.advanced(self.states, self._past) + noise[:n]
         self.step += 1
         self.age += 1
+
+    def revise(self, change: Array) -> None:
+        """Take the last step again, as its inputs' mean over the period has moved by `change`."""
+        if self._last and change.any():
+            self.states, self._past, inputs = self._last
+            self.step, self.age = self.step - 1, self.age - 1
+            self.apply(inputs + change)
 
     def close(self) -> None:
         pass

@@ -1,7 +1,7 @@
 """Values that are told by name as the plant runs, in place of their schedules."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -43,20 +43,38 @@ def with_told(world: World, scheduled: Array, given: Mapping[ValueName, Array]) 
     return Told(found, profiles, taken, refused)
 
 
+def by_stage(
+    world: World,
+    scheduled: Array,
+    period: float,
+    sources: Sequence[Mapping[ValueName, Forecast | float]],
+    measured: Collection[ValueName] = (),
+) -> dict[ValueName, Array]:
+    """The forecasts that hold now, of which a later source's count. A number is to stay as it is.
+
+    The forecast of a value that is `measured` is moved as a whole, to begin at the measurement.
+    """
+    now, found = time.time(), {}
+    for name, each in (pair for source in sources for pair in source.items()):
+        is_stale = isinstance(each, Forecast) and now > each.until
+        if is_stale or name not in world.named or world.named[name].value.is_overridden:
+            continue
+        old = scheduled[:, world.named[name].column]
+        new = (
+            each.window(now, period, old) if isinstance(each, Forecast) else np.full(len(old), each)
+        )
+        found[name] = new + (old[0] - new[0]) if name in measured else new
+    return found
+
+
 def objections(
     world: World, step: int, period: float, forecasts: Mapping[ValueName, Forecast]
 ) -> dict[ValueName, str]:
     """Why any of these would be refused, at this step or a later one."""
-    now = time.time()
-    fresh = {name: each for name, each in forecasts.items() if now <= each.until}
-    steps = max((each.times[-1] - now for each in fresh.values()), default=0) / period
+    steps = max((each.times[-1] - time.time() for each in forecasts.values()), default=0) / period
     stages = 1 + int(np.clip(steps + 1, world.horizon, LOOKED_AHEAD))
     scheduled = world.scheduled(np.zeros((stages, world.disturbances[-1].stop)), step)
-    given = {
-        name: each.window(now, period, scheduled[:, world.named[name].column])
-        for name, each in fresh.items()
-    }
-    return with_told(world, scheduled, given).refused
+    return with_told(world, scheduled, by_stage(world, scheduled, period, [forecasts])).refused
 
 
 def _closed(name: ValueName, values: Array) -> Array:

@@ -88,6 +88,7 @@ class ValueColumn(NamedTuple):
     most: float = np.inf
     not_below: int | None = None
     not_above: int | None = None
+    is_overridden: bool = False  # by an operator, so what is told is not used
 
 
 class NamedColumn(NamedTuple):

@@ -225,3 +225,8 @@ class Estimator:
                 )
         known[0, layout.u] = self._applied
         return known
+
+
+def shifted(snapshot: dict[str, Any], steps: int) -> dict[str, Any]:
+    """An estimator's snapshot, as if it had been taken so many steps later."""
+    return snapshot | {"step": snapshot["step"] + steps, "read_at": snapshot["read_at"] + steps}

@@ -51,6 +51,12 @@ def serve(
     record: Annotated[
         Path | None, Option(metavar="CSV", help="Add every step to this file.")
     ] = None,
+    record_megabytes: Annotated[
+        int, Option(help="At this size the record is set aside, and a new one begins.")
+    ] = 100,
+    record_keep: Annotated[
+        int | None, Option(help="Keep only so many records that were set aside. Default: all.")
+    ] = None,
     steps: Steps = None,
     seed: Seed = 0,
     runtime: Kind = "ray",
@@ -77,6 +83,8 @@ def serve(
         equipment=equipment,
         shadow=shadow,
         record=record,
+        record_megabytes=record_megabytes,
+        record_keep=record_keep,
         steps=steps,
         seed=seed,
         runtime=Runtime(runtime, links, address, actors, tls),

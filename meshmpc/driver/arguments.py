@@ -1,6 +1,6 @@
 """Arguments that several verbs share: their checks, and their defaults from the scenario."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,50 +8,17 @@ import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.plant.told import with_told
-from meshmpc.plant.world import ValueName
-from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import DeploymentSettings
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import by_agent
 
 
-def observations(
-    network: Scenario,
-    step: int,
-    readings: Sequence[Array],
-    applied: Array,
-    disturbance: Mapping[str, Any] | None,
-    forecasts: Mapping[ValueName, Array] | None = None,
-    *,
-    measured: bool = False,
-) -> tuple[list[Observation], Array]:
-    """What each agent is told, and the step's row of `World.scheduled`.
-
-    A value that is not given follows its schedule. If the values were `measured`, each counts as
-    missing outside its signal's range.
-    """
-    world = network.world
-    window = world.known_disturbances(step)
-    if disturbance is not None:
-        window[:] = np.concatenate(
-            by_agent(network.signals, "disturbances", disturbance, "disturbance")
-        )
-    told = with_told(world, world.scheduled(window, step), forecasts or {})
-    for name, cause in told.refused.items():
-        raise InputError(f"forecast.{'.'.join(name)}", cause)
-    window = told.scheduled[:, : window.shape[1]]
-    if measured:
-        valid, window = world.validated(np.concatenate(readings), window)
-        readings = [valid[place] for place in world.readings]
-    places = enumerate(zip(world.told_inputs, readings, world.disturbances, strict=True))
-    seen = [
-        Observation(
-            0, 0, False, applied[u], y, window[:, d], step=step, told=told.profiles.get(i, {})
-        )
-        for i, (u, y, d) in places
-    ]
-    return seen, np.append(window[0], told.scheduled[0, window.shape[1] :])
+def disturbances_at(network: Scenario, step: int, held: Mapping[str, Any] | None) -> Array:
+    """By stage: the schedule's, unless some are given that are `held` over the horizon."""
+    window = network.world.known_disturbances(step)
+    if held is not None:
+        window[:] = np.concatenate(by_agent(network.signals, "disturbances", held, "disturbance"))
+    return window
 
 
 def at_least(least: int, **numbers: int | None) -> None:

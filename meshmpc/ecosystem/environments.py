@@ -9,10 +9,9 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.files.names import plain
 from meshmpc.mpc.arrays import Array
-from meshmpc.plant.limiter import Limiter
+from meshmpc.plant.io import PlantLoop
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.stage_cost import StageCost
 from meshmpc.plant.world import World
 
 Environment = gymnasium.Env[Any, Any]
@@ -22,8 +21,7 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
     """A scenario's simulator. The reward is the network's cost, negated."""
 
     def __init__(self, world: World, episode_steps: int) -> None:
-        self._world, self._stage_cost, self._episode_steps = world, StageCost(world), episode_steps
-        self._limiter = Limiter(world)
+        self._world, self._episode_steps = world, episode_steps
         limits, size = world.input_limits, world.readings[-1].stop + world.disturbances[-1].stop
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64)
         self.action_space = gymnasium.spaces.Box(limits.lower, limits.upper, dtype=np.float64)
@@ -37,30 +35,20 @@ class ScenarioEnv(gymnasium.Env[Array, Array]):
         self._plant = Simulator(
             self._world, DrawnNoise(self._world, seed, EVALUATION), changing=False
         )
-        self._applied = self._world.input_limits.initial
-        self._stage_cost.reset()
+        self._loop = PlantLoop(self._plant, self._world)
         return self._observation(), {}
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        action, count = np.asarray(action, dtype=float).ravel(), len(self._applied)
+        action, count = np.asarray(action, dtype=float).ravel(), self._world.inputs[-1].stop
         if len(action) != count or not np.isfinite(action).all():
             raise InputError(
                 "action", f"must be {count} finite numbers, one for each input, not {action}"
             )
-        (readings, window), previous = self._plant.measure(), self._applied
-        (scheduled,) = self._world.scheduled(window[:1], self._plant.step)
-        self._applied = self._limiter.allowed(action, readings, previous, scheduled)
-        truth = self._plant.truth
-        costs, violated = self._stage_cost.charge(truth, self._applied, previous, scheduled)
-        self._plant.apply(self._applied)
+        self._loop.observe(self._plant.step)
+        done = self._loop.act(action)
         over = self._plant.step >= self._episode_steps
-        return (
-            self._observation(),
-            -float(costs.sum()),
-            False,
-            over,
-            {"costs": costs, "violated": violated},
-        )
+        details = {"costs": done.costs, "violated": done.violated}
+        return self._observation(), -float(done.costs.sum()), False, over, details
 
     def _observation(self) -> Array:
         states, window = self._plant.measure()

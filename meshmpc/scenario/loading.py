@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cached_property
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,11 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.schedules import at_step
 from meshmpc.plant.world import ValueName, World
 from meshmpc.scenario.documents import read_document
+from meshmpc.scenario.entries import Entry, entries_of
 from meshmpc.scenario.graph import islands_of, places_of
 from meshmpc.scenario.network import CompiledNetwork
 from meshmpc.scenario.resolving import Resolver
-from meshmpc.scenario.schema import FORMAT, ScenarioFile
+from meshmpc.scenario.schema import FORMAT, Agent, ScenarioFile
 from meshmpc.scenario.sections import Signal
 from meshmpc.scenario.shorthand import all_agents
 from meshmpc.scenario.spread import build_spread
@@ -38,6 +40,7 @@ class Scenario:
         source: str,
         told: Collection[ValueName] = (),
         like: "Scenario | None" = None,
+        overrides: Mapping[Entry, float] | None = None,
     ) -> None:
         """The values in `told` get a place in the stage vector even if they are constant.
 
@@ -53,9 +56,11 @@ class Scenario:
         self.file, self.source = file, source
         self.files: list[str] = []  # how each file that it names was read
         self.file_warnings: list[str] = []  # of other readings that fit too
-        self.agents = all_agents(file)
+        self.agents: dict[str, Agent] = like.agents if like else all_agents(file)
+        self.overrides = dict(overrides or {})
         self.names = list(self.agents)
-        network = CompiledNetwork(file, self.agents, told, like._network if like else None)
+        compiled = like._network if like else None
+        network = CompiledNetwork(file, self.agents, told, compiled, self.overrides)
         self._network: CompiledNetwork = network
         self.told, self.signals, self.value_names = {*told}, network.ports, network.value_names
         self.values = {name: each.agent.terms.values for name, each in network.members.items()}
@@ -79,7 +84,20 @@ class Scenario:
     def telling(self, names: Iterable[ValueName]) -> "Scenario":
         """One in which these values can be told as it runs. It is this one, if they can be now."""
         new = {name for name in names if name in self.value_names and name not in self.world.named}
-        return Scenario(self.file, self.source, self.told | new, self) if new else self
+        return (
+            Scenario(self.file, self.source, self.told | new, self, self.overrides) if new else self
+        )
+
+    def overriding(self, values: Mapping[ValueName, float]) -> "Scenario":
+        """One in which these `entries` are constant. No forecast takes their place there."""
+        overrides = {self.entries[name]: value for name, value in values.items()}
+        return Scenario(self.file, self.source, self.told, self, overrides) if values else self
+
+    @cached_property
+    def entries(self) -> dict[ValueName, Entry]:
+        """Every single set-point, limit and price."""
+        members = self._network.members.values()
+        return {name: e for each in members for name, e in entries_of(each.agent.terms).items()}
 
     def value_name(self, owner: str, name: str, place: str) -> ValueName:
         """Raises `InputError` unless that agent, or meter of the network, has such a value."""

@@ -15,6 +15,7 @@ from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.strict import signal_sizes, stake
 from meshmpc.plant.world import Subsystem, Truth, ValueName
 from meshmpc.scenario import schema
+from meshmpc.scenario.entries import Entry
 from meshmpc.scenario.metering import NetworkMeters, network_meters, with_own_meters
 from meshmpc.scenario.ports import signals_of
 from meshmpc.scenario.problems import Assignment, CompiledAgent, compile_agent
@@ -33,7 +34,7 @@ class Member(NamedTuple):
 
 
 class CompiledNetwork:
-    """`like` differs at most in its agents' set-points and limits, and in what is `told`."""
+    """`like` is of the same file, and differs at most in what is `told` and overridden."""
 
     def __init__(
         self,
@@ -41,14 +42,17 @@ class CompiledNetwork:
         agents: Mapping[str, schema.Agent],
         told: Collection[ValueName],
         like: "CompiledNetwork | None",
+        overrides: Mapping[Entry, float],
     ) -> None:
         common = schema.Common.model_construct(
             **{k: getattr(file, k) for k in schema.Common.model_fields}
         )
-        meters = _ports(file, agents, common)
+        meters: NetworkMeters = like._meters if like else _ports(file, agents, common)
+        self._meters = meters
         self.ports, self.nesting = meters.ports, meters.nesting
-        if like and any(own.meters != like.ports[name].meters for name, own in self.ports.items()):
-            like = None
+        overridden: dict[str, dict[tuple[str, int], float]] = {}
+        for (name, key, number), value in overrides.items():
+            overridden.setdefault(name, {})[key, number] = value
         held: dict[str, dict[int, SharedLimit]] = {}
         for index, limit in enumerate(file.shared_limits):
             place = f"shared_limits[{index}].inputs.{limit.holder}"
@@ -56,9 +60,8 @@ class CompiledNetwork:
             held.setdefault(limit.holder, {})[index] = limit
         self.members: dict[str, Member] = {}
         for name, section in agents.items():
-            given = Assignment(
-                name, section, common, held.get(name, {}), meters.shares.get(name, [])
-            )
+            top_level = held.get(name, {}), meters.shares.get(name, [])
+            given = Assignment(name, section, common, *top_level, (), overridden.get(name, {}))
             self.members[name] = self._member(given, told, like.members[name] if like else None)
         self._check_safe_inputs(file)
 
@@ -85,7 +88,7 @@ class CompiledNetwork:
     def _member(
         self, given: Assignment, told: Collection[ValueName], like: Member | None
     ) -> Member:
-        if like is None or replace(like.given, told=()) != given:
+        if like is None or like.given.overrides != given.overrides:
             like = self._compiled(given)
         names = like.agent.terms.names
         keys = {key for name in names.keys() & told for key in names[name].keys}
@@ -109,7 +112,8 @@ class CompiledNetwork:
             if not lower.max() <= total <= upper.min():
                 cause = f"the safe inputs put {limit.name or 'the sum'} at {total:g}"
                 remedy = "give its members a `safe_input` that keeps them"
-                raise InputError(key, f"{cause}, outside its limits; {remedy}")
+                limits = f"{lower.max():g} to {upper.min():g}"
+                raise InputError(key, f"{cause}, outside its limits {limits}; {remedy}")
 
 
 def _ports(

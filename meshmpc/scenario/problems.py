@@ -30,6 +30,7 @@ class Assignment:
     shared_limits: Mapping[int, SharedLimit] = field(default_factory=dict)  # that it plans for
     shares: list[Share] = field(default_factory=list)  # in the network's meters
     told: Collection[str] = ()  # the keys of constant values that are told as it runs
+    overrides: Mapping[tuple[str, int], float] = field(default_factory=dict)  # as in `Scope`
 
     def scope(self, own: Signals, ports: Mapping[str, Signals]) -> Scope:
         """With no term written yet."""
@@ -43,6 +44,7 @@ class Assignment:
             f"agents.{self.name}",
             self.told,
             at_rest=point is not None and point.input is not None,
+            overrides=self.overrides,
         )
 
     def write(self, terms: Scope, cost: schema.Cost) -> Scope:

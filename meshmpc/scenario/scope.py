@@ -5,14 +5,14 @@ signals that the rows turn out to use.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.rows.inputs import InputLimits
-from meshmpc.mpc.schedules import Schedule, Timed
+from meshmpc.mpc.schedules import Schedule, Timed, all_values
 from meshmpc.scenario import numbers
 from meshmpc.scenario.affine import ONE, Affine, Coefficient
 from meshmpc.scenario.equations import IN_A_MODEL, OF_A_NEIGHBOUR, Vocabulary
@@ -24,6 +24,7 @@ from meshmpc.scenario.varying import check_sides, timed
 VALUE, PREVIOUS_INPUT, VARIABLE, PREVIOUS_VARIABLE = "value", "u before", "v", "v before"
 NO_METER = -1
 Keys = TypeVar("Keys", bound=Section)
+Value = TypeVar("Value", bound=Timed)
 
 
 class Hinge(NamedTuple):
@@ -84,6 +85,7 @@ class Scope:
     told: Collection[str] = ()  # the keys of constant values that get a column all the same
     at_rest: bool = False  # control starts from the operating point's input
     for_plant: bool = False
+    overrides: Mapping[tuple[str, int], float] = field(default_factory=dict)  # by key and number
 
     sections: list[Section] = field(default_factory=list)
     values: dict[str, Timed] = field(default_factory=dict)  # by their place, such as cost.price
@@ -180,12 +182,22 @@ class Scope:
         """A set-point, a limit or a price, which may follow a schedule or be told at each step."""
         place = self.place_of(key)
         found = timed(numbers.substituted(given, self.parameters, place), size, place, why, default)
-        self.values[key] = found
+        found = self.overridden(key, found)
         if not isinstance(found, Schedule) and key not in self.told:
-            return [*map(Affine.of, numbers.with_formulas(given, found))]
+            entries = enumerate(numbers.with_formulas(given, found))
+            return [Affine.of(self.overrides.get((key, i), entry)) for i, entry in entries]
         return self.scheduled(
             key, found if isinstance(found, Schedule) else Schedule.constant(found)
         )
+
+    def overridden(self, key: str, value: Value) -> Value:
+        """Enter a value under its key, with the operators' overrides in place of its entries."""
+        if own := {number: new for (other, number), new in self.overrides.items() if other == key}:
+            rows = all_values(value).copy()
+            rows[:, list(own)] = list(own.values())
+            value = replace(value, values=rows) if isinstance(value, Schedule) else rows[0]
+        self.values[key] = value
+        return value
 
     def scheduled(self, key: str, schedule: Schedule) -> list[Affine]:
         self.columns[key] = schedule

@@ -107,7 +107,10 @@ def _value_columns(terms: Scope, columns: Columns) -> dict[ValueName, ValueColum
         if value.keys <= starts.keys():
             at = {key: len(own.disturbances) + starts[key] + value.number for key in value.keys}
             others = at.get(value.not_below or ""), at.get(value.not_above or "")
-            found[name] = ValueColumn(at[value.key], value.least, value.most, *others)
+            is_overridden = (value.key, value.number) in terms.overrides
+            found[name] = ValueColumn(
+                at[value.key], value.least, value.most, *others, is_overridden
+            )
     return found
 
 

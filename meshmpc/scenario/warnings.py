@@ -1,15 +1,19 @@
 """Values that are allowed, but probably not meant."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from meshmpc.mpc.schedules import at_step
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.numbers import substituted, weight
+from meshmpc.scenario.reach import reach
 from meshmpc.scenario.signals import label
 
 MOST_NAMED = 6  # islands, and agents in each
+MOST_REACHED = 50  # set-points whose reach is worked out
+SIDES = ("lower", "upper")
 
 
 def islands(network: Scenario) -> Iterator[str]:
@@ -29,7 +33,7 @@ def islands_in_words(network: Scenario) -> str:
     return f"the network is not connected, but in {len(network.islands)} islands: {parts}"
 
 
-def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
+def setpoints_outside_limits(network: Scenario, step: int = 0) -> Iterator[str]:
     for problem in network.problems:
         agent, own = network.agents[problem.name], network.signals[problem.name]
         values = network.values[problem.name]
@@ -47,7 +51,7 @@ def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
         }
         for kind, weights in weighed.items():
             keys = f"cost.setpoint.{kind}", f"limits.{kind}.lower", f"limits.{kind}.upper"
-            first = (at_step(values[key], 0) for key in keys)
+            first = (at_step(values[key], step) for key in keys)
             for signal, size, wanted, low, high in zip(
                 own.of(f"{kind}s"), weights, *first, strict=True
             ):
@@ -56,6 +60,26 @@ def setpoints_outside_limits(network: Scenario) -> Iterator[str]:
                         f"agents.{problem.name}: the set-point of {label(signal)}, {wanted:g}, "
                         f"is outside its limits {low:g} to {high:g}"
                     )
+
+
+def setpoints_out_of_reach(network: Scenario, step: int) -> Iterator[str]:
+    """Of those that are overridden, and that `setpoints_outside_limits` does not speak of."""
+    setpoints = (each for each in network.overrides.items() if ".setpoint." in each[0].key)
+    for (agent, key, number), wanted in islice(setpoints, MOST_REACHED):
+        kind, own, values = key.rpartition(".")[2], network.signals[agent], network.values[agent]
+        low, high = (at_step(values[f"limits.{kind}.{side}"], step)[number] for side in SIDES)
+        why = "its limits"
+        if kind != "input" and not low <= wanted <= high:
+            continue
+        if kind != "input":
+            low, high = reach(network, agent, kind, number)
+            why = "where the inputs can hold it, which by the model is"
+        if not low <= wanted <= high:
+            signal = label(own.of(f"{kind}s")[number])
+            yield (
+                f"agents.{agent}: the set-point of {signal}, {wanted:g}, is outside {why} "
+                f"{low:.4g} to {high:.4g}"
+            )
 
 
 def starts_outside_limits(network: Scenario) -> Iterator[str]:

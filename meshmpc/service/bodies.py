@@ -2,40 +2,86 @@
 
 import asyncio
 from collections.abc import Iterator
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from fastapi import Request
-from pydantic import BaseModel, ConfigDict, Field, RootModel
+from fastapi import HTTPException, Request
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    RootModel,
+    WithJsonSchema,
+    model_validator,
+)
 
 from meshmpc.errors import InputError
+from meshmpc.mpc.arrays import LARGEST
 from meshmpc.scenario.documents import parse_json
-from meshmpc.scenario.numbers import Numbers
-from meshmpc.scenario.sections import Range, Section
+from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.numbers import Numbers, read_numbers
+from meshmpc.scenario.sections import Section
 from meshmpc.scenario.validation import validated
 from meshmpc.storage.policy import PolicyFile
 
+SMALL_BODY = 2**16  # bytes that any body may have
+BYTES_AN_ENTRY = 150  # beside its name: ample for a value, an end, and the space between
 Body = TypeVar("Body", bound=BaseModel)
 
 
+Vector = Annotated[
+    Any,
+    WithJsonSchema(
+        {
+            "type": ["number", "string", "array", "null"],
+            "items": {"type": ["number", "string", "null"]},
+        }
+    ),
+    PlainValidator(
+        lambda given: given if given is None or type(given) is list else read_numbers(given)
+    ),
+]
+
+
 class NewSetpoint(Section):
-    state: Numbers = None
-    input: Numbers = None
-    output: Numbers = None
+    state: Vector = None
+    input: Vector = None
+    output: Vector = None
+
+
+class NewRange(Section):
+    lower: Vector = None
+    upper: Vector = None
 
 
 class NewLimits(Section):
-    state: Range | None = None
-    output: Range | None = None
-    input: Range | None = None
-    rate: Range | None = None
+    state: NewRange | None = None
+    output: NewRange | None = None
+    input: NewRange | None = None
+    rate: NewRange | None = None
 
 
-class Setpoints(RootModel[dict[str, NewSetpoint]]):
-    """By agent. What is left out stays as it is."""
+class Setpoints(RootModel[dict[str, NewSetpoint | None]]):
+    """By agent. What is left out stays as it is; null takes an override back."""
 
 
-class Limits(RootModel[dict[str, NewLimits]]):
-    """By agent. What is left out stays as it is; "inf" opens a side."""
+class Limits(RootModel[dict[str, NewLimits | None]]):
+    """By agent. What is left out stays; "inf" opens a side; null takes an override back."""
+
+
+class NewOverride(Section):
+    value: Numbers
+    until: float | str | None = None
+    """ISO 8601 with a zone, or seconds since 1970. The schedule is back in force from then on."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_bare_value(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"value": given}
+
+
+class NewOverrides(RootModel[dict[str, dict[str, NewOverride | None]]]):
+    """By agent or meter, and then by a name such as level.setpoint. null takes one back."""
 
 
 class NewMode(Section):
@@ -43,9 +89,17 @@ class NewMode(Section):
 
 
 class InputMode(Section):
-    mode: Literal["auto", "manual"]
+    mode: Literal["auto", "manual", "fixed"]
     value: float | None = None
-    """Where an input in manual stands, if it has no read-back. The simulator takes this value."""
+    """What is written to a fixed input; or where one in manual stands, if it has no read-back."""
+
+    @model_validator(mode="after")
+    def _has_its_value(self) -> "InputMode":
+        if self.mode == "fixed" and self.value is None:
+            raise ValueError("the mode `fixed` needs the `value` that is to be written")
+        if self.value is not None and not abs(self.value) <= LARGEST:
+            raise ValueError(f"the value must be no larger than {LARGEST:g}")
+        return self
 
 
 class Inputs(RootModel[dict[str, dict[str, InputMode]]]):
@@ -87,7 +141,7 @@ class WholeScenario(RootModel[dict[str, Any]]):
     """A scenario file's keys, as `meshmpc schema` describes them. It may not name a file."""
 
 
-ALL = PolicyFile, Setpoints, Limits, NewMode, Inputs, Forecasts, WholeScenario
+ALL = PolicyFile, Setpoints, Limits, NewOverrides, NewMode, Inputs, Forecasts, WholeScenario
 
 
 def takes(model: type[BaseModel]) -> dict[str, Any]:
@@ -104,5 +158,11 @@ async def json_of(request: Request) -> Any:
         raise error.within("body") from None
 
 
-async def read(request: Request, model: type[Body]) -> Body:
-    return validated(model, await json_of(request))
+async def read(request: Request, model: type[Body], scenario: Scenario | None = None) -> Body:
+    """With a `scenario`, a body too long to be about its entries is refused before it is parsed."""
+    if scenario and (size := len(await request.body())) > SMALL_BODY:
+        needed = (BYTES_AN_ENTRY + len(owner) + len(name) for owner, name in scenario.entries)
+        if size > (most := SMALL_BODY + sum(needed)):
+            cause = f"the body has {size:,} bytes, but this network's values need at most {most:,}"
+            raise HTTPException(413, cause)
+    return await asyncio.to_thread(validated, model, await json_of(request))

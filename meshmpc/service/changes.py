@@ -31,6 +31,19 @@ class Change:
     version: int | None = None
     step: int | None = None
 
+    def in_words(self) -> str:
+        parts = {
+            "joins": self.joining,
+            "leaves": self.leaving,
+            "changes": [*self.changed, *self.settings],
+        }
+        listed = (
+            f"{word}: {', '.join(names[:10])}{', and more' * (len(names) > 10)}"
+            for word, names in parts.items()
+            if names
+        )
+        return "; ".join(listed) or "the same"
+
 
 def difference(old: Scenario, new: Scenario) -> Change:
     staying = [name for name in new.names if name in old.agents]
@@ -49,28 +62,11 @@ def difference(old: Scenario, new: Scenario) -> Change:
 
 def carried_over(settings: Settings, old: Scenario, new: Scenario) -> Settings:
     """What operators set and agents learned stays, except where the scenario now says otherwise."""
-
-    def kept(table: dict[str, Any], top: str) -> dict[str, Any]:
-        found = {}
-        for name in table.keys() & new.agents.keys():
-            keys = list(_differing(_plain(old.agents[name]), _plain(new.agents[name]), 3))
-            found[name] = {
-                kind: value
-                for kind, value in table[name].items()
-                if not any(
-                    f"{top}.{kind}.".startswith(f"{key}.") or key.startswith(f"{top}.{kind}.")
-                    for key in keys
-                )
-            }
-        return found
-
-    return replace(
-        settings,
-        policy=_policy(settings.policy, old, new),
-        earlier=[],
-        setpoints=kept(settings.setpoints, "cost.setpoint"),
-        limits=kept(settings.limits, "limits"),
+    policy, overrides = (
+        _policy(settings.policy, old, new),
+        settings.overrides.carried_over(old, new),
     )
+    return replace(settings, policy=policy, earlier=[], overrides=overrides)
 
 
 def check_allowed(

@@ -1,6 +1,7 @@
 """The routes that change something. The work is done on the driver's event loop."""
 
 import asyncio
+import time
 from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from typing import Any
@@ -10,17 +11,21 @@ from pydantic import BaseModel
 
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.errors import InputError
-from meshmpc.plant.forecast import Forecast
+from meshmpc.plant.forecast import Forecast, seconds_since_1970
 from meshmpc.plant.told import objections
 from meshmpc.scenario.loading import Scenario, from_data
 from meshmpc.service import bodies
+from meshmpc.service.answers import Paused, Switched, answer
 from meshmpc.service.bodies import json_of, read, takes
 from meshmpc.service.changes import Change
 from meshmpc.service.commands import AUTO, Commands
 from meshmpc.service.core import Service
-from meshmpc.service.settings import Settings, merged
+from meshmpc.service.journal import MODE, PAUSE, POLICY, Subject
+from meshmpc.service.overrides import Edits, Override, check_name, check_value, of_vectors
+from meshmpc.service.settings import Settings
 from meshmpc.storage.policy import Policy, PolicyFile
 
+LATEST = 2.5e11  # seconds since 1970; a date has a year of four digits
 REFUSALS = {
     401: "The bearer token is missing or wrong.",
     413: "The body is too large.",
@@ -30,14 +35,8 @@ REFUSALS = {
 }
 
 
-class Switched(BaseModel):
-    version: int
-    step: int
-    warnings: list[str]
-
-
 def routers(service: Service) -> list[APIRouter]:
-    return [make(service) for make in (_of_the_agents, _of_the_plant, _of_the_whole)]
+    return [make(service) for make in (_of_the_agents, _of_overrides, _of_the_plant, _of_the_whole)]
 
 
 def _router() -> APIRouter:
@@ -52,18 +51,22 @@ async def _on_driver(service: Service, work: Callable[[], Coroutine[Any, Any, An
     )
 
 
-async def _change(service: Service, edit: Callable[[Settings], Settings], what: Any) -> Switched:
-    switched = await _on_driver(service, lambda: service.change(edit, what))
-    return Switched(**switched, warnings=service.setup.warnings)
+async def _change(
+    service: Service, edit: Callable[[Settings], Settings], *subjects: Subject
+) -> Switched:
+    return answer(
+        service, await _on_driver(service, lambda: service.change(edit, *subjects)), subjects
+    )
 
 
 async def _command(
-    service: Service, edit: Callable[[Commands, Scenario], Commands], event: str, what: Any = None
+    service: Service,
+    edit: Callable[[Commands, Scenario], Commands],
+    *subjects: Subject,
+    at_once: bool = False,
 ) -> Switched:
-    warnings = await _on_driver(service, lambda: service.command(edit, event, what))
-    return Switched(
-        version=service.settings.version, step=service.plant_status.step, warnings=warnings
-    )
+    taken = await _on_driver(service, lambda: service.command(edit, *subjects, at_once=at_once))
+    return answer(service, taken, subjects)
 
 
 def _of_the_agents(service: Service) -> APIRouter:
@@ -73,7 +76,7 @@ def _of_the_agents(service: Service) -> APIRouter:
     async def load_policy(request: Request) -> Switched:
         """Switch every agent to a policy at one step."""
         policy = await asyncio.to_thread(Policy.from_dict, await json_of(request))
-        return await _change(service, lambda now: now.with_policy(policy.to_dict()), "policy")
+        return await _change(service, lambda now: now.with_policy(policy.to_dict()), POLICY)
 
     @router.post(
         "/policy/rollback", responses={409: {"description": "There is no earlier policy."}}
@@ -86,43 +89,64 @@ def _of_the_agents(service: Service) -> APIRouter:
                 raise HTTPException(409, "there is no earlier policy")
             return replace(now, policy=now.earlier[-1], earlier=now.earlier[:-1], mode="deployment")
 
-        return await _change(service, back, "rollback")
-
-    async def amend(key: str, body: BaseModel) -> Switched:
-        given = body.model_dump(exclude_none=True)
-
-        def edit(now: Settings) -> Settings:
-            table: dict[str, Any] = {key: merged(getattr(now, key), given)}
-            return replace(now, **table)
-
-        return await _change(service, edit, {key: given})
-
-    @router.patch("/setpoints", openapi_extra=takes(bodies.Setpoints))
-    async def set_setpoints(request: Request) -> Switched:
-        return await amend("setpoints", await read(request, bodies.Setpoints))
-
-    @router.patch("/limits", openapi_extra=takes(bodies.Limits))
-    async def set_limits(request: Request) -> Switched:
-        return await amend("limits", await read(request, bodies.Limits))
+        return await _change(service, back, POLICY, MODE)
 
     @router.put("/mode", openapi_extra=takes(bodies.NewMode))
     async def set_mode(request: Request) -> Switched:
         """Write nothing; learn online; or stop that and keep the best policy that was validated."""
-        mode = (await read(request, bodies.NewMode)).mode
+        mode = (await read(request, bodies.NewMode, service.base)).mode
         if mode == "shadow":
-            return await _command(service, lambda now, _: replace(now, shadow=True), "shadow mode")
+            return await _command(
+                service, lambda now, _: replace(now, shadow=True), MODE, at_once=True
+            )
+        if service.options.shadow:
+            cause = "the service was started with --shadow, so it cannot write inputs, or learn"
+            raise InputError("mode", f"{cause}; start it without that option")
 
         def edit(now: Settings) -> Settings:
             begins = (now.mode, mode) == ("deployment", "learning")
             return replace(now.with_policy(now.policy) if begins else now, mode=mode, stopped=None)
 
         if not service.commands.shadow:
-            return await _change(service, edit, "mode")
+            return await _change(service, edit, MODE)
         if mode != service.settings.mode:  # else no agent need take part
-            await _change(service, edit, "mode")
-        return await _command(
-            service, lambda now, _: replace(now, shadow=False), "shadow mode has ended"
+            await _change(service, edit)
+        return await _command(service, lambda now, _: replace(now, shadow=False), MODE)
+
+    return router
+
+
+def _of_overrides(service: Service) -> APIRouter:
+    router = _router()
+
+    async def override(edits: Callable[[Scenario], Edits]) -> Switched:
+        return answer(service, *await _on_driver(service, lambda: service.override(edits)))
+
+    async def by_vectors(top: str, body: BaseModel) -> Switched:
+        given = body.model_dump(exclude_unset=True)
+        return await override(lambda scenario: of_vectors(scenario, top, given, time.time()))
+
+    @router.patch("/overrides", openapi_extra=takes(bodies.NewOverrides))
+    async def set_overrides(request: Request) -> Switched:
+        """Set-points, limits and prices by name. All change at one step, or none does."""
+        given = (await read(request, bodies.NewOverrides, service.base)).root
+        return await override(
+            lambda scenario: {
+                check_name(scenario, owner, name): each and _override(each, f"{owner}.{name}")
+                for owner, own in given.items()
+                for name, each in own.items()
+            }
         )
+
+    @router.patch("/setpoints", openapi_extra=takes(bodies.Setpoints))
+    async def set_setpoints(request: Request) -> Switched:
+        return await by_vectors(
+            "cost.setpoint", await read(request, bodies.Setpoints, service.base)
+        )
+
+    @router.patch("/limits", openapi_extra=takes(bodies.Limits))
+    async def set_limits(request: Request) -> Switched:
+        return await by_vectors("limits", await read(request, bodies.Limits, service.base))
 
     return router
 
@@ -130,31 +154,41 @@ def _of_the_agents(service: Service) -> APIRouter:
 def _of_the_plant(service: Service) -> APIRouter:
     router = _router()
 
+    async def set_pause(paused: bool) -> Paused:
+        done = await _command(
+            service, lambda now, _: replace(now, paused=paused), PAUSE, at_once=paused
+        )
+        return Paused(**vars(done), paused=paused)
+
     @router.post("/pause")
-    async def pause() -> dict[str, bool]:
-        """Hold the safe input. This works while agents are down."""
-        await _command(service, lambda now, _: replace(now, paused=True), "paused")
-        return {"paused": True}
+    async def pause() -> Paused:
+        """Write the safe input at once, and hold it. This works while agents are down."""
+        return await set_pause(True)
 
     @router.post("/resume")
-    async def resume() -> dict[str, bool]:
-        await _command(service, lambda now, _: replace(now, paused=False), "resumed")
-        return {"paused": False}
+    async def resume() -> Paused:
+        return await set_pause(False)
 
     @router.put("/inputs", openapi_extra=takes(bodies.Inputs))
     async def set_inputs(request: Request) -> Switched:
-        """Take inputs into manual, or give them back. This works while agents are down."""
-        given = await read(request, bodies.Inputs)
-        table = {
-            agent: {
-                name: each.value if each.mode == "manual" else AUTO for name, each in own.items()
-            }
-            for agent, own in given.root.items()
-        }
-        what = given.model_dump(exclude_none=True)
-        return await _command(
-            service, lambda now, s: now.edited("manual", table, s), "inputs' modes", what
-        )
+        """Fix inputs, take them into manual, or give them back, even while agents are down."""
+        given = (await read(request, bodies.Inputs, service.base)).root
+
+        def edit(now: Commands, scenario: Scenario) -> Commands:
+            for mode in ("manual", "fixed"):
+                table = {
+                    agent: {
+                        name: each.value if each.mode == mode else AUTO
+                        for name, each in own.items()
+                    }
+                    for agent, own in given.items()
+                }
+                now = now.edited(mode, table, scenario)
+            return now
+
+        subjects = [Subject("input", agent, name) for agent, own in given.items() for name in own]
+        at_once = all(each.mode != "auto" for own in given.values() for each in own.values())
+        return await _command(service, edit, *subjects, at_once=at_once)
 
     @router.put("/forecasts", openapi_extra=takes(bodies.Forecasts))
     async def set_forecasts(request: Request) -> Switched:
@@ -179,9 +213,16 @@ def _of_the_plant(service: Service) -> APIRouter:
                 raise InputError(".".join(name), cause)
         if wider is not running:  # a constant is told for the first time
             told = [list(name) for name in sorted(wider.told)]
-            await _change(service, lambda now: replace(now, told=_joined(now.told, told)), "told")
-        what = [f"{owner}.{name}" for owner, own in table.items() for name in own]
-        return await _command(service, edit, "forecasts", what[:20])
+            await _change(service, lambda now: replace(now, told=_joined(now.told, told)))
+        subjects = [
+            Subject("forecast", owner, name) for owner, own in table.items() for name in own
+        ]
+        done = await _command(service, edit, *subjects)
+        overridden = (each for each in subjects if each[1:] in service.settings.overrides.by_name)
+        done.warnings += [
+            f"{each} is overridden, and the override goes first" for each in overridden
+        ]
+        return done
 
     return router
 
@@ -213,6 +254,17 @@ def _of_the_whole(service: Service) -> APIRouter:
 
 def _joined(first: list[list[str]], second: list[list[str]]) -> list[list[str]]:
     return first + [each for each in second if each not in first]
+
+
+def _override(given: bodies.NewOverride, place: str) -> Override:
+    value, now = check_value(given.value, place), time.time()
+    try:
+        until = None if given.until is None else seconds_since_1970(given.until, zoned=True)
+    except ValueError as error:
+        raise InputError(f"{place}.until", str(error)) from None
+    if until is not None and not now < until < LATEST:
+        raise InputError(f"{place}.until", f"must be a time to come, not {given.until}")
+    return Override(value, now, until)
 
 
 def _checked(given: bodies.NewForecast | None, place: str) -> Any:

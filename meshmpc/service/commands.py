@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 from meshmpc.errors import InputError
@@ -24,6 +25,7 @@ class Commands:
     shadow: bool = False
     manual: ByName = field(default_factory=dict)  # where each stands, or None
     forecasts: ByName = field(default_factory=dict)  # as `Forecast.to_dict`
+    fixed: ByName = field(default_factory=dict)  # the value that is to be written
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Commands":
@@ -32,7 +34,8 @@ class Commands:
         for key, suffix in (("disturbances", ""), ("prices", ".price")):
             for agent, own in saved.get(key, {}).items():
                 forecasts.setdefault(agent, {}).update({s + suffix: own[s] for s in own})
-        return cls(saved["paused"], saved.get("shadow", False), saved.get("manual", {}), forecasts)
+        manual, fixed = saved.get("manual", {}), saved.get("fixed", {})
+        return cls(saved["paused"], saved.get("shadow", False), manual, forecasts, fixed)
 
     @property
     def told(self) -> list[ValueName]:
@@ -45,7 +48,7 @@ class Commands:
         table = {agent: dict(own) for agent, own in getattr(self, key).items()}
         for agent, own in given.items():
             for signal, value in own.items():
-                if key == "manual":
+                if key != "forecasts":
                     position(scenario, agent, "inputs", signal)
                 else:
                     scenario.value_name(agent, signal, f"{agent}.{signal}")
@@ -55,13 +58,14 @@ class Commands:
         return replace(self, **changed)
 
     def carried_over(self, old: Scenario, scenario: Scenario, url: str | None) -> "Commands":
-        """Without the signals that are gone. A point in manual stays so under any new name."""
-        tables: dict[str, Any] = {"manual": {}, "forecasts": {}}
-        before, now = (_input_points(each, url) if self.manual else {} for each in (old, scenario))
-        for point in before.keys() & now.keys():
+        """Without the signals that are gone. A point keeps its mode under any new name."""
+        tables: dict[str, Any] = {"manual": {}, "fixed": {}, "forecasts": {}}
+        has_modes = self.manual or self.fixed
+        before, now = (_input_points(each, url) if has_modes else {} for each in (old, scenario))
+        for key, point in product(("manual", "fixed"), before.keys() & now.keys()):
             (agent, signal), (new_agent, new_signal) = before[point], now[point]
-            if signal in self.manual.get(agent, {}):
-                tables["manual"].setdefault(new_agent, {})[new_signal] = self.manual[agent][signal]
+            if signal in (own := getattr(self, key).get(agent, {})):
+                tables[key].setdefault(new_agent, {})[new_signal] = own[signal]
         for owner, name, value in self.entries("forecasts"):
             if (owner, name) in scenario.value_names:
                 tables["forecasts"].setdefault(owner, {})[name] = value
@@ -72,11 +76,12 @@ class Commands:
             yield from ((agent, signal, value) for signal, value in own.items())
 
     def orders(self, scenario: Scenario, shadow: bool) -> OperatorCommands:
-        manual = {
-            position(scenario, a, "inputs", s): value for a, s, value in self.entries("manual")
-        }
+        manual, fixed = (
+            {position(scenario, a, "inputs", s): value for a, s, value in self.entries(key)}
+            for key in ("manual", "fixed")
+        )
         forecasts = {(o, name): Forecast.of(each) for o, name, each in self.entries("forecasts")}
-        return OperatorCommands(self.paused, self.shadow or shadow, manual, forecasts)
+        return OperatorCommands(self.paused, self.shadow or shadow, manual, forecasts, fixed)
 
 
 def as_shown(name: str) -> str:
@@ -94,8 +99,12 @@ def position(scenario: Scenario, agent: str, kind: str, signal: str) -> int:
     return int(place.start + names.index(signal))
 
 
-def _input_points(scenario: Scenario, url: str | None) -> dict[str, tuple[str, str]]:
-    inputs = ((site, each) for site in sites_of(scenario, url, 1) for each in site.of("input"))
+def _input_points(scenario: Scenario, url: str | None) -> dict[Any, tuple[str, str]]:
+    """By their points, or on the simulator by their names."""
+    if not (sites := sites_of(scenario, url, 1)):
+        names = ((agent, each.name) for kind, agent, each in scenario.recorded if kind == "input")
+        return {name: name for name in names}
+    inputs = ((site, each) for site in sites for each in site.of("input"))
     return {site.identity(each.point): (each.agent, each.signal) for site, each in inputs}
 
 

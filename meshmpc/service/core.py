@@ -1,14 +1,16 @@
 """The running service: the changes that operators ask for, each checked and saved."""
 
 import asyncio
+import contextlib
 import itertools
 import logging
-from collections.abc import Callable, Coroutine
+import time
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from meshmpc.actors.configuration import Configuration
-from meshmpc.actors.fleet import Fleet
+from meshmpc.actors.fleet import Fleet, HostLostError
 from meshmpc.actors.supervisor import Supervisor
 from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError, RunError
@@ -17,15 +19,29 @@ from meshmpc.scenario.equipment import sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.service import changes
 from meshmpc.service.commands import Commands
+from meshmpc.service.journal import MODE, JournalEntry, Subject
 from meshmpc.service.observer import Observer
+from meshmpc.service.overrides import Edits
 from meshmpc.service.recorder import Recorder
+from meshmpc.service.saving import StateWriter
 from meshmpc.service.settings import Settings
 from meshmpc.service.setup import Options, Setup
-from meshmpc.service.state import FILE, State, restored
-from meshmpc.storage.checkpoint import write_checkpoint
+from meshmpc.service.state import State, restored
 
 SAVE_SECONDS = 5
+ENDING_SECONDS, RETRY_SECONDS = 0.25, 5.0  # between looks for an override that has ended
+MESSAGES = {"paused": "paused", "running": "resumed"}  # in the log, by an entry's new value
 log = logging.getLogger("meshmpc")
+
+
+class Taken(NamedTuple):
+    """From when a change holds."""
+
+    version: int
+    step: int
+    time: float  # in seconds since 1970
+    saved: bool | None  # None without a state folder
+    warnings: Sequence[str] = ()
 
 
 class Service:
@@ -39,6 +55,8 @@ class Service:
             options.policy.parameters(self.base)  # so that an error names its file
         if options.shadow or len(self.base.islands) > 1:
             self.state = replace(self.state, settings=replace(self.settings, mode="deployment"))
+        with contextlib.suppress(InputError):
+            self._drop_ended_overrides()
         try:
             self.setup = self._setup_of(self.base, self.settings)
             changes.check_credentials(self.setup.sites, self._given_sites)
@@ -46,14 +64,15 @@ class Service:
             raise (error.within(options.folder) if options.folder else error) from None
         if options.shadow and not self.setup.sites:
             raise InputError("shadow", "needs equipment to watch")
-        recorder = Recorder(options.record, scenario, options.shadow)
+        recorder = Recorder(options.record, scenario, options.shadow, options.rotation)
         self.observer = Observer(scenario, recorder, options.shadow)
         if self.base is not scenario:
             self.observer.follow(self.base)
         self.observer.expect(self.settings.version, self.setup.scenario)
-        self.unsaved: str | None = None  # why the state folder could not be written, last time
+        self._writer = StateWriter(options.folder, self.observer.metrics.save_failures.inc)
+        self.overdue: str | None = None  # why an override whose end has come is still in force
         self.supervisor: Supervisor | None = None
-        self.changes_asked, self.changing, self._saving = 0, asyncio.Lock(), asyncio.Lock()
+        self.changes_asked, self.changing = 0, asyncio.Lock()
         self.versions = itertools.count(self.settings.version + 1)
         self.unheeded: list[str] = []  # the agents whose flawed steps keep all from learning
         self.must_end = self.leaving = False  # and whether its actors are then to stay in control
@@ -76,10 +95,14 @@ class Service:
     def plant_status(self) -> PlantStatus:
         return self.state.plant
 
+    @property
+    def unsaved(self) -> str | None:
+        """Why the state folder could not be written, last time."""
+        return self._writer.fault
+
     def save_now(self) -> None:
         """Its name must be on disk before any actor bears it."""
-        if self.options.folder:
-            write_checkpoint(self.options.folder / FILE, self.state.to_dict())
+        self._writer.write_now(self.state)
 
     async def run(
         self, fleet: Fleet, beside: Callable[[Supervisor], Coroutine[Any, Any, None]]
@@ -93,7 +116,8 @@ class Service:
             fleet, self.setup.configuration, self.plant_status, orders, self.observer
         )
         self.supervisor = supervisor
-        chores = [asyncio.create_task(work) for work in (self._keep_saving(), beside(supervisor))]
+        works = self._keep_saving(), self._keep_ending_overrides(), beside(supervisor)
+        chores = [asyncio.create_task(work) for work in works]
         try:
             await supervisor.run()
         except asyncio.CancelledError:
@@ -110,53 +134,85 @@ class Service:
                 await supervisor.stop()
             await self._save_or_log()
 
-    async def change(
-        self, edit: Callable[[Settings], Settings], what: Any = None
-    ) -> dict[str, int]:
+    async def change(self, edit: Callable[[Settings], Settings], *subjects: Subject) -> Taken:
         """Check a change, and switch all agents to it at one step. On error, nothing changed."""
+        assert self.supervisor
         self.changes_asked += 1
         async with self.changing:
             settings = replace(edit(self.settings), version=next(self.versions))
-            if settings.mode == "learning" and self.options.shadow:
-                raise InputError("mode", "a shadow run sends no inputs, so it cannot learn")
             if settings.mode == "learning":
                 changes.check_can_learn(self.base)
             setup = await asyncio.to_thread(self._setup_of, self.base, settings)
+            warnings = await asyncio.to_thread(lambda: setup.warnings)
             self.observer.expect(settings.version, setup.scenario)
-            step = await self.switch(settings, setup.configuration, {})  # learning starts anew
-            setup.members = self.setup.members
-            self.setup, done = setup, {"version": settings.version, "step": step}
-            log.info("switched", extra=done | {"mode": settings.mode, "change": what})
-            return done
+            # Learning starts anew, from no learners.
+            step = await self.switch(settings, setup.configuration, {}, subjects)
+            setup.members, self.setup = self.setup.members, setup
+            due, saved = self.supervisor.time_of(step), True if self.options.folder else None
+            return Taken(settings.version, step, due, saved, warnings)
+
+    async def override(self, edits: Callable[[Scenario], Edits]) -> tuple[Taken, list[Subject]]:
+        """`edits` are made for the scenario that is in force when the change's turn has come."""
+        found = edits(base := self.base)
+        subjects = [Subject("override", *name) for name in found]
+
+        def edit(now: Settings) -> Settings:
+            if self.base is not base:
+                raise HostLostError("the network has changed meanwhile")
+            return replace(now, overrides=now.overrides.edited(found))
+
+        try:
+            return await self.change(edit, *subjects), subjects
+        except InputError as error:  # its place is a key of the file, which operators do not see
+            step = error.place.partition(", at ")[2]
+            place = ", ".join([*map(str, subjects[:3]), *["and others"] * (len(subjects) > 3)])
+            raise InputError(place, error.cause + f" (at {step})" * bool(step)) from None
 
     async def switch(
-        self, settings: Settings, configuration: Configuration, learners: dict[int, Any]
+        self,
+        settings: Settings,
+        configuration: Configuration,
+        learners: dict[int, Any],
+        subjects: Sequence[Subject] = (),
     ) -> int:
+        """The `subjects` are noted in the journal, and so is any change of the mode."""
         assert self.supervisor
+        noted = dict.fromkeys([*subjects, MODE])
+
+        def after() -> State:
+            return self.state.changed(noted, settings=settings, learners=learners)
 
         async def decide() -> None:
-            async with self._saving:
-                await self._write(replace(self.state, settings=settings, learners=learners))
-                self.state = replace(self.state, settings=settings, learners=learners)
+            async with self._writer.lock:
+                await self._writer.write(after())
+                before, self.state = self.state.journal, after()
+                self._log_since(before, version=settings.version)
 
         return await self.supervisor.switch(configuration, decide)
 
     async def command(
-        self, edit: Callable[[Commands, Scenario], Commands], event: str, what: Any = None
-    ) -> list[str]:
-        """It takes effect first, so no dead agent or full disk stops it. Returns warnings."""
+        self, edit: Callable[[Commands, Scenario], Commands], *subjects: Subject, at_once: bool
+    ) -> Taken:
+        """It takes effect first, so no dead agent or full disk stops it."""
         assert self.supervisor
+        supervisor = self.supervisor
 
         def orders() -> OperatorCommands:
-            commands = edit(self.commands, self.base)
+            commands, before = edit(self.commands, self.base), self.state.journal
             found = commands.orders(self.base, self.options.shadow)
-            self.state = replace(self.state, commands=commands)
-            log.info(event, extra={"step": self.plant_status.step, "change": what})
+            self.state = self.state.changed(subjects, commands=commands)
+            self._log_since(before)
             return found
 
-        deaf = await self.supervisor.obey(orders)
+        deaf = await supervisor.obey(orders)
+        step, due = supervisor.next_step, supervisor.time_of(supervisor.next_step)
+        if at_once and not self.options.plant:
+            due = time.time()
         await self._save_or_log()
-        return [f"the side of {name} is down, and will hear of it when it is back" for name in deaf]
+        warnings = [
+            f"the side of {name} is down, and will hear of it when it is back" for name in deaf
+        ]
+        return Taken(self.settings.version, step, due, self._writer.saved, warnings)
 
     async def apply(self, scenario: Scenario, dry_run: bool) -> changes.Change:
         """Change the network at one step. On error, nothing changed."""
@@ -176,13 +232,16 @@ class Service:
 
             def after() -> State:
                 commands = self.commands.carried_over(self.base, scenario, self.options.url)
-                return replace(
-                    self.state, base=scenario, settings=settings, commands=commands, learners={}
+                parts = {"base": scenario, "settings": settings, "commands": commands}
+                old, new = f"{len(self.base.names)} agents", found.in_words()
+                entry = JournalEntry(
+                    time.time(), self.plant_status.step, "scenario", "scenario", old, new
                 )
+                return self.state.changed((), learners={}, **parts).noting([entry])
 
             async def decide() -> OperatorCommands:
-                async with self._saving:
-                    await self._write(state := after())
+                async with self._writer.lock:
+                    await self._writer.write(state := after())
                     self._decided = state
                 return state.commands.orders(scenario, self.options.shadow)
 
@@ -197,7 +256,7 @@ class Service:
             return found
 
     def _setup_of(self, base: Scenario, settings: Settings) -> Setup:
-        return Setup(base, settings, self.options, self.commands.told)
+        return Setup(base, settings, self.options, self.commands.told, self.plant_status.step)
 
     async def _keep_saving(self) -> None:
         while True:
@@ -207,21 +266,36 @@ class Service:
                 await asyncio.sleep(1)
 
     async def _save_or_log(self) -> None:
-        try:
-            async with self._saving:
-                await self._write(self._decided or self.state)
-        except RunError as error:
-            log.error("%s", error)
+        with contextlib.suppress(RunError):
+            async with self._writer.lock:
+                await self._writer.write(self._decided or self.state)
 
-    async def _write(self, state: State) -> None:
-        if self.options.folder is None:
-            return
-        saving = asyncio.to_thread(write_checkpoint, self.options.folder / FILE, state.to_dict())
-        writing = asyncio.ensure_future(saving)
-        try:
-            await asyncio.shield(writing)
-        except RunError:
-            self.observer.metrics.save_failures.inc()
-            raise
-        finally:
-            await asyncio.wait([writing])  # even when cancelled: two writers would tear the file
+    def _drop_ended_overrides(self) -> None:
+        """Those that ended while the service was down must not hold for its first step."""
+        if ended := self.settings.overrides.ended(time.time()):
+            settings = replace(self.settings, overrides=self.settings.overrides.edited(ended))
+            settings.scenario(self.base)
+            subjects = [Subject("override", *name) for name in ended]
+            self.state = self.state.changed(subjects, settings=settings)
+
+    async def _keep_ending_overrides(self) -> None:
+        """One that cannot be taken back, as while an agent is down, is tried again."""
+        while True:
+            await asyncio.sleep(RETRY_SECONDS if self.overdue else ENDING_SECONDS)
+            ended, cause = self.settings.overrides.ended(time.time()), None
+            try:
+                if ended and self.supervisor and self.supervisor.has_begun:
+                    await self.override(lambda _: self.settings.overrides.ended(time.time()))
+            except (InputError, HostLostError, RunError) as error:
+                cause = f"An override has reached its end, but is still in force: {error}."
+            if cause and cause != self.overdue:
+                log.warning("%s", cause)
+            self.overdue = cause
+
+    def _log_since(self, journal: Sequence[JournalEntry], **facts: int) -> None:
+        """Log the entries that the state's journal has gained on this one."""
+        last = journal[-1] if journal else None
+        gained = list(itertools.takewhile(lambda each: each is not last, self.state.journal[::-1]))
+        for entry in reversed(gained):
+            change = {key: getattr(entry, key) for key in ("subject", "old", "new", "step")}
+            log.info(MESSAGES.get(entry.new, "changed"), extra=change | facts)

@@ -7,7 +7,7 @@ from pathlib import Path
 from meshmpc.actors.ticks import Tick
 from meshmpc.errors import InputError
 from meshmpc.scenario.loading import Scenario
-from meshmpc.storage.record import Record
+from meshmpc.storage.record import Record, Rotation
 
 log = logging.getLogger("meshmpc")
 
@@ -15,16 +15,18 @@ log = logging.getLogger("meshmpc")
 class Recorder:
     """Without a `path` it records nothing. `fault` says why the last rows were lost, if so."""
 
-    def __init__(self, path: Path | None, scenario: Scenario, shadow: bool) -> None:
-        self._path, self._shadow = path, shadow
-        self._record = Record(path, scenario, shadow) if path else None
+    def __init__(
+        self, path: Path | None, scenario: Scenario, shadow: bool, rotation: Rotation
+    ) -> None:
+        self._path, self._shadow, self._rotation = path, shadow, rotation
+        self._record = Record(path, scenario, shadow, rotation) if path else None
         self.fault: str | None = None
 
     def follow(self, scenario: Scenario) -> None:
         """The network has changed. If its signals have, the record goes on in a new file."""
         try:
             if self._path:
-                self._record = Record.continued(self._path, scenario, self._shadow)
+                self._record = Record.continued(self._path, scenario, self._shadow, self._rotation)
         except InputError as error:
             self._record = None
             self._fail(f"the record has ended: {error}")

@@ -11,7 +11,7 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from meshmpc.actors.fleet import HostLostError, TakenError
 from meshmpc.errors import InputError, RunError
-from meshmpc.service import bodies, changing, views
+from meshmpc.service import bodies, changing, history, views
 from meshmpc.service.core import Service
 from meshmpc.service.exposition import exposition
 from meshmpc.service.gate import TokenGate
@@ -25,6 +25,7 @@ def make_app(service: Service, token: str | None, private: bool = False) -> Fast
     app = FastAPI(title="meshmpc", version="1", docs_url=None, redoc_url=None)
     app.add_middleware(TokenGate, token=token, private=private)
     app.include_router(_reading(service))
+    app.include_router(history.router(service))
     for router in changing.routers(service):
         app.include_router(router, dependencies=[Depends(HTTPBearer(auto_error=False))])
     for kind, code in ((InputError, 422), (TakenError, 422), (HostLostError, 503), (RunError, 507)):

@@ -1,7 +1,7 @@
 """From a scenario and the options of `serve` to what is to run."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -15,9 +15,10 @@ from meshmpc.plant.world import Plant, ValueName
 from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.warnings import islands, setpoints_outside_limits
+from meshmpc.scenario.warnings import islands, setpoints_out_of_reach, setpoints_outside_limits
 from meshmpc.service.settings import Settings
 from meshmpc.storage.policy import Policy
+from meshmpc.storage.record import Rotation
 
 
 @dataclass(frozen=True)
@@ -31,16 +32,22 @@ class Options:
     record: Path | None = None
     shadow: bool = False
     seed: int = 0
+    rotation: Rotation = field(default_factory=Rotation)  # of the record
 
 
 class Setup:
     """Making one checks everything, so that bad input is refused before anything is touched."""
 
     def __init__(
-        self, base: Scenario, settings: Settings, options: Options, told: Iterable[ValueName] = ()
+        self,
+        base: Scenario,
+        settings: Settings,
+        options: Options,
+        told: Iterable[ValueName] = (),
+        step: int = 0,
     ) -> None:
-        """`told` are the values that have a forecast now."""
-        self.base, self._options = base, options
+        """`told` are the values that have a forecast now, and `step` is the present one."""
+        self.base, self._options, self._step = base, options, step
         self.sites = [] if options.plant else sites_of(base, options.url, options.period)
         pointed = [each.value_name for site in self.sites for each in site.of("forecast", "price")]
         self.scenario = settings.scenario(base, [*told, *pointed])
@@ -56,7 +63,12 @@ class Setup:
     @cached_property
     def warnings(self) -> list[str]:
         on_equipment = period_warnings(self.base, self._options.period) if self.sites else ()
-        return [*on_equipment, *islands(self.base), *setpoints_outside_limits(self.scenario)]
+        return [
+            *on_equipment,
+            *islands(self.base),
+            *setpoints_outside_limits(self.scenario, self._step),
+            *setpoints_out_of_reach(self.scenario, self._step),
+        ]
 
     @cached_property
     def members(self) -> Members:

@@ -1,16 +1,23 @@
 """What the state folder keeps, and how a service goes on from it."""
 
 import secrets
-from dataclasses import asdict, dataclass, field, replace
+import time
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass, field, replace
+from math import ceil
 from pathlib import Path
 from typing import Any
 
 from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError
+from meshmpc.plant.io.readiness import dated_back
+from meshmpc.protocols.estimator import shifted
 from meshmpc.scenario.equivalence import are_equivalent
 from meshmpc.scenario.loading import SOLVING, Scenario, from_data
 from meshmpc.service.changes import carried_over
 from meshmpc.service.commands import Commands
+from meshmpc.service.journal import MOST_ENTRIES, InForce, JournalEntry, Subject, differences
+from meshmpc.service.overrides import Overrides, of_vectors
 from meshmpc.service.settings import PolicyData, Settings
 from meshmpc.service.setup import Options
 from meshmpc.storage.checkpoint import has_checkpoint, read_checkpoint
@@ -30,13 +37,27 @@ class State:
     plant: PlantStatus = field(default_factory=PlantStatus)
     learners: dict[int, Any] = field(default_factory=dict)  # after the last whole update
     name: str = field(default_factory=lambda: secrets.token_hex(4))  # that its actors bear
+    journal: tuple[JournalEntry, ...] = ()  # the oldest first
+
+    @property
+    def in_force(self) -> InForce:
+        return InForce(self.base, self.settings, self.commands, self.plant.step)
+
+    def changed(self, subjects: Iterable[Subject], **parts: Any) -> "State":
+        """With some parts replaced, and what that does to these subjects in the journal."""
+        after = replace(self, **parts)
+        return after.noting(differences(self.in_force, after.in_force, subjects, time.time()))
+
+    def noting(self, entries: Iterable[JournalEntry]) -> "State":
+        return replace(self, journal=(*self.journal, *entries)[-MOST_ENTRIES:])
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "name": self.name,
-            "settings": vars(self.settings),
+            "settings": vars(self.settings) | {"overrides": self.settings.overrides.to_rows()},
             "commands": vars(self.commands),
-            "standing": asdict(self.plant),
+            "standing": vars(self.plant) | {"estimates": dict(self.plant.estimates)},
+            "journal": [*map(astuple, self.journal)],
             "learners": self.learners,
             "given_policy": self.given_policy,
             "scenario": self.given.to_dict(),
@@ -49,37 +70,65 @@ def restored(scenario: Scenario, options: Options) -> State:
     folder, policy = options.folder, options.policy.to_dict() if options.policy else None
     if folder is None or not has_checkpoint(folder / FILE):
         return State(scenario, scenario, policy, Settings(policy=policy))
-    saved, base, source = read_checkpoint(folder / FILE), scenario, f"the scenario in {folder}"
-    standing = saved["standing"]
-    snapshot, learners, applied = (
-        standing["snapshot"] or {},
-        saved["learners"],
-        saved.get("applied"),
-    )
-    # Format 1 has a pause as its only command.
-    commands = Commands.from_dict(saved.get("commands", {"paused": standing.get("paused", False)}))
-    settings = Settings(**{key: each for key, each in saved["settings"].items() if key != "priced"})
-    for agent in saved["settings"].get("priced", ()):  # as format 2 names them
-        told = [list(n) for n in scenario.value_names if n[0] == agent and n[1].endswith(".price")]
-        settings = replace(settings, told=settings.told + told)
+    saved, source = read_checkpoint(folder / FILE), f"the scenario in {folder}"
+    applied, learners = saved.get("applied"), saved["learners"]
+    base, last = scenario, scenario  # the one to run, and the one that ran last
     if _is_same(saved["scenario"], scenario):
-        base = from_data(applied, source, None) if applied else scenario
+        base = last = from_data(applied, source, None) if applied else scenario
     elif not (applied and _is_same(applied, scenario)):
-        snapshot, learners = (
-            {key: snapshot.get(key, {}) for key in ("inputs", "namespaces", "memory")},
-            {},
-        )
         last = from_data(applied or saved["scenario"], source, None)
-        commands = commands.carried_over(last, scenario, options.url)
+    # Format 1 has a pause as its only command.
+    paused = {"paused": saved["standing"].get("paused", False)}
+    commands = Commands.from_dict(saved.get("commands", paused))
+    settings, plant = _settings(saved["settings"], last), _plant(saved["standing"], options.period)
+    if last is not base:
+        snapshot, kept = plant.snapshot or {}, ("inputs", "namespaces", "memory")
+        plant = PlantStatus(
+            plant.step, {key: snapshot.get(key, {}) for key in kept}, plant.accounts
+        )
+        commands, learners = commands.carried_over(last, scenario, options.url), {}
+        overrides = settings.overrides.carried_over(last, scenario)
         settings = carried_over(settings, last, scenario) if applied else settings
-    if policy not in (None, saved["given_policy"]):
-        settings, learners = replace(settings.with_policy(policy), version=settings.version + 1), {}
-    snapshot = snapshot | {"agents": {}}  # each must measure anew
-    plant = PlantStatus(standing["step"], snapshot, standing.get("accounts", {}))
+        settings = replace(settings, overrides=overrides)
+    journal = tuple(JournalEntry(*row) for row in saved.get("journal", ()))
+    given_policy = policy or saved["given_policy"]
     state = State(
-        scenario, base, policy or saved["given_policy"], settings, commands, plant, learners
+        scenario, base, given_policy, settings, commands, plant, learners, journal=journal
     )
+    if policy not in (None, saved["given_policy"]):
+        settings = replace(settings.with_policy(policy), version=settings.version + 1)
+        state = state.changed([Subject("policy")], settings=settings, learners={})
     return replace(state, name=saved.get("name", state.name))
+
+
+def _settings(saved: dict[str, Any], scenario: Scenario) -> Settings:
+    """Formats 1 and 2 have whole vectors for overrides, and format 2 the agents with a price."""
+    overrides = Overrides.from_rows(saved.get("overrides", []))
+    for key, top in (("setpoints", "cost.setpoint"), ("limits", "limits")):
+        if saved.get(key):
+            overrides = overrides.edited(of_vectors(scenario, top, saved[key], time.time()))
+    prices = (name for name in scenario.value_names if name[1].endswith(".price"))
+    told = saved.get("told", []) + [list(n) for n in prices if n[0] in saved.get("priced", ())]
+    same = {key: saved[key] for key in ("version", "mode", "policy", "earlier")}
+    return Settings(**same, overrides=overrides, told=told, stopped=saved.get("stopped"))
+
+
+def _plant(saved: dict[str, Any], period: float) -> PlantStatus:
+    """The step goes on from where it was, so what was known of equipment is dated back instead.
+
+    Each agent must measure anew before it acts. A simulator has stood still meanwhile.
+    """
+    snapshot, step = saved["snapshot"] or {}, saved["step"]
+    is_dated = "heard_at" in saved
+    away = max(0, time.time() - saved["heard_at"]) if is_dated else 0
+    missed = 0 if snapshot.get("simulator") else ceil(away / period - 1)
+    agents = dated_back(snapshot.get("agents", {}) if is_dated else {}, max(0, missed))
+    estimates = {
+        agent: shifted(each, -max(0, missed, each["step"] - step + 1))
+        for agent, each in saved.get("estimates", {}).items()
+        if each and "step" in each
+    }
+    return PlantStatus(step, snapshot | {"agents": agents}, saved.get("accounts", {}), estimates)
 
 
 def _is_same(saved: dict[str, Any], scenario: Scenario) -> bool:

@@ -38,7 +38,7 @@ def has_checkpoint(path: Path) -> bool:
 def read_checkpoint(path: Path) -> dict[str, Any]:
     for candidate in (path, _previous(path)):
         if (body := _body(candidate)) is not None:
-            if candidate != path:
+            if candidate != path and path.exists():  # else a save was cut between its two renames
                 logging.getLogger("meshmpc").warning("%s is damaged; using the one before", path)
             return dict(msgpack.unpackb(body, ext_hook=_unpack, strict_map_key=False))
     raise InputError(path, "is damaged, and so is the one before it")

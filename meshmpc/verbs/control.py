@@ -8,15 +8,18 @@ from typing import Any, Literal, Self
 import numpy as np
 import uvloop
 
+from meshmpc.actors.announcing import Announcer
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.arguments import deployment_for, observations
+from meshmpc.driver.arguments import deployment_for, disturbances_at
 from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.forecasts import read_forecasts
 from meshmpc.driver.meters import Account
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import Runtime, members_of, run_on
+from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
-from meshmpc.plant.limiter import Limiter
+from meshmpc.plant.io import PlantLoop
+from meshmpc.plant.told import with_told
 from meshmpc.plant.world import OVERRIDES
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.messages import Observation
@@ -25,6 +28,25 @@ from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
 from meshmpc.storage.policy import PolicyLike, parameters_for
 from meshmpc.verbs import plans
+
+
+class _CallersPlant:
+    """The `Plant` of a `Controller`: the caller has measured it, and will apply the inputs."""
+
+    step = 0
+    measured: tuple[Array, Array]
+
+    def reset(self, episode: int) -> None:
+        pass
+
+    def measure(self) -> tuple[Array, Array]:
+        return self.measured
+
+    def apply(self, inputs: Array) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
 
 
 class Controller:
@@ -52,6 +74,8 @@ class Controller:
         self._tolerance = (deployment or network.file.solver).tolerance
         self._parameters = parameters_for(network, policy)
         self._use(network)
+        self._plant = _CallersPlant()
+        self._plant_loop = PlantLoop(self._plant, network.world)
         self._fleet = LocalFleet(members_of(network, Runtime("local")))
         self._loop = self._new_loop()
         self.reset()
@@ -65,7 +89,7 @@ class Controller:
         self.breaches: list[str] = []
         self._decisions: list[Decision] = []
         self._step, self._log, self._interrupted = 0, FaultLog(), False
-        self._applied = self._network.world.input_limits.initial
+        self._plant_loop.restart()
         run_on(self._loop, self._fleet.begin(agent_roles(self._specs)))
 
     @property
@@ -101,31 +125,32 @@ class Controller:
         forecasts = read_forecasts(self._network, {} if forecast is None else forecast)
         network = self._network.telling(forecasts)
         filtered = [problem.name for problem in network.problems if problem.filter]
-        readings, previous = (
-            by_agent(network.signals, "outputs", state, "state", filtered),
-            self._applied,
-        )
+        readings = by_agent(network.signals, "outputs", state, "state", filtered)
+        previous = self._plant_loop.actuators.applied
         if applied is not None:
             given = self._by_name(previous) | of_agents(network.signals, applied, "applied")
             previous = np.concatenate(by_agent(network.signals, "inputs", given, "applied"))
-        seen, scheduled = observations(
-            network, self._step, readings, previous, disturbance, forecasts, measured=True
-        )
+        window = disturbances_at(network, self._step, disturbance)
+        told = with_told(network.world, network.world.scheduled(window, self._step), forecasts)
+        for name, cause in told.refused.items():
+            raise InputError(f"forecast.{'.'.join(name)}", cause)
         if self._interrupted:  # the agents were left in different rounds
             self._begin_again()
         if network is not self._network:
             self._widen(network)
         self._interrupted = True
+        self._plant.measured = np.concatenate(readings), window
+        self._plant_loop.actuators.assume(previous)
+        frames = self._announcer.frames(self._plant_loop.observe(self._step, forecasts))
+        seen = [*map(Observation.decode, frames, network.problems)]
         calls = {index: (self._step, own) for index, own in enumerate(seen)}
         found = run_on(self._loop, self._fleet.each("act", calls))
-        wanted = np.concatenate([found[index].input for index in calls])
-        valid = np.concatenate([own.readings for own in seen])
-        self._applied = self._limiter.allowed(wanted, valid, previous, scheduled)
+        done = self._plant_loop.act(np.concatenate([found[index].input for index in calls]))
         decisions = {name: found[index] for index, name in enumerate(network.names)}
-        self._take(decisions, self._limiter.overrides(wanted, self._applied, previous))
+        self._take(decisions, done.overrides)
         self._note_missing(seen, [*decisions.values()])
         self._step, self._interrupted = self._step + 1, False
-        return self._by_name(self._applied)
+        return self._by_name(done.inputs)
 
     def close(self) -> None:
         if not self._loop.is_running():  # else an interrupted solve is still busy on it
@@ -143,16 +168,15 @@ class Controller:
 
     def _use(self, network: Scenario) -> None:
         self._network = network
-        self._limiter, self._everyone = (
-            Limiter(network.world),
-            dict.fromkeys(range(len(network.names)), ()),
-        )
+        self._announcer = Announcer(network.world)
+        self._everyone = dict.fromkeys(range(len(network.names)), ())
         self._specs = specs(network.problems, network.places, self._parameters, **self._solving)
 
     def _widen(self, network: Scenario) -> None:
         """A constant is told for the first time, so its agent's stage vector gains a column."""
         layouts = [problem.layout for problem in self._network.problems]
         self._use(network)
+        self._plant_loop.adopt(network.world)
         self._decisions = []
         changed = {
             index: (spec, self._step - 1)

@@ -20,6 +20,7 @@ from meshmpc.service.learning import LearningLoop
 from meshmpc.service.setup import Options
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import Policy, PolicyLike
+from meshmpc.storage.record import Rotation
 
 PathLike = str | os.PathLike[str]
 
@@ -51,18 +52,21 @@ def serve(
     on_listening: Callable[[str], None] | None = None,
     private: bool = False,
     leave_running: bool = False,
+    record_megabytes: int = 100,
+    record_keep: int | None = None,
 ) -> Served:
     """Control the plant until Ctrl-C, `stop` or at least `steps`, and end on the safe input.
 
     The plant is the scenario's equipment, or that at the URL `equipment`, or else the simulator.
     Without a `token`, the routes that change anything are closed. If `private`, all need it.
     With `leave_running`, only the driver ends, and its actors stay in control.
+    The `record` is set aside at `record_megabytes`, and `record_keep` of those are kept, or all.
     """
     from meshmpc.service.listening import listening  # the web stack is slow to import
     from meshmpc.service.routes import make_app
 
     network, runtime = load(scenario), as_runtime(runtime)
-    at_least(1, steps=steps)
+    at_least(1, steps=steps, record_megabytes=record_megabytes, record_keep=record_keep)
     at_least(0, seed=seed, port=port)
     if private and not token:
         raise InputError("private", "needs a token, in MESHMPC_TOKEN or --token-file")
@@ -78,6 +82,7 @@ def serve(
         None if record is None else Path(record),
         shadow,
         seed,
+        Rotation(record_megabytes, record_keep),
     )
 
     async def work(fleet: Fleet) -> None:

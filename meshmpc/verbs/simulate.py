@@ -13,9 +13,9 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.equipment.link import Link
 from meshmpc.plant.equipment.site import Site
+from meshmpc.plant.io import PlantLoop
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.stage_cost import StageCost
 from meshmpc.scenario.equipment import protocol_module, sites_of
 from meshmpc.scenario.loading import ScenarioLike, load
 
@@ -50,7 +50,8 @@ def simulate(
     period, world = period_of(network, period), network.world
     if not (sites := sites_of(network, equipment, period)):
         raise InputError(network.source, "has no `equipment`; give a URL with --equipment")
-    plant, stage_cost = Simulator(world, DrawnNoise(world, seed, EVALUATION)), StageCost(world)
+    plant = Simulator(world, DrawnNoise(world, seed, EVALUATION))
+    loop = PlantLoop(plant, world, keeps_sums=False)  # keeping those is the controller's duty
     applied, cost, violations, unattended = world.input_limits.initial, 0.0, 0, 0
     due, publish_at = np.inf, 0.0
     with (
@@ -67,11 +68,10 @@ def simulate(
             if not all(arrived) and now < due:
                 time.sleep(min(period / 20, 0.02))
                 continue
-            previous, applied = applied, world.input_limits.clip(ends.take(applied), applied)
-            scheduled = world.scheduled(window, plant.step)
-            costs, outside = stage_cost.charge(plant.truth, applied, previous, scheduled[0])
-            plant.apply(applied)
-            cost, violations = cost + float(costs.sum()), violations + bool(outside.any())
+            loop.observe(plant.step)
+            done = loop.act(ends.take(applied))
+            applied, cost = done.inputs, cost + float(done.costs.sum())
+            violations += bool(done.violated.any())
             unattended += not all(arrived)
             due, publish_at = (now + OVERDUE * period if all(arrived) else due + period), 0.0
     return Simulated(plant.step, cost, violations, unattended)

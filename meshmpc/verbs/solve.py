@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import observations
+from meshmpc.driver.arguments import disturbances_at
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
@@ -15,6 +15,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, gradient
 from meshmpc.plant.limiter import Limiter
 from meshmpc.protocols.admm.residuals import Evidence
+from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, label
@@ -90,7 +91,10 @@ def solve(
         previous = np.concatenate(
             by_agent(network.signals, "inputs", previous_input, "previous_input")
         )
-    seen, scheduled = observations(network, 0, states, previous, disturbance)
+    world, window = network.world, disturbances_at(network, 0, disturbance)
+    places = zip(world.told_inputs, states, world.disturbances, strict=True)
+    seen = [Observation(0, 0, False, previous[u], x, window[:, d]) for u, x, d in places]
+    (scheduled,) = world.scheduled(window[:1], 0)
     actions = (
         [None] * len(states) if action is None else _allowed(network, action, previous, scheduled)
     )

@@ -1,7 +1,6 @@
 """Moving a plant's inputs to see what they do, and recording that for `fit`."""
 
 import contextlib
-import logging
 import os
 import threading
 import time
@@ -15,10 +14,11 @@ import numpy as np
 
 from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.errors import InputError, RunError
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.plant.actuators import STRIKES
 from meshmpc.plant.equipment.sites import Sites
 from meshmpc.plant.excitation import Excitation, Watched
-from meshmpc.plant.limiter import Limiter
+from meshmpc.plant.io import Flag, Mode, PlantLoop, View
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
@@ -81,106 +81,125 @@ def step_test(
 
 
 class _Test:
+    """Takes the plant loop's steps, with the excitation in the agents' place."""
+
     def __init__(self, network: Scenario, plant: Plant, record: Record, period: float) -> None:
-        self._network, self._plant, self._record, self._period = network, plant, record, period
-        self._names = [f"{agent}.{signal.name}" for _, agent, signal in network.recorded]
+        self._network, self._record, self._period = network, record, period
+        self._loop = PlantLoop(plant, network.world, period=period or 1.0, start_up_steps=0)
+        self._sites = plant if isinstance(plant, Sites) else None
+        names = [f"{agent}.{signal.name}" for _, agent, signal in network.recorded]
+        outputs = network.world.readings[-1].stop
+        self._outputs, self._inputs = names[:outputs], names[outputs:]
         self.step, self._present = 0, network.world.input_limits.initial
-        self._applied, self._due = self._present, time.monotonic()
-        self._limiter = Limiter(network.world)
+        self._due = time.monotonic()
         self._assumed: list[str] = []
         self._excitation: Excitation | None = None
-        self._outside = np.zeros(network.world.readings[-1].stop, int)  # steps, by output
+        self._outside = np.zeros(outputs, int)  # steps, by output
         self._furthest: Array = np.zeros(len(self._present))
+        self._lost = np.zeros(len(self._present), int)  # writes in a row that did not arrive
 
     def run(self, sizes: Array, steps: int, seed: int, stop: threading.Event) -> None:
-        self._wait_for_readings()
         self._start_from_the_present()
-        quiet = [self._take(lambda _: self._present) for _ in range(min(steps, QUIET_STEPS))]
+        quiet = []
+        while self.step < min(steps, QUIET_STEPS):
+            quiet.append(self._view.readings)
+            self._take(self._present)
         watched = Watched(np.ma.masked_invalid(quiet).mean(axis=0).filled(), self._acting())
         for output in np.flatnonzero(self._beyond(watched.rest)):
-            raise RunError(f"{self._names[output]} is outside its limits, so nothing was moved")
+            raise RunError(f"{self._outputs[output]} is outside its limits, so nothing was moved")
         horizon = self._network.world.horizon
         excitation = self._excitation = Excitation(self._present, sizes, watched, horizon, seed)
         while self.step < steps and not stop.is_set():
-            self._take(lambda seen: excitation.inputs(seen, self._applied, *self._limits()))
+            applied = self._loop.actuators.applied
+            self._take(excitation.inputs(self._view.readings, applied, *self._limits()))
 
     def put_back(self) -> None:
-        """Within the rate limits, and whether or not it can still be recorded."""
-        before = self._present
-        while not any(np.array_equal(self._applied, end) for end in (self._present, before)):
-            before = self._applied
-            self._wait()
-            self._apply(self._present)
+        """Within the rate limits, for as long as the inputs come closer."""
+        distance, before = self._distance(), np.inf
+        while self._excitation and 0 < distance < before:
+            self._loop.act(self._present)
+            if self._distance():
+                self._observe()
+            distance, before = self._distance(), distance
 
     def warnings(self, sizes: Array) -> Iterator[str]:
         yield from self._assumed
         back_offs = self._excitation.back_offs if self._excitation else 0 * self._outside
-        for name, times, outside in zip(self._names, back_offs, self._outside, strict=False):
+        for name, times, outside in zip(self._outputs, back_offs, self._outside, strict=True):
             if times:
                 yield f"{name} neared its limit {times} times, so the moves were made smaller"
             if outside:
                 yield f"{name} was outside its limits at {outside} steps"
         for index in np.flatnonzero((sizes > 0) & (self._furthest == 0)):
-            yield f"{self._names[len(self._outside) + index]} never moved"
+            yield f"{self._inputs[index]} never moved"
 
-    def _take(self, choose: Callable[[Array], Array]) -> Array:
-        """One step. Returns its readings."""
-        self._wait()
-        readings, disturbances = self._measure()
-        self._outside += self._beyond(readings)
-        if isinstance(self._plant, Sites) and (taken := self._plant.feedback().manual).any():
-            raise RunError(f"{self._names[len(readings) + taken.argmax()]} was switched to manual")
-        self._apply(choose(readings))
-        row = [self.step, np.nan, 0, 0, *readings, *self._applied, *disturbances[0]]
+    def _take(self, wanted: Array) -> None:
+        """One step. Its row waits for the next measurement, which tells what really arrived."""
+        before = self._view
+        self._outside += self._beyond(before.readings)
+        flags = self._loop.act(wanted).flags
+        self._observe()
+        applied = self._view.applied
+        self._furthest = np.fmax(self._furthest, np.abs(applied - self._present))
+        row = [self.step, np.nan, 0, 0, *before.readings, *applied, *before.disturbances[0]]
         try:
             self._record.add([row])
         except OSError as error:
             raise RunError(f"{self._record.path} cannot be written: {error}") from None
         self.step += 1
-        return readings
+        if cause := self._reason_to_stop(flags):
+            raise RunError(
+                f"{cause}. The test has stopped after {self.step} steps, which are logged"
+            )
 
-    def _measure(self) -> tuple[Array, Array]:
-        return self._network.world.validated(*self._plant.measure())
+    def _reason_to_stop(self, flags: Indices) -> str | None:
+        if not self._sites:
+            return None
+        unwritten = self._sites.feedback().refused | (flags & Flag.WAITING > 0)
+        self._lost = (self._lost + 1) * unwritten
+        for index in np.flatnonzero(self._loop.modes == Mode.MANUAL):
+            return f"{self._inputs[index]} was switched to manual"
+        for index in np.flatnonzero(self._lost >= STRIKES).tolist():
+            cause = self._sites.refusal(index) or "a reading or its read-back is missing"
+            return f"{self._inputs[index]} cannot be written: {cause}"
+        for index in np.flatnonzero(self._loop.actuators.stuck):
+            stands = self._view.applied[index]
+            return f"{self._inputs[index]} does not follow its command, and stays at {stands:g}"
+        return None
 
-    def _apply(self, wanted: Array) -> None:
-        readings, window = self._measure()
-        (scheduled,) = self._network.world.scheduled(window[:1], self._plant.step)
-        self._applied = self._limiter.allowed(wanted, readings, self._applied, scheduled)
-        self._furthest = np.maximum(self._furthest, np.abs(self._applied - self._present))
-        self._plant.apply(self._applied)
-
-    def _wait(self) -> None:
-        time.sleep(max(0, self._due - time.monotonic()))
+    def _observe(self) -> None:
         self._due += self._period
+        time.sleep(max(0, self._due - time.monotonic()))
+        self._view: View = self._loop.observe(self._view.step + 1)
 
-    def _wait_for_readings(self) -> None:
-        until = time.monotonic() + FIRST_READINGS_SECONDS + 2 * self._period
-        while len(missing := np.flatnonzero(np.isnan(self._measure()[0]))):
-            if time.monotonic() > until:
-                raise RunError(f"{self._names[missing[0]]} gives no reading, so nothing was moved")
-            time.sleep(0.05)
-        self._due = time.monotonic()
+    def _distance(self) -> float:
+        return float(np.abs(self._loop.actuators.applied - self._present).sum())
 
     def _start_from_the_present(self) -> None:
-        if not isinstance(self._plant, Sites):
-            return
-        until, names = time.monotonic() + FIRST_READINGS_SECONDS, self._names[len(self._outside) :]
-        while (
-            (found := self._plant.feedback()).awaited & np.isnan(found.present) | found.manual
-        ).any():
+        until = time.monotonic() + FIRST_READINGS_SECONDS + 2 * self._period
+        while lack := self._lack():
             if time.monotonic() > until:
-                name = names[(found.awaited & np.isnan(found.present) | found.manual).argmax()]
-                raise RunError(f"{name} is in manual, or cannot be read, so nothing was moved")
+                raise RunError(f"{lack}, so nothing was moved")
             time.sleep(0.05)
-        for index in np.flatnonzero(np.isnan(found.present)):
+        self._present, self._due = self._loop.actuators.applied, time.monotonic()
+        for index in np.flatnonzero(~self._loop.actuators.was_read) if self._sites else ():
+            value = self._present[index]
             self._assumed.append(
-                f"{names[index]} has no read-back, and was taken to be {self._present[index]:g}"
+                f"{self._inputs[index]} has no read-back, and was taken to be {value:g}"
             )
-            logging.getLogger("meshmpc").warning("%s", self._assumed[-1])
-        self._present = self._applied = np.where(
-            np.isnan(found.present), self._present, found.present
-        )
-        self._due = time.monotonic()
+
+    def _lack(self) -> str | None:
+        """Measure, and say what keeps the test from beginning."""
+        self._view = self._loop.observe(0)
+        if self._sites and (fault := self._sites.link_fault()):
+            return f"there is no link to {fault}"
+        for index in np.flatnonzero(np.isnan(self._view.readings)):
+            return f"{self._outputs[index]} gives no reading"
+        for index in np.flatnonzero(self._loop.modes != Mode.STARTING):
+            if self._loop.modes[index] == Mode.WAITING:
+                return f"a disturbance of the agent of {self._inputs[index]} gives no reading"
+            return f"{self._inputs[index]} is in manual, or cannot be read"
+        return None
 
     def _beyond(self, readings: Array) -> Any:
         lower, upper = self._limits()

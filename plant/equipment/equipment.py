@@ -16,7 +16,7 @@ from meshmpc.plant.actuators import Feedback
 from meshmpc.plant.equipment.link import SILENT, Link
 from meshmpc.plant.equipment.site import WRITTEN, Binding, Role, Site
 from meshmpc.plant.forecast import Forecast
-from meshmpc.plant.world import World
+from meshmpc.plant.world import ValueName, World
 
 BEATS = 2**15  # the heartbeat counts up to here, so that it fits a PLC's INT
 OPENING_SECONDS = 3.0  # within which a point that is only silent is not logged
@@ -40,7 +40,8 @@ class Equipment:
 
     def __init__(self, world: World, site: Site, connect: Callable[[Site], Link]) -> None:
         self.world, self.site, self.link, self.step = world, site, connect(site), 0
-        self._inputs = {each.position: each.point for each in site.of("input")}
+        self.inputs = {each.position: each.point for each in site.of("input")}
+        self.measured = {each.value_name for each in site.of("disturbance")}
         self._readbacks = {each.position: each.point for each in site.of("readback")}
         self._written: dict[Binding, tuple[float, float]] = {}  # each value, and when
         self._health = [PointHealth(str(b.point), b.role, b.agent, b.signal) for b in site.bindings]
@@ -58,16 +59,17 @@ class Equipment:
             window[:, each.position] += now - window[0, each.position]
         return self._vector("reading", self.world.readings[-1].stop), window
 
-    def forecasts(self) -> dict[Binding, Forecast | float]:
+    def forecasts(self) -> dict[ValueName, Forecast | float]:
         """Those that are not stale. A number is a value that is to stay."""
         found = {
-            each: self.link.readings.get(each.point) for each in self.site.of("forecast", "price")
+            each.value_name: self.link.readings.get(each.point)
+            for each in self.site.of("forecast", "price")
         }
-        return {each: reading.value for each, reading in found.items() if not reading.fault}
+        return {name: reading.value for name, reading in found.items() if not reading.fault}
 
     def feedback(self) -> Feedback:
         link, found = self.link, Feedback.none(self.world.inputs[-1].stop)
-        for index, point in self._inputs.items():
+        for index, point in self.inputs.items():
             source = self._readbacks.get(index, point if link.reads_inputs else None)
             found.refused[index] = bool(link.fault or link.refusal(point))
             if source:

@@ -7,16 +7,24 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.actuators import Feedback
 from meshmpc.plant.equipment.equipment import Equipment
+from meshmpc.plant.forecast import Forecast
+from meshmpc.plant.world import ValueName
 
 
 class Sites:
+    """It has the methods of `Equipment`, and counts as connected while every site is."""
+
     def __init__(self, makers: Sequence[Callable[[], Equipment]]) -> None:
         self._sites, self.step = [make() for make in makers], 0
+        self.inputs = {index: point for each in self._sites for index, point in each.inputs.items()}
+        self.measured = {name for each in self._sites for name in each.measured}
 
     def reset(self, episode: int) -> None:
         self.step = 0
 
     def measure(self) -> tuple[Array, Array]:
+        for each in self._sites:
+            each.step = self.step
         readings, window = self._sites[0].measure()
         for each in self._sites[1:]:
             theirs, loads = each.measure()
@@ -24,16 +32,31 @@ class Sites:
             readings, window[:, measured] = np.fmax(readings, theirs), loads[:, measured]
         return readings, window
 
+    def forecasts(self) -> dict[ValueName, Forecast | float]:
+        return {name: value for each in self._sites for name, value in each.forecasts().items()}
+
     def feedback(self) -> Feedback:
         """A site's entries for other sites' inputs are NaN, zero or false."""
-        found = zip(*(each.feedback() for each in self._sites), strict=True)
-        return Feedback(*(np.fmax.reduce(parts) for parts in found))
+        found = [each.feedback() for each in self._sites]
+        connections = [each.connection for each in found]
+        whole = Feedback(*(np.fmax.reduce(parts) for parts in zip(*found, strict=True)))
+        return whole._replace(connection=sum(connections) if all(connections) else 0)
+
+    def refusal(self, index: int) -> str | None:
+        """Why the last write to an input did not arrive."""
+        link = next(each.link for each in self._sites if index in each.inputs)
+        return link.fault or link.refusal(self.inputs[index])
+
+    def link_fault(self) -> str | None:
+        faults = (f"{each.site.name}: {each.link.fault}" for each in self._sites if each.link.fault)
+        return next(faults, None)
 
     def apply(self, inputs: Array) -> None:
-        """An input whose switch is at manual is left alone."""
-        self.step += 1
         for each in self._sites:
-            each.apply(np.where(each.feedback().manual, np.nan, inputs))
+            each.apply(inputs)
+
+    def beat(self) -> None:
+        for each in self._sites:
             each.beat()
 
     def close(self) -> None:

@@ -14,7 +14,7 @@ from meshmpc.scenario.scope import Hinge, NamedValue, Scope
 from meshmpc.scenario.sections import Range, Section, VaryingRange
 from meshmpc.scenario.signals import label
 
-KEY = "limits.input"
+KEY, RATE = "limits.input", "limits.rate"
 LOWER, UPPER = f"{KEY}.lower", f"{KEY}.upper"
 
 
@@ -46,6 +46,7 @@ class InputLimitKeys(Section):
         own, place = agent.own, agent.place_of("limits")
         lower, upper = (all_values(agent.values[key]) for key in (LOWER, UPPER))
         down, up = own.range("inputs", self.rate, f"{place}.rate")
+        down, up = agent.overridden(f"{RATE}.lower", down), agent.overridden(f"{RATE}.upper", up)
         if len(lower) + len(upper) > 2 and np.isfinite([down, up]).any():
             cause = "does not go with input limits that vary; weigh `move`"
             raise InputError(f"{place}.rate", cause)

@@ -5,35 +5,38 @@ from typing import Any
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.plant.world import World
 
 NEVER = -(10**15)  # a step
 
 
-class ModeLogic:
-    """Each array has an entry for each agent."""
+class Readiness:
+    """Whether each agent knows the plant, has begun to plan, and has ever written an input."""
 
-    def __init__(self, world: World, start_up_steps: float) -> None:
-        """For `start_up_steps`, a first input waits for ADMM to converge."""
+    def __init__(self, world: World, start_up_steps: float | None) -> None:
+        """For `start_up_steps`, a first input waits for ADMM. With None, all are ready."""
         self._names, self._horizon = [part.name for part in world.parts], world.horizon
         self._owners = np.repeat(
             range(len(self._names)), [s.stop - s.start for s in world.readings]
         )
-        self._start_up, self._connection = start_up_steps, -1
+        self._start_up, self._connection = start_up_steps or 0, -1
         self._read_at = np.full(len(self._owners), NEVER)  # by sensor
         self.informed, self.engaged, self.in_charge, self.blind = np.zeros(
             (4, len(self._names)), bool
         )
         self.since, self._informed_at = np.full((2, len(self._names)), NEVER)
         self._waited: Array = np.zeros(len(self._names))
+        if start_up_steps is None:
+            self.informed[:], self.engaged[:], self.since[:] = True, True, 0
 
     @property
-    def ever_informed(self) -> Mask:
-        return np.asarray(self.since != NEVER)
+    def known_since(self) -> Indices:
+        """The step from which each agent has known its equipment, or -1 while it does not."""
+        return np.where(self.informed, self.since, -1)
 
     def observe(self, step: int, readings: Array, connection: int, known: Mask) -> None:
-        """`known` has the agents whose inputs and disturbances are."""
+        """`known` marks the agents that know their inputs and their disturbances."""
         if not connection or self._connection not in (-1, connection):
             self._read_at[:], self.informed[:], self.engaged[:] = NEVER, False, False
             self._waited[:] = 0
@@ -67,3 +70,8 @@ class ModeLogic:
                 self.since[i], self._informed_at[i], self.in_charge[i], self.informed[i] = row
         self._waited[self.informed] = np.inf
         self._read_at[self.informed[self._owners]] = self._informed_at.max()
+
+
+def dated_back(saved: Mapping[str, Any], steps: int) -> dict[str, Any]:
+    """A snapshot for a service that starts again, and has missed so many steps."""
+    return {name: [since, at - steps, False, False] for name, (since, at, *_) in saved.items()}

@@ -1,0 +1,33 @@
+"""Where an agent's model can hold a signal for good, within the limits of the inputs."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from meshmpc.mpc.schedules import all_values
+from meshmpc.scenario.loading import Scenario
+
+
+def reach(network: Scenario, agent: str, kind: str, number: int) -> tuple[float, float]:
+    """The lowest and the highest value at rest, of one state or output.
+
+    The range errs on the wide side: the neighbours' states may be anything, and each disturbance
+    anything that its schedule has.
+    """
+    index = network.names.index(agent)
+    problem, parts = network.problems[index], {part.name: part for part in network.world.parts}
+    layout, loads = problem.layout, all_values(parts[agent].schedule)
+    bounds = np.zeros((layout.size, 2))
+    bounds[: layout.copied_states.stop], bounds[-1] = (-np.inf, np.inf), 1
+    for name, place in (layout.neighbour_inputs | {agent: layout.u}).items():
+        bounds[place] = np.column_stack([parts[name].inputs.lower, parts[name].inputs.upper])
+    bounds[layout.d] = np.column_stack([loads.min(axis=0), loads.max(axis=0)])
+    states = np.eye(layout.size)[layout.x]
+    drift = layout.folded(problem.model.discrete()) - states
+    drift /= np.abs(drift).max(axis=1, keepdims=True).clip(1e-300)
+    signal = layout.folded(states if kind == "state" else problem.outputs)[number]
+
+    def furthest(sign: int) -> float:
+        found = linprog(-sign * signal, A_eq=drift, b_eq=np.zeros(len(drift)), bounds=bounds)
+        return float(signal @ found.x) if found.success else sign * np.inf
+
+    return furthest(-1), furthest(1)
