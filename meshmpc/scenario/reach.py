@@ -1,4 +1,4 @@
-"""Where an agent's model can hold a signal for good, within the limits of the inputs."""
+"""Where an agent's model can hold a signal for good, within the limits of its inputs."""
 
 import numpy as np
 from scipy.optimize import linprog
@@ -10,8 +10,8 @@ from meshmpc.scenario.loading import Scenario
 def reach(network: Scenario, agent: str, kind: str, number: int) -> tuple[float, float]:
     """The lowest and the highest value at rest, of one state or output.
 
-    The range errs on the wide side: the neighbours' states may be anything, and each disturbance
-    anything that its schedule has.
+    The neighbours' inputs stay at their initial values, unless only they act on the agent. Their
+    states may be anything, and each disturbance anything that its schedule has.
     """
     index = network.names.index(agent)
     problem, parts = network.problems[index], {part.name: part for part in network.world.parts}
@@ -19,7 +19,8 @@ def reach(network: Scenario, agent: str, kind: str, number: int) -> tuple[float,
     bounds = np.zeros((layout.size, 2))
     bounds[: layout.copied_states.stop], bounds[-1] = (-np.inf, np.inf), 1
     for name, place in (layout.neighbour_inputs | {agent: layout.u}).items():
-        bounds[place] = np.column_stack([parts[name].inputs.lower, parts[name].inputs.upper])
+        own, moves = parts[name].inputs, name == agent or not layout.inputs
+        bounds[place] = np.column_stack([own.lower, own.upper] if moves else [own.initial] * 2)
     bounds[layout.d] = np.column_stack([loads.min(axis=0), loads.max(axis=0)])
     states = np.eye(layout.size)[layout.x]
     drift = layout.folded(problem.model.discrete()) - states

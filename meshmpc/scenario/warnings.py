@@ -72,8 +72,10 @@ def setpoints_out_of_reach(network: Scenario, step: int) -> Iterator[str]:
         if kind != "input" and not low <= wanted <= high:
             continue
         if kind != "input":
+            (low, high), why = own.valid(f"{kind}s")[:, number], "its sensor's range,"
+        if kind != "input" and low <= wanted <= high:
             low, high = reach(network, agent, kind, number)
-            why = "where the inputs can hold it, which by the model is"
+            why = "what the agent can hold by itself, which by its model is"
         if not low <= wanted <= high:
             signal = label(own.of(f"{kind}s")[number])
             yield (

@@ -150,19 +150,19 @@ def takes(model: type[BaseModel]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
 
 
-async def json_of(request: Request) -> Any:
-    text = (await request.body()).decode("utf-8-sig", errors="replace")
+async def json_of(request: Request, scenario: Scenario | None = None) -> Any:
+    """With a `scenario`, a body too long to be about its entries is refused before it is parsed."""
+    body = await request.body()
+    if scenario and len(body) > SMALL_BODY:
+        needed = (BYTES_AN_ENTRY + len(owner) + len(name) for owner, name in scenario.entries)
+        if len(body) > (most := SMALL_BODY + sum(needed)):
+            cause = f"the body has {len(body):,} bytes, but this network needs at most {most:,}"
+            raise HTTPException(413, cause)
     try:
-        return await asyncio.to_thread(parse_json, text)
+        return await asyncio.to_thread(parse_json, body.decode("utf-8-sig", errors="replace"))
     except InputError as error:
         raise error.within("body") from None
 
 
 async def read(request: Request, model: type[Body], scenario: Scenario | None = None) -> Body:
-    """With a `scenario`, a body too long to be about its entries is refused before it is parsed."""
-    if scenario and (size := len(await request.body())) > SMALL_BODY:
-        needed = (BYTES_AN_ENTRY + len(owner) + len(name) for owner, name in scenario.entries)
-        if size > (most := SMALL_BODY + sum(needed)):
-            cause = f"the body has {size:,} bytes, but this network's values need at most {most:,}"
-            raise HTTPException(413, cause)
-    return await asyncio.to_thread(validated, model, await json_of(request))
+    return await asyncio.to_thread(validated, model, await json_of(request, scenario))

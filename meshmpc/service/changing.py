@@ -14,6 +14,7 @@ from meshmpc.errors import InputError
 from meshmpc.plant.forecast import Forecast, seconds_since_1970
 from meshmpc.plant.told import objections
 from meshmpc.scenario.loading import Scenario, from_data
+from meshmpc.scenario.validation import validated
 from meshmpc.service import bodies
 from meshmpc.service.answers import Paused, Switched, answer
 from meshmpc.service.bodies import json_of, read, takes
@@ -122,8 +123,8 @@ def _of_overrides(service: Service) -> APIRouter:
     async def override(edits: Callable[[Scenario], Edits]) -> Switched:
         return answer(service, *await _on_driver(service, lambda: service.override(edits)))
 
-    async def by_vectors(top: str, body: BaseModel) -> Switched:
-        given = body.model_dump(exclude_unset=True)
+    async def by_vectors(request: Request, model: type[BaseModel], top: str) -> Switched:
+        validated(model, given := await json_of(request, service.base))  # a model drops the nulls
         return await override(lambda scenario: of_vectors(scenario, top, given, time.time()))
 
     @router.patch("/overrides", openapi_extra=takes(bodies.NewOverrides))
@@ -140,13 +141,11 @@ def _of_overrides(service: Service) -> APIRouter:
 
     @router.patch("/setpoints", openapi_extra=takes(bodies.Setpoints))
     async def set_setpoints(request: Request) -> Switched:
-        return await by_vectors(
-            "cost.setpoint", await read(request, bodies.Setpoints, service.base)
-        )
+        return await by_vectors(request, bodies.Setpoints, "cost.setpoint")
 
     @router.patch("/limits", openapi_extra=takes(bodies.Limits))
     async def set_limits(request: Request) -> Switched:
-        return await by_vectors("limits", await read(request, bodies.Limits, service.base))
+        return await by_vectors(request, bodies.Limits, "limits")
 
     return router
 

@@ -21,7 +21,7 @@ from meshmpc.service import changes
 from meshmpc.service.commands import Commands
 from meshmpc.service.journal import MODE, JournalEntry, Subject
 from meshmpc.service.observer import Observer
-from meshmpc.service.overrides import Edits
+from meshmpc.service.overrides import Edits, in_operators_words
 from meshmpc.service.recorder import Recorder
 from meshmpc.service.saving import StateWriter
 from meshmpc.service.settings import Settings
@@ -163,10 +163,8 @@ class Service:
 
         try:
             return await self.change(edit, *subjects), subjects
-        except InputError as error:  # its place is a key of the file, which operators do not see
-            step = error.place.partition(", at ")[2]
-            place = ", ".join([*map(str, subjects[:3]), *["and others"] * (len(subjects) > 3)])
-            raise InputError(place, error.cause + f" (at {step})" * bool(step)) from None
+        except InputError as error:
+            raise in_operators_words(error, [*map(str, subjects)]) from None
 
     async def switch(
         self,

@@ -70,7 +70,7 @@ class InForce(NamedTuple):
 
     def _override(self, owner: str, name: str) -> str:
         if (override := self.settings.overrides.by_name.get((owner, name))) is None:
-            return f"{_number(scheduled(self.scenario, (owner, name), self.step))}, the scenario's"
+            return f"{_number(scheduled(self.scenario, (owner, name), self.step))} (the scenario's)"
         if override.until is None:
             return _number(override.value)
         end = datetime.fromtimestamp(override.until, UTC)

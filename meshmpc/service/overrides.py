@@ -1,6 +1,6 @@
 """Operators' overrides. Each stands in for one set-point, limit or price, whose schedule stays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -81,9 +81,17 @@ def check_name(scenario: Scenario, owner: str, name: str) -> ValueName:
 def check_value(value: Any, place: str) -> float:
     """Only a limit may be infinite, which leaves it open."""
     entry = numbers.entries_of(value, place)
-    if np.ndim(entry):
-        raise InputError(place, "must be one number")
+    if np.ndim(entry) or isinstance(entry, str):
+        raise InputError(place, f"must be one number, such as 7.5, and not {repr(value)[:40]}")
     return float(numbers.vector(entry, 1, place, open=place.endswith(("lower", "upper")))[0])
+
+
+def in_operators_words(error: InputError, subjects: Sequence[str]) -> InputError:
+    """An error of the scenario, placed at the overrides that caused it and not at a file's key."""
+    key, _, step = error.place.removeprefix("agents.").partition(", at ")
+    cause = error.cause if error.cause.startswith("the ") else f"{key} {error.cause}"
+    place = ", ".join(subjects[:3]) + " and others" * (len(subjects) > 3)
+    return InputError(place, cause + f" (at {step})" * bool(step))
 
 
 def of_vectors(scenario: Scenario, top: str, given: Mapping[str, Any], now: float) -> Edits:
