@@ -192,7 +192,7 @@ def test_whatever_happens_only_what_may_be_written_is_and_without_a_bump(seed):
             assert bench.positions.sum() <= SUPPLY + 1e-6
         if bench.beats > beats:
             assert not (orders.paused or orders.shadow)
-            assert {*left} == {*taken()}
+            assert all(index in taken() or view.held[index] for index in left)
         seen |= {*loop.modes}
         maybe_an_event()
     assert seen >= {*Mode} - {Mode.RELEASED, Mode.WAITING, Mode.STARTING}

@@ -40,7 +40,8 @@ def test_overriding_each_constant_with_itself_changes_no_plan(name):
     courses = {n: {scheduled(scenario, n, k) for k in range(0, 300, 3)} for n in scenario.entries}
     same = scenario.overriding({n: each.pop() for n, each in courses.items() if len(each) == 1})
     state = {a: [1.0] * len(own.of("outputs")) for a, own in scenario.signals.items()}
-    with meshmpc.Controller(scenario) as first, meshmpc.Controller(same) as second:
+    first, second = (meshmpc.Controller(each, period=600) for each in (scenario, same))
+    with first, second:
         np.testing.assert_allclose(*(np.hstack([*c.act(state).values()]) for c in (first, second)))
 
 

@@ -157,12 +157,14 @@ def test_a_restarted_service_goes_on_from_its_filters_estimates(tmp_path):
     options = written(data, tmp_path), *LOCAL, "--period", 0.02, "--record", record
     with serving(*options, "--state", tmp_path / "state") as api:
         wait_for(lambda: api.status()["step"] > 150)
+        api.send("POST", "/v1/resume")  # any command is saved at once
+        api.process.kill()
     before = len(pd.read_csv(record))
     with serving(*options, "--state", tmp_path / "state") as api:
         api.wait_steps(30)
     table = pd.read_csv(record)
     assert table["state.a.x1"][:30].max() > 0.1  # while the bias was being learned
-    assert np.abs(table["state.a.x1"][before + 6 :]).max() < 0.02
+    assert np.abs(table["state.a.x1"][before:]).max() < 0.005
 
 
 def test_shadow_mode_from_the_start_cannot_be_left(tmp_path):
