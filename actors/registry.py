@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, cast
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from meshmpc.actors.clocked import RAMP_SECONDS, joined
+from meshmpc.actors.clocked import RAMP_SECONDS
 from meshmpc.actors.fleet import HostLostError, SupersededError, TakenError
+from meshmpc.plant.io.saving import joined
 
 NAMESPACE = "meshmpc"
 LEASE_SECONDS = 5.0  # without a word from its driver, after which a service may be taken over

@@ -47,8 +47,8 @@ class CompiledNetwork:
         common = schema.Common.model_construct(
             **{k: getattr(file, k) for k in schema.Common.model_fields}
         )
-        meters: NetworkMeters = like._meters if like else _ports(file, agents, common)
-        self._meters = meters
+        self._meters: NetworkMeters = like._meters if like else _ports(file, agents, common)
+        meters = self._meters
         self.ports, self.nesting = meters.ports, meters.nesting
         overridden: dict[str, dict[tuple[str, int], float]] = {}
         for (name, key, number), value in overrides.items():

@@ -133,7 +133,7 @@ def _of_overrides(service: Service) -> APIRouter:
         given = (await read(request, bodies.NewOverrides, service.base)).root
         return await override(
             lambda scenario: {
-                check_name(scenario, owner, name): each and _override(each, f"{owner}.{name}")
+                check_name(scenario, owner, name): _override(each, f"{owner}.{name}")
                 for owner, own in given.items()
                 for name, each in own.items()
             }
@@ -255,7 +255,9 @@ def _joined(first: list[list[str]], second: list[list[str]]) -> list[list[str]]:
     return first + [each for each in second if each not in first]
 
 
-def _override(given: bodies.NewOverride, place: str) -> Override:
+def _override(given: bodies.NewOverride | None, place: str) -> Override | None:
+    if given is None:
+        return None
     value, now = check_value(given.value, place), time.time()
     try:
         until = None if given.until is None else seconds_since_1970(given.until, zoned=True)

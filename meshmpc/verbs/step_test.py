@@ -159,8 +159,8 @@ class _Test:
         self._lost = (self._lost + 1) * unwritten
         for index in np.flatnonzero(self._loop.modes == Mode.MANUAL):
             return f"{self._inputs[index]} was switched to manual"
-        for index in np.flatnonzero(self._lost >= STRIKES).tolist():
-            cause = self._sites.refusal(index) or "a reading or its read-back is missing"
+        for index in np.flatnonzero(self._lost >= STRIKES):
+            cause = self._sites.refusal(int(index)) or "a reading or its read-back is missing"
             return f"{self._inputs[index]} cannot be written: {cause}"
         for index in np.flatnonzero(self._loop.actuators.stuck):
             stands = self._view.applied[index]

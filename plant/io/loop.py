@@ -95,9 +95,9 @@ class PlantLoop:
         overruled = self._any(own & (actuators.overruled | feedback.refused))
         held = modes.HELD[self.modes] | uninformed
         applied = np.where(~own | (self._unread & uninformed), np.nan, actuators.applied)
-        control = overruled, readiness.known_since, held, applied
-        truth = truth_of(self.plant, readings, world)
-        self._view = View(step, *self._charged, *control, readings, window, told, truth)
+        control = overruled, readiness.known_since, held
+        signals = applied, readings, window, told, truth_of(self.plant, readings, world)
+        self._view = View(step, self._charged[0], self._charged[1], *control, *signals)
         return self._view
 
     def act(self, wanted: Array, answers: Answers | None = None) -> Outcome:

@@ -164,7 +164,7 @@ def test_whatever_happens_only_what_may_be_written_is_and_without_a_bump(seed):
             assert value <= before + RATE + 1e-9
             is_shedding = bench.positions.sum() >= SUPPLY - 1e-6  # a shared limit beats a rate
             assert value >= before - RATE - 1e-9 or is_shedding
-            assert value <= before or not orders.paused
+            assert value <= before + 1e-9 or not orders.paused
         written = {index for index, _, _ in bench.writes}
         bench.writes.clear()
         return written

@@ -146,25 +146,30 @@ def test_a_car_is_charged_in_time_once_an_override_of_its_limit_is_taken_back(tm
 
 
 def test_a_restarted_service_goes_on_from_its_filters_estimates(tmp_path):
-    """A load that the model lacks is known only to the filter's bias."""
+    """A slow state that no sensor shows is never at rest, so no single reading could tell it."""
     agent = {
-        "model": {"A": 0.9, "B": 0.1},
-        "estimator": {"sensor_noise": 0.1},
-        "cost": {"Q": 1, "move": 0.01},
-        "plant": {"b": 0.1},
+        "model": {"A": [[0.5, 0.4], [0, 0.9]], "B": [0.1, 0.1], "C": [[1, 0]]},
+        "estimator": {"sensor_noise": 0.01},
+        "cost": {
+            "output": 1,
+            "R": 0.02,
+            "setpoint": {"output": {"steps": {0: 0, 5: 2}, "repeat": 10}},
+        },
     }
-    data, record = {"horizon": 30, "agents": {"a": agent}}, tmp_path / "steps.csv"
-    options = written(data, tmp_path), *LOCAL, "--period", 0.02, "--record", record
+    data, record = {"horizon": 10, "agents": {"a": agent}}, tmp_path / "steps.csv"
+    options = written(data, tmp_path), *LOCAL, "--period", 0.05, "--record", record
     with serving(*options, "--state", tmp_path / "state") as api:
-        wait_for(lambda: api.status()["step"] > 150)
+        wait_for(lambda: api.status()["step"] > 60)
         api.send("POST", "/v1/resume")  # any command is saved at once
         api.process.kill()
     before = len(pd.read_csv(record))
     with serving(*options, "--state", tmp_path / "state") as api:
         api.wait_steps(30)
     table = pd.read_csv(record)
-    assert table["state.a.x1"][:30].max() > 0.1  # while the bias was being learned
-    assert np.abs(table["state.a.x1"][before:]).max() < 0.005
+    cycle = table[before - 10 : before].groupby(table["step"] % 10)["output.a.y1"].first()
+    after = table[before:]
+    assert np.ptp(cycle) > 1
+    np.testing.assert_allclose(after["output.a.y1"], cycle[after["step"] % 10], atol=0.01)
 
 
 def test_shadow_mode_from_the_start_cannot_be_left(tmp_path):
