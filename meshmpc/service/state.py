@@ -124,7 +124,7 @@ def _plant(saved: dict[str, Any], period: float) -> PlantStatus:
     missed = 0 if snapshot.get("simulator") else ceil(away / period - 1)
     agents = dated_back(snapshot.get("agents", {}) if is_dated else {}, max(0, missed))
     estimates = {
-        agent: shifted(each, -max(0, missed, each["step"] - step + 1))
+        agent: shifted(each, -max(0, missed, each["step"] - step))
         for agent, each in saved.get("estimates", {}).items()
         if each and "step" in each
     }

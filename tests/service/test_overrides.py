@@ -146,30 +146,23 @@ def test_a_car_is_charged_in_time_once_an_override_of_its_limit_is_taken_back(tm
 
 
 def test_a_restarted_service_goes_on_from_its_filters_estimates(tmp_path):
-    """A slow state that no sensor shows is never at rest, so no single reading could tell it."""
+    """Each start takes one step. No single reading could tell the state that has no sensor."""
     agent = {
         "model": {"A": [[0.5, 0.4], [0, 0.9]], "B": [0.1, 0.1], "C": [[1, 0]]},
         "estimator": {"sensor_noise": 0.01},
-        "cost": {
-            "output": 1,
-            "R": 0.02,
-            "setpoint": {"output": {"steps": {0: 0, 5: 2}, "repeat": 10}},
-        },
+        "cost": {"output": 1, "R": 0.02, "setpoint": {"output": 2}},
     }
-    data, record = {"horizon": 10, "agents": {"a": agent}}, tmp_path / "steps.csv"
-    options = written(data, tmp_path), *LOCAL, "--period", 0.05, "--record", record
-    with serving(*options, "--state", tmp_path / "state") as api:
-        wait_for(lambda: api.status()["step"] > 60)
-        api.send("POST", "/v1/resume")  # any command is saved at once
-        api.process.kill()
-    before = len(pd.read_csv(record))
-    with serving(*options, "--state", tmp_path / "state") as api:
-        api.wait_steps(30)
+    data, record = {"horizon": 10, "dt": 3600, "agents": {"a": agent}}, tmp_path / "steps.csv"
+    options = written(data, tmp_path), *LOCAL, "--record", record, "--state", tmp_path / "state"
+    for _ in range(2):
+        with serving(*options) as api:
+            api.send("POST", "/v1/resume")  # any command is saved at once
+            api.process.kill()
     table = pd.read_csv(record)
-    cycle = table[before - 10 : before].groupby(table["step"] % 10)["output.a.y1"].first()
-    after = table[before:]
-    assert np.ptp(cycle) > 1
-    np.testing.assert_allclose(after["output.a.y1"], cycle[after["step"] % 10], atol=0.01)
+    with meshmpc.Controller(data) as unbroken:
+        expected = [unbroken.act({"a": [each]})["a"][0] for each in table["output.a.y1"]]
+    assert table["step"].tolist() == [0, 1]
+    np.testing.assert_allclose(table["input.a.u1"], expected, rtol=1e-3)
 
 
 def test_shadow_mode_from_the_start_cannot_be_left(tmp_path):
