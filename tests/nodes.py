@@ -6,10 +6,12 @@ The nodes' cables meet at a bridge in a further namespace, in which the test its
 import contextlib
 import ctypes
 import os
+import re
 import secrets
 import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
 
 import psutil
@@ -24,6 +26,24 @@ ADDRESS, REDIS_PORT = f"{HEAD}:6379", 6390
 NETWORK = 0x40000000  # the kind of namespace
 
 
+def settings_of(file):
+    """Of a file in deploy/systemd. Where a key is repeated, the last value."""
+    return dict(re.findall(r"^(\w+)=(.*)", (ROOT / "deploy/systemd" / file).read_text(), re.M))
+
+
+@contextlib.contextmanager
+def within_namespace(name):
+    """This thread, and the threads, processes and sockets that it makes, are in that network."""
+    enter = ctypes.CDLL(None, use_errno=True).setns
+    with Path("/proc/thread-self/ns/net").open() as before:
+        with Path("/run/netns", name).open() as there:
+            assert enter(there.fileno(), NETWORK) == 0
+        try:
+            yield
+        finally:
+            assert enter(before.fileno(), NETWORK) == 0
+
+
 class Cluster(contextlib.ExitStack):
     def start(self):
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir="/tmp", prefix="n")))
@@ -33,48 +53,56 @@ class Cluster(contextlib.ExitStack):
         )
         (self.folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.environment = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()} | QUIET
-        self.environment |= {
+        self.environment |= settings_of("ray.env") | {
             "HOME": str(self.folder),
             "MESHMPC_TOKEN": TOKEN,
             "MESHMPC_TLS": str(self.tls),
             "RAY_AUTH_TOKEN": secrets.token_hex(),
-            "RAY_worker_niceness": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1",
         }
         self._wire()
         self.enter_context(self.within(LAN))
-        redis = (
-            program("redis-server"),
-            "--port",
-            REDIS_PORT,
-            "--save",
-            "",
-            "--protected-mode",
-            "no",
-        )
-        self.enter_context(started(*redis, cwd=self.folder, stdout=subprocess.DEVNULL))
-        wait_for(lambda: accepts(REDIS_PORT))
-        self.start_head()
+        self.redis = self.enter_context(contextlib.ExitStack())
+        self.start_redis()
+        self.head = self._start_head()
+        wait_for(self.head.has_started)
         for address in NODES[1:]:
-            self._ray(address, f"--address={ADDRESS}")
+            wait_for(self._ray(address, f"--address={ADDRESS}").has_started)
 
-    def start_head(self):
-        """It must not see the other nodes' processes, or it takes them for a living head."""
-        options = "--head", "--block", "--include-dashboard=false", f"--temp-dir={self.folder}/r"
-        alone = program("unshare"), "--pid", "--fork", "--mount-proc"
-        self._ray(HEAD, *options, prefix=alone, RAY_REDIS_ADDRESS=f"{LAN}:{REDIS_PORT}")
+    def start_redis(self):
+        """Closing `redis` ends it. It keeps its data as that of the Kubernetes manifests does."""
+        options = f"--port {REDIS_PORT} --appendonly yes --protected-mode no".split()
+        command = program("redis-server"), *options
+        self.redis.enter_context(started(*command, cwd=self.folder, stdout=subprocess.DEVNULL))
+        wait_for(lambda: accepts(REDIS_PORT))
 
     @contextlib.contextmanager
+    def supervising_the_head(self):
+        """As systemd would by the unit, which cannot run here: a head that ends is started anew."""
+        unit, done = settings_of("meshmpc-ray-head.service"), threading.Event()
+        assert (unit["Restart"], unit["StartLimitIntervalSec"]) == ("always", "0")
+
+        def supervise():
+            while not done.wait(0.1):
+                if self.head.poll() is not None and not done.wait(float(unit["RestartSec"])):
+                    self.head = self._start_head()
+
+        (thread := threading.Thread(target=supervise)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def _start_head(self):
+        """It must not see the other nodes' processes, or it takes them for a living head."""
+        options = settings_of("meshmpc-ray-head.service")["ExecStart"].split()[2:]
+        options.append(f"--temp-dir={self.folder}/r")
+        alone = program("unshare"), "--pid", "--fork", "--mount-proc"
+        return self._ray(HEAD, *options, prefix=alone, RAY_REDIS_ADDRESS=f"{LAN}:{REDIS_PORT}")
+
     def within(self, address):
-        """This thread, and the threads, processes and sockets that it makes, are on that node."""
-        enter = ctypes.CDLL(None, use_errno=True).setns
-        with Path("/proc/thread-self/ns/net").open() as before:
-            with Path("/run/netns", self._name(address)).open() as there:
-                assert enter(there.fileno(), NETWORK) == 0
-            try:
-                yield
-            finally:
-                assert enter(before.fileno(), NETWORK) == 0
+        return within_namespace(self._name(address))
 
     def run(self, *arguments, command=MESHMPC, **environment):
         """On the driver's node."""
@@ -141,14 +169,19 @@ class Cluster(contextlib.ExitStack):
         ray = [Path(sys.executable).with_name("ray"), "start", f"--node-ip-address={address}"]
         ray += [f"--num-cpus={int(address in (WEST, EAST))}", "--object-store-memory=100000000"]
         environment = self.environment | tls.ray_settings(self.tls) | settings
-        with self.within(address), (log := self.folder / "ray.log").open("w") as file:
+        with self.within(address), (log := self.folder / f"{address}.log").open("w") as file:
             process = subprocess.Popen(
                 [*prefix, *ray, *options], env=environment, stdout=file, stderr=file
             )
         self.callback(process.wait)
         self.callback(process.kill)
-        wait_for(lambda: "Ray runtime started" in log.read_text() or process.poll())
-        assert not process.poll(), log.read_text()
+
+        def has_started():
+            assert not process.poll(), log.read_text()
+            return "Ray runtime started" in log.read_text()
+
+        process.has_started = has_started
+        return process
 
     @staticmethod
     def _name(address):

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import select
+import socket
 import subprocess
 import threading
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from pathlib import Path
 
 import pytest
@@ -20,6 +22,7 @@ import meshmpc
 
 PERIOD, LINE = 0.1, "urn:test:line"
 LOCAL = "--runtime", "local"
+PUBLISH, PUBACK = 3, 4  # MQTT's types of packet
 
 
 def valves(url, point="{}", **more):
@@ -123,6 +126,74 @@ class Gateway(contextlib.ExitStack):
         for step in (self.client.loop_stop, self.client.disconnect, self._done.set):
             self.callback(step)
         return self
+
+
+class Wire(contextlib.ExitStack):
+    """A slow network before a broker: what either side sends arrives `delay` seconds later.
+
+    Nothing arrives while it is `stalled`. What it holds of a connection that is reset is lost, as
+    it would be in the sender's kernel. `sent` has the time, topic and value of each PUBLISH as the
+    client sent it, and `arrived` has the same as the broker got it.
+    """
+
+    def __init__(self, broker_port, delay):
+        super().__init__()
+        self._broker, self._delay, self.stalled = ("127.0.0.1", broker_port), delay, False
+        self._listener = self.enter_context(socket.create_server(("127.0.0.1", 0)))
+        self.url = f"mqtt://127.0.0.1:{self._listener.getsockname()[1]}"
+        self.sent, self.arrived, self.most_in_flight = [], [], 0
+        threading.Thread(target=self._accept, daemon=True).start()
+        self.callback(self._listener.shutdown, socket.SHUT_RDWR)
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                client = self._listener.accept()[0]
+                threading.Thread(target=self._carry, args=(client,), daemon=True).start()
+
+    def _carry(self, client):
+        with client, contextlib.suppress(OSError), socket.create_connection(self._broker) as real:
+            other, held, in_flight = {client: real, real: client}, deque(), 0
+            unread = {end: bytearray() for end in other}
+            for end in other:
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            while unread or held:
+                for end in select.select(unread, [], [], 0.002)[0]:
+                    unread[end] += (data := end.recv(65536))
+                    for packet, publish in _packets(unread[end] if data else unread.pop(end)):
+                        publish = publish if end is client else None
+                        held.append((time.monotonic() + self._delay, other[end], packet, publish))
+                        if publish:
+                            self.sent.append((time.monotonic(), *publish))
+                            in_flight += 1
+                            self.most_in_flight = max(self.most_in_flight, in_flight)
+                while held and held[0][0] <= time.monotonic() and not self.stalled:
+                    _, end, packet, publish = held.popleft()
+                    in_flight -= end is client and packet[0] >> 4 == PUBACK
+                    end.sendall(packet)
+                    if publish:
+                        self.arrived.append((time.monotonic(), *publish))
+                if len(unread) < 2 and not held:
+                    return
+
+
+def _packets(data):
+    """It takes the whole MQTT 5 packets out of `data`. A PUBLISH comes with its topic and value."""
+    while True:
+        last = next((at for at in range(1, min(5, len(data))) if data[at] < 128), None)
+        if last is None:
+            return
+        end = last + 1 + sum((byte & 127) << 7 * i for i, byte in enumerate(data[1 : last + 1]))
+        if len(data) < end:
+            return
+        packet, publish = bytes(data[:end]), None
+        del data[:end]
+        if packet[0] >> 4 == PUBLISH:
+            body = packet[last + 1 :]
+            topic_end = 2 + int.from_bytes(body[:2])
+            properties = topic_end + 2 * bool(packet[0] & 6)  # QoS 1 has a packet id
+            publish = body[2:topic_end].decode(), float(body[properties + 1 + body[properties] :])
+        yield packet, publish
 
 
 def denying(folder, publish=(), subscribe=()):

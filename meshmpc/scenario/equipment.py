@@ -2,6 +2,7 @@
 
 import ssl
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
 from math import isclose
@@ -73,7 +74,8 @@ def _site(
         point = checked(section.heartbeat, "heartbeat", protocol, f"{place}.heartbeat")
         bindings.append(Binding("heartbeat", scenario.names[agents[0]], "heartbeat", 0, point))
     given = Credentials() if is_own and not name else _credentials(section.url, name)
-    return Site(section.url, bindings, period, section.max_age, given, name, agents, is_own, node)
+    site = Site(section.url, bindings, period, section.max_age, given, name, agents, is_own, node)
+    return replace(site, client_id_prefix=section.client_id_prefix)
 
 
 def _check_shared_limits(scenario: Scenario, sites: Sequence[Site]) -> None:

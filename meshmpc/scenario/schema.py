@@ -251,6 +251,8 @@ class Equipment(Section):
     """Seconds after which a value is stale. Left out: two periods."""
     heartbeat: PointLike | None = None
     """It gets a number that rises at every step, for as long as the service is in control."""
+    client_id_prefix: Annotated[str, Field(pattern=r"^[!-~]{1,100}$")] | None = None
+    """How the MQTT client id begins. Each link adds eight digits of its own. Left out: meshmpc."""
 
 
 class Estimator(Section):

@@ -13,6 +13,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.actuators import Feedback
+from meshmpc.plant.equipment.causes import NO_LINK
 from meshmpc.plant.equipment.link import SILENT, Link
 from meshmpc.plant.equipment.site import WRITTEN, Binding, Role, Site
 from meshmpc.plant.forecast import Forecast
@@ -104,7 +105,8 @@ class Equipment:
             value, at, fault = self._latest(each)
             if logged and not link.fault and not (opening and fault == SILENT):
                 self._log(index, f"the point {each.point} ({each.agent}.{each.signal})", fault)
-            fault, before = f"no link: {link.fault}" if link.fault else fault, self._health[index]
+            fault = f"{NO_LINK}: {link.fault}" if link.fault else fault
+            before = self._health[index]
             self._health[index] = replace(
                 before,
                 value=value if math.isfinite(value) else None,

@@ -1,17 +1,23 @@
 """What the protocols have in common: each point's latest value, and why it has none."""
 
+import logging
 import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from meshmpc.plant.equipment.site import Binding, Point, Site
+from meshmpc.plant.equipment.causes import SILENT as SILENT
+from meshmpc.plant.equipment.causes import encodable
+from meshmpc.plant.equipment.site import Binding, Credentials, Point, Site
 from meshmpc.plant.equipment.values import AbsentError, Extractor
 from meshmpc.plant.forecast import Forecast
 
 RETRY_SECONDS = 0.5
-SILENT = "no value has arrived"
+# The waits after a refused login, in seconds, of which the last is repeated. No quarter of an hour
+# then has three failures, at which pam_faillock locks an account by default.
+ACCOUNT_WAITS = (30.0, 960.0)
+ANONYMOUS_WAITS = (5.0,)
 
 
 class Reading(NamedTuple):
@@ -80,7 +86,7 @@ class Readings:
                 self._latest[point] = other._latest[point]
 
     def _fail(self, point: Point, cause: str) -> None:
-        self._latest[point] = self._latest.get(point, Reading())._replace(fault=cause)
+        self._latest[point] = self._latest.get(point, Reading())._replace(fault=encodable(cause))
 
 
 class Link(ABC):
@@ -93,6 +99,9 @@ class Link(ABC):
         self.fault: str | None = "the link is not open yet"
         self.connections = 0
         self.namespaces: dict[str, str] = {}  # by node id: what its index meant at first
+        self._refused_logins = 0  # since the last that was accepted
+        self._credentials = site.credentials  # those of the last login
+        self._has_warned = False
 
     @abstractmethod
     def write(self, values: Mapping[Point, float]) -> None:
@@ -119,11 +128,30 @@ class Link(ABC):
     def _look_up_soon(self) -> None:  # noqa: B027
         pass
 
+    def _login(self) -> Credentials:
+        self._credentials = self.site.login()
+        return self._credentials
+
+    def _warn_of_clear_password(self, remedy: str) -> None:
+        if self._credentials.password and not self._has_warned:
+            self._has_warned = True
+            message = "the password for %s crosses the network in the clear; %s"
+            logging.getLogger("meshmpc").warning(message, self.site.url, remedy)
+
+    def _refused(self, cause: str) -> float:
+        """The login was refused. Returns the seconds to wait before the next."""
+        waits = ACCOUNT_WAITS if self._credentials.username else ANONYMOUS_WAITS
+        seconds = waits[min(self._refused_logins, len(waits) - 1)]
+        self._refused_logins += 1
+        self._lost(f"{cause}; the next login comes {seconds:g} s after this one")
+        return seconds
+
     def _opened(self) -> None:
         self.fault, self.connections = None, self.connections + 1
+        self._refused_logins = 0
 
     def _lost(self, cause: str) -> None:
-        password = self.site.credentials.password
-        self.fault = cause.replace(password, "…") if password else cause
+        password = self._credentials.password
+        self.fault = encodable(cause.replace(password, "…") if password else cause)
         for address in self.readings.by_address:
             self.readings.fail(address, SILENT)

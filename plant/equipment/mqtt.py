@@ -4,26 +4,42 @@ import contextlib
 import json
 import logging
 import math
+import secrets
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import urlsplit
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTMessageInfo
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
+from meshmpc.plant.equipment import sockets
+from meshmpc.plant.equipment.causes import UNANSWERED
 from meshmpc.plant.equipment.link import RETRY_SECONDS, Link
-from meshmpc.plant.equipment.site import PORTS, WRITTEN, Binding, Point, Site
+from meshmpc.plant.equipment.outbox import Message, Outbox
+from meshmpc.plant.equipment.site import PORTS, WRITTEN, Binding, Credentials, Point, Site
 from meshmpc.plant.equipment.values import parsed
 
 KEEP_ALIVE, RESUBSCRIBE = 5, 5.0  # seconds
-IN_FLIGHT = 10  # the least that well-known brokers take
+POLL_SECONDS = 0.05
+CLOSING_SECONDS = 2.0  # for the last write to leave
+MOST_IN_FLIGHT = 10_000  # where the broker allows more; subscriptions need packet ids too
 NO_SUBSCRIBER = 0x10
+REFUSED_LOGINS = {0x86, 0x87, 0x8A, 0x8C}  # bad password, not authorized, banned, bad method
 NEW, OLD = MQTTProtocolVersion.MQTTv5, MQTTProtocolVersion.MQTTv311
+
+
+def client_id(prefix: str | None) -> str:
+    """A broker ends the older of two connections with one id, and links overlap in a handover.
+
+    So each link has its own. Every broker must take 23 letters and digits (MQTT-3.1.3-5).
+    """
+    return (prefix or "meshmpc") + secrets.token_hex(4)
 
 
 def payload(values: Mapping[Point, float]) -> str:
@@ -47,19 +63,30 @@ class _Connection:
         self._link, self.version, self.qos = link, version, int(version == NEW)
         self.accepted, self.ended = threading.Event(), threading.Event()
         self.cause = "the broker closed the connection"
-        self.answers: dict[int, Any] = {}  # to publishes, by their ids
+        self.login_refused = False
+        self.in_flight: dict[int, Message] = {}  # by packet id, the oldest first
+        self._window = MOST_IN_FLIGHT
+        self._answers: deque[tuple[int, Any]] = deque()  # one may come before its id is known
         self._asked: dict[int | None, str] = {}
         self._refused: list[str] = []
+        self._expiry: Properties | None = None
+        if version == NEW:
+            self._expiry = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+            self._expiry.MessageExpiryInterval = 1 + math.ceil(link.site.period)
         client = self.client = Client(
-            CallbackAPIVersion.VERSION2, protocol=version, reconnect_on_failure=False
+            CallbackAPIVersion.VERSION2,
+            link.client_id,
+            protocol=version,
+            reconnect_on_failure=False,
         )
-        client.max_inflight_messages, client.connect_timeout = IN_FLIGHT, 2
+        client.max_inflight_messages = 0  # so paho queues nothing, and `send` keeps the window
+        client.connect_timeout = 2
         client.on_connect, client.on_subscribe = self._connected, self._subscribed
         client.on_message, client.on_disconnect = self._received, lambda *_: self.ended.set()
-        client.on_publish = lambda _, __, number, reason, ___: self.answers.update({number: reason})
+        client.on_publish = self._published
 
-    def open(self) -> None:
-        address, given = urlsplit(self._link.site.url), self._link.site.login()
+    def open(self, given: Credentials) -> None:
+        address = urlsplit(self._link.site.url)
         if given.username:
             self.client.username_pw_set(given.username, given.password)
         if address.scheme == "mqtts":
@@ -69,20 +96,44 @@ class _Connection:
         )
         self.client.loop_start()
 
-    def close(self) -> None:
+    def send(self, outbox: Outbox) -> None:
+        """Take in the broker's answers, and send as much as its Receive Maximum allows."""
+        while self._answers:
+            number, reason = self._answers.popleft()
+            if message := self.in_flight.pop(number, None):
+                outbox.answered(message, _refusal(reason))
+        while len(self.in_flight) < self._window and (message := outbox.take(time.monotonic())):
+            text = payload(message.signals)
+            sent = self.client.publish(message.topic, text, self.qos, False, self._expiry)
+            self.in_flight[sent.mid] = message
+
+    def close(self, gently: bool) -> None:
+        """Unless it is closed `gently`, the kernel drops what it has not yet delivered."""
+        if gently and (plug := self.client.socket()):
+            sockets.discard_on_close(plug, False)
         self.client.disconnect()
         self.client.loop_stop()
 
     def _connected(self, client: Client, _: Any, __: Any, reason: Any, properties: Any) -> None:
         if reason.is_failure:
             self.cause = f"the broker refused the connection: {reason}"
+            self.login_refused = reason.value in REFUSED_LOGINS
             return
         if isinstance(plug := client.socket(), socket.socket):
             plug.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            sockets.give_up_after(plug, self._link.site.patience)
+            sockets.discard_on_close(plug, True)
         self.qos = min(self.qos, getattr(properties, "MaximumQoS", 1))
+        if self.qos:
+            self._window = min(self._window, getattr(properties, "ReceiveMaximum", self._window))
         self._refused, self._asked_at = list(self._link.readings.by_address), -math.inf
         self._subscribe()
         self.accepted.set()
+        self._link.wake.set()
+
+    def _published(self, _: Client, __: Any, number: int, reason: Any, ___: Any) -> None:
+        self._answers.append((number, reason))
+        self._link.wake.set()
 
     def _subscribe(self) -> None:
         """One at a time, so that a broker that balks at one does not lose the others."""
@@ -104,58 +155,38 @@ class _Connection:
         self._subscribe()
 
 
+def _refusal(reason: Any) -> str | None:
+    if reason.is_failure:
+        return f"the broker denied the publish: {reason}"
+    return "nothing subscribes to its topic" if reason.value == NO_SUBSCRIBER else None
+
+
 class MqttLink(Link):
+    """One connection to a broker after another. Only the link's own thread publishes."""
+
     def __init__(self, site: Site, listened: Sequence[Binding]) -> None:
         super().__init__(site, listened)
-        self._connection: _Connection | None = None
-        self._sent: dict[str, list[tuple[_Connection, MQTTMessageInfo, float]]] = {}  # unanswered
-        self._refusals: dict[str, str | None] = {}
-        self._expiry = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
-        self._expiry.MessageExpiryInterval = 1 + math.ceil(site.period)
+        self.client_id = client_id(site.client_id_prefix)
+        self.wake = threading.Event()  # there is something for the link's thread to do
+        self._outbox = Outbox(site.lifetime)
         self._closing = threading.Event()
+        self._close_by = math.inf
         self._thread = threading.Thread(target=self._keep, daemon=True)
         self._thread.start()
 
     def write(self, values: Mapping[Point, float]) -> None:
-        topics: dict[str, dict[Point, float]] = {}
-        for point, signal in values.items():
-            topics.setdefault(point.address, {})[point] = signal
-        for topic, own in topics.items():
-            if (connection := self._connection) and not self._is_overdue(topic):
-                expiry = self._expiry if connection.version == NEW else None
-                sent = connection.client.publish(topic, payload(own), connection.qos, False, expiry)
-                self._sent.setdefault(topic, []).append((connection, sent, time.monotonic()))
+        if not self.fault:
+            self._outbox.put(values, time.monotonic())
+            self.wake.set()
 
     def refusal(self, point: Point) -> str | None:
-        overdue = self._is_overdue(point.address)
-        return "the broker does not answer" if overdue else self._refusals.get(point.address)
+        return self._outbox.refusal(point.address, time.monotonic())
 
     def close(self) -> None:
-        until = time.monotonic() + 1
-        while any(map(self._unanswered, self._sent)) and time.monotonic() < until:
-            time.sleep(0.005)
+        self._close_by = time.monotonic() + CLOSING_SECONDS
         self._closing.set()
-        self._thread.join(2)
-
-    def _is_overdue(self, topic: str) -> bool:
-        waiting = self._unanswered(topic)
-        return bool(waiting) and time.monotonic() - waiting[0][2] > max(2 * self.site.period, 1)
-
-    def _unanswered(self, topic: str) -> list[tuple[_Connection, MQTTMessageInfo, float]]:
-        """It takes in the answers. paho's thread cannot, as one may come before its id is known."""
-        waiting = self._sent.get(topic, [])
-        while waiting:
-            connection, sent, _ = waiting[0]
-            reason = connection.answers.pop(sent.mid, None)
-            if reason is None and connection is self._connection:
-                break
-            del waiting[0]
-            self._refusals[topic] = None
-            if reason is not None and reason.is_failure:
-                self._refusals[topic] = f"the broker denied the publish: {reason}"
-            elif reason is not None and reason.value == NO_SUBSCRIBER:
-                self._refusals[topic] = "nothing subscribes to its topic"
-        return waiting
+        self.wake.set()
+        self._thread.join(CLOSING_SECONDS + 1)
 
     def _keep(self) -> None:
         """An old broker refuses version 5 in words, or by hanging up."""
@@ -163,7 +194,9 @@ class MqttLink(Link):
         while not self._closing.is_set():
             connection = _Connection(self, version)
             try:
-                connection.open()
+                connection.open(self._login())
+                if self.site.url.startswith("mqtt:"):
+                    self._warn_of_clear_password("use mqtts://")
                 self._use(connection)
                 balked = not connection.accepted.is_set() and any(
                     word in connection.cause for word in ("version", "closed")
@@ -171,22 +204,43 @@ class MqttLink(Link):
                 version = OLD if balked and version == NEW else NEW
             except (OSError, ValueError) as error:
                 connection.cause, version = f"the broker cannot be reached: {error}", NEW
-            self._connection = None
-            self._lost(connection.cause)
+            if connection.login_refused:
+                pause = self._refused(connection.cause)
+            else:
+                pause = RETRY_SECONDS * (version == NEW)
+                self._lost(connection.cause)
+            for message in connection.in_flight.values():
+                self._outbox.answered(message, UNANSWERED)
+            self._outbox.abandon()
             with contextlib.suppress(OSError):
-                connection.close()
-            self._closing.wait(RETRY_SECONDS * (version == NEW))
+                connection.close(gently=self._closing.is_set() and not connection.in_flight)
+            self._closing.wait(pause)
 
     def _use(self, connection: _Connection) -> None:
-        while not (self._closing.is_set() or connection.ended.is_set()):
-            if self._connection:
-                connection.ended.wait(0.05)
-            elif connection.accepted.wait(0.05):
-                self._connection = connection
-                self._opened()
-                if not connection.qos:
-                    message = "%s is without MQTT 5 at QoS 1, so a denied write cannot be seen"
-                    logging.getLogger("meshmpc").warning(message, self.site.url)
+        """Until the connection ends, the broker stops answering, or the link is closed."""
+        while not connection.accepted.wait(POLL_SECONDS):
+            if self._closing.is_set() or connection.ended.is_set():
+                return
+        self._opened()
+        if not connection.qos:
+            message = "%s is without MQTT 5 at QoS 1, so a denied write cannot be seen"
+            logging.getLogger("meshmpc").warning(message, self.site.url)
+        oldest, unanswered = None, 0.0  # the oldest packet in flight, and for how many seconds
+        while not connection.ended.is_set() and time.monotonic() < self._close_by:
+            began = time.monotonic()
+            self.wake.wait(POLL_SECONDS)
+            self.wake.clear()
+            is_closing = self._closing.is_set()  # read first, so that the last write is sent below
+            connection.send(self._outbox)
+            if is_closing and not connection.in_flight:
+                return
+            # Time for which this process itself was held up is not the broker's fault.
+            unanswered += min(time.monotonic() - began, 2 * POLL_SECONDS)
+            if (first := next(iter(connection.in_flight), None)) != oldest or first is None:
+                oldest, unanswered = first, 0.0
+            if unanswered > self.site.patience:
+                connection.cause = "the broker does not answer"
+                return
 
 
 def connect(site: Site) -> MqttLink:

@@ -3,18 +3,18 @@
 import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC
 from typing import Any
 
 from asyncua import Client, ua
 from asyncua.crypto import security_policies
 
-from meshmpc.plant.equipment import nodes
-from meshmpc.plant.equipment.link import SILENT
+from meshmpc.plant.equipment import nodes, sockets
+from meshmpc.plant.equipment.causes import SILENT, encodable
 from meshmpc.plant.equipment.opcua_server import StandIn
 from meshmpc.plant.equipment.site import WRITTEN, Point, Site
-from meshmpc.plant.equipment.threaded import ThreadedLink
+from meshmpc.plant.equipment.threaded import LoginRefusedError, ThreadedLink
 from meshmpc.plant.equipment.values import parsed
 
 READS_A_PERIOD, LONGEST_PAUSE = 4, 1.0  # and seconds between reads
@@ -25,10 +25,40 @@ _ABOUT_THE_SERVER = [
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
     ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
 ]
+_REFUSED_LOGINS = {
+    ua.StatusCodes.BadUserAccessDenied,
+    ua.StatusCodes.BadIdentityTokenInvalid,
+    ua.StatusCodes.BadIdentityTokenRejected,
+    ua.StatusCodes.BadUserSignatureInvalid,
+}
 logging.getLogger("asyncua").setLevel(logging.CRITICAL)  # failures are reported, and only once
 
 
+class _Client(Client):  # type: ignore[misc]
+    """asyncua's client, which tells of a login that is in the clear, or is refused."""
+
+    def __init__(self, url: str, on_clear_login: Callable[[], None]) -> None:
+        super().__init__(url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
+        self._on_clear_login = on_clear_login
+
+    async def activate_session(self, *arguments: Any, **options: Any) -> Any:
+        """A password is encrypted by the channel, or by the policy for its token (Part 4)."""
+        policy = self.server_policy(ua.UserTokenType.UserName).SecurityPolicyUri
+        is_encrypted = self.security_policy.Mode == ua.MessageSecurityMode.SignAndEncrypt
+        if not is_encrypted and policy == security_policies.SecurityPolicyNone.URI:
+            self._on_clear_login()
+        try:
+            return await super().activate_session(*arguments, **options)
+        except ua.UaStatusCodeError as error:
+            if error.code in _REFUSED_LOGINS:
+                name = ua.StatusCode(error.code).name
+                raise LoginRefusedError(f"the server refused the login: {name}") from error
+            raise
+
+
 class OpcUaLink(ThreadedLink):
+    """A session with a server, which reads the points in turn with writing them."""
+
     reads_inputs = True
 
     def __init__(self, site: Site) -> None:
@@ -48,8 +78,9 @@ class OpcUaLink(ThreadedLink):
         return abs(point.scale) * (self._types.get(point.address, [None])[0] in nodes.WHOLE)
 
     async def _session(self) -> None:
-        site, given = self.site, self.site.login()
-        client = Client(site.url, timeout=TIMEOUT, watchdog_intervall=TIMEOUT)
+        site, given = self.site, self._login()
+        remedy = "give certificates in _CA, _CERT and _KEY"
+        client = _Client(site.url, lambda: self._warn_of_clear_password(remedy))
         client.session_timeout = int(1000 * SESSION)
         if given.username:
             client.set_user(given.username)
@@ -62,6 +93,8 @@ class OpcUaLink(ThreadedLink):
             policy = security_policies.SecurityPolicyBasic256Sha256
             await client.set_security(policy, ours, key, server_certificate=theirs)
         async with client:
+            connection = client.uaclient.protocol.transport.get_extra_info("socket")
+            sockets.give_up_after(connection, min(site.patience, TIMEOUT))
             self._pending.clear()
             self._refusals = {}
             while not self._closing or self._pending:
@@ -70,9 +103,9 @@ class OpcUaLink(ThreadedLink):
                 if self.fault:
                     self._opened()
                 pause = min(site.period / READS_A_PERIOD, LONGEST_PAUSE)
-                values = await self._next_write(pause)
+                await self._wait(pause)
                 await self._look_up_if_due(client)
-                await self._write(client, values)
+                await self._write(client, self._take_writes())
 
     def _look_up_soon(self) -> None:
         self._looked_up = -math.inf
@@ -85,10 +118,11 @@ class OpcUaLink(ThreadedLink):
         about = [(await self._read(client, [ua.NodeId(ua.Int32(n))]))[0] for n in _ABOUT_THE_SERVER]
         namespaces, most_read, most_written = (nodes.content(each) for each in about)
         self._most_read, self._most_written = most_read or MOST_NODES, most_written or MOST_NODES
+        namespaces = [encodable(str(uri or "")) for uri in namespaces or []]
         ids = {}
         for address in {*self.readings.by_address, *self._written}:
             try:
-                ids[address] = self._node_id(address, namespaces or [])
+                ids[address] = self._node_id(address, namespaces)
             except ValueError as error:
                 self.readings.fail(address, str(error))
                 self._refusals[address] = str(error)
@@ -187,7 +221,8 @@ class OpcUaLink(ThreadedLink):
         if self._written[address] == "heartbeat" and kind in nodes.WHOLE:
             value = signal % (1 + nodes.WHOLE[kind][1])
         try:
-            content = ua.DataValue(nodes.variant(value, kind, present))
+            # A server may refuse a write that has a status or a timestamp (Part 4, Write).
+            content = ua.DataValue(nodes.variant(value, kind, present), StatusCode=None)
         except ValueError as error:
             self._refusals[address] = str(error)
             return None

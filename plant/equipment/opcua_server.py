@@ -31,7 +31,8 @@ class StandIn(ThreadedLink):
         async with server:
             self._opened()
             while not self._closing:
-                for point, signal in (await self._next_write(1)).items():
+                await self._wait(1)
+                for point, signal in self._take_writes().items():
                     value: Any = float(point.value(signal))
                     if point.field and point.field.isdecimal():
                         array = arrays.setdefault(point.address, [])

@@ -94,6 +94,17 @@ class Site:
     agents: Sequence[int] = ()
     is_own: bool = False  # its agents name it themselves, so its link runs where they do
     node: str | None = None  # to which they are pinned
+    client_id_prefix: str | None = None
+
+    @property
+    def lifetime(self) -> float:
+        """The seconds for which an input may wait to be sent. A busy machine needs half of one."""
+        return max(self.period, 0.5)
+
+    @property
+    def patience(self) -> float:
+        """The seconds for which what was sent may go unacknowledged, before the link is ended."""
+        return max(self.period, 1.0)
 
     @property
     def name(self) -> str:
@@ -124,6 +135,12 @@ class Site:
         """Named credentials that the driver lacked are looked for where the link runs."""
         if self.credentials or not self.credentials_name:
             return self.credentials
+        prefix, scheme = Credentials.prefix(self.credentials_name), urlsplit(self.url).scheme
         if not (found := Credentials.from_environment(self.credentials_name)):
-            raise ValueError(f"no {Credentials.prefix(self.credentials_name)}* is set on its node")
+            raise ValueError(f"no {prefix}* is set on its node")
+        files = found.ca, found.cert, found.key
+        if scheme == "mqtt" and any(files):
+            raise ValueError(f"its node has certificates in {prefix}*, so it needs mqtts://")
+        if scheme == "opc.tcp" and any(files) and not all(files):
+            raise ValueError(f"its node must have all of {prefix}CA, _CERT and _KEY, or none")
         return found

@@ -7,8 +7,13 @@ import time
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 
+from meshmpc.plant.equipment.causes import TOO_LATE
 from meshmpc.plant.equipment.link import RETRY_SECONDS, Link
 from meshmpc.plant.equipment.site import Binding, Point, Site
+
+
+class LoginRefusedError(Exception):
+    """The server has answered, and does not admit the account."""
 
 
 class ThreadedLink(Link):
@@ -41,18 +46,28 @@ class ThreadedLink(Link):
     @abstractmethod
     async def _session(self) -> None: ...
 
-    async def _next_write(self, seconds: float) -> dict[Point, float]:
+    async def _wait(self, seconds: float) -> None:
+        """A write, or closing, ends the wait early."""
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._wake.wait(), seconds)
         self._wake.clear()
+
+    def _take_writes(self) -> dict[Point, float]:
+        """Those that have waited too long are dropped, and count as not delivered."""
         taken = {point: self._pending.pop(point) for point in list(self._pending)}
-        oldest = time.monotonic() - max(self.site.period, 0.5)
+        oldest = time.monotonic() - self.site.lifetime
+        self._refusals |= {p.address: TOO_LATE for p, (_, at) in taken.items() if at <= oldest}
         return {point: signal for point, (signal, at) in taken.items() if at > oldest}
 
     async def _keep(self) -> None:
         while not self._closing:
+            pause = RETRY_SECONDS
             try:
                 await self._session()
+            except LoginRefusedError as error:
+                pause = self._refused(str(error))
             except Exception as error:  # a library raises many kinds, and each means: connect anew
                 self._lost(f"{type(error).__name__}: {error}".removesuffix(": "))
-                await asyncio.sleep(RETRY_SECONDS)
+            until = time.monotonic() + pause
+            while not self._closing and (left := until - time.monotonic()) > 0:
+                await self._wait(left)
