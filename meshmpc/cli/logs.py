@@ -2,12 +2,17 @@
 
 import json
 import logging
+import math
+from collections.abc import Mapping
 from datetime import UTC, datetime
+from typing import Any
 
 _STANDARD = set(vars(logging.makeLogRecord({}))) | {"message", "color_message", "_ray_timestamp_ns"}
 
 
 class JsonLines(logging.Formatter):
+    """It writes a record, with its extra fields, as one line of strict JSON."""
+
     def format(self, record: logging.LogRecord) -> str:
         line = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
@@ -17,7 +22,22 @@ class JsonLines(logging.Formatter):
         }
         if record.exc_info:
             line["exception"] = self.formatException(record.exc_info)
-        return json.dumps(line, default=str)
+        return json.dumps(_strict(line))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no infinity and no NaN, and many readers refuse half of a surrogate pair."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if value is None or isinstance(value, int):
+        return value
+    if isinstance(value, Mapping):
+        return {_strict(str(key)): _strict(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(each) for each in value]
+    if hasattr(value, "tolist"):  # NumPy's arrays and numbers
+        return _strict(value.tolist())
+    return str(value).encode(errors="backslashreplace").decode()
 
 
 def log_as_json() -> None:

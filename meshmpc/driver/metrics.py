@@ -1,10 +1,12 @@
 """Prometheus metrics, in a registry of their own. docs/metrics.md lists them."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, start_http_server
+from prometheus_client.core import Metric
 
 from meshmpc.actors.ticks import Tick
 from meshmpc.driver.stretch import Stretch
@@ -21,11 +23,22 @@ ITERATIONS = [1, 2, 5, 10, 15, 20, 30, 50, 100, 200, 500, 1000]
 CAUSES = ("measurement", "neighbour", "solver", "silent_agent", "safe_input", *OVERRIDES)
 
 
+class _Registry(CollectorRegistry):
+    """A registry without `_created` series. The client's own switch would affect the user's too."""
+
+    def collect(self) -> Iterable[Metric]:
+        for family in super().collect():
+            created = f"{family.name}_created"
+            family.samples = [sample for sample in family.samples if sample.name != created]
+            yield family
+
+
 class Metrics:
     """The metrics that `serve` and `train` have in common."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self.registry, self._names = CollectorRegistry(), list[str]()
+        self.registry, self._names = _Registry(), list[str]()
+        self.stepped_at = time.monotonic()  # when a step was last reported, or else the start
         self._of_agents: list[tuple[Counter, list[Counter]]] = []
         self.steps = self._counter("steps", "Plant steps.")
         self.late_steps = self._counter(
@@ -156,6 +169,7 @@ class Metrics:
 
     def _steps(self, costs: Array, states: Array, inputs: Array) -> None:
         self.steps.inc(len(costs))
+        self.stepped_at = time.monotonic()
         self._add(self.cost, np.where(np.isfinite(costs), costs, 0).clip(0))
         for gauge, value in zip(self._signals, [*states, *inputs], strict=True):
             gauge.set(value)

@@ -1,5 +1,6 @@
 """The service's metrics as Prometheus gets them. Those of equipment are made from the status."""
 
+import time
 from collections.abc import Iterable, Iterator, Sequence
 
 from prometheus_client import generate_latest
@@ -7,11 +8,13 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from meshmpc.actors.watcher import UP
+from meshmpc.plant.equipment.causes import kind_of
 from meshmpc.service.core import Service
 from meshmpc.service.status import Status, forecasts, status
 
 INPUTS = {
     "manual": "1 while the input is in manual.",
+    "fixed": "1 while an operator holds it at a value.",
     "waiting": "1 while it is in auto, but lacks what control needs.",
     "delivered": "0 while its writes do not arrive.",
     "following": "0 while its read-back does not follow its command.",
@@ -32,16 +35,22 @@ def exposition(service: Service) -> bytes:
     metrics.paused.set(now.paused)
     metrics.learning.set(now.mode == "learning")
     metrics.learning_stopped.set(bool(now.learning_stopped))
-    return generate_latest(metrics.registry) + generate_latest(_OfEquipment(service, now))
+    return generate_latest(metrics.registry) + generate_latest(_OfStatus(service, now))
 
 
-class _OfEquipment(Collector):
+class _OfStatus(Collector):
+    """The gauges that are read off the status at each scrape."""
+
     def __init__(self, service: Service, now: Status) -> None:
         self._now, self._forecasts = now, forecasts(service, now.points)
+        self._step_age = time.monotonic() - service.observer.metrics.stepped_at
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
         now, signal = self._now, ["agent", "signal"]
         yield _gauge("shadow", "1 while nothing is written.", [], [((), now.shadow)])
+        yield _gauge("step_age_seconds", "Time since the last step.", [], [((), self._step_age)])
+        safe = (((name,), "safe_input" in each.fallback) for name, each in now.agents.items())
+        yield _gauge("on_safe_input", "1 if its last step had no plan to follow.", ["agent"], safe)
         links = (((name,), site.connected) for name, site in now.sites.items())
         yield _gauge("link_up", "1 while the equipment is connected.", ["site"], links)
         yield _gauge(
@@ -54,7 +63,7 @@ class _OfEquipment(Collector):
             entries = (((name,), getattr(each, key)) for name, each in now.meters.items())
             yield _gauge(f"meter_{key}", text, ["meter"], entries)
         inputs = {
-            (agent, name): vars(each) | {"manual": each.mode == "manual"}
+            (agent, name): vars(each) | {mode: each.mode == mode for mode in ("manual", "fixed")}
             for agent, own in now.agents.items()
             for name, each in own.inputs.items()
         }
@@ -74,7 +83,7 @@ class _OfEquipment(Collector):
             yield _gauge(
                 f"point_{name}", text, labels, ((at, getattr(p, key)) for at, p in points.items())
             )
-        failures = (((*at, p.cause), not p.ok) for at, p in points.items() if p.cause)
+        failures = (((*at, kind_of(p.cause)), not p.ok) for at, p in points.items() if p.cause)
         yield _gauge(
             "point_failure", "Its last failure: 1 until it is over.", [*labels, "cause"], failures
         )
