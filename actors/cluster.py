@@ -23,6 +23,7 @@ EMBEDDED = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # one machine: no route look-up, loopback only
     "RAY_AUTH_MODE": "token",
     "RAY_worker_niceness": "0",
+    "RAY_memory_monitor_refresh_ms": "0",  # or Ray kills our actors for another program's memory
     "RAY_ROTATION_MAX_BYTES": str(16 * 2**20),
     "RAY_ROTATION_BACKUP_COUNT": "2",
     "RAY_task_events_report_interval_ms": "0",
@@ -30,6 +31,7 @@ EMBEDDED = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
+START_SECONDS = 120.0  # for an actor to start, be it the first time or after a failure
 _TOKEN = secrets.token_hex(32)  # Ray reads it once in a process
 
 

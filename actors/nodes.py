@@ -1,6 +1,7 @@
 """On which of the cluster's nodes a host is to run, and whether a node can be reached."""
 
 import asyncio
+import logging
 from typing import Any, Literal
 
 import ray
@@ -14,6 +15,8 @@ Node = dict[str, Any]
 
 
 class Nodes:
+    """The cluster's nodes as the head last listed them, and which of them have failed us."""
+
     def __init__(self) -> None:
         self._here: str = ray.get_runtime_context().get_node_id()
         self._known: dict[str, Node] = {}
@@ -44,6 +47,9 @@ class Nodes:
             ]
         elif side and side.with_driver:
             nodes = [self._here]
+            if side.writes and len(alive) > 1:
+                message = "the link to %s needs the driver's node, so control ends with that node"
+                logging.getLogger("meshmpc").warning(message, side.name)
         elif side and side.with_agents:
             nodes.sort(key=lambda node: node != others.get(placement.home[side.agents[0]]))
         elif not side:
@@ -56,6 +62,14 @@ class Nodes:
         if not nodes:
             raise HostLostError(f"no live Ray node has the resource or the address {pin!r}")
         return str(min(nodes, key=lambda node: self._suspects.get(node, 0)))
+
+    async def answers(self, node: str, tries: int = 1) -> bool:
+        """A node that does not becomes the last choice for an actor."""
+        for _ in range(tries):
+            if await self.probe(node) == "up":
+                return True
+        self.suspect(node)
+        return False
 
     async def probe(self, node: str) -> Literal["up", "gone", "cut off"]:
         """A node that has ended refuses a connection long before Ray gives it up."""

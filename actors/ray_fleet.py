@@ -12,13 +12,13 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from meshmpc.actors import registry
 from meshmpc.actors.actor import release, spawn
+from meshmpc.actors.cluster import START_SECONDS
 from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, SupersededError, together
 from meshmpc.actors.nodes import Nodes
 from meshmpc.actors.placement import Members, Placement
 from meshmpc.actors.registry import ANSWER_SECONDS, each_within
 
 STALL_SECONDS = 60.0  # without one round anywhere
-START_SECONDS = 120.0
 SAMPLE = 3  # actors that are asked where any would do, as one or two may be down
 log = logging.getLogger("meshmpc")
 
@@ -35,6 +35,7 @@ class RayFleet(Fleet):
         self._node_of: dict[int, str] = {}
         self._incarnations: dict[int, int] = {}
         self._attending: asyncio.Task[None] | None = None
+        self._starting = asyncio.Semaphore(8)  # Ray gives up on a worker that takes a minute
 
     async def start(self) -> None:
         try:
@@ -65,10 +66,8 @@ class RayFleet(Fleet):
         rest = [actor for other, actor in self.actors.items() if other != host]
         await registry.answering(rest[-SAMPLE:], self._driver)
         await registry.kill(self.actors[host])
-        if await self._nodes.probe(self._node_of[host]) == "gone":
-            self._nodes.suspect(self._node_of[host])
         placement = self.epoch.placement
-        await self._spawn(placement, host, START_SECONDS / 8)
+        await self._spawn(placement, host)
         others = list(placement.contacts(host))
         await self._introduce(host, others)
 
@@ -180,22 +179,30 @@ class RayFleet(Fleet):
 
     async def _provide(self, placement: Placement) -> None:
         """Start the hosts that are missing, and join each to those that it talks to."""
-        starting = asyncio.Semaphore(8)  # Ray gives up on a worker that takes a minute to start
-
-        async def spawn_in_turn(host: int) -> None:
-            async with starting:
-                await self._spawn(placement, host, START_SECONDS)
-
         hosts = list(placement.groups)
-        await together(spawn_in_turn(host) for host in hosts if host not in self.actors)
+        await together(self._spawn(placement, host) for host in hosts if host not in self.actors)
         if self._service:  # two that start at once see each other here, before either writes
             await registry.check_free(self._service, placement.members.writes)
         async with asyncio.timeout(START_SECONDS / 4):
             await together(self._introduce(host, placement.contacts(host)) for host in hosts)
             await together(self._remote(host, "connect") for host in hosts)
 
-    async def _spawn(self, placement: Placement, host: int, patience: float) -> None:
-        node = self._node_of[host] = self._nodes.choose(placement, host, self._node_of)
+    async def _spawn(self, placement: Placement, host: int) -> None:
+        """A start may be slow, but nobody waits for one on a node that is out of reach."""
+        async with self._starting:
+            node = self._node_of[host] = self._nodes.choose(placement, host, self._node_of)
+            if host in self.actors and not await self._nodes.answers(node):  # it is a restart
+                node = self._node_of[host] = self._nodes.choose(placement, host, self._node_of)
+            starting = asyncio.ensure_future(self._start_actor(placement, host, node))
+            try:
+                while not (await asyncio.wait([starting], timeout=ANSWER_SECONDS))[0]:
+                    if not (await self._nodes.answers(node, tries=3) or starting.done()):
+                        raise HostLostError("an actor did not start: its node does not answer")
+                starting.result()
+            finally:
+                starting.cancel()
+
+    async def _start_actor(self, placement: Placement, host: int, node: str) -> None:
         incarnation = self._incarnations[host] = self._incarnations.get(host, -1) + 1
         options: dict[str, Any] = {
             "scheduling_strategy": NodeAffinitySchedulingStrategy(node, soft=False)
@@ -207,7 +214,7 @@ class RayFleet(Fleet):
                 "lifetime": "detached" if self.is_detached else None,
             }
         try:
-            async with asyncio.timeout(patience):
+            async with asyncio.timeout(START_SECONDS):
                 make = spawn(**options).remote
                 self.actors[host] = await asyncio.to_thread(make, (host, incarnation), self._direct)
                 about = await self._remote(
@@ -215,7 +222,7 @@ class RayFleet(Fleet):
                 )
         except (TimeoutError, HostLostError) as error:
             self._nodes.suspect(node)
-            cause = str(error) or "it took too long"
+            cause = str(error) or f"it took more than {START_SECONDS:.0f} s"
             raise HostLostError(f"an actor did not start: {cause}") from error
         self.processes[host] = about["process"]
         if about["release"] != release():

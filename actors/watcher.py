@@ -9,6 +9,7 @@ from statistics import median
 from typing import Any, Protocol
 
 from meshmpc.actors.clocked import DEADLINE, Start
+from meshmpc.actors.cluster import START_SECONDS
 from meshmpc.actors.configuration import Configuration, Timing
 from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, SupersededError
 from meshmpc.actors.ticks import Merger, SideReport, Tick
@@ -172,7 +173,7 @@ class Watcher:
         if await self.fleet.is_cut_off(host) and await self._comes_back(host):
             return
         names = {"agents": self._names(self.fleet.groups[host])}
-        log.warning("restarting a host: %s", error, extra=names)
+        log.warning("restarting a host: %s", str(error) or repr(error), extra=names)
         self._mark(host, "restarting")
         self.restarts += 1
         for member in self.fleet.groups[host]:
@@ -180,13 +181,15 @@ class Watcher:
         while True:
             try:
                 await self.fleet.replace(host)
-                async with self._joining, asyncio.timeout(10 * self.patience):
+                async with self._joining, asyncio.timeout(START_SECONDS):
                     await self._begin_anew(host)
                 return log.info("restarted a host", extra=names)
             except SupersededError:
                 raise
             except Exception as failure:  # the service outlives any one failure to start
-                log.warning("a restart failed: %s", failure, extra=names)
+                late = isinstance(failure, TimeoutError) and "the new actor did not begin in time"
+                cause = str(failure) or late or repr(failure)
+                log.warning("a restart failed: %s", cause, extra=names)
                 await asyncio.sleep(1)
 
     async def _comes_back(self, host: int) -> bool:

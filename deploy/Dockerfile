@@ -15,7 +15,7 @@ COPY --from=build /opt/meshmpc /opt/meshmpc
 # With the file above, these keep a Ray that is started in this image from calling out.
 ENV PATH=/opt/meshmpc/bin:$PATH RAY_USAGE_STATS_ENABLED=0 RAY_USAGE_STATS_REPORT_URL=disabled \
     RAY_worker_niceness=0 RAY_ROTATION_MAX_BYTES=16777216 RAY_ROTATION_BACKUP_COUNT=2 \
-    OPENBLAS_NUM_THREADS=1
+    RAY_memory_monitor_refresh_ms=0 OPENBLAS_NUM_THREADS=1
 USER 1000
 WORKDIR /home/meshmpc
 EXPOSE 8080

@@ -4,6 +4,8 @@ kind: RayCluster
 metadata: {name: meshmpc, namespace: meshmpc}
 spec:
   rayVersion: "2.61.0"
+  # Recreate would end all pods at a change of this file, with no safe input. See docs/cluster.md.
+  upgradeStrategy: {type: None}
   authOptions: {mode: token, secretName: meshmpc}
   gcsFaultToleranceOptions:
     redisAddress: redis:6379
@@ -19,8 +21,8 @@ spec:
             image: meshmpc:0.1.0
             securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
             resources:
-              requests: {cpu: 500m, memory: 2Gi}
-              limits: {memory: 2Gi}
+              requests: {cpu: 500m, memory: 5Gi}
+              limits: {memory: 5Gi}
   workerGroupSpecs:
     - groupName: agents
       replicas: 2
@@ -37,3 +39,11 @@ spec:
               resources:
                 requests: {cpu: "2", memory: 2Gi}
                 limits: {memory: 2Gi}
+              # The equipment's credentials are here and not at the driver, so the links run here.
+              envFrom:
+                - secretRef: {name: meshmpc-equipment, optional: true}
+              volumeMounts:
+                - {name: certificates, mountPath: /etc/equipment, readOnly: true}
+          volumes:
+            - name: certificates
+              secret: {secretName: meshmpc-equipment-certificates, optional: true}

@@ -40,6 +40,7 @@ spec:
               exec meshmpc serve /etc/meshmpc/scenario.yaml --policy /etc/meshmpc/policy.json
               --address $(HEAD) --host 0.0.0.0 --port 8090 --state /var/lib/meshmpc
               --leave-running
+          # Give it no equipment certificates: a link that needs its files would end with this pod.
           env:
             - {name: HEAD, value: "meshmpc-head-svc:6379"}
             - {name: RAY_gcs_rpc_server_reconnect_timeout_s, value: "600"}

@@ -83,7 +83,7 @@ def in_step(api):
     }
 
 
-def test_control_outlives_the_driver_and_the_head(cluster, sites, tmp_path):
+def test_control_outlives_the_driver_and_a_head_that_loses_its_redis(cluster, sites, tmp_path):
     (file, gateways), state = sites, tmp_path / "state"
     with cluster.serving(file, "--state", state) as api:
         before = pids(api)
@@ -100,10 +100,15 @@ def test_control_outlives_the_driver_and_the_head(cluster, sites, tmp_path):
     with cluster.serving(file, "--state", state) as api:
         assert pids(api) == before
         assert longest_wait(gateways) < 3
-        cluster.kill(HEAD)
-        api.wait_steps(20)
+        first_head = cluster.head
+        cluster.redis.close()
+        time.sleep(1)
+        cluster.start_redis()
+        wait_for(lambda: first_head.poll() is not None)  # it does not reconnect to Redis
+        api.wait_steps(8)
         assert api.send("PATCH", "/v1/limits", {"a": {"input": {"upper": 90}}})[0] == 200
-        cluster.start_head()
+        with cluster.supervising_the_head():
+            wait_for(lambda: cluster.head is not first_head and cluster.head.has_started())
         api.wait_steps(8)
         assert longest_wait(gateways) < 3
         assert pids(api) == before
@@ -250,6 +255,7 @@ def test_agents_that_are_not_pinned_move_when_their_node_is_lost(cluster, tmp_pa
         wait_for(lambda: in_step(api))
         cluster.kill(lost)
         wait_for(lambda: nodes() == {kept} and in_step(api))
+        assert "a restart failed" not in api.process.log()
     steps = pd.read_csv(tmp_path / "steps.csv")
     assert (steps.step.diff()[1:] == 1).all()
     assert ((steps.filter(like="input.") - 2).abs() <= 2).all(axis=None)

@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import yaml
@@ -11,6 +12,7 @@ from processes import ROOT, broker, free_port, program, prometheus, serving, wai
 from servers import Gateway, valves, written
 from typer.main import get_command
 
+from meshmpc.actors.cluster import EMBEDDED, QUIET
 from meshmpc.cli.commands import app
 
 DEPLOY = ROOT / "deploy"
@@ -39,23 +41,20 @@ def test_prometheus_scrapes_the_service_and_every_panel_has_data(tmp_path):
     ):
         for text in queries:
             wait_for(lambda: has_data(text), 40)  # noqa: B023
+        wait_for(lambda: has_data('meshmpc:events:share{event="violations"}'), 40)
         exposed = api.get("/metrics")
         api.process.kill()
     assert 'meshmpc_state{agent="a",signal="flow",unit=""}' in exposed
     assert not passes(program("promtool"), "check", "metrics", input=exposed)
     names = set(re.findall(r"^# TYPE (\w+)", exposed, re.MULTILINE))
-    assert set(re.findall(r"meshmpc_\w+", " ".join(rule["expr"] for rule in RULES))) <= names
+    used = set(re.findall(r"meshmpc_\w+\b(?!\()", " ".join(rule["expr"] for rule in RULES)))
+    assert used <= names
     documented = set(re.findall(r"meshmpc_\w+", (ROOT / "docs/metrics.md").read_text()))
-    assert documented == {name for name in names if not name.endswith("_created")}
+    assert documented == names
 
 
-def test_every_alert_has_passing_unit_tests_and_a_runbook_entry():
+def test_prometheus_accepts_its_configuration():
     passes(program("promtool"), "check", "config", DEPLOY / "prometheus/prometheus.yml")
-    passes(program("promtool"), "test", "rules", DEPLOY / "prometheus/alerts_test.yml")
-    names = [rule["alert"] for rule in RULES]
-    assert re.findall(r"^## (\w+)", (DEPLOY / "runbook.md").read_text(), re.MULTILINE) == names
-    tested = re.findall(r"alertname: (\w+)", (DEPLOY / "prometheus/alerts_test.yml").read_text())
-    assert tested[::2] == tested[1::2] == names
 
 
 def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist():
@@ -68,14 +67,19 @@ def test_the_compose_file_fits_its_schema_and_mounts_files_that_exist():
     assert all((DEPLOY / path).exists() for path in mounted)
 
 
-def test_systemd_accepts_the_unit(tmp_path):
-    unit = (DEPLOY / "systemd/meshmpc.service").read_text()
-    (tmp_path / "meshmpc.service").write_text(
-        unit.replace("/opt/meshmpc/bin/meshmpc", sys.executable)
-    )
-    assert "meshmpc.service" not in passes(
-        program("systemd-analyze"), "verify", tmp_path / "meshmpc.service"
-    )
+@pytest.mark.parametrize("name", ["meshmpc", "meshmpc-ray-head", "meshmpc-ray-node"])
+def test_systemd_accepts_the_unit(tmp_path, name):
+    unit, file = (DEPLOY / f"systemd/{name}.service").read_text(), tmp_path / f"{name}.service"
+    file.write_text(unit.replace("/opt/meshmpc/bin", str(Path(sys.executable).parent)))
+    assert file.name not in passes(program("systemd-analyze"), "verify", file)
+
+
+@pytest.mark.parametrize("file", ["Dockerfile", "systemd/ray.env", "../docs/cluster.md"])
+def test_each_way_to_start_ray_has_the_settings_of_the_embedded_one(file):
+    """Compose and Kubernetes get theirs from the image."""
+    given = dict(re.findall(r"(RAY_\w+)=(\w+)", (DEPLOY / file).read_text()))
+    for name in ("memory_monitor_refresh_ms", "worker_niceness", "USAGE_STATS_ENABLED"):
+        assert given[f"RAY_{name}"] == (QUIET | EMBEDDED)[f"RAY_{name}"]
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The manifests, before a real API server with strict validation and the restricted level."""
 
 import os
+import re
 import secrets
 import subprocess
 from pathlib import Path
@@ -8,6 +9,12 @@ from pathlib import Path
 import pytest
 import yaml
 from processes import ROOT, fetch, free_port, program, started, wait_for
+from servers import certificate, valves
+
+import meshmpc
+from meshmpc.driver.runtime import Runtime
+from meshmpc.service.settings import Settings
+from meshmpc.service.setup import Options, Setup
 
 FILES = "namespace", "redis", "service", "raycluster"
 DOCUMENTS = [
@@ -80,6 +87,12 @@ def test_the_manifests_and_all_their_pods_are_accepted(create):
     if file := os.environ.get("MESHMPC_KUBERAY_CRD"):
         assert create(yaml.safe_load(Path(file).read_text()))[0] == 201
         wait_for(lambda: create(DOCUMENTS[-1])[0] == 201, 20)
+        rolling = RAY | {"upgradeStrategy": {"type": "RollingUpdate"}}
+        code, answer = create(DOCUMENTS[-1] | {"spec": rolling})  # so the manual has a pause
+        assert (code, 'supported values: "Recreate", "None"' in answer["message"]) == (422, True)
+    assert RAY["upgradeStrategy"] == {"type": "None"}
+    head = RAY["headGroupSpec"]["template"]["spec"]["containers"][0]["resources"]
+    assert head["requests"]["memory"] == head["limits"]["memory"] == "5Gi"
     assert f"\nray=={RAY['rayVersion']}\n" in (ROOT / "constraints.txt").read_text()
 
 
@@ -88,3 +101,31 @@ def test_the_manifests_and_all_their_pods_are_accepted(create):
 )
 def test_the_server_refuses_a_lax_pod_and_an_unknown_key(create, fault, code):
     assert create(pod({"spec": RAY["headGroupSpec"]["template"]["spec"] | fault}))[0] == code
+
+
+def test_a_link_with_certificates_runs_in_a_workers_pod(tmp_path, monkeypatch):
+    """The secrets of the manual reach the workers, and the driver needs none of them."""
+    manual = (ROOT / "docs/cluster.md").read_text()
+    worker = RAY["workerGroupSpecs"][0]["template"]["spec"]
+    (container,), (volume,) = worker["containers"], worker["volumes"]
+    for secret in (container["envFrom"][0]["secretRef"]["name"], volume["secret"]["secretName"]):
+        assert f"create secret generic {secret} " in manual
+        assert secret not in (ROOT / "deploy/kubernetes/service.yaml").read_text()
+    variables = dict(re.findall(r"(MESHMPC_EQUIPMENT_PLC_\w+)=(/\S+)", manual))
+    folders = {str(Path(path).parent) for path in variables.values()}
+    assert (len(variables), folders) == (3, {container["volumeMounts"][0]["mountPath"]})
+
+    data = valves("opc.tcp://plc.invalid:4840", "ns=2;s={}")
+    data["equipment"]["credentials"] = "plc"
+
+    def setup():
+        return Setup(meshmpc.load(data), Settings(), Options(1.0, Runtime("ray")))
+
+    at_the_driver = setup()
+    assert [side.with_driver for side in at_the_driver.members.sides.values()] == [False]
+    for name in variables:
+        with pytest.raises(ValueError, match="its node"):  # half of them would not encrypt
+            at_the_driver.sites[0].login()
+        monkeypatch.setenv(name, certificate(tmp_path, "plc")["cert"])
+    assert at_the_driver.sites[0].login().ca == str(tmp_path / "plc.crt")
+    assert [side.with_driver for side in setup().members.sides.values()] == [True]
