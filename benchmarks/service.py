@@ -1,6 +1,6 @@
 """The service on an embedded Ray.
 
-python benchmarks/service.py soak [MINUTES]   # both examples side by side, at 50 ms
+python benchmarks/service.py soak [MINUTES]   # memory and late steps of two services, at 50 ms
 python benchmarks/service.py faults [COUNT]   # kill or freeze an agent, again and again
 python benchmarks/service.py latency          # from measurement to input
 python benchmarks/service.py tls              # the same, without TLS and with it
@@ -13,14 +13,16 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlencode
 
 import numpy as np
 import pandas as pd
 import psutil
-from common import machine, mean_cost, memory_mb, row, trained
-from processes import ROOT, serving, wait_for
+from common import machine, row, trained
+from processes import ROOT, Api, serving, wait_for
 
 PERIOD = 0.05
 
@@ -37,29 +39,75 @@ def service(name: str, folder: Path, *more: Any):
 
 
 def soak(folder: Path, minutes: float = 30) -> None:
-    names, memory = ("academic", "power"), []
-    for name in names:
-        trained(name)[0].write(folder / f"{name}.json")
-        short, converged = (
-            mean_cost(name, folder / f"{name}.json", 5, mode=m) for m in ("deployment", "training")
-        )
-        row(name, "cost in deployment mode / converged", f"{short / converged:.5f}")
+    """Two services, each with an open page, a Prometheus and an operator."""
+    names, seconds = ("academic", "power"), 60 * minutes
     with service(names[0], folder) as first, service(names[1], folder) as second:
-        end = time.monotonic() + 60 * minutes
-        while time.monotonic() < end:
-            memory.append([memory_mb(psutil.Process(api.process.pid)) for api in (first, second)])
-            for api in (first, second):
-                api.get("/metrics")
-            time.sleep(15)
-        restarts = [api.metric("agent_restarts_total") for api in (first, second)]
-    warm = np.array(memory[len(memory) // 6 :])
-    for name, sizes, restarted in zip(names, warm.T, restarts, strict=True):
-        steps = pd.read_csv(folder / f"{name}.csv")
-        row(name, "steps, late steps, restarts", len(steps), int((steps.late > 0).sum()), restarted)
-        row(name, "late steps, %", 100 * (steps.late > 0).mean())
-        row(
-            name, "MB after the first sixth: least, most, last", sizes.min(), sizes.max(), sizes[-1]
-        )
+        apis = dict(zip(names, (first, second), strict=True))
+        began, turn, changes = time.monotonic(), 0, Counter[int]()
+        memory: dict[tuple[str, str], dict[float, float]] = defaultdict(dict)
+        while (now := time.monotonic() - began) < seconds:
+            for name, api in apis.items():
+                look(api, turn)
+                if turn % 10 == 0:
+                    changes[operate(api, turn // 10)] += 1
+                    for process, size in memory_by_process(api).items():
+                        memory[name, process][now / 60] = size
+            turn += 1
+            time.sleep(max(0, began + turn - time.monotonic()))
+        row("service", "steps", "late", "late, %", "restarts")
+        for name, api in apis.items():
+            steps, late = int(api.metric("steps_total")), int(api.metric("late_steps_total"))
+            restarts = api.metric("agent_restarts_total") + api.metric("plant_restarts_total")
+            row(name, steps, late, 100 * late / steps, int(restarts))
+    row("changes, by the status of their answer", dict(changes))
+    print("\nMB of unshared memory. The slope is a least-squares fit after the first third.")
+    marks = np.linspace(0, minutes, 7)
+    row("service", "process", *(f"{mark:.3g} min" for mark in marks), "MB an hour")
+    for (name, process), samples in memory.items():
+        times, sizes = np.array(list(samples.items())).T
+        warm = times >= minutes / 3
+        slope = 60 * np.polyfit(times[warm], sizes[warm], 1)[0] if warm.sum() > 1 else np.nan
+        row(name, process, *(f"{size:.1f}" for size in np.interp(marks, times, sizes)), slope)
+
+
+def look(api: Api, turn: int) -> None:
+    """Read every route that the service describes, with the agents in turn."""
+    agents = list(api.status()["agents"])
+    for path, methods in api.get("/openapi.json")["paths"].items():
+        if "get" in methods:
+            query = urlencode({"agent": agents[turn % len(agents)]})
+            code, answer = api.send("GET", f"{path}?{query}")
+            if code != 200 and path != "/readyz":
+                raise RuntimeError(f"{path} answered {code}: {answer}")
+
+
+def operate(api: Api, turn: int) -> int:
+    """Make the next of an operator's changes, or take one back. Returns the answer's status."""
+    agent, found = next(iter(api.status()["agents"].items()))
+    name = next(iter(found["inputs"]))
+    changes = [
+        ("PATCH", "/v1/limits", {agent: {"input": {"upper": 0.15}}}),
+        ("PATCH", "/v1/limits", {agent: None}),
+        ("PUT", "/v1/inputs", {agent: {name: {"mode": "fixed", "value": 0}}}),
+        ("PUT", "/v1/inputs", {agent: {name: {"mode": "auto"}}}),
+        ("POST", "/v1/pause"),
+        ("POST", "/v1/resume"),
+    ]
+    return api.send(*changes[turn % len(changes)])[0]
+
+
+def memory_by_process(api: Api) -> dict[str, float]:
+    """In MB. Shared pages are left out, as each one's share changes when other programs start."""
+    status, driver = api.status(), psutil.Process(api.process.pid)
+    names = {each["pid"]: f"agent {name}" for name, each in status["agents"].items()}
+    names |= {status["plant"]["pid"]: "plant", driver.pid: "driver"}
+    sizes: dict[str, float] = defaultdict(float)
+    for process in (driver, *driver.children(recursive=True)):
+        with contextlib.suppress(psutil.Error):
+            size = process.memory_full_info().uss / 2**20
+            own = process.name() if process.name() in ("raylet", "gcs_server") else "Ray's others"
+            sizes[names.get(process.pid, own)] += size
+    return sizes | {"all": sum(sizes.values())}
 
 
 def faults(folder: Path, count: float = 50) -> None:
