@@ -96,13 +96,13 @@ class _Connection:
         )
         self.client.loop_start()
 
-    def send(self, outbox: Outbox) -> None:
+    def send(self, outbox: Outbox, now: float) -> None:
         """Take in the broker's answers, and send as much as its Receive Maximum allows."""
         while self._answers:
             number, reason = self._answers.popleft()
             if message := self.in_flight.pop(number, None):
                 outbox.answered(message, _refusal(reason))
-        while len(self.in_flight) < self._window and (message := outbox.take(time.monotonic())):
+        while len(self.in_flight) < self._window and (message := outbox.take(now)):
             text = payload(message.signals)
             sent = self.client.publish(message.topic, text, self.qos, False, self._expiry)
             self.in_flight[sent.mid] = message
@@ -170,7 +170,7 @@ class MqttLink(Link):
         self.wake = threading.Event()  # there is something for the link's thread to do
         self._outbox = Outbox(site.lifetime)
         self._closing = threading.Event()
-        self._close_by = math.inf
+        self._closed_at = math.inf
         self._thread = threading.Thread(target=self._keep, daemon=True)
         self._thread.start()
 
@@ -183,7 +183,7 @@ class MqttLink(Link):
         return self._outbox.refusal(point.address, time.monotonic())
 
     def close(self) -> None:
-        self._close_by = time.monotonic() + CLOSING_SECONDS
+        self._closed_at = time.monotonic()
         self._closing.set()
         self.wake.set()
         self._thread.join(CLOSING_SECONDS + 1)
@@ -221,17 +221,21 @@ class MqttLink(Link):
         while not connection.accepted.wait(POLL_SECONDS):
             if self._closing.is_set() or connection.ended.is_set():
                 return
+        self._outbox.abandon()  # a write may have slipped in as the last connection ended
         self._opened()
         if not connection.qos:
             message = "%s is without MQTT 5 at QoS 1, so a denied write cannot be seen"
             logging.getLogger("meshmpc").warning(message, self.site.url)
         oldest, unanswered = None, 0.0  # the oldest packet in flight, and for how many seconds
-        while not connection.ended.is_set() and time.monotonic() < self._close_by:
+        while (
+            not connection.ended.is_set() and time.monotonic() < self._closed_at + CLOSING_SECONDS
+        ):
             began = time.monotonic()
             self.wake.wait(POLL_SECONDS)
             self.wake.clear()
             is_closing = self._closing.is_set()  # read first, so that the last write is sent below
-            connection.send(self._outbox)
+            # The last write is the safe input, so it does not expire while the link closes.
+            connection.send(self._outbox, min(time.monotonic(), self._closed_at))
             if is_closing and not connection.in_flight:
                 return
             # Time for which this process itself was held up is not the broker's fault.

@@ -99,6 +99,14 @@ def test_a_small_receive_maximum_is_kept_and_only_the_newest_value_waits(tmp_pat
     assert wire.most_in_flight == 3
 
 
+def test_the_last_write_outlasts_its_period_when_the_link_closes(tmp_path):
+    with broker(tmp_path, port := free_port()), Wire(port, 0.05) as wire:
+        with opened(wire.url, period=0.1) as link:
+            wait_for(lambda: not link.fault)
+            link.write(dict.fromkeys(POINTS, 0.0))
+        assert [topic for _, topic, _ in wire.arrived] == [each.address for each in POINTS]
+
+
 @pytest.mark.skipif(os.geteuid() != 0, reason="network namespaces need root")
 def test_tcp_does_not_deliver_an_old_input_when_the_network_is_back(tmp_path):
     """At QoS 0 and over OPC UA, nothing of ours would notice a stall of a few seconds."""
