@@ -28,21 +28,21 @@ PERIOD = 0.05
 
 
 @contextlib.contextmanager
-def service(name: str, folder: Path, *more: Any):
-    """A service with a trained policy, which records its steps in the folder."""
+def service(name: str, folder: Path, *more: Any, is_trained: bool = True):
+    """A service that keeps its state and records its steps in the folder."""
     policy = folder / f"{name}.json"
-    if not policy.exists():
+    if is_trained and not policy.exists():
         trained(name, steps=600)[0].write(policy)
     options = "--period", PERIOD, "--record", folder / f"{name}.csv", "--state", folder / name
-    with serving(name, "--policy", policy, *options, *more) as api:
+    with serving(name, *(("--policy", policy) if is_trained else ()), *options, *more) as api:
         yield api
 
 
 def soak(folder: Path, minutes: float = 30) -> None:
     """Two services, each with an open page, a Prometheus and an operator."""
     names, seconds = ("academic", "power"), 60 * minutes
-    with service(names[0], folder) as first, service(names[1], folder) as second:
-        apis = dict(zip(names, (first, second), strict=True))
+    with contextlib.ExitStack() as stack:
+        apis = {n: stack.enter_context(service(n, folder, is_trained=False)) for n in names}
         began, turn, changes = time.monotonic(), 0, Counter[int]()
         memory: dict[tuple[str, str], dict[float, float]] = defaultdict(dict)
         while (now := time.monotonic() - began) < seconds:
@@ -77,7 +77,7 @@ def look(api: Api, turn: int) -> None:
         if "get" in methods:
             query = urlencode({"agent": agents[turn % len(agents)]})
             code, answer = api.send("GET", f"{path}?{query}")
-            if code != 200 and path != "/readyz":
+            if code != 200 and path not in ("/readyz", "/v1/policy"):
                 raise RuntimeError(f"{path} answered {code}: {answer}")
 
 
