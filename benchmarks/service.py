@@ -1,9 +1,9 @@
 """The service on an embedded Ray.
 
-python benchmarks/service.py soak [MINUTES]   # memory and late steps of two services, at 50 ms
-python benchmarks/service.py faults [COUNT]   # kill or freeze an agent, again and again
-python benchmarks/service.py latency          # from measurement to input
-python benchmarks/service.py tls              # the same, without TLS and with it
+python benchmarks/service.py soak [MINUTES [PERIOD]]   # memory and late steps of two services
+python benchmarks/service.py faults [COUNT]            # kill or freeze an agent, again and again
+python benchmarks/service.py latency                   # from measurement to input
+python benchmarks/service.py tls                       # the same, without TLS and with it
 """
 
 import contextlib
@@ -28,21 +28,26 @@ PERIOD = 0.05
 
 
 @contextlib.contextmanager
-def service(name: str, folder: Path, *more: Any, is_trained: bool = True):
-    """A service that keeps its state and records its steps in the folder."""
+def service(name: str, folder: Path, *more: Any):
+    """A service with a trained policy, which records its steps in the folder."""
     policy = folder / f"{name}.json"
-    if is_trained and not policy.exists():
+    if not policy.exists():
         trained(name, steps=600)[0].write(policy)
     options = "--period", PERIOD, "--record", folder / f"{name}.csv", "--state", folder / name
-    with serving(name, *(("--policy", policy) if is_trained else ()), *options, *more) as api:
+    with serving(name, "--policy", policy, *options, *more) as api:
         yield api
 
 
-def soak(folder: Path, minutes: float = 30) -> None:
-    """Two services, each with an open page, a Prometheus and an operator."""
-    names, seconds = ("academic", "power"), 60 * minutes
+def soak(folder: Path, minutes: float = 30, period: float = 0.1) -> None:
+    """Two services, each with an open page, a Prometheus and an operator.
+
+    The plants are stable, so that they outlast a pause.
+    """
+    apis, seconds = dict[str, Api](), 60 * minutes
     with contextlib.ExitStack() as stack:
-        apis = {n: stack.enter_context(service(n, folder, is_trained=False)) for n in names}
+        for name in ("tanks", "rooms"):
+            files = "--state", folder / name, "--record", folder / f"{name}.csv"
+            apis[name] = stack.enter_context(serving(name, "--period", period, *files))
         began, turn, changes = time.monotonic(), 0, Counter[int]()
         memory: dict[tuple[str, str], dict[float, float]] = defaultdict(dict)
         while (now := time.monotonic() - began) < seconds:
@@ -86,9 +91,9 @@ def operate(api: Api, turn: int) -> int:
     agent, found = next(iter(api.status()["agents"].items()))
     name = next(iter(found["inputs"]))
     changes = [
-        ("PATCH", "/v1/limits", {agent: {"input": {"upper": 0.15}}}),
+        ("PATCH", "/v1/limits", {agent: {"input": {"upper": 3.5}}}),
         ("PATCH", "/v1/limits", {agent: None}),
-        ("PUT", "/v1/inputs", {agent: {name: {"mode": "fixed", "value": 0}}}),
+        ("PUT", "/v1/inputs", {agent: {name: {"mode": "fixed", "value": 2}}}),
         ("PUT", "/v1/inputs", {agent: {name: {"mode": "auto"}}}),
         ("POST", "/v1/pause"),
         ("POST", "/v1/resume"),

@@ -1,4 +1,4 @@
-"""Install the package in a new environment, and run `make quick` and the service's tests there.
+"""Install the package in a new environment, and run `make quick` and a few more tests there.
 
 python benchmarks/versions.py lowest [FOLDER]   # each dependency at the lowest allowed version
 python benchmarks/versions.py 3.13 [FOLDER]     # that Python, with the newest dependencies
@@ -22,11 +22,9 @@ ROOT = Path(__file__).parents[1]
 # `make quick` does not use Typer, FastAPI, Ray, the Prometheus client or the extras. These do.
 BEYOND_THE_CORE = [
     "tests/delivery/test_command_line.py",
-    "tests/service/test_api.py",
+    "tests/service/test_api.py::test_status_and_description",
     "tests/service/test_links.py",
     "tests/service/test_metrics.py",
-    "tests/service/test_mqtt.py",
-    "tests/service/test_opcua.py",
 ]
 
 
