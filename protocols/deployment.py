@@ -10,7 +10,7 @@ from collections import Counter, deque
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,14 @@ FINISHING, MOST_FINISHING = 4e-4, 0.25
 LEARNING_TOLERANCE, LEARNING_EFFORT, LEARNING_ITERATIONS = 1e-4, 4, 60
 
 
+class Outlook(NamedTuple):
+    """What a plan expects beside its outputs and inputs, by stage."""
+
+    limited: Array  # the signal of each of the problem's soft limits
+    meters: Array
+    disturbances: Array
+
+
 @dataclass
 class Report:
     """What an agent has done since it was last asked."""
@@ -56,6 +64,7 @@ class Report:
     bytes_sent: int = 0
     estimate: dict[str, Any] | None = None
     plan: tuple[Array, Array] | None = None  # of the last step: outputs and inputs, by stage
+    outlook: Outlook | None = None  # of the same plan
 
 
 class DeployedAgent:
@@ -111,7 +120,10 @@ class DeployedAgent:
         report.bytes_sent, self._bytes_reported = sent - self._bytes_reported, sent
         problem, solution = self._solved
         if solution is not None:
-            report.plan = solution.trajectory @ problem.outputs.T, solution.inputs
+            stages, layout = solution.trajectory, problem.layout
+            report.plan = stages @ problem.outputs.T, solution.inputs
+            limited = stages @ problem.soft.rows.T
+            report.outlook = Outlook(limited, stages[:, layout.m], stages[:, layout.d])
         return report
 
     async def set_learner(self, spec: AgentSpec | None, saved: dict[str, Any] | None) -> None:

@@ -6,8 +6,11 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from meshmpc.service.page import ASSETS
+
 MAX_BODY_BYTES = 8 * 2**20
-ALWAYS_OPEN = ("/", "/live.js", "/healthz", "/readyz")  # they tell nothing of the plant
+# These tell nothing of the plant.
+ALWAYS_OPEN = {"/", "/healthz", "/readyz", *(f"/page/{name}" for name in ASSETS)}
 
 
 class TokenGate:
@@ -25,10 +28,10 @@ class TokenGate:
         scheme, _, given = headers.get("authorization", "").partition(" ")
         if not self._token:
             refusal = 401, "the service was started without a token, so nothing can be changed"
-        elif scheme.lower() != "bearer" or not hmac.compare_digest(
-            given.encode("latin-1"), self._token.encode()
-        ):
-            refusal = 401, "this route needs the service's bearer token"
+        elif scheme.lower() != "bearer" or not given:
+            refusal = 401, "this route needs the service's bearer token, and none was given"
+        elif not hmac.compare_digest(given.encode("latin-1"), self._token.encode()):
+            refusal = 401, "the token is wrong"
         elif (body := await _body(headers, receive)) is None:
             refusal = 413, f"the body is larger than the limit of {MAX_BODY_BYTES // 2**20} MiB"
         else:

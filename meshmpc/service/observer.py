@@ -3,7 +3,8 @@
 import logging
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,10 +15,14 @@ from meshmpc.driver.metrics import Metrics
 from meshmpc.plant.io import Flag
 from meshmpc.protocols.deployment import Report
 from meshmpc.scenario.loading import Scenario
+from meshmpc.service.alarms.control import ControlAlarms
+from meshmpc.service.alarms.process import ProcessAlarms
+from meshmpc.service.alarms.timed import FaultAlarms
 from meshmpc.service.commands import Commands, as_shown
 from meshmpc.service.recorder import Recorder
+from meshmpc.service.trends.history import RECENT, History
 
-RECENT = 300  # steps
+LOOK_SECONDS = 1.0
 FLAGS = {  # what is logged when each begins, and when it ends
     Flag.STUCK: ("an actuator does not follow its command", "an actuator follows again"),
     Flag.SWITCHED: ("an input's switch is at manual, or unread", "an input's switch is at auto"),
@@ -42,6 +47,42 @@ class Seen:
         default_factory=list
     )  # the readings without a value at the last step
 
+    def __post_init__(self) -> None:
+        self.history = History(self.scenario)
+        self.failure: str | None = None  # why the last step could not be judged
+        self.process_alarms = ProcessAlarms(self.history)
+        self.control_alarms = ControlAlarms(self.history.gauges)
+
+    def add(self, tick: Tick) -> None:
+        self.recent.append(tick)
+        with self._contained(), np.errstate(all="ignore"):
+            self.process_alarms.add(self.history.add(tick, self._in_force(tick.version)))
+            self.control_alarms.add(tick)
+            self.failure = None
+
+    def note(self, agent: int, report: Report) -> None:
+        self.reports[agent] = report
+        with self._contained():
+            self.history.note(agent, report)
+            self.control_alarms.note(agent, report)
+
+    @contextmanager
+    def _contained(self) -> Iterator[None]:
+        """The watcher would restart a sound actor for an error here, so it becomes an alarm."""
+        try:
+            yield
+        except Exception as error:
+            if not self.failure:
+                log.exception("the alarms could not be worked out")
+            self.failure = repr(error)
+
+    def _in_force(self, version: int) -> Scenario:
+        """Learning makes versions that have no entry. Those before the one in force are dropped."""
+        reached = sorted(each for each in self.versions if each <= version)
+        for earlier in reached[:-1]:
+            del self.versions[earlier]
+        return self.versions[min(self.versions)] if self.versions else self.scenario
+
 
 class Observer:
     """The service's `Monitor`."""
@@ -51,13 +92,20 @@ class Observer:
         self.unconverged_steps: Counter[str] = Counter()
         self.steps, self.late_steps, self.cost, self._log = 0, 0, 0.0, FaultLog()
         self._stale: set[str] = set()
+        self.fault_alarms = FaultAlarms()
+        self.look_for_faults: Callable[[], object] = lambda: None  # so that none needs a reader
+        self._next_look = 0.0
         self._begin(scenario)
 
     def follow(self, scenario: Scenario) -> None:
         """The network has changed. If its signals have, the record goes on in a new file."""
-        recent, same = self.seen.recent, scenario.recorded == self.seen.scenario.recorded
+        before = self.seen
         self._begin(scenario)
-        self.seen.recent.extend(recent if same else ())
+        if scenario.recorded == before.scenario.recorded:
+            self.seen.recent.extend(before.recent)
+        if self.seen.history.tags == before.history.tags:
+            self.seen.history.go_on_from(before.history)
+            self.seen.process_alarms.now = before.process_alarms.now
         self.metrics.label(scenario)
         self.recorder.follow(scenario)
 
@@ -69,7 +117,7 @@ class Observer:
         self.metrics.ticks(ticks, self._shadow)
         for tick in ticks:
             self._note_flags(tick)
-            self.seen.recent.append(tick)
+            self.seen.add(tick)
             for fault, flags in tick.fallbacks.items():
                 for agent in np.flatnonzero(flags)[:1]:
                     self._log.note(tick.step, self.seen.scenario.names[agent], [fault])
@@ -81,7 +129,8 @@ class Observer:
             self.metrics.save_failures.inc()
 
     def report(self, agent: int, report: Report) -> None:
-        name, self.seen.reports[agent] = self.seen.scenario.names[agent], report
+        name = self.seen.scenario.names[agent]
+        self.seen.note(agent, report)
         self.metrics.report(agent, report)
         self.unconverged_steps[name] += report.faults["unconverged"]
         self._log.note(report.step, name, report.faults)
@@ -104,10 +153,14 @@ class Observer:
 
     def side(self, side: int, report: SideReport) -> None:
         self.seen.sides[side] = report
+        if time.monotonic() >= self._next_look:
+            self._next_look = time.monotonic() + LOOK_SECONDS
+            self.look_for_faults()
 
     def restarted(self, member: int) -> None:
         is_agent = member < len(self.seen.scenario.names)
         (self.metrics.restarts[member] if is_agent else self.metrics.plant_restarts).inc()
+        self.look_for_faults()
 
     def _begin(self, scenario: Scenario) -> None:
         self.seen = Seen(scenario)

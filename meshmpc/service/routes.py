@@ -1,7 +1,7 @@
 """The HTTP API, and its routes that read. It has a thread of its own, and no step waits for it."""
 
 from collections.abc import Callable
-from importlib import resources
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Response
@@ -11,18 +11,19 @@ from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4
 
 from meshmpc.actors.fleet import HostLostError, TakenError
 from meshmpc.errors import InputError, RunError
-from meshmpc.service import bodies, changing, history, views
+from meshmpc.scenario.loading import Scenario
+from meshmpc.service import bodies, changing, history, page, views
+from meshmpc.service.alarms.faults import fault_alarms
 from meshmpc.service.core import Service
 from meshmpc.service.exposition import exposition
 from meshmpc.service.gate import TokenGate
+from meshmpc.service.observer import Seen
 from meshmpc.service.status import Status, is_ready, status
-
-NO_OUTSIDE_ASSETS = "default-src 'none'; connect-src 'self'; img-src data:; form-action 'none'; "
-NO_OUTSIDE_ASSETS += "style-src 'unsafe-inline'; script-src 'self'; frame-ancestors 'none'"
 
 
 def make_app(service: Service, token: str | None, private: bool = False) -> FastAPI:
     app = FastAPI(title="meshmpc", version="1", docs_url=None, redoc_url=None)
+    service.observer.look_for_faults = partial(fault_alarms, service)
     app.add_middleware(TokenGate, token=token, private=private)
     app.include_router(_reading(service))
     app.include_router(history.router(service))
@@ -39,17 +40,18 @@ def make_app(service: Service, token: str | None, private: bool = False) -> Fast
 
 
 def _reading(service: Service) -> APIRouter:
-    router, files = APIRouter(), resources.files("meshmpc.service")
+    router = APIRouter()
 
     @router.get("/", response_class=HTMLResponse)
-    def page() -> Response:
-        """The live page."""
-        text = (files / "live.html").read_text("utf-8")
-        return HTMLResponse(text, headers={"Content-Security-Policy": NO_OUTSIDE_ASSETS})
+    def operators_page() -> Response:
+        """The operator's page."""
+        return HTMLResponse(page.read("index.html"), headers=page.HEADERS)
 
-    @router.get("/live.js", include_in_schema=False)
-    def script() -> Response:
-        return Response((files / "live.js").read_bytes(), media_type="text/javascript")
+    @router.get("/page/{name}", include_in_schema=False)
+    def asset(name: str) -> Response:
+        if name not in page.ASSETS:
+            raise HTTPException(404, "the page has no such file")
+        return Response(page.read(name), media_type=page.ASSETS[name], headers=page.HEADERS)
 
     @router.get("/healthz")
     def health() -> dict[str, str]:
@@ -79,10 +81,17 @@ def _reading(service: Service) -> APIRouter:
 
     @router.get("/v1/recent")
     def recent(agent: str) -> dict[str, Any]:
-        """One agent's readings and inputs, with its plan; and the network's cost."""
-        if agent not in service.base.signals:
+        """One agent's signals, prices, forecasts, meters and limits, past and planned."""
+        seen = service.observer.seen
+        if agent not in seen.scenario.signals:
             raise HTTPException(404, "there is no such agent")
-        return views.recent(service.setup.scenario, service.observer.seen, agent)
+        return views.recent(seen, _latest(service, seen), service.options.period, agent)
+
+    @router.get("/v1/overview")
+    def overview() -> dict[str, Any]:
+        """The network's meters and shared limits, the limits that bind, and the priced inputs."""
+        seen = service.observer.seen
+        return views.overview(seen, _latest(service, seen), service.options.period)
 
     @router.get("/v1/setpoints")
     def setpoints() -> dict[str, Any]:
@@ -97,6 +106,12 @@ def _reading(service: Service) -> APIRouter:
         return service.settings.policy
 
     return router
+
+
+def _latest(service: Service, seen: Seen) -> Scenario:
+    """With the newest overrides, unless the network has changed since `seen` was taken."""
+    setup = service.setup
+    return setup.scenario if setup.base is seen.scenario else seen.scenario
 
 
 def _refusal(code: int) -> Callable[[Request, Exception], Response]:

@@ -13,7 +13,10 @@ from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
 from meshmpc.protocols.step import PLANNED
-from meshmpc.service.commands import as_shown
+from meshmpc.service.alarms.alarm import Alarm
+from meshmpc.service.alarms.faults import about_learning, refused_forecasts
+from meshmpc.service.alarms.faults import forecasts as forecasts
+from meshmpc.service.alarms.summary import all_alarms
 from meshmpc.service.core import Service
 from meshmpc.service.input_status import InputStatus, inputs_of
 from meshmpc.service.observer import Seen
@@ -64,6 +67,10 @@ class Status(Convergence):
     missing: list[str]
     stale: list[str]  # forecasts and prices that have run out
     warnings: list[str]
+    alarms: list[Alarm]  # by priority, and then by age
+    settling: list[str]  # the signals that are on their way to their set-points
+    saved: bool | None  # whether a restart would find all changes; None without a state folder
+    time: float  # by the service's clock, in seconds since 1970
     agents: dict[str, AgentStatus]
     meters: dict[str, Account]
     plant: Process  # the first site's side, or the simulator's
@@ -100,6 +107,7 @@ def status(service: Service) -> Status:
             else f"its side is {process.state}"
         )
         sites[side.name] = SiteStatus(**vars(process), connected=not cause, cause=cause)
+    shadow = service.options.shadow or commands.shadow
     points = [point for report in sides.values() for point in report.points]
     evidence = [seen.reports.get(index, Report()).evidence for index in range(len(agents))]
     wild = [
@@ -113,10 +121,10 @@ def status(service: Service) -> Status:
         scenario=seen.scenario.file.name,
         service=service.state.name,
         step=service.plant_status.step,
-        mode="shadow" if commands.shadow else service.settings.mode,
+        mode="shadow" if shadow else service.settings.mode,
         learning_stopped=service.settings.stopped,
         paused=commands.paused,
-        shadow=service.options.shadow or commands.shadow,
+        shadow=shadow,
         period=service.options.period,
         version=service.settings.version,
         late_steps=service.observer.late_steps,
@@ -128,7 +136,11 @@ def status(service: Service) -> Status:
             for (agent, signal), stale in forecasts(service, points).items()
             if stale
         ],
-        warnings=[*service.setup.warnings, *_about_limits(seen), *_about_learning(service)],
+        warnings=[*service.setup.warnings, *_about_limits(seen), *about_learning(service)],
+        alarms=all_alarms(service, seen, {name: each.inputs for name, each in agents.items()}),
+        settling=seen.process_alarms.settling(),
+        saved=service.unsaved is None if service.options.folder else None,
+        time=time.time(),
         agents=agents,
         meters={
             name: Account.of(accounts[name]["now"])
@@ -144,15 +156,6 @@ def status(service: Service) -> Status:
 def is_ready(service: Service) -> bool:
     found = processes(service)
     return bool(found) and all(process["state"] in UP for process in found.values())
-
-
-def forecasts(service: Service, points: list[PointHealth]) -> dict[tuple[str, str], bool]:
-    """Whether each is stale, by agent and signal. One that is sound stands in for another."""
-    stale = {(p.agent, p.signal): not p.ok for p in points if p.role in ("forecast", "price")}
-    for owner, name, given in service.commands.entries("forecasts"):
-        key = owner, as_shown(name)
-        stale[key] = stale.get(key, True) and time.time() > given["until"]
-    return stale
 
 
 def processes(service: Service) -> dict[int, dict[str, Any]]:
@@ -171,19 +174,7 @@ def _about_limits(seen: Seen) -> Iterator[str]:
     for index, report in list(seen.reports.items()):
         for limit in report.breaches:
             yield f"{seen.scenario.names[index]}: no plan can keep the limit of {limit}."
-    for side in list(seen.sides.values()):
-        for name, cause in side.refused.items():
-            yield f"The forecast of {'.'.join(name)} {cause}, so its schedule stands in."
-
-
-def _about_learning(service: Service) -> Iterator[str]:
-    if cause := service.settings.stopped:
-        yield f"Learning has stopped, and the last good policy is in force: {cause}."
-    if service.settings.mode == "learning" and (agents := service.unheeded):
-        yield (
-            f"Learning waits for good data from {', '.join(agents[:20])}: a reading is missing or "
-            "frozen, or an input is in manual or not delivered."
-        )
+    yield from refused_forecasts(seen).values()
 
 
 def _finite(evidence: Evidence) -> dict[str, Any]:

@@ -1,17 +1,20 @@
-"""What the live page draws: the network, and one agent's past and plan."""
+"""What the operator's page draws: the network, its shared quantities, and one agent's."""
 
-from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.schedules import Schedule, Timed, at_step
+from meshmpc.mpc.schedules import at_step
 from meshmpc.scenario.graph import drawing
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.signals import label
 from meshmpc.service.observer import Seen
+from meshmpc.service.trends.tags import READINGS, SIDES
+from meshmpc.service.trends.targets import LOWER
+from meshmpc.service.trends.trend import Trends, listed
+
+MOST_SHARED = 12  # charts in the overview; the others are with the agents that they sum
+MOST_BINDING = 200
 
 
 @lru_cache(1)
@@ -31,69 +34,73 @@ def setpoints(scenario: Scenario, step: int) -> dict[str, Any]:
     return found
 
 
-def recent(scenario: Scenario, seen: Seen, agent: str) -> dict[str, Any]:
-    """`scenario` has the operators' changes. Set-points and limits are given ahead too."""
-    index, ticks = scenario.names.index(agent), seen.recent.copy()
-    report, steps = seen.reports.get(index), [tick.step for tick in ticks]
-    now = steps[-1] if steps else 0
-    ahead = now + np.arange(scenario.file.horizon + 1)
-    signals = []
-    for kind, section, place, plan in _kinds(scenario, agent, report.plan if report else None):
-        values = scenario.values[agent]
-        lower, upper = (
-            _at(values[f"limits.{section}.{side}"], ahead) for side in ("lower", "upper")
-        )
-        if kind == "readings":
-            lower, upper = np.array(
-                [scenario.reading_limits(agent, step) for step in ahead.tolist()]
-            ).swapaxes(0, 1)
-        wanted = _at(values[f"cost.setpoint.{section}"], ahead)
-        for number, signal in enumerate(
-            scenario.signals[agent].of("inputs" if kind == "inputs" else "outputs")
-        ):
-            past = np.array([getattr(tick, kind)[place.start + number] for tick in ticks])
-            limits = lower[0, number], upper[0, number]
-            margin = 1e-6 * max((abs(limit) for limit in limits if np.isfinite(limit)), default=0)
-            signals.append(
-                {
-                    "name": label(signal),
-                    "signal": signal.name,
-                    "kind": section,
-                    "values": _listed(past),
-                    "limits": _listed(np.array(limits)),
-                    "violated": bool(
-                        len(past)
-                        and (past[-1] < limits[0] - margin or past[-1] > limits[1] + margin)
-                    ),
-                    "tracked": _is_tracked(scenario, agent, section),
-                    "ahead": {
-                        key: _listed(each[:, number])
-                        for key, each in (("setpoint", wanted), ("lower", lower), ("upper", upper))
-                    },
-                    "plan": [] if plan is None else _listed(plan[:, number]),
-                }
-            )
-    costs = _listed(np.array([tick.costs.sum() for tick in ticks]))
-    return {"steps": steps, "planned_at": report and report.step, "signals": signals, "cost": costs}
+def recent(seen: Seen, scenario: Scenario, period: float, agent: str) -> dict[str, Any]:
+    """`scenario` has the operators' changes.
+
+    `signals` are the agent's readings and inputs. `others` are its estimates, limits, meters,
+    forecasts and prices, and the network's meters and shared limits that its inputs move.
+    """
+    number, history, trends = scenario.names.index(agent), seen.history, Trends(seen, scenario)
+    own, report = history.gauges.of_agent[number], seen.reports.get(number)
+    moved = history.gauges.on_inputs[:, scenario.world.inputs[number]].indices.tolist()
+    shared = {history.tags[index].owner for index in moved if history.tags[index].of_network}
+    indices = [index for index in own if not history.tags[index].of_network]
+    indices += [
+        index
+        for index, tag in enumerate(history.tags)
+        if tag.of_network and (tag.owner in shared or tag.agent == number)
+    ]
+    found = [trends.of(index) for index in indices]
+    is_signal = (*READINGS, "input")
+    inputs = scenario.world.inputs[number]
+    return _axis(trends, period) | {
+        "agent": agent,
+        "planned_at": report and trends.step,
+        "signals": [each for each in found if each["kind"] in is_signal],
+        "others": [each for each in found if each["kind"] not in is_signal and _matters(each)],
+        "spent": history.spent[inputs].tolist(),
+        "spent_since": history.began,
+    }
 
 
-def _kinds(
-    scenario: Scenario, agent: str, plan: tuple[Array, Array] | None
-) -> Iterator[tuple[str, str, slice, Array | None]]:
-    index, world = scenario.names.index(agent), scenario.world
-    on_outputs = scenario.signals[agent].outputs or scenario.agents[agent].cost.output is not None
-    yield "readings", "output" if on_outputs else "state", world.readings[index], plan and plan[0]
-    yield "inputs", "input", world.inputs[index], plan and plan[1]
+def overview(seen: Seen, scenario: Scenario, period: float) -> dict[str, Any]:
+    """Of many shared quantities, those that are past a limit or at one are given."""
+    history, trends = seen.history, Trends(seen, scenario)
+    tags, standing = history.tags, trends.standing
+    shared = [index for index, tag in enumerate(tags) if tag.of_network]
+    binding, chosen = [], shared
+    if standing:
+        violated, binds = standing.limits.raised.any(axis=0), standing.binding.any(axis=0)
+        chosen = sorted(shared, key=lambda index: (not violated[index], not binds[index]))
+        for index in sorted(np.flatnonzero(binds).tolist(), key=lambda i: not tags[i].of_network):
+            tag, side = tags[index], int(standing.binding[1, index])
+            limit = float(standing.sample.targets[LOWER + side, index])
+            about = {"title": tag.title, "agent": scenario.names[tag.agent], "unit": tag.unit}
+            binding.append(about | {"side": SIDES[side], "limit": limit})
+    return _axis(trends, period) | {
+        "shared": [trends.of(index) for index in sorted(chosen[:MOST_SHARED])],
+        "shared_count": len(shared),
+        "binding": binding[:MOST_BINDING],
+        "binding_count": len(binding),
+        "spent": float(history.spent.sum()),
+        "spent_since": history.began,
+    }
 
 
-def _is_tracked(scenario: Scenario, agent: str, section: str) -> bool:
-    weight = {"output": "output", "state": "Q", "input": "R"}[section]
-    return getattr(scenario.agents[agent].cost, weight) is not None
+def _axis(trends: Trends, period: float) -> dict[str, Any]:
+    return {
+        "steps": [each.step for each in trends.samples],
+        "times": [each.time for each in trends.samples],
+        "period": period,
+        "cost": listed(np.array([each.cost for each in trends.samples])),
+    }
 
 
-def _at(value: Timed, steps: Any) -> Array:
-    return value.at(steps) if isinstance(value, Schedule) else np.tile(value, (len(steps), 1))
-
-
-def _listed(values: Array) -> list[float | None]:
-    return [value if np.isfinite(value) else None for value in values.tolist()]
+def _matters(trend: dict[str, Any]) -> bool:
+    """An input that costs nothing has no price to show, nor has a free state an estimate."""
+    if trend["kind"] == "estimate":
+        lists = (*trend["past"].values(), *trend["ahead"].values())
+        return any(value is not None for values in lists for value in values)
+    if trend["kind"] == "price" and trend["signal"].endswith(".price"):
+        return any(trend["values"]) or any(trend["plan"])
+    return True

@@ -1,0 +1,1 @@
+"""Every quantity that an operator watches, with its set-point and limits at each step."""
