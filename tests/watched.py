@@ -15,7 +15,7 @@ from meshmpc.service.observer import Seen
 from meshmpc.service.settings import Settings
 
 
-def watched(scenario, steps, orders=None):
+def watched(scenario, steps):
     """Returns what was seen, and for each step its alarms and the signals that were settling."""
     scenario = meshmpc.load(scenario)
     world, specs, seen = scenario.world, Settings().specs(scenario, 1.0, 0), Seen(scenario)
@@ -25,7 +25,7 @@ def watched(scenario, steps, orders=None):
         agents = [DeployedAgent(*own, 1, 1.0) for own in zip(network.wirings, specs, strict=True)]
         plant = partial(Simulator, world, DrawnNoise(world, 0, EVALUATION))
         side = Clocked(network.plant, world, plant, 1.0)
-        await side.start(Start(0, 0, 1, orders or OperatorCommands()))
+        await side.start(Start(0, 0, 1, OperatorCommands()))
         alarms, settling = [], []
         for step in range(steps):
             await asyncio.sleep(step + 0.95 - side.position)

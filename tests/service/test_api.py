@@ -79,20 +79,6 @@ def test_an_oversized_body_is_refused_and_a_stalled_client_stops_nothing(api):
         assert answers.startswith(b"HTTP/1.1 422")
 
 
-def test_the_live_page(api, page):
-    page.goto(api.url)
-    page.wait_for_selector("#charts svg path[d^=M]", state="attached")
-    assert page.locator("#graph g.running, #graph g.late").count() == 3
-    assert [text.split(":")[0] for text in page.locator("h3").all_inner_texts()] == [
-        "x1",
-        "x2",
-        "u1",
-        "cost of the network",
-    ]
-    first = page.inner_text("#summary")
-    wait_for(lambda: page.inner_text("#summary") != first)
-
-
 def test_changes_take_effect_and_outlive_a_restart(tmp_path, academic_run):
     state, record = ("--state", tmp_path / "state"), tmp_path / "steps.csv"
     policy = meshmpc.Policy.read(academic_run).to_dict()

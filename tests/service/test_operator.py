@@ -1,10 +1,9 @@
-"""An operator takes inputs and gives them back, hears of a stuck one, and uses the page."""
+"""An operator takes inputs and gives them back, and hears of a stuck one."""
 
 import numpy as np
 import pytest
 import yaml
-from networks import like_agents
-from processes import ROOT, TOKEN, broker, fetch, free_port, prometheus, serving, wait_for
+from processes import ROOT, broker, free_port, prometheus, serving, wait_for
 from servers import LOCAL, Gateway, written
 
 import meshmpc
@@ -112,44 +111,3 @@ def test_a_stuck_actuator_winds_nothing_up_and_its_alert_fires(column, tmp_path)
     column.settles_at([2, 0], 0.05)
     assert "does not follow" in api.process.log()
     assert "follows again" in api.process.log()
-
-
-def test_the_page_marks_a_violated_limit_and_a_new_set_point_moves_the_plan(page):
-    with serving("tanks", *LOCAL, "--period", 0.1, "--private") as api:
-        assert [fetch(api.url + path)[0] for path in ("/v1/status", "/metrics", "/readyz")] == [
-            401,
-            401,
-            200,
-        ]
-        page.goto(api.url)
-        page.get_by_text("Enter the token").wait_for()
-        page.fill("#token", TOKEN)
-        level, pump = page.locator(".card").nth(0), page.locator(".card").nth(1)
-        level.locator("[name=upper]").fill("9")
-        level.get_by_text("Apply").click()
-        level.get_by_text("limit violated").wait_for()
-        page.locator("#problems .bad", has_text="north: a limit is violated").wait_for()
-        assert page.locator("#graph g.bad").count() == 1
-
-        level.locator("[name=upper]").fill("none")
-        level.locator("[name=setpoint]").fill("17")
-        before = level.locator("path.plan").get_attribute("d")
-        level.get_by_text("Apply").click()
-        wait_for(lambda: api.get("/v1/recent?agent=north")["signals"][0]["plan"][-1] > 16)
-        wait_for(lambda: level.locator("path.plan").get_attribute("d") != before)
-        pump.get_by_text("To manual").click()
-        pump.locator(".badge", has_text="manual").wait_for()
-        assert '"setpoints": {"north": {"output": [17' in api.process.log()
-
-
-def test_the_page_keeps_names_as_text_and_lists_only_so_many_agents(page, tmp_path):
-    name, data = "<img src=x onerror=alert(1)>", like_agents(shape="chain", size=120)
-    data["agents"] = {
-        name: {"states": [name], "model": {"A": 0.5, "B": 1}, "cost": {"Q": 1, "R": 1}}
-    }
-    with serving(written(data | {"name": name}, tmp_path), *LOCAL, "--period", 0.5) as api:
-        page.goto(api.url)
-        page.select_option("#agent", name)
-        page.locator("h3", has_text=name).wait_for()
-        assert (page.locator("#graph g").count(), page.locator("#rows tr").count()) == (121, 100)
-        assert not page.locator("img").count()

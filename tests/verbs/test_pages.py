@@ -30,6 +30,8 @@ def test_the_report_opens_and_names_stay_text(tmp_path, page):
     assert (block, start.split()) == ("A", ["1", "0.25", "0", "1"])
     expected = meshmpc.Policy.read(tmp_path).blocks(NAME)["A"].ravel()
     np.testing.assert_allclose(np.array(learned.split(), float), expected, rtol=1e-3)
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_a_long_series_is_thinned_without_losing_its_peak():
@@ -45,6 +47,8 @@ def test_quick_reproduction_makes_every_figure(tmp_path, reference, page):
     assert done.returncode == 0, done.stderr
     page.goto((tmp_path / "index.html").as_uri())
     assert images_loaded(page) == [True] * 8
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
     results = {what: ours for what, ours, _ in json.loads(done.stdout)["results"]}
     assert float(results["academic, distributed, 100 steps"]) < float(
         results["academic, nominal MPC"]

@@ -20,7 +20,7 @@ from meshmpc.service.trends.targets import LOWER, SETPOINT, UPPER
 SIGMAS = 3  # of the sensor's noise, as on a Shewhart chart
 AT_LIMIT = 0.005  # of the span: the dead band of a limit
 SETTLED = 0.02  # of the span: the usual band of a settling time
-TRADED = 0.25  # of the span: the band of a set-point that the cost trades against something else
+TRADED = 0.25  # of the whole range: the band of a set-point that the cost trades against others
 GROSS = 3  # dead bands, beyond which no on-delay is waited for
 RELEASE = 0.5  # of the dead band, within which a raised alarm clears
 OUTWARD = np.array([[-1], [1]])
@@ -105,7 +105,9 @@ class ProcessAlarms:
         spans, noise = self._history.spans(targets), SIGMAS * self._history.gauges.noise
         self._banded, self._limit_band = targets, np.maximum(AT_LIMIT * spans, noise)
         self._settled_band = np.maximum(SETTLED * spans, noise)
-        self._traded_band = np.maximum(TRADED * spans, noise)
+        gaps = targets[UPPER] - targets[LOWER]
+        ranges = np.minimum(np.where(gaps > 0, gaps, np.inf), self._history.reach.size)
+        self._traded_band = np.maximum(TRADED * np.where(ranges < np.inf, ranges, spans), noise)
 
     def _judge_setpoints(self, sample: Sample, latch: Latch, working: Mask) -> tuple[Latch, Mask]:
         """A signal has one horizon to get there, unless its own plan does not get there either."""

@@ -5,7 +5,7 @@ import { badge, make, note, show } from "./dom.js";
 import { modeForm, overrideForm, overrideParts } from "./forms.js";
 import { WORDS, clock, exact, measured, withUnit } from "./words.js";
 
-const KINDS = { estimate: "estimated", limit: "formula", meter: "meter", shared: "shared limit", disturbance: "forecast", price: "price" };
+const KINDS = { estimate: "estimated", limit: "formula", meter: "meter", shared: "shared limit", disturbance: "forecast" };
 const STATES = { safe: "paused", shadow: "not written", unknown: "state not known", waiting: "waiting", starting: "starting" };
 const own = (table, key) => (table && Object.hasOwn(table, key) ? table[key] : undefined);
 
@@ -33,12 +33,13 @@ export class Cards {
 class Card {
   constructor(trend) {
     this.value = make("strong", { class: "value" });
+    this.mode = make("span", { class: "row" });
     this.badges = make("div", { class: "row badges" });
     this.remarks = make("div");
     this.chart = new Chart(trend);
     this.modes = trend.kind === "input" ? modeForm(trend) : "";
     this.element = make("section", { class: "card", "data-title": trend.title },
-      make("div", { class: "row" }, make("h3", {}, trend.title), note(KINDS[trend.kind] ?? ""), this.value),
+      make("div", { class: "row" }, make("h3", {}, trend.title), note(kindOf(trend)), this.mode, this.value),
       this.badges, this.chart.element, this.remarks, this.modes, Object.keys(trend.names).length ? overrideForm(trend) : "");
   }
 
@@ -48,14 +49,13 @@ class Card {
     const span = trend.span ?? Math.max(...trend.values.map(Math.abs), ...trend.plan.map(Math.abs), 0);
     const value = (input ? input.value : trend.values.at(-1)) ?? null;
     this.element.className = `card ${alarms[0]?.priority ?? ""}`;
-    show(this.value, value === null ? "no value" : withUnit(measured(value, span), trend.unit));
-    show(this.badges, ...targets(trend), ...(input ? modeBadges(input, trend.unit) : []), ...(trend.binds ? [badge("binds", `${trend.binds} limit binds`)] : []));
+    show(this.value, value === null ? "no value" : withUnit(measured(value, span), trend.kind === "price" ? "" : trend.unit));
+    show(this.mode, ...(input ? modeBadges(input, trend.unit) : []));
+    show(this.badges, ...targets(trend));
     show(this.remarks,
       ...alarms.map((alarm) => make("p", { class: `alarm ${alarm.priority}` }, `${alarm.text} `, note(history(alarm)))),
       ...overridden(trend, overrides), ...bills(trend, view, status, span), ...points(trend, status, span));
-    for (const mode of input ? ["auto", "manual"] : []) {
-      this.modes.querySelector(`[value=${mode}]`).hidden = mode === "auto" && input.mode === "auto";
-    }
+    if (input) this.modes.querySelector("[value=auto]").hidden = input.mode === "auto";
     this.chart.draw(trend, view, span);
   }
 
@@ -65,9 +65,11 @@ class Card {
   }
 }
 
-function targets({ ahead = {}, unit }) {
+const kindOf = ({ kind, unit }) => (kind === "price" ? `price ${unit}` : KINDS[kind] ?? "");
+
+function targets({ ahead = {}, unit, binds }) {
   return Object.entries(ahead).filter(([, values]) => values[0] !== null)
-    .map(([word, values]) => make("span", { class: word }, `${WORDS[word]} `, make("b", {}, withUnit(exact(values[0]), unit))));
+    .map(([word, values]) => make("span", { class: word }, `${WORDS[word]} `, make("b", {}, withUnit(exact(values[0]), unit)), word === binds ? " (binds)" : ""));
 }
 
 function modeBadges(input, unit) {

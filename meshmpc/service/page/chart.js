@@ -46,7 +46,7 @@ export class Chart {
     this.plot.setData([
       [...past, ...blanks(stages - 1).map((_, stage) => this.now + (stage + 1) * period)],
       [...trend.values.slice(from), ...blanks(stages - 1)],
-      [...blanks(past.length - 1), trend.plan[0] ?? null, ...later(trend.plan)],
+      [...blanks(past.length - 1), trend.plan[0] ?? (trend.plan.length ? trend.values.at(-1) : null), ...later(trend.plan)],
       ...this.targets.map((word) => [...trend.past[word].slice(from), ...later(trend.ahead[word])]),
     ]);
   }
