@@ -23,6 +23,7 @@ from meshmpc.service.recorder import Recorder
 from meshmpc.service.trends.history import RECENT, History
 
 LOOK_SECONDS = 1.0
+MOST_EXPECTED = 16  # versions that no step has had yet
 FLAGS = {  # what is logged when each begins, and when it ends
     Flag.STUCK: ("an actuator does not follow its command", "an actuator follows again"),
     Flag.SWITCHED: ("an input's switch is at manual, or unread", "an input's switch is at auto"),
@@ -77,10 +78,13 @@ class Seen:
             self.failure = repr(error)
 
     def _in_force(self, version: int) -> Scenario:
-        """Learning makes versions that have no entry. Those before the one in force are dropped."""
-        reached = sorted(each for each in self.versions if each <= version)
-        for earlier in reached[:-1]:
-            del self.versions[earlier]
+        """The first entry is in force, until a tick names a later one.
+
+        A version that learning made has no entry, and one that was refused is never named.
+        """
+        if version in self.versions:
+            for earlier in [each for each in self.versions if each < version]:
+                del self.versions[earlier]
         return self.versions[min(self.versions)] if self.versions else self.scenario
 
 
@@ -111,7 +115,10 @@ class Observer:
 
     def expect(self, version: int, scenario: Scenario) -> None:
         """The steps of this version will have these set-points and limits."""
-        self.seen.versions[version] = scenario
+        versions = self.seen.versions
+        versions[version] = scenario
+        for unused in sorted(versions)[1:-MOST_EXPECTED]:
+            del versions[unused]
 
     def ticks(self, ticks: Sequence[Tick]) -> None:
         self.metrics.ticks(ticks, self._shadow)

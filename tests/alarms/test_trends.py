@@ -36,14 +36,14 @@ def test_each_step_has_its_own_version_and_forecasts_and_old_versions_are_droppe
     seen, data = watched("rooms", 2)[0], meshmpc.load("rooms").to_dict()
     data["agents"]["west"]["limits"]["output"]["lower"] = 12
     changed, tick = meshmpc.load(data), seen.recent[-1]
-    seen.versions |= {1: seen.scenario, 2: changed, 9: seen.scenario}
+    seen.versions |= {1: seen.scenario, 2: changed, 3: seen.scenario}  # the last is refused
     seen.add(replace(tick, step=2, version=1))
-    seen.add(replace(tick, step=3, version=3))  # learning has raised the version since
-    seen.add(replace(tick, step=4, version=3, told={("west", "temperature.lower"): np.r_[15:32.0]}))
+    seen.add(replace(tick, step=3, version=2))
+    seen.add(replace(tick, step=4, version=4, told={("west", "temperature.lower"): np.r_[15:32.0]}))
     found = trends(seen, "west", changed)["west.temperature"]
     assert found["past"]["lower"] == [17, 17, 17, 12, 15]
     assert found["ahead"]["lower"][:2] == [15, 16]
-    assert list(seen.versions) == [2, 9]
+    assert list(seen.versions) == [2, 3]
 
 
 def test_a_shared_limit_has_a_past_and_a_plan_and_is_seen_to_bind():

@@ -22,6 +22,7 @@ PRIORITIES: dict[str, Priority] = {
     "missing": "medium",
     "waiting": "medium",
     "fallback": "medium",
+    "overdue": "medium",
     "not_saved": "medium",
     "saturated": "low",
     "convergence": "low",

@@ -113,5 +113,7 @@ def _of_service(service: Service, seen: Seen) -> Iterator[Fault]:
     for kind, (effect, cause) in causes.items():
         if cause:
             yield kind, Alarm(kind=kind, text=f"{effect}: {cause}.")
+    if service.overdue:
+        yield "overdue", Alarm(kind="overdue", text=service.overdue)
     for text in about_learning(service) if service.settings.stopped else ():
         yield "learning", Alarm(kind="learning", text=text)

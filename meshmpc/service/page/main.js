@@ -6,16 +6,17 @@ import { drawGraph, drawOverview } from "./overview.js";
 import { change, events, read, refusal, say } from "./service.js";
 import { clock } from "./words.js";
 
-const REFRESH_MS = 1000;
+const REFRESH_MS = 1000, JOURNAL_MS = 5000;
 const cards = new Cards(byId("cards")), journal = new Listing(byId("journal"), 8, "Journal");
 const chosen = () => new URLSearchParams(location.hash.slice(1)).get("agent");
 let version = null, network = "", heardAt = null, asked = 0, drawn = 0;
+let noted = { entries: [], at: -Infinity };
 
 async function refresh() {
   const turn = ++asked, agent = chosen();
   try {
     const view = agent === null ? read("v1/overview") : read(`v1/recent?${new URLSearchParams({ agent })}`).catch(unlessUnknown);
-    const answers = await Promise.all([read("v1/status"), view, read("v1/overrides"), read("v1/journal")]);
+    const answers = await Promise.all([read("v1/status"), view, read("v1/overrides"), readJournal()]);
     if (answers[0].version !== version) followNetwork(await read("v1/network"));
     version = answers[0].version;
     if (turn < drawn || agent !== chosen()) return;
@@ -24,6 +25,12 @@ async function refresh() {
   } catch (error) {
     if (turn >= drawn) loseContact(error);
   }
+}
+
+// The journal can be long, so it is read less often than the rest, and after each own change.
+async function readJournal() {
+  if (performance.now() - noted.at > JOURNAL_MS) noted = { entries: await read("v1/journal"), at: performance.now() };
+  return noted.entries;
 }
 
 function unlessUnknown(error) {
@@ -35,7 +42,7 @@ function draw(agent, status, view, overrides, entries) {
   drawBanner(status);
   if (agent === null) drawOverview(status, view, overrides);
   else drawAgent(agent, status, view, overrides);
-  journal.draw(entries, (entry) => make("li", {}, `${entry.subject}: from ${entry.old} to ${entry.new}`, note(`${clock(entry.time)}, step ${entry.step}`)));
+  journal.draw(entries, (entry) => make("li", {}, `${entry.subject}: ${entry.old} → ${entry.new}`, note(`${clock(entry.time)}, step ${entry.step}`)));
   heardAt = status.time;
   document.body.className = byId("contact").textContent = "";
 }
@@ -76,7 +83,7 @@ function followAddress() {
 }
 
 window.onhashchange = followAddress;
-events.addEventListener("changed", refresh);
+events.addEventListener("changed", () => { noted.at = -Infinity; refresh(); });
 byId("agent").onchange = () => { location.hash = addressOf(byId("agent").value || null); };
 byId("answer").onclick = () => say("", "");
 byId("pause").onclick = ({ currentTarget: { value, textContent } }) => change(textContent, "POST", `v1/${value}`);

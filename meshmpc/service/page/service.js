@@ -58,9 +58,8 @@ export async function change(what, method, path, body) {
 }
 
 function outcome(what, { in_force: inForce = {}, time, saved, warnings = [] }) {
-  const facts = Object.entries(inForce).map(([subject, words]) => `${subject}: ${words}`).join("; ");
-  const sentences = [`In force${time ? ` from ${clock(time)}` : ""}: ${facts || what}.`];
-  if (saved === false) sentences.push("It is not saved, so a restart would lose it.");
+  const facts = Object.entries(inForce).map(([subject, words]) => (subject === "pause" ? words : `${subject} is ${words}`)).join("; ");
+  const holds = `In force${time ? ` from ${clock(time)}` : ""}: ${facts || what}.`;
   const remarks = [...new Set(warnings)].map((words) => `Warning: ${words.replace(/\.$/, "")}.`);
-  return [saved === false || remarks.length ? "medium" : "", [...sentences, ...remarks].join(" ")];
+  return [saved === false || remarks.length ? "medium" : "", [holds, ...remarks].join(" ")];
 }

@@ -1,11 +1,13 @@
 """The list of a network's tags: its signals, limited formulas, meters, shared limits and prices."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
+from meshmpc.plant.world import ValueName
+from meshmpc.scenario.entries import Entry
 from meshmpc.scenario.loading import Scenario
 
 Kind = Literal[
@@ -31,9 +33,9 @@ class Tag:
     # Both are by "setpoint", "lower", "upper" or "price". `keys` are those of `Scenario.values`,
     # whose `entry` is this tag's. `names` are what forecasts and overrides call the values.
     keys: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    names: Mapping[str, str] = field(default_factory=dict)
     entry: int = 0
     of_network: bool = False
+    names: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def title(self) -> str:
@@ -49,7 +51,8 @@ def tags_of(scenario: Scenario) -> list[Tag]:
     for agent, name in enumerate(scenario.names):
         tags += [*_signals(scenario, agent), *_limits(scenario, agent), *_meters(scenario, agent)]
         tags += [_shared(scenario, agent, i) for i, each in enumerate(holders) if each == name]
-    return tags
+    names = {entry: name for name, entry in scenario.entries.items()}
+    return [_named(scenario, tag, names) for tag in tags]
 
 
 def soft_row(scenario: Scenario, tag: Tag, states: int) -> int:
@@ -74,17 +77,13 @@ def _signals(scenario: Scenario, agent: int) -> Iterator[Tag]:
     def tags(kind: Kind, signals: str, tracked: str, *limited: str) -> Iterator[Tag]:
         for number, signal in enumerate(own.of(signals)):
             keys = {side: tuple(f"limits.{each}.{side}" for each in limited) for side in SIDES}
-            if (name, f"{signal.name}.setpoint") in scenario.value_names and weights[tracked]:
-                keys["setpoint"] = (f"cost.setpoint.{tracked}",)
-            names = {word: f"{signal.name}.{word}" for word in keys}
-            yield Tag(agent, name, signal.name, kind, number, signal.unit, keys, names, number)
+            keys["setpoint"] = (f"cost.setpoint.{tracked}",)
+            yield Tag(agent, name, signal.name, kind, number, signal.unit, keys, number)
 
-    given = {"state": cost.Q, "input": cost.R, "output": cost.output}
-    weights = {section: weight is not None for section, weight in given.items()}
     if own.outputs:
         yield from tags("output", "outputs", "output", "output")
     else:
-        kind: Kind = "output" if weights["output"] else "state"
+        kind: Kind = "state" if cost.output is None else "output"
         yield from tags(kind, "states", kind, "state", "output")
     yield from tags("input", "inputs", "input", "input")
     if own.outputs and not own.hidden:
@@ -94,7 +93,7 @@ def _signals(scenario: Scenario, agent: int) -> Iterator[Tag]:
     for number, signal in enumerate(own.inputs):
         price, unit = f"{signal.name}.price", f"per {signal.unit or 'unit'} and step"
         keys = {"price": ("cost.price",)}
-        yield Tag(agent, name, price, "price", number, unit, keys, {"price": price}, number)
+        yield Tag(agent, name, price, "price", number, unit, keys, number)
 
 
 def _limits(scenario: Scenario, agent: int) -> Iterator[Tag]:
@@ -108,8 +107,7 @@ def _limits(scenario: Scenario, agent: int) -> Iterator[Tag]:
         for i, each in enumerate(limits.formulas)
     ]
     for number, (key, title) in enumerate(found):
-        keys, names = _sides(scenario, agent, key, name, f"{title}.")
-        yield Tag(agent, name, title, "limit", number, "", keys, names)
+        yield Tag(agent, name, title, "limit", number, "", _sides(scenario, agent, key))
 
 
 def _meters(scenario: Scenario, agent: int) -> Iterator[Tag]:
@@ -124,20 +122,19 @@ def _meters(scenario: Scenario, agent: int) -> Iterator[Tag]:
         else:
             meter, section = own[number]
             owner, key, prefix = name, f"meters.{meter}", f"{meter}."
-        keys, names = _sides(scenario, agent, key, owner, prefix)
-        yield Tag(agent, owner, meter, "meter", number, section.unit, keys, names, 0, of_network)
+        keys = _sides(scenario, agent, key)
+        yield Tag(agent, owner, meter, "meter", number, section.unit, keys, 0, of_network)
         unit = f"per {section.unit or 'unit'} and {section.per}"
         for word in ("buy", "sell"):
             if f"{key}.{word}" in scenario.values[name]:
-                price = prefix + word
-                keys, names = {"price": (f"{key}.{word}",)}, {"price": price}
-                yield Tag(agent, owner, price, "price", number, unit, keys, names, 0, of_network)
+                price, keys = prefix + word, {"price": (f"{key}.{word}",)}
+                yield Tag(agent, owner, price, "price", number, unit, keys, 0, of_network)
 
 
 def _shared(scenario: Scenario, agent: int, number: int) -> Tag:
     limit = scenario.file.shared_limits[number]
     name = limit.name or f"shared limit {number + 1}"
-    keys, names = _sides(scenario, agent, f"/shared_limits[{number}]", name, "")
+    keys = _sides(scenario, agent, f"/shared_limits[{number}]")
     members = [(scenario.signals[member], weights) for member, weights in limit.inputs.items()]
     terms = {
         (signal.unit, abs(weight))
@@ -147,15 +144,23 @@ def _shared(scenario: Scenario, agent: int, number: int) -> Tag:
     }
     unit, weight = terms.pop()
     is_plain_sum = not terms and weight == 1
-    return Tag(agent, name, name, "shared", number, unit * bool(is_plain_sum), keys, names, 0, True)
+    return Tag(agent, name, name, "shared", number, unit * bool(is_plain_sum), keys, 0, True)
 
 
-def _sides(
-    scenario: Scenario, agent: int, key: str, owner: str, prefix: str
-) -> tuple[dict[str, tuple[str, ...]], dict[str, str]]:
-    """The `keys` and the `names` of a tag that has only limits."""
-    sides = [side for side in SIDES if f"{key}.{side}" in scenario.values[scenario.names[agent]]]
-    names = {
-        side: prefix + side for side in sides if (owner, prefix + side) in scenario.value_names
-    }
-    return {side: (f"{key}.{side}",) for side in sides}, names
+def _sides(scenario: Scenario, agent: int, key: str) -> dict[str, tuple[str, ...]]:
+    """The `keys` of a tag that has only limits."""
+    values = scenario.values[scenario.names[agent]]
+    return {side: (f"{key}.{side}",) for side in SIDES if f"{key}.{side}" in values}
+
+
+def _named(scenario: Scenario, tag: Tag, names: Mapping[Entry, ValueName]) -> Tag:
+    """A limit under two keys goes by its plainer name. A set-point needs a weight to count."""
+    agent, found = scenario.names[tag.agent], {}
+    for word, keys in tag.keys.items():
+        entries = (Entry(agent, key, tag.entry) for key in keys)
+        if choices := [names[entry][1] for entry in entries if entry in names]:
+            found[word] = min(choices, key=len)
+    if (tag.owner, found.get("setpoint")) in scenario.value_names:
+        return replace(tag, names=found)
+    found.pop("setpoint", None)
+    return replace(tag, keys={w: k for w, k in tag.keys.items() if w != "setpoint"}, names=found)
