@@ -31,11 +31,10 @@ if __name__ == "__main__":
         sync_playwright() as playwright,
     ):
         page = playwright.chromium.launch(executable_path=program("chromium")).new_page()
-        page.set_viewport_size({"width": 1200, "height": 640})
-        page.goto(api.url)
-        wait_for(lambda: api.status()["step"] > 70)
-        api.send("PUT", "/v1/inputs", {"south": {"pump": {"mode": "manual"}}})
-        api.send("PATCH", "/v1/setpoints", {"north": {"output": 10.5}})
-        api.send("PATCH", "/v1/limits", {"north": {"output": {"upper": 11}}})
-        page.get_by_text("limit violated").wait_for()
+        page.set_viewport_size({"width": 900, "height": 640})
+        page.goto(f"{api.url}#agent=south")
+        wait_for(lambda: api.status()["step"] > 50)
+        api.send("PATCH", "/v1/overrides", {"south": {"level.setpoint": 25, "pump.upper": 4}})
+        api.wait_steps(35)
+        page.locator("#journal li").first.wait_for()
         page.screenshot(path=Path(*sys.argv[1:], "operator.png"), full_page=True)

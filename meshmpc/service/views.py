@@ -70,7 +70,8 @@ def overview(seen: Seen, scenario: Scenario, period: float) -> dict[str, Any]:
     shared = [index for index, tag in enumerate(tags) if tag.of_network]
     binding, chosen = [], shared
     if standing:
-        violated, binds = standing.limits.raised.any(axis=0), standing.binding.any(axis=0)
+        violated = np.logical_or(*standing.limits.raised)
+        binds = np.logical_or(*standing.binding)
         chosen = sorted(shared, key=lambda index: (not violated[index], not binds[index]))
         for index in sorted(np.flatnonzero(binds).tolist(), key=lambda i: not tags[i].of_network):
             tag, side = tags[index], int(standing.binding[1, index])

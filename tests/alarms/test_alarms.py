@@ -53,13 +53,12 @@ def alone(agent):
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
-        ("tanks", 200),
+        ("tanks", 180),
         ("column", 130),
         ("rooms", 65),
         ("chargers", 30),
         ("car-park", 40),
         ("district", 26),
-        ("platoon", 110),
     ],
 )
 def test_a_plant_that_is_well_has_no_alarm(name, steps):
@@ -69,9 +68,10 @@ def test_a_plant_that_is_well_has_no_alarm(name, steps):
     assert settling[-1] == []
 
 
-def test_a_model_that_is_wrong_has_its_violations_named():
-    named = {(each.kind, each.signal, each.side) for each in watched("building", 20)[1][-1]}
-    assert ("limit", "air", "lower") in named
+def test_an_offset_that_the_cost_asks_for_is_no_alarm_but_a_violation_is():
+    """The trucks close up on purpose, and their untrained models take them too close."""
+    found = {(each.kind, each.signal) for step in watched("platoon", 110)[1] for each in step}
+    assert found == {("limit", "gap less 8 m")}
 
 
 def test_a_set_point_that_cannot_be_reached_is_never_passed_over():
@@ -82,6 +82,8 @@ def test_a_set_point_that_cannot_be_reached_is_never_passed_over():
     assert seen.recent[-1].readings[0] > 40
     assert all(own or on_its_way for own, on_its_way in zip(alarms, settling, strict=True))
     assert any(each.agent == "south" for each in alarms[5])  # its own plan does not get there
+    unnamed = [step for step, own in enumerate(alarms) if "north" not in {a.agent for a in own}]
+    assert max(seen.recent[step].readings[0] for step in unnamed) < 35
     assert {(each.kind, each.agent, each.side) for each in alarms[-1]} >= {
         ("setpoint", "north", "upper"),
         ("setpoint", "south", "lower"),

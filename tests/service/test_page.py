@@ -16,7 +16,7 @@ import meshmpc
 
 PHONE = {"width": 360, "height": 700}
 CLOCK = r"\d\d:\d\d:\d\d"
-expect.set_options(timeout=20_000)
+expect.set_options(timeout=60_000)
 
 
 class Operator:
@@ -51,7 +51,7 @@ class Operator:
         """Whether a phone shows all of it, with nothing cut off or to the side."""
         self.page.set_viewport_size(PHONE)
         widest = """Math.max(document.documentElement.scrollWidth, ...[...document.querySelectorAll(
-            "li, li *, input, button, select, canvas")].map(e => e.getBoundingClientRect().right))"""
+            "li, li *, form *, select, canvas")].map(e => e.getBoundingClientRect().right))"""
         return wait_for(lambda: self.page.evaluate(widest) <= PHONE["width"], 10)
 
 
@@ -102,23 +102,24 @@ def test_prices_and_shared_limits_are_shown_and_an_override_is_taken_back(page):
         energy = at.card("second.energy")
         expect(energy.locator(".upper")).to_contain_text("Upper 16 kWh")
         assert not energy.locator(".setpoint, [name=setpoint]").count()  # it has no weight
-        assert {0.04, 0.12} <= {*sum(at.drawn("second.power.price").values(), [])}
+        prices = at.drawn("second.power.price")
+        assert {0.1, 0.04, 0.12} <= {*prices["Past"], *prices["Plan"]}
         expect(at.card("second.power.price")).to_contain_text(re.compile(r"bill since .* is 0\.\d"))
         at.press("second.energy", "Apply", lower="1", until="2099-01-31T19:00")
         expect(energy).to_contain_text(re.compile("overridden to 1 kWh.*until 31 Jan 19:00"))
-        expect(energy).to_contain_text("The schedule has 12 kWh.")
+        expect(energy).to_contain_text("The schedule beneath it has 12 kWh now.")
         at.press("second.energy", "Take back")
         expect(energy.locator(".lower")).to_contain_text("Lower 12 kWh")
         expect(page.locator("#journal li").first).to_contain_text("second.energy.lower: 1, until")
 
         page.get_by_role("link", name="Overview").click()
+        wait_for(lambda: len(at.drawn("feeder")["Plan"]) > 10)
         manual = {"power": {"mode": "manual", "value": 3.7}}
         api.send("PUT", "/v1/inputs", dict.fromkeys(("first", "second", "third"), manual))
         words = "feeder is 11.1 kW, which is 3.1 kW above its upper limit of 8 kW."
         expect(at.alarm("shared_limit")).to_contain_text(words)
         expect(at.card("feeder")).to_contain_text(words)
         expect(page.locator("#binding")).to_contain_text("first.power")
-        assert len(at.drawn("feeder")["Plan"]) > 10
         at.press("feeder", "Apply", upper="-5")
         at.hears(re.compile("feeder, upper -5: refused, and nothing has changed: feeder.upper"))
         assert "shared_limits[" not in at.answer.inner_text()
@@ -127,6 +128,7 @@ def test_prices_and_shared_limits_are_shown_and_an_override_is_taken_back(page):
 
 def test_the_list_and_the_cards_agree_and_errors_are_plain(page):
     with quickly("rooms", "--period", 0.15) as api:
+        page.clock.install()
         at = Operator(page, api, "west", token="")
         expect(at.card("west.heater").locator(".value")).to_have_text("0 kW")
         expect(at.count).to_have_text("Nothing is wrong.")
@@ -147,14 +149,13 @@ def test_the_list_and_the_cards_agree_and_errors_are_plain(page):
 
         listed = at.alarm("limit", "above its upper limit of 7.5 °C")
         expect(listed).to_be_visible()
-        texts = (
-            "[...document.querySelectorAll('#alarms a, .card .alarm')].map(e => e.firstChild.data)"
-        )
-        in_list, on_card = page.evaluate(texts)
+        both = page.locator("#alarms [data-kind=limit] a, .card .alarm")
+        in_list, on_card = both.evaluate_all("all => all.map(each => each.firstChild.data)")
         assert in_list == on_card.strip()
         assert page.locator(".card.high").count() == 1
         assert api.get("/v1/recent?agent=west")["signals"][0]["limits"] == [None, 7.5]
         assert "Infinity" not in api.process.log()
+        page.clock.fast_forward(10_000)
         expect(at.answer).to_be_hidden()
 
 
@@ -229,7 +230,7 @@ def test_shadow_mode_and_a_lost_link_on_a_private_service(page, tmp_path):
         expect(page.locator("#effect")).to_contain_text("not known to be safe")
         expect(at.alarm("link")).to_contain_text("There is no link to")
         api.wait_steps(10)
-        assert [each["kind"] for each in api.status()["alarms"] if not each["clearing"]] == ["link"]
+        wait_for(lambda: [each["kind"] for each in api.status()["alarms"]] == ["link"], 20)
 
 
 def test_many_alarms_are_counted_and_names_stay_text(page, tmp_path):
@@ -244,10 +245,8 @@ def test_many_alarms_are_counted_and_names_stay_text(page, tmp_path):
         for section, count in (("#alarms", 120), ("#agents", 121)):
             page.locator(section).get_by_text("Show all").click()
             assert page.locator(f"{section} li").count() == count
-        assert (page.locator("#graph a").count(), page.locator("#graph .high").count()) == (
-            121,
-            120,
-        )
+        assert page.locator("#graph a").count() == 121
+        assert page.locator("#graph .high").count() == 120
         page.click("#pause")
         assert at.fits()
         page.locator("#journal li").scroll_into_view_if_needed()

@@ -81,7 +81,8 @@ def _of_processes(service: Service) -> Iterator[Fault]:
 
 def _of_equipment(service: Service, seen: Seen) -> Iterator[Fault]:
     """A lost link stands for all of its points."""
-    sides, linked = service.setup.members.sides, []
+    sides = service.setup.members.sides
+    linked: list[PointHealth] = []
     for member, report in list(seen.sides.items()):
         if not report.link_fault:
             linked += report.points

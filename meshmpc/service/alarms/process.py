@@ -110,14 +110,19 @@ class ProcessAlarms:
         self._traded_band = np.maximum(TRADED * np.where(ranges < np.inf, ranges, spans), noise)
 
     def _judge_setpoints(self, sample: Sample, latch: Latch, working: Mask) -> tuple[Latch, Mask]:
-        """A signal has one horizon to get there, unless its own plan does not get there either."""
+        """A signal has one horizon to get there, unless its own plan gives no hope of that.
+
+        That is so if the plan never gets there, or if a signal that is far off is to go further.
+        """
         wanted = np.where(self._tracked, sample.targets[SETPOINT], np.nan)
         deviation = OUTWARD * (sample.values - wanted)
         # With an input flat out, the miss is no longer the cost's choice.
         is_chosen = self._traded & ~self._is_held_back(working)
         band = np.where(is_chosen, self._traded_band, self._settled_band)
         nearest = OUTWARD * (self._history.planned[::-1] - wanted)
-        hopeless = (nearest > band) & ~sample.changing
+        furthest = OUTWARD * (self._history.planned - wanted)
+        runs_away = (deviation > self._traded_band) & (furthest > deviation + band)
+        hopeless = ((nearest > band) | runs_away) & ~sample.changing
         delay = np.where(hopeless, ON_DELAY, max(self._horizon, ON_DELAY))
         latch = latch.after(sample.time, _is_past(deviation, band, latch), delay)
         is_off = (latch.present >= ON_DELAY) | (deviation > GROSS * band)

@@ -46,7 +46,7 @@ export function overrideParts(label, owner, name, { value, scheduled, since, unt
   const words = (each) => (each === null ? "none" : withUnit(exact(each), unit));
   const onclick = () => change(`Taking back ${owner}.${name}`, "PATCH", "v1/overrides", { [owner]: { [name]: null } });
   return [
-    make("span", {}, `${label} is overridden to ${words(value)}, since ${clock(since)}${until === null ? "" : ` and until ${clock(until)}`}. The schedule has ${words(scheduled)}. `),
+    make("span", {}, `${label} is overridden to ${words(value)}, since ${clock(since)}${until === null ? "" : ` and until ${clock(until)}`}. The schedule beneath it has ${words(scheduled)} now. `),
     make("button", { onclick }, "Take back"),
   ];
 }

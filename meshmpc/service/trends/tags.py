@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from meshmpc.mpc.schedules import all_values
 from meshmpc.plant.world import ValueName
 from meshmpc.scenario.entries import Entry
 from meshmpc.scenario.loading import Scenario
@@ -66,7 +67,7 @@ def soft_row(scenario: Scenario, tag: Tag, states: int) -> int:
     if tag.number < len(scenario.agents[tag.owner].limits.coupled):
         return states + tag.number
     sides = (values[f"limits.output.{side}"] for side in SIDES)
-    has_outputs = own.outputs or any(np.isfinite(getattr(s, "values", s)).any() for s in sides)
+    has_outputs = own.outputs or any(np.isfinite(all_values(each)).any() for each in sides)
     return states + tag.number + (len(own.of("outputs")) if has_outputs else 0)
 
 

@@ -31,7 +31,7 @@ class Trends:
         ahead = targets_ahead(self._scenario, tag, self.step, self._told)
         ahead[SETPOINT] += self._setpoint_shift(index, ahead.shape[1])
         has_span = self._spans is not None and tag.kind not in ("price", "disturbance")
-        binding = np.flatnonzero(standing.binding[:, index]) if standing else ()
+        binding = np.flatnonzero(standing.binding[:, index] if standing else [])
         return {
             "id": index,
             "name": f"{tag.name} [{tag.unit}]" if tag.unit else tag.name,
