@@ -9,6 +9,8 @@ from meshmpc.mpc.sensitivity import Plan, limit_width
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import label
 
+ROUNDING = 1e-9  # of a signal's largest value: what a solver may leave beyond a limit
+
 
 @dataclass(frozen=True)
 class LimitReached:
@@ -57,7 +59,8 @@ def limits_reached(network: Scenario, plan: Plan) -> list[LimitReached]:
         ),
     ]
     found = []
-    for name, values, lower, upper, width in rows:
+    for name, values, lower, upper, near in rows:
+        width = near + ROUNDING * np.nan_to_num(np.abs(values)).max()
         for side, limit, excess in (
             ("lower", lower, lower - values),
             ("upper", upper, values - upper),

@@ -95,9 +95,19 @@ class PlantLoop:
         overruled = self._any(own & (actuators.overruled | feedback.refused))
         held = modes.HELD[self.modes] | uninformed
         applied = np.where(~own | (self._unread & uninformed), np.nan, actuators.applied)
-        control = overruled, readiness.known_since, held
-        signals = applied, readings, window, told, truth_of(self.plant, readings, world)
-        self._view = View(step, self._charged[0], self._charged[1], *control, *signals)
+        self._view = View(
+            step,
+            costs=self._charged[0],
+            violated=self._charged[1],
+            overruled=overruled,
+            since=readiness.known_since,
+            held=held,
+            applied=applied,
+            readings=readings,
+            disturbances=window,
+            told=told,
+            truth=truth_of(self.plant, readings, world),
+        )
         return self._view
 
     def act(self, wanted: Array, answers: Answers | None = None) -> Outcome:
