@@ -21,6 +21,8 @@ class Clock(NamedTuple):
     times: Array  # they never fall
     in_seconds: bool  # else the file does not say what they count
     order: slice  # of the table's rows, some of which list the newest first
+    is_dated: bool = False  # the times count from 1970
+    is_zoned: bool = False  # the cells or the options name their zone
 
 
 def time_columns(table: Table, taken: Sequence[int] = ()) -> list[int]:
@@ -48,7 +50,11 @@ def read_clock(table: Table, columns: Sequence[int], repeats: bool = False) -> C
         row = range(len(found))[order][sound.argmin() + 1]
         remedy = "sort the rows, or give the `timezone`, or say `time: false`"
         raise table.fault(row, f"its time is not after the row before's; {remedy}")
-    return Clock(found[order], in_seconds, order)
+    if table.kinds[columns[0]] == "number":
+        return Clock(found[order], in_seconds, order, in_seconds and found.min() > 1e9, True)
+    first = " ".join(table.cells(column)[0] for column in columns)
+    is_zoned = bool(table.options.timezone) or times.names_a_zone(first)
+    return Clock(found[order], in_seconds, order, times.stamp_kind(first) != "clock", is_zoned)
 
 
 def _times(table: Table, columns: Sequence[int]) -> tuple[Array, bool]:

@@ -24,6 +24,8 @@ class Labelled(NamedTuple):
     columns: Sequence[str] = ()
     note: str = ""  # on how it was read
     warnings: Sequence[str] = ()  # of other readings that fit too
+    times: Array | None = None  # of a dated series' rows, in seconds since 1970
+    is_zoned: bool = False  # the file or its options say which zone those are in
 
 
 def in_order(found: Labelled, rows: Sequence[str], columns: Sequence[str], place: str) -> Array:

@@ -32,7 +32,10 @@ def as_matrix(table: Table, names: Sequence[str], rows: int | None, square: bool
 
 
 def as_series(table: Table, signals: Axis, dt: float | None, period: float | None) -> Labelled:
-    """`period` is the real time of a step, where one is stated."""
+    """`period` is the real time of a step, where one is stated.
+
+    A dated series keeps its rows and their times, as its steps depend on when control starts.
+    """
     columns = _named(table, signals.names)
     timed = time_columns(table, columns)
     if not columns:
@@ -44,8 +47,11 @@ def as_series(table: Table, signals: Axis, dt: float | None, period: float | Non
         _check_rows(table)
         return Labelled(_held(table, values), (), labels, "", table.warnings)
     clock = read_clock(table, timed)
-    steps = _by_step(table, clock, _held(table, values[clock.order]), dt, period)
-    return Labelled(steps, (), labels, f"from {len(values)} rows with times", table.warnings)
+    rows, note = _held(table, values[clock.order]), f"from {len(values)} rows with times"
+    steps = _by_step(table, clock, rows, dt, period)
+    if clock.is_dated and (table.options.step_seconds or dt or period):
+        return Labelled(rows, (), labels, "with dates", table.warnings, clock.times, clock.is_zoned)
+    return Labelled(steps, (), labels, note, table.warnings)
 
 
 def _held(table: Table, values: Array) -> Array:

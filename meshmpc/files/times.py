@@ -47,6 +47,11 @@ def stamp_kind(cell: str) -> str | None:
     return "both" if found[1] and found[4] else "date" if found[1] else "clock"
 
 
+def names_a_zone(cell: str) -> bool:
+    found = _STAMP.fullmatch(cell.strip())
+    return bool(found and found[8])
+
+
 def seconds_of(cells: Sequence[str], options: FileOptions) -> Array:
     """Since 1970 in UTC, or since the first midnight for a clock alone."""
     dated = stamp_kind(cells[0]) != "clock"
