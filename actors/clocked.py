@@ -29,7 +29,8 @@ log = logging.getLogger("meshmpc")
 DEADLINE = 0.9  # of the period
 MOST_CAUGHT_UP = 1000  # steps after a stall; any before those are left out
 RAMP_SECONDS = 10.0  # that a stop may take to reach the safe input within the rate limits
-OPENING_SECONDS = 5.0  # for a successor's link
+OPENING_SECONDS = 5.0  # for a successor's link, and for the first readings
+FIRST_READINGS = 0.2  # of the period: the longest that those are waited for
 SLACK, SLEW = 0.05, 0.01  # of a period: how far sites' clocks may differ, and one correction
 
 
@@ -102,7 +103,8 @@ class Clocked:
                 ours.link.readings.begin_with(theirs.link.readings)
         self._saving.restore(saved)
         self._loop.obey(start.orders)
-        self._task, self.has_begun = asyncio.create_task(self._run()), True
+        is_due = bool(self._equipment and not (before and before.has_begun)) and self._is_due()
+        self._task, self.has_begun = asyncio.create_task(self._run(is_due)), True
 
     async def switch(self, version: int, world: World) -> int:
         """Name a version in every measurement from the next on. Returns that one's step."""
@@ -183,15 +185,31 @@ class Clocked:
         for safeguard, agent in zip(self._safeguards, self._agents, strict=True):
             safeguard.limits = world.parts[agent].inputs
 
-    async def _run(self) -> None:
+    def _is_due(self) -> bool:
+        return self.position >= self._step
+
+    async def _first_readings(self) -> float:
+        """Wait a little for them, or control would begin a whole period later.
+
+        Returns the first step's deadline, which allows for a start late in its period.
+        """
+        until = self._clock() + min(OPENING_SECONDS, FIRST_READINGS * self._period)
+        while self._clock() < until and not self._loop.readiness.informed[self._agents].all():
+            await asyncio.sleep(0.02)
+            self._loop.observe(self._step)
+        self._step = max(self._step, int(self.position))
+        return self._clock() + DEADLINE / 2 * self._period
+
+    async def _run(self, begins_at_once: bool) -> None:
         """Each step is due a whole number of periods after the first, so errors do not add up."""
         with np.errstate(all="ignore"):
+            earliest = await self._first_readings() if begins_at_once else -inf
             while True:
                 self._step += max(0, int(self.position) - self._step - MOST_CAUGHT_UP)
                 due = self._origin + self._step * self._period
                 await asyncio.sleep(max(0, due - self._clock()))
                 if self._step < self._end or self._winding_down:
-                    await self._tick(due + DEADLINE * self._period)
+                    await self._tick(max(earliest, due + DEADLINE * self._period))
                     self._step += 1
                 if self._step >= self._end:
                     self._ended.set()
@@ -207,7 +225,10 @@ class Clocked:
             return  # inputs that are made up for would reach the equipment all at once
         if self._ended.is_set() and not self._equipment:
             return  # the simulator is the successor's now
-        measured_at, view = time.time(), loop.observe(step)
+        measured_at, view = (
+            time.time(),
+            loop.observe(step, late=(self.position - step) * self._period),
+        )
         self._note_refused(view.told)
         heard: list[bytes | None] = [None] * len(self._agents)
         if not (late or self._ended.is_set()):

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -22,14 +23,20 @@ log = logging.getLogger("meshmpc")
 class Supervisor(Watcher):
     """It starts a service's members, and takes them through each change."""
 
-    async def run(self) -> None:
-        """Until cancelled. It starts the members, or takes over from those that it finds."""
+    async def run(self, origin: Callable[[], float] | None = None) -> None:
+        """Until cancelled. It starts the members, or takes over from those that it finds.
+
+        `origin` gives the moment of step 0, if the steps go by the clock.
+        """
         try:
             async with self._joining:
                 handover = Handover(self.fleet, self.fleet.next_epoch(), self.configuration)
                 known = self.plant_status.estimates, self.plant_status.accounts
                 await handover.prepare(20 * self.patience, *known, lambda: asyncio.sleep(0))
                 self._timing.set(*self.fleet.found or (self.plant_status.step,))
+                if origin:
+                    moment = origin()
+                    self._timing.set((time.time() - moment) / self._period)
                 await self._succeed(handover, self._orders, None)
             self.fleet.leaves_running = self.fleet.is_detached
             await self._failure
@@ -121,7 +128,8 @@ class Supervisor(Watcher):
         self._polling.clear()
         await asyncio.gather(*self._polls, return_exceptions=True)
         running, status = bool(self.has_begun or self.fleet.found), self.plant_status
-        step = self._timing.step_for_a_change() if running else status.step
+        present = max(status.step, int(self._timing.position)) if status.origin else status.step
+        step = self._timing.step_for_a_change() if running else present
         await handover.hand_over(self._timing, step, orders, status.snapshot, self.patience)
         for side in self.fleet.members.sides if self.has_begun else ():
             if self.states[side] not in DOWN:

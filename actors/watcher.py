@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from statistics import median
@@ -43,7 +42,8 @@ class PlantStatus:
     snapshot: dict[str, Any] | None = None
     accounts: dict[str, Any] = field(default_factory=dict)  # by meter, as its agent last told
     estimates: dict[str, Any] = field(default_factory=dict)  # by agent, for it to go on from
-    heard_at: float = field(default_factory=time.time)  # of the last step, in seconds since 1970
+    origin: float | None = None  # on equipment: the moment of step 0, in seconds since 1970
+    period: float | None = None  # by which the steps count from there
 
 
 class Watcher:
@@ -156,7 +156,6 @@ class Watcher:
         if not report.ticks:
             return
         status.step = max(status.step, report.ticks[-1].step + 1)
-        status.heard_at = report.ticks[-1].time
         self._busy = median(tick.seconds for tick in report.ticks)
         if self.states[side] == "starting":
             self.states[side] = "running"

@@ -26,6 +26,11 @@ class Schedule:
             steps = np.minimum(steps, (steps - self.repeat_from) % self.repeat + self.repeat_from)
         return self.values[self.steps.searchsorted(steps, side="right") - 1]
 
+    @property
+    def changes(self) -> Indices:
+        """The steps at which it takes each of its values."""
+        return self.steps
+
     def windows(self, steps: Indices, stages: int) -> Array:
         """What the agent is told at each of these steps."""
         return self.at(steps[:, None] + self.forecast * np.arange(stages))

@@ -33,9 +33,13 @@ class Simulator:
         self._world, self._noise, self._by_episode = world, noise, by_episode
         changes = {step for truth in world.truths for step in truth.eras if changing}
         self._changes, self._era, self._motion = sorted(changes or {age}), age, Motion(world, age)
-        self._looked_up = range(0)
+        self.follow(world)
         self.age = age  # steps since the run began, over all episodes
         self.reset(0)
+
+    def follow(self, world: World) -> None:
+        """Take the disturbances' schedules from this version of the same network."""
+        self._scheduling, self._looked_up = world, range(0)
 
     def reset(self, episode: int) -> None:
         self.episode, self.step = episode, 0
@@ -116,7 +120,7 @@ class Simulator:
         if step not in self._looked_up:
             count = AHEAD + self._world.disturbance_lead
             self._looked_up = range(self.step, self.step + count)
-            self._windows = self._world.windows(self.step, count)
+            self._windows = self._scheduling.windows(self.step, count)
         window: Array = self._windows[step - self._looked_up.start]
         return window
 

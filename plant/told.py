@@ -49,10 +49,12 @@ def by_stage(
     period: float,
     sources: Sequence[Mapping[ValueName, Forecast | float]],
     measured: Collection[ValueName] = (),
+    late: float = 0,
 ) -> dict[ValueName, Array]:
     """The forecasts that hold now, of which a later source's count. A number is to stay as it is.
 
     The forecast of a value that is `measured` is moved as a whole, to begin at the measurement.
+    Stage 0 began `late` seconds ago.
     """
     now, found = time.time(), {}
     for name, each in (pair for source in sources for pair in source.items()):
@@ -61,7 +63,9 @@ def by_stage(
             continue
         old = scheduled[:, world.named[name].column]
         new = (
-            each.window(now, period, old) if isinstance(each, Forecast) else np.full(len(old), each)
+            each.window(now - late, period, old)
+            if isinstance(each, Forecast)
+            else np.full(len(old), each)
         )
         found[name] = new + (old[0] - new[0]) if name in measured else new
     return found

@@ -1,5 +1,7 @@
 """Arguments that several verbs share: their checks, and their defaults from the scenario."""
 
+import logging
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,6 +11,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.protocols.settings import DeploymentSettings
+from meshmpc.scenario.clock import moment_of, read_moment
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.signals import by_agent
 
@@ -34,6 +37,20 @@ def period_of(network: Scenario, given: float | None) -> float:
     if not 0.001 <= period <= 86_400:
         raise InputError("period", f"must be from 0.001 to 86,400 seconds, not {period}")
     return period
+
+
+def starting(network: Scenario, start: Any, period: float | None) -> Scenario:
+    """With step 0 at a moment, or "now". It logs the series that do not cover that."""
+    try:
+        moment = (
+            time.time() if start == "now" else moment_of(read_moment(start), network.clock.zone)
+        )
+    except ValueError as error:
+        raise InputError("start", str(error)) from None
+    network = network.starting(moment, moment, period_of(network, period))
+    for warning in network.clock_warnings:
+        logging.getLogger("meshmpc").warning("%s", warning)
+    return network
 
 
 def deployment_for(network: Scenario, mode: str, period: float | None) -> DeploymentSettings | None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.files.frames import from_frame, is_frame
-from meshmpc.files.labelled import in_order
+from meshmpc.files.labelled import Labelled, in_order
+from meshmpc.files.times import resampled
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.world import ValueName
 from meshmpc.scenario.loading import Scenario
@@ -47,7 +48,7 @@ def _named(network: Scenario, key: Any, given: Any) -> Iterator[tuple[ValueName,
 
 def _series(network: Scenario, given: Any, place: str) -> Array:
     if is_frame(given):
-        given = from_frame(given, place, network.file.dt).values
+        given = _by_step(network, given, place).values
     rows = table(entries_of(given, place), None, 1, place, "needs one number for each stage")
     values = evaluated(rows, place, open=place.endswith(("lower", "upper")))[:, 0]
     if np.isnan(values).any():
@@ -62,8 +63,16 @@ def _disturbances(
     own = network.signals[agent]
     names = [signal.name for signal in own.disturbances]
     if is_frame(given):
-        given = in_order(from_frame(given, place, network.file.dt), [], names, place)
+        given = in_order(_by_step(network, given, place), [], names, place)
     rows = table(entries_of(given, place), None, len(names), place, own.why("disturbances"))
     if not len(rows):
         raise InputError(place, "is empty; it needs a row for the present, and any for later steps")
     return zip(((agent, name) for name in names), evaluated(rows, place).T, strict=True)
+
+
+def _by_step(network: Scenario, frame: Any, place: str) -> Labelled:
+    """Its first row is the present, whatever its date."""
+    found = from_frame(frame, place, step := network.file.dt)
+    if found.times is None or step is None:
+        return found
+    return found._replace(values=resampled(found.times, found.values, step))

@@ -32,19 +32,32 @@ def real_array(value: Any, place: str) -> Array:
         raise InputError(place, "must hold real numbers") from None
 
 
-def from_frame(frame: Any, place: str, step: float | None = None) -> Labelled:
-    """With a `step` in seconds, a frame that has times as its index is resampled to that."""
-    values = real_array(frame.to_numpy(), place)
-    if step and frame.index.dtype.kind in "mM" and len(values):
-        times = (frame.index - frame.index[0]).total_seconds().to_numpy()
-        if not (np.diff(times) > 0).all() or times[-1] / step > MAX_ROWS:
-            raise InputError(place, f"its times must rise, over at most {MAX_ROWS:,} steps")
-        values = resampled(times, values.reshape(len(values), -1), step)
+def from_frame(
+    frame: Any, place: str, step: float | None = None, zone: str | None = None
+) -> Labelled:
+    """With a `step` in seconds, a frame with an index of durations is resampled to that.
+
+    One with an index of dates keeps its rows and their times. Dates without a zone are in `zone`.
+    """
+    values, index = real_array(frame.to_numpy(), place), frame.index
     rows, columns = (
         list(labels) if all(isinstance(label, str) for label in labels) else []
-        for labels in (frame.index, getattr(frame, "columns", ()))
+        for labels in (index, getattr(frame, "columns", ()))
     )
-    return Labelled(values, rows, columns)
+    if not (step and index.dtype.kind in "mM" and len(values)):
+        return Labelled(values, rows, columns)
+    if zone and index.dtype.kind == "M" and index.tz is None:
+        try:
+            index = index.tz_localize(zone, ambiguous="infer")
+        except Exception as error:  # their kinds differ between pandas' releases
+            raise InputError(place, f"its times cannot be in the zone {zone!r}: {error}") from None
+    times, values = (index - index[0]).total_seconds().to_numpy(), values.reshape(len(values), -1)
+    if not (np.diff(times) > 0).all() or times[-1] / step > MAX_ROWS:
+        raise InputError(place, f"its times must rise, over at most {MAX_ROWS:,} steps")
+    if index.dtype.kind == "m":
+        return Labelled(resampled(times, values, step), rows, columns)
+    moments = index[0].timestamp() + times
+    return Labelled(values, rows, columns, times=moments, is_zoned=index.tz is not None)
 
 
 def frame_cells(frame: Any) -> Cells:

@@ -1,6 +1,7 @@
 """From a scenario's `equipment` to sites that are known to make sense."""
 
 import ssl
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.equipment.site import Binding, Credentials, Site
 from meshmpc.plant.world import World
 from meshmpc.scenario import schema
+from meshmpc.scenario.clock import misplaced
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.points import bindings_of, check_distinct, checked
 
@@ -45,6 +47,19 @@ def sites_of(scenario: Scenario, url: str | None, period: float) -> list[Site]:
     except InputError as error:
         raise error.within(scenario.source) from None
     return sites
+
+
+def warnings_on_equipment(scenario: Scenario, period: float) -> Iterator[str]:
+    """Of a scenario as it was loaded, were it to start on equipment now."""
+    yield from period_warnings(scenario, period)
+    yield from zone_warnings(scenario)
+    now = time.time()
+    yield from misplaced(scenario.clock._replace(origin=now, now=now), scenario.spans)
+
+
+def zone_warnings(scenario: Scenario) -> Iterator[str]:
+    for place in scenario.resolver.unzoned if scenario.resolver else ():
+        yield f"{place}: its times name no zone, so they are taken as UTC; give a `timezone`"
 
 
 def period_warnings(scenario: Scenario, period: float) -> Iterator[str]:

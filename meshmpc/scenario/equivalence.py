@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.mpc.problem import Problem
+from meshmpc.scenario.dated import undated_like
 from meshmpc.scenario.loading import from_data
 from meshmpc.scenario.schema import MATRICES
 
@@ -13,6 +14,7 @@ _DYNAMICS = {*MATRICES, "C", "D", "equations", "outputs"}
 
 def are_equivalent(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Both are as `Scenario.to_dict` gives them."""
+    first, second = undated_like(first, second), undated_like(second, first)
     if first == second:
         return True
     if _without_dynamics(first) != _without_dynamics(second):

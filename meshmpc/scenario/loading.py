@@ -2,6 +2,7 @@
 
 import logging
 import os
+import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import cached_property
 from importlib import resources
@@ -15,6 +16,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.schedules import at_step
 from meshmpc.plant.world import ValueName, World
+from meshmpc.scenario.clock import Clock, Span, misplaced, simulated, spans_in
 from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.entries import Entry, entries_of
 from meshmpc.scenario.graph import islands_of, places_of
@@ -41,10 +43,12 @@ class Scenario:
         told: Collection[ValueName] = (),
         like: "Scenario | None" = None,
         overrides: Mapping[Entry, float] | None = None,
+        clock: Clock | None = None,
     ) -> None:
         """The values in `told` get a place in the stage vector even if they are constant.
 
         An agent that is as in the scenario that this one is `like` is not compiled again.
+        Without a `clock`, it has that one's, or a simulation's.
         """
         if file.time == "continuous" and file.dt is None:
             raise InputError("dt", "is missing: continuous time needs the seconds between steps")
@@ -56,11 +60,15 @@ class Scenario:
         self.file, self.source = file, source
         self.files: list[str] = []  # how each file that it names was read
         self.file_warnings: list[str] = []  # of other readings that fit too
+        self.resolver: Resolver | None = None  # that read its files
+        self.spans: dict[str, Span] = like.spans if like else spans_in(file)
+        usual = simulated(file.start, self.spans, file.step_seconds, file.timezone)
+        self.clock: Clock = clock or (like.clock if like else usual)
         self.agents: dict[str, Agent] = like.agents if like else all_agents(file)
         self.overrides = dict(overrides or {})
         self.names = list(self.agents)
         compiled = like._network if like else None
-        network = CompiledNetwork(file, self.agents, told, compiled, self.overrides)
+        network = CompiledNetwork(file, self.agents, told, compiled, self.overrides, self.clock)
         self._network: CompiledNetwork = network
         self.told, self.signals, self.value_names = {*told}, network.ports, network.value_names
         self.values = {name: each.agent.terms.values for name, each in network.members.items()}
@@ -92,6 +100,36 @@ class Scenario:
         """One in which these `entries` are constant. No forecast takes their place there."""
         overrides = {self.entries[name]: value for name, value in values.items()}
         return Scenario(self.file, self.source, self.told, self, overrides) if values else self
+
+    @property
+    def uses_the_clock(self) -> bool:
+        return bool(self.spans or self.file.timezone)
+
+    def starting(self, origin: float, now: float, period: float) -> "Scenario":
+        """One whose step 0 is at this moment, as it is seen `now`. Both are seconds since 1970."""
+        if not self.uses_the_clock:
+            return self
+        clock = Clock(origin, now, self.file.step_seconds or period, self.file.timezone)
+        return Scenario(self.file, self.source, self.told, None, self.overrides, clock)
+
+    def starting_now(self, period: float) -> "Scenario":
+        return self.starting(now := time.time(), now, period)
+
+    @property
+    def clock_warnings(self) -> list[str]:
+        return list(misplaced(self.clock, self.spans))
+
+    @property
+    def series_files(self) -> list[Path]:
+        return self.resolver.series_files if self.resolver else []
+
+    def read_again(self) -> dict[str, Any]:
+        """As `to_dict`, with the series that its files have now."""
+        assert self.resolver
+        try:
+            return _as_data(validated(ScenarioFile, self.resolver.resolved_again()))
+        except InputError as error:
+            raise error.within(self.source) from None
 
     @cached_property
     def entries(self) -> dict[ValueName, Entry]:
@@ -167,7 +205,7 @@ class Scenario:
 
     def to_dict(self) -> dict[str, Any]:
         """The scenario as plain data, with matrix files read in. `load` takes it back."""
-        return {"format": FORMAT} | self.file.model_dump(exclude_defaults=True, warnings=False)
+        return _as_data(self.file)
 
     def to_yaml(self) -> str:
         """The same with every setting spelt out, so that later defaults cannot change a run."""
@@ -219,9 +257,14 @@ def from_data(data: Any, source: str, folder: Path | None, edit: Edit | None = N
     except InputError as error:
         raise error.within(source) from None
     scenario.files, scenario.file_warnings = files.notes, list(files.warnings)
-    for warning in scenario.file_warnings:
+    scenario.resolver = files if files.series_files else None
+    for warning in [*scenario.file_warnings, *scenario.clock_warnings]:
         logging.getLogger("meshmpc").warning("%s", warning)
     return scenario
+
+
+def _as_data(file: ScenarioFile) -> dict[str, Any]:
+    return {"format": FORMAT} | file.model_dump(exclude_defaults=True, warnings=False)
 
 
 def _check_settings(file: ScenarioFile) -> None:

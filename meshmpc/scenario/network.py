@@ -15,6 +15,7 @@ from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.strict import signal_sizes, stake
 from meshmpc.plant.world import Subsystem, Truth, ValueName
 from meshmpc.scenario import schema
+from meshmpc.scenario.clock import Clock
 from meshmpc.scenario.entries import Entry
 from meshmpc.scenario.metering import NetworkMeters, network_meters, with_own_meters
 from meshmpc.scenario.ports import signals_of
@@ -34,7 +35,7 @@ class Member(NamedTuple):
 
 
 class CompiledNetwork:
-    """`like` is of the same file, and differs at most in what is `told` and overridden."""
+    """`like` has the same file and clock, and differs at most in what is told or overridden."""
 
     def __init__(
         self,
@@ -43,11 +44,12 @@ class CompiledNetwork:
         told: Collection[ValueName],
         like: "CompiledNetwork | None",
         overrides: Mapping[Entry, float],
+        clock: Clock,
     ) -> None:
         common = schema.Common.model_construct(
             **{k: getattr(file, k) for k in schema.Common.model_fields}
         )
-        self._meters: NetworkMeters = like._meters if like else _ports(file, agents, common)
+        self._meters: NetworkMeters = like._meters if like else _ports(file, agents, common, clock)
         meters = self._meters
         self.ports, self.nesting = meters.ports, meters.nesting
         overridden: dict[str, dict[tuple[str, int], float]] = {}
@@ -61,7 +63,9 @@ class CompiledNetwork:
         self.members: dict[str, Member] = {}
         for name, section in agents.items():
             top_level = held.get(name, {}), meters.shares.get(name, [])
-            given = Assignment(name, section, common, *top_level, (), overridden.get(name, {}))
+            given = Assignment(
+                name, section, common, clock, *top_level, (), overridden.get(name, {})
+            )
             self.members[name] = self._member(given, told, like.members[name] if like else None)
         self._check_safe_inputs(file)
 
@@ -117,12 +121,15 @@ class CompiledNetwork:
 
 
 def _ports(
-    file: schema.ScenarioFile, agents: Mapping[str, schema.Agent], common: schema.Common
+    file: schema.ScenarioFile,
+    agents: Mapping[str, schema.Agent],
+    common: schema.Common,
+    clock: Clock,
 ) -> NetworkMeters:
     ports, ranges = {name: signals_of(name, section) for name, section in agents.items()}, {}
     for name, section in agents.items():
         if section.meters or file.meters:
-            scope = Assignment(name, section, common).scope(ports[name], ports)
+            scope = Assignment(name, section, common, clock).scope(ports[name], ports)
             ports[name], ranges[name] = with_own_meters(section, scope)
     return network_meters(file, ports, ranges)
 

@@ -114,8 +114,9 @@ def evaluated(
     entries: Any, place: str, quantities: Mapping[str, float] | None = None, *, open: bool = False
 ) -> Array:
     """The entries as floats. Infinity is allowed only where it leaves a limit `open`."""
-    result = np.empty(entries.shape)
-    for index, entry in np.ndenumerate(entries):
+    is_plain = all(type(entry) is float for entry in entries.flat)
+    result = entries.astype(float) if is_plain else np.empty(entries.shape)
+    for index, entry in () if is_plain else np.ndenumerate(entries):
         try:
             formula = Expression(entry) if type(entry) is str else entry
             is_formula = isinstance(formula, Expression)

@@ -8,6 +8,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.problem import Problem
 from meshmpc.scenario import schema
 from meshmpc.scenario.assembly import Assembly
+from meshmpc.scenario.clock import Clock
 from meshmpc.scenario.columns import Columns
 from meshmpc.scenario.input_prices import check_has_a_cost, input_prices
 from meshmpc.scenario.learnable import with_learned
@@ -27,6 +28,7 @@ class Assignment:
     name: str
     section: schema.Agent
     common: schema.Common
+    clock: Clock
     shared_limits: Mapping[int, SharedLimit] = field(default_factory=dict)  # that it plans for
     shares: list[Share] = field(default_factory=list)  # in the network's meters
     told: Collection[str] = ()  # the keys of constant values that are told as it runs
@@ -40,7 +42,7 @@ class Assignment:
             ports,
             section.parameters,
             common.horizon,
-            common.step_seconds,
+            self.clock,
             f"agents.{self.name}",
             self.told,
             at_rest=point is not None and point.input is not None,

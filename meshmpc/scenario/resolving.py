@@ -31,12 +31,23 @@ class Resolver:
         self._top, self._folder = data, folder
         self._dt = _positive(data.get("dt")) if isinstance(data, Mapping) else None
         self._period = _positive(_section(data, "deployment").get("period"))
+        zone = data.get("timezone") if isinstance(data, Mapping) else None
+        self._zone = zone if isinstance(zone, str) else None
+        self._dates: dict[str, dict[str, Any]] = {}  # the further keys of each dated series
+        self.series_files: list[Path] = []
+        self.unzoned: list[str] = []  # the dated series that are in UTC for want of a zone
         self._files: dict[Any, Labelled] = {}
         self.notes: list[str] = []  # each file's shape and columns, as they were read
         self.warnings: dict[str, None] = {}
 
     def resolved(self) -> Any:
         return self._walk(self._top, (), {}, "")
+
+    def resolved_again(self) -> Any:
+        """With each series read anew, and the matrices as they were."""
+        self._files = {key: each for key, each in self._files.items() if key[0] is read_matrix}
+        self.notes, self._dates, self.unzoned = [], {}, []
+        return self.resolved()
 
     def _walk(self, value: Any, keys: Keys, agent: Any, place: str) -> Any:
         if (len(keys) == 2 and keys[0] == "agents") or keys == ("network", "agent"):
@@ -49,10 +60,11 @@ class Resolver:
                 named = error.place.startswith(place)
                 raise (error if named else InputError(place, str(error))) from None
         if isinstance(value, Mapping) and len(keys) < DEEPEST:
-            return {
+            inner = {
                 key: self._walk(item, (*keys, key), agent, f"{place}.{key}".removeprefix("."))
                 for key, item in value.items()
             }
+            return inner | self._dates.get(f"{place}.series", {})
         if isinstance(value, list) and value and isinstance(value[0], Mapping):
             return [self._walk(item, keys, agent, f"{place}[{i}]") for i, item in enumerate(value)]
         return value
@@ -81,12 +93,17 @@ class Resolver:
 
     def _series(self, value: Any, signals: Axis, place: str) -> Array:
         if is_frame(value):
-            found = from_frame(value, place, self._dt or self._period)
+            found = from_frame(value, place, self._dt or self._period, self._zone)
             values = in_order(found, (), signals.names, place)
         else:
             found = self._read(read_series, value, place, signals, self._dt, self._period)
             self._note(value, found, place)
             values = found.values
+        if found.times is not None:
+            stated = {} if is_frame(value) else {"step_seconds": value.get("step_seconds")}
+            self._dates[place] = {"times": found.times.tolist(), **stated}
+            self.unzoned += [place] * (not found.is_zoned)
+            return values
         is_row_vector = values.ndim == 2 and len(values) == signals.size == 1
         return values.T if is_row_vector else values
 
@@ -102,12 +119,15 @@ class Resolver:
         if self._folder is None:
             raise InputError(place, "cannot name a file here")
         try:
-            options = validated(FileOptions, dict(value))
+            options = validated(FileOptions, {"timezone": self._zone, **value})
         except InputError as error:
             raise InputError(f"{place}.{error.place}", error.cause) from None
         key = read, options.model_dump_json(), repr(how)
         if key not in self._files:
-            self._files[key] = read(self._folder / options.file.replace("\\", "/"), options, *how)
+            path = self._folder / options.file.replace("\\", "/")
+            self._files[key] = read(path, options, *how)
+            if read is read_series and path.absolute() not in self.series_files:
+                self.series_files.append(path.absolute())
         return self._files[key]
 
     def _note(self, value: Any, found: Labelled, place: str) -> None:

@@ -3,7 +3,14 @@
 from math import isclose
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, TypeAdapter, WrapValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    TypeAdapter,
+    WrapValidator,
+    model_validator,
+)
 
 from meshmpc.protocols.settings import (
     AdmmSettings,
@@ -11,6 +18,7 @@ from meshmpc.protocols.settings import (
     PaperSettings,
     RobustSettings,
 )
+from meshmpc.scenario.clock import read_moment, read_zone
 from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.sections import Name, Range, ScheduleKeys, Section, Signal, Step, listed
 from meshmpc.scenario.terms.combinations import FlowKeys, SquareKeys
@@ -342,6 +350,10 @@ class Common(Section):
     time: Literal["discrete", "continuous"] = "discrete"
     dt: Annotated[float, Field(gt=0)] | None = None
     """Seconds between steps. Needed for continuous time."""
+    timezone: Annotated[str, AfterValidator(read_zone)] | None = None
+    """Such as Europe/Berlin: of times of day, billing periods, and timestamps that name none."""
+    start: Annotated[str, BeforeValidator(read_moment)] | None = None
+    """The moment of step 0 in a simulation. With equipment, the clock says what time it is."""
     coupling_hold: Literal["held", "ramp"] = "held"
     """In continuous time: whether neighbours' states stand still over a step, or move linearly."""
     deployment: DeploymentSettings = DeploymentSettings()

@@ -15,6 +15,7 @@ from meshmpc.mpc.rows.inputs import InputLimits
 from meshmpc.mpc.schedules import Schedule, Timed, all_values
 from meshmpc.scenario import numbers
 from meshmpc.scenario.affine import ONE, Affine, Coefficient
+from meshmpc.scenario.clock import Clock
 from meshmpc.scenario.equations import IN_A_MODEL, OF_A_NEIGHBOUR, Vocabulary
 from meshmpc.scenario.sections import Combination, Section
 from meshmpc.scenario.signals import Signals, Source, neighbour
@@ -80,7 +81,7 @@ class Scope:
     everyone: Mapping[str, Signals]
     parameters: Mapping[str, float]
     horizon: int
-    step_seconds: float | None
+    clock: Clock
     place: str
     told: Collection[str] = ()  # the keys of constant values that get a column all the same
     at_rest: bool = False  # control starts from the operating point's input
@@ -181,7 +182,14 @@ class Scope:
     ) -> list[Affine]:
         """A set-point, a limit or a price, which may follow a schedule or be told at each step."""
         place = self.place_of(key)
-        found = timed(numbers.substituted(given, self.parameters, place), size, place, why, default)
+        found = timed(
+            numbers.substituted(given, self.parameters, place),
+            size,
+            place,
+            why,
+            self.clock,
+            default,
+        )
         found = self.overridden(key, found)
         if not isinstance(found, Schedule) and key not in self.told:
             entries = enumerate(numbers.with_formulas(given, found))

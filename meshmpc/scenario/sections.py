@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from meshmpc.scenario.numbers import Numbers, read_numbers
+from meshmpc.scenario.times_of_day import read_key
 
 
 def _printable(name: str) -> str:
@@ -25,6 +26,8 @@ def _printable(name: str) -> str:
 
 Name = Annotated[str, Field(max_length=100), AfterValidator(_printable)]
 Step = Annotated[int, Field(ge=0, le=10**12)]
+StepOrTime = Annotated[int | str, PlainValidator(read_key, json_schema_input_type=int | str)]
+Moment = Annotated[float, Field(gt=-1e11, lt=1e11)]
 
 
 class Section(BaseModel):
@@ -56,10 +59,17 @@ class Range(Section):
 class ScheduleKeys(Section):
     """The known disturbances over time."""
 
-    steps: dict[Step, Numbers] = {}
-    """From each of these steps on, these values. Before the first, the operating point or zero."""
+    steps: dict[StepOrTime, Numbers] = {}
+    """From each of these steps on, these values. Before the first, the operating point or zero.
+
+    Or from each time of day on, as in "07:00" and "Mon-Fri 07:00".
+    """
     series: Numbers = None
     """Instead of `steps`: one row for each step."""
+    times: Annotated[list[Moment], Field(min_length=1)] | None = None
+    """When each row of a dated `series` begins, in seconds since 1970. A file gives its own."""
+    step_seconds: Annotated[float, Field(gt=0)] | None = None
+    """The length of a step on those `times`, where dt is not in seconds."""
     repeat: Annotated[Step, Field(ge=1)] | None = None
     forecast: bool = False
     """Whether the agent sees ahead over its horizon. Otherwise it holds the present value."""

@@ -22,7 +22,7 @@ from meshmpc.scenario.scope import Scope
 from meshmpc.scenario.sections import Range
 from meshmpc.scenario.signals import Signals, Source
 from meshmpc.scenario.validation import suggestion
-from meshmpc.scenario.varying import build_schedule
+from meshmpc.scenario.varying import build_schedule, goes_by_the_clock
 
 _SIDES = ("lower", "upper")
 
@@ -65,14 +65,14 @@ def compile_plant(given: Assignment, compiled: CompiledAgent) -> tuple[Subsystem
     if (agent.schedule.steps or agent.schedule.series is not None) and not own.disturbances:
         raise InputError(f"{top}.schedule", own.why("disturbances"))
     schedule = dict(agent.schedule)
-    if schedule["series"] is None:
+    if schedule["series"] is None and not goes_by_the_clock(schedule):
         schedule["steps"] = {0: own.origin["disturbances"].tolist(), **schedule["steps"]}
     part = Subsystem(
         name=own.agent,
         layout=layout,
         inputs=compiled.problem.inputs,
         schedule=build_schedule(
-            schedule, len(own.disturbances), f"{top}.schedule", own.why("disturbances")
+            schedule, len(own.disturbances), f"{top}.schedule", own.why("disturbances"), given.clock
         ),
         valid_readings=own.valid("outputs"),
         valid_disturbances=own.valid("disturbances"),

@@ -106,3 +106,14 @@ def short_horizons(network: Scenario) -> Iterator[str]:
                 f"agents.{problem.name}: a dead time of {longest} steps leaves the horizon of "
                 f"{problem.horizon} no time to see that input's effect; lengthen the horizon"
             )
+
+
+def short_series(network: Scenario) -> Iterator[str]:
+    clock, steps = network.clock, network.file.simulation.episode_steps
+    for place, span in network.spans.items() if clock.step_seconds else ():
+        covered = (span.end - clock.origin) / (clock.step_seconds or 1)
+        if clock.covers(span) and covered < steps:
+            yield (
+                f"{place}: its series runs out at {clock.in_words(span.end)}, after {covered:.0f} "
+                f"of an episode's {steps} steps. Its last value then holds"
+            )

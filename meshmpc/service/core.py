@@ -7,6 +7,7 @@ import logging
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from meshmpc.actors.configuration import Configuration
@@ -27,6 +28,7 @@ from meshmpc.service.saving import StateWriter
 from meshmpc.service.settings import Settings
 from meshmpc.service.setup import Options, Setup
 from meshmpc.service.state import State, restored
+from meshmpc.service.timekeeping import origin_of
 
 SAVE_SECONDS = 5
 ENDING_SECONDS, RETRY_SECONDS = 0.25, 5.0  # between looks for an override that has ended
@@ -48,13 +50,17 @@ class Service:
     """Made before Ray starts, so that bad input is refused first. `run` brings it to life."""
 
     def __init__(self, scenario: Scenario, options: Options) -> None:
-        self.options = options
+        self.options, self.loaded = options, scenario
         self._given_sites = sites_of(scenario, options.url, options.period)
         self.state = restored(scenario, options)
         if options.policy and self.settings.policy == options.policy.to_dict():
             options.policy.parameters(self.base)  # so that an error names its file
         if options.shadow or len(self.base.islands) > 1:
             self.state = replace(self.state, settings=replace(self.settings, mode="deployment"))
+        self._is_on_equipment = bool(not options.plant and sites_of(self.base, options.url, 1))
+        self._origin: float | None = None  # of the steps on equipment, once that is settled
+        if self._is_on_equipment:  # roughly, so that what is wrong at this hour is refused now
+            self.state = self.state.starting(self._origin_at(None), options.period)
         with contextlib.suppress(InputError):
             self._drop_ended_overrides()
         try:
@@ -65,12 +71,13 @@ class Service:
         if options.shadow and not self.setup.sites:
             raise InputError("shadow", "needs equipment to watch")
         recorder = Recorder(options.record, scenario, options.shadow, options.rotation)
-        self.observer = Observer(scenario, recorder, options.shadow)
-        if self.base is not scenario:
+        self.observer = Observer(self.state.given, recorder, options.shadow)
+        if self.base is not self.state.given:
             self.observer.follow(self.base)
         self.observer.expect(self.settings.version, self.setup.scenario)
         self._writer = StateWriter(options.folder, self.observer.metrics.save_failures.inc)
         self.overdue: str | None = None  # why an override whose end has come is still in force
+        self.unread: str | None = None  # why a series that has changed on disk is not in force
         self.supervisor: Supervisor | None = None
         self.changes_asked, self.changing = 0, asyncio.Lock()
         self.versions = itertools.count(self.settings.version + 1)
@@ -105,21 +112,28 @@ class Service:
         self._writer.write_now(self.state)
 
     async def run(
-        self, fleet: Fleet, beside: Callable[[Supervisor], Coroutine[Any, Any, None]]
+        self, fleet: Fleet, *beside: Callable[[Supervisor], Coroutine[Any, Any, None]]
     ) -> None:
         """Until cancelled, with other work beside the supervision."""
-        self.loop, orders = (
-            asyncio.get_running_loop(),
-            self.commands.orders(self.base, self.options.shadow),
-        )
+        self.loop = asyncio.get_running_loop()
+        origin = partial(self._settled_origin, fleet) if self._is_on_equipment else None
+        if origin and self.base.uses_the_clock:  # else step 0 can wait until all are ready
+            self.state = self.state.starting(origin(), self.options.period)
+            self.setup = self._setup_of(self.base, self.settings)
+            self.observer.expect(self.settings.version, self.setup.scenario)
+        orders = self.commands.orders(self.base, self.options.shadow)
         supervisor = Supervisor(
             fleet, self.setup.configuration, self.plant_status, orders, self.observer
         )
         self.supervisor = supervisor
-        works = self._keep_saving(), self._keep_ending_overrides(), beside(supervisor)
+        works = (
+            self._keep_saving(),
+            self._keep_ending_overrides(),
+            *(each(supervisor) for each in beside),
+        )
         chores = [asyncio.create_task(work) for work in works]
         try:
-            await supervisor.run()
+            await supervisor.run(origin)
         except asyncio.CancelledError:
             fleet.leaves_running &= self.leaving
             raise
@@ -150,6 +164,22 @@ class Service:
             setup.members, self.setup = self.setup.members, setup
             due, saved = self.supervisor.time_of(step), True if self.options.folder else None
             return Taken(settings.version, step, due, saved, warnings)
+
+    async def renew(self, scenario: Scenario, files: Sequence[str]) -> None:
+        """Take the same scenario with the series that these files have now. Learning goes on."""
+        self.changes_asked += 1
+        async with self.changing:
+            base = await asyncio.to_thread(self._on_the_clock, scenario)
+            settings = replace(self.settings, version=next(self.versions))
+            setup = await asyncio.to_thread(self._setup_of, base, settings)
+            self.observer.expect(settings.version, setup.scenario)
+            await self.switch(settings, setup.configuration, self.state.learners)
+            setup.members, self.setup = self.setup.members, setup
+            given = base if self.base is self.state.given else self.state.given
+            before, facts = self.state.journal, (time.time(), self.plant_status.step, "scenario")
+            entries = (JournalEntry(*facts, name, "as it was", "read again") for name in files)
+            self.state = replace(self.state, base=base, given=given).noting(entries)
+            self._log_since(before, version=settings.version)
 
     async def override(self, edits: Callable[[Scenario], Edits]) -> tuple[Taken, list[Subject]]:
         """`edits` are made for the scenario that is in force when the change's turn has come."""
@@ -217,6 +247,8 @@ class Service:
         assert self.supervisor
         self.changes_asked += not dry_run
         async with self.changing:
+            if self._is_on_equipment:
+                scenario = await asyncio.to_thread(self._on_the_clock, scenario)
             settings = await asyncio.to_thread(
                 changes.carried_over, self.settings, self.base, scenario
             )
@@ -252,6 +284,25 @@ class Service:
             found = replace(found, version=settings.version, step=step)
             log.info("the network has changed", extra={"change": vars(found)})
             return found
+
+    def _origin_at(self, found: float | None) -> float:
+        return origin_of(self.plant_status, self.options.period, self.base.file.timezone, found)
+
+    def _settled_origin(self, fleet: Fleet) -> float:
+        if self._origin is None:
+            position, at = fleet.found or (None, 0.0)
+            since = (self.loop.time() - at) / self.options.period
+            self._origin = self._origin_at(None if position is None else position + since)
+            self.plant_status.origin, self.plant_status.period = self._origin, self.options.period
+        return self._origin
+
+    def _on_the_clock(self, scenario: Scenario) -> Scenario:
+        """With the running scenario's step 0. A simulator's present is that of its step."""
+        if self._origin is not None:
+            return scenario.starting(self._origin, time.time(), self.options.period)
+        origin, _, step_seconds, _ = self.base.clock
+        now = origin + self.plant_status.step * (step_seconds or 0)
+        return scenario.starting(origin, now, self.options.period)
 
     def _setup_of(self, base: Scenario, settings: Settings) -> Setup:
         return Setup(base, settings, self.options, self.commands.told, self.plant_status.step)

@@ -65,6 +65,7 @@ class Setup:
         on_equipment = period_warnings(self.base, self._options.period) if self.sites else ()
         return [
             *on_equipment,
+            *self.base.clock_warnings,
             *islands(self.base),
             *setpoints_outside_limits(self.scenario, self._step),
             *setpoints_out_of_reach(self.scenario, self._step),

@@ -4,14 +4,15 @@ import secrets
 import time
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass, field, replace
-from math import ceil
 from pathlib import Path
 from typing import Any
 
 from meshmpc.actors.watcher import PlantStatus
 from meshmpc.errors import InputError
-from meshmpc.plant.io.readiness import dated_back
+from meshmpc.plant.io.readiness import to_measure_anew
 from meshmpc.protocols.estimator import shifted
+from meshmpc.scenario.dated import with_earlier_rows, with_the_rows_of
+from meshmpc.scenario.equipment import sites_of
 from meshmpc.scenario.equivalence import are_equivalent
 from meshmpc.scenario.loading import SOLVING, Scenario, from_data
 from meshmpc.service.changes import carried_over
@@ -48,6 +49,11 @@ class State:
         after = replace(self, **parts)
         return after.noting(differences(self.in_force, after.in_force, subjects, time.time()))
 
+    def starting(self, origin: float, period: float) -> "State":
+        """With the scenarios on the clock, whose step 0 is at this moment."""
+        base = self.base.starting(origin, time.time(), period)
+        return replace(self, base=base, given=base if self.base is self.given else self.given)
+
     def noting(self, entries: Iterable[JournalEntry]) -> "State":
         return replace(self, journal=(*self.journal, *entries)[-MOST_ENTRIES:])
 
@@ -72,6 +78,8 @@ def restored(scenario: Scenario, options: Options) -> State:
         return State(scenario, scenario, policy, Settings(policy=policy))
     saved, source = read_checkpoint(folder / FILE), f"the scenario in {folder}"
     applied, learners = saved.get("applied"), saved["learners"]
+    if scenario.spans and sites_of(scenario, options.url, options.period):
+        scenario, saved["scenario"] = _with_todays_series(scenario, saved["scenario"])
     base, last = scenario, scenario  # the one to run, and the one that ran last
     if _is_same(saved["scenario"], scenario):
         base = last = from_data(applied, source, None) if applied else scenario
@@ -80,12 +88,10 @@ def restored(scenario: Scenario, options: Options) -> State:
     # Format 1 has a pause as its only command.
     paused = {"paused": saved["standing"].get("paused", False)}
     commands = Commands.from_dict(saved.get("commands", paused))
-    settings, plant = _settings(saved["settings"], last), _plant(saved["standing"], options.period)
+    settings, plant = _settings(saved["settings"], last), _plant(saved["standing"])
     if last is not base:
         snapshot, kept = plant.snapshot or {}, ("inputs", "namespaces", "memory")
-        plant = PlantStatus(
-            plant.step, {key: snapshot.get(key, {}) for key in kept}, plant.accounts
-        )
+        plant = replace(plant, snapshot={key: snapshot.get(key, {}) for key in kept}, estimates={})
         commands, learners = commands.carried_over(last, scenario, options.url), {}
         overrides = settings.overrides.carried_over(last, scenario)
         settings = carried_over(settings, last, scenario) if applied else settings
@@ -113,22 +119,27 @@ def _settings(saved: dict[str, Any], scenario: Scenario) -> Settings:
     return Settings(**same, overrides=overrides, told=told, stopped=saved.get("stopped"))
 
 
-def _plant(saved: dict[str, Any], period: float) -> PlantStatus:
-    """The step goes on from where it was, so what was known of equipment is dated back instead.
-
-    Each agent must measure anew before it acts. A simulator has stood still meanwhile.
-    """
+def _plant(saved: dict[str, Any]) -> PlantStatus:
+    """Formats 1 and 2 have no estimates. One may have been heard a little after the plant was."""
     snapshot, step = saved["snapshot"] or {}, saved["step"]
-    is_dated = "heard_at" in saved
-    away = max(0, time.time() - saved["heard_at"]) if is_dated else 0
-    missed = 0 if snapshot.get("simulator") else ceil(away / period - 1)
-    agents = dated_back(snapshot.get("agents", {}) if is_dated else {}, max(0, missed))
+    agents = to_measure_anew(snapshot.get("agents", {}) if "estimates" in saved else {})
     estimates = {
-        agent: shifted(each, -max(0, missed, each["step"] - step))
+        agent: shifted(each, min(0, step - each["step"]))
         for agent, each in saved.get("estimates", {}).items()
         if each and "step" in each
     }
-    return PlantStatus(step, snapshot | {"agents": agents}, saved.get("accounts", {}), estimates)
+    known = snapshot | {"agents": agents}, saved.get("accounts", {}), estimates
+    return PlantStatus(step, *known, saved.get("origin"), saved.get("period"))
+
+
+def _with_todays_series(scenario: Scenario, saved: dict[str, Any]) -> tuple[Scenario, Any]:
+    """Files have their new rows, and those that were saved fill any time until they begin.
+
+    Returns the scenario, and what was saved of it with the same series.
+    """
+    data = with_earlier_rows(given := scenario.to_dict(), saved, time.time())
+    whole = scenario if data == given else from_data(data, scenario.source, None)
+    return whole, with_the_rows_of(saved, data)
 
 
 def _is_same(saved: dict[str, Any], scenario: Scenario) -> bool:

@@ -14,7 +14,7 @@ from meshmpc.mpc.structure import Structure
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.topology import Place
-from meshmpc.scenario.equipment import period_warnings, sites_of
+from meshmpc.scenario.equipment import sites_of, warnings_on_equipment
 from meshmpc.scenario.exact_penalties import cheap_limits
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import label
@@ -22,6 +22,7 @@ from meshmpc.scenario.warnings import (
     islands,
     setpoints_outside_limits,
     short_horizons,
+    short_series,
     starts_outside_limits,
 )
 from meshmpc.scenario.whole import model_warnings
@@ -72,7 +73,8 @@ def check(
     agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
     warnings = [
         *network.file_warnings,
-        *(period_warnings(network, seconds) if sites else ()),
+        *(warnings_on_equipment(network, seconds) if sites else network.clock_warnings),
+        *(() if sites else short_series(network)),
         *remarks,
         *islands(network),
         *setpoints_outside_limits(network),

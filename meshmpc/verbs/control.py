@@ -2,6 +2,7 @@
 
 from asyncio import AbstractEventLoop
 from collections.abc import Mapping
+from datetime import datetime
 from itertools import compress
 from typing import Any, Literal, Self
 
@@ -10,7 +11,7 @@ import uvloop
 
 from meshmpc.actors.announcing import Announcer
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.arguments import deployment_for, disturbances_at
+from meshmpc.driver.arguments import deployment_for, disturbances_at, starting
 from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.forecasts import read_forecasts
 from meshmpc.driver.meters import Account
@@ -67,8 +68,10 @@ class Controller:
         *,
         mode: Literal["training", "deployment"] = "deployment",
         period: float | None = None,
+        start: datetime | str | None = None,
     ) -> None:
-        network = load(scenario)
+        """`start` is the moment of the first `act`, or "now". By default it is a simulation's."""
+        network = load(scenario) if start is None else starting(load(scenario), start, period)
         deployment = deployment_for(network, mode, period)
         self._solving = {"admm": network.file.solver, "deployment": deployment}
         self._tolerance = (deployment or network.file.solver).tolerance

@@ -14,9 +14,11 @@ from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.driver.runtime import RuntimeLike, as_runtime, with_members
 from meshmpc.errors import InputError
 from meshmpc.plant.world import Plant
+from meshmpc.scenario.equipment import zone_warnings
 from meshmpc.scenario.loading import ScenarioLike, load
 from meshmpc.service.core import Service
 from meshmpc.service.learning import LearningLoop
+from meshmpc.service.series import SeriesWatch
 from meshmpc.service.setup import Options
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import Policy, PolicyLike
@@ -87,7 +89,11 @@ def serve(
 
     async def work(fleet: Fleet) -> None:
         running = asyncio.create_task(
-            service.run(fleet, lambda supervisor: LearningLoop(service, supervisor).run())
+            service.run(
+                fleet,
+                lambda supervisor: LearningLoop(service, supervisor).run(),
+                lambda _: SeriesWatch(service).run(),
+            )
         )
         try:
             while not (running.done() or service.must_end or (stop and stop.is_set())):
@@ -117,7 +123,8 @@ def _announce(service: Service, url: str) -> None:
     log, options = logging.getLogger("meshmpc"), service.options
     plant = "equipment" if service.setup.sites else "simulator"
     log.info("listening", extra={"url": url, "period": options.period, "plant": plant})
-    for warning in service.setup.warnings:
+    unzoned = zone_warnings(service.loaded) if service.setup.sites else ()
+    for warning in [*service.setup.warnings, *unzoned]:
         log.warning("%s", warning)
     if service.base is not service.state.given:
         log.warning("the scenario that was applied last is used, since the file has not changed")

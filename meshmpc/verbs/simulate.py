@@ -47,7 +47,8 @@ def simulate(
     network = load(scenario)
     at_least(1, steps=steps)
     at_least(0, seed=seed)
-    period, world = period_of(network, period), network.world
+    period = period_of(network, period)
+    world = network.starting_now(period).world
     if not (sites := sites_of(network, equipment, period)):
         raise InputError(network.source, "has no `equipment`; give a URL with --equipment")
     plant = Simulator(world, DrawnNoise(world, seed, EVALUATION))

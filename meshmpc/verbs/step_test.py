@@ -23,7 +23,7 @@ from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.scenario.drafts import load_draft
-from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
+from meshmpc.scenario.equipment import equipment_at, sites_of, warnings_on_equipment
 from meshmpc.scenario.loading import Scenario, ScenarioLike
 from meshmpc.scenario.signals import of_agents
 from meshmpc.storage.record import Record
@@ -58,17 +58,19 @@ def step_test(
     scenario needs no models. Equipment is stepped at its period, and a simulator at once.
     """
     draft = load_draft(scenario)
-    network, world = draft.network, draft.network.world
+    network = draft.network
     at_least(1, steps=steps)
     at_least(0, seed=seed)
     sizes, period = _sizes(network, size), period_of(network, period)
     sites = sites_of(network, equipment, period)
+    network = network.starting_now(period) if sites else network
+    world = network.world
     real = partial(Sites, [equipment_at(world, site) for site in sites]) if sites else None
     if draft.unmodelled and not (real or plant):
         cause = f"{draft.unmodelled[0]} has no model to simulate, so the test needs --equipment"
         raise InputError(network.source, cause)
     make = plant or real or (lambda: Simulator(world, DrawnNoise(world, seed, EVALUATION)))
-    warnings = list(period_warnings(network, period)) if real else []
+    warnings = list(warnings_on_equipment(draft.network, period)) if real else []
     log = Record(Path(record), network)
     with contextlib.closing(make()) as made:
         test = _Test(network, made, log, period if real else 0)

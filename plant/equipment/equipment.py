@@ -52,6 +52,10 @@ class Equipment:
     def reset(self, episode: int) -> None:
         self.step = 0
 
+    def follow(self, world: World) -> None:
+        """Take the disturbances' schedules from this version of the same network."""
+        self.world = world
+
     def measure(self) -> tuple[Array, Array]:
         """A measured disturbance moves the whole of its schedule."""
         window = self.world.known_disturbances(self.step)

@@ -21,7 +21,7 @@ from meshmpc.plant.io.records import Answers, Flag, InputsNow, Outcome, View
 from meshmpc.plant.limiter import Limiter
 from meshmpc.plant.simulator import Simulator, truth_of
 from meshmpc.plant.stage_cost import StageCost
-from meshmpc.plant.told import Told, by_stage, with_told
+from meshmpc.plant.told import by_stage, with_told
 from meshmpc.plant.world import Plant, ValueName, World
 
 
@@ -67,17 +67,22 @@ class PlantLoop:
         self.world, self.stage_cost, self._limiter = world, StageCost(world), Limiter(world)
         self.stage_cost.restore(memory)
         self.actuators.limits = world.input_limits
+        if isinstance(self.plant, Equipment | Simulator):
+            self.plant.follow(world)
 
     def restart(self) -> None:
         """The plant has gone back to its start."""
         self.stage_cost.reset()
         self.actuators.assume(self.world.input_limits.initial)
 
-    def observe(self, step: int, given: Mapping[ValueName, Array] | None = None) -> View:
-        """Measure. The values that are `given`, by stage, take their schedules' place."""
+    def observe(
+        self, step: int, given: Mapping[ValueName, Array] | None = None, late: float = 0
+    ) -> View:
+        """Measure, `late` seconds into the step. `given` values replace their schedules."""
         self.plant.step, world = step, self.world
         readings, window = self.plant.measure()
-        told, loads = self._told(world.scheduled(window, step), given or {}), window.shape[1]
+        scheduled, loads = world.scheduled(window, step), window.shape[1]
+        told = with_told(world, scheduled, {**self._forecasts(scheduled, late), **(given or {})})
         readings, window = world.validated(readings, told.scheduled[:, :loads])
         told = told._replace(scheduled=np.hstack([window, told.scheduled[:, loads:]]))
 
@@ -240,14 +245,11 @@ class PlantLoop:
         }
         return np.asarray(np.array(list(flags)) @ np.array(list(flags.values())))
 
-    def _told(self, scheduled: Array, given: Mapping[ValueName, Array]) -> Told:
+    def _forecasts(self, scheduled: Array, late: float) -> dict[ValueName, Array]:
         """A forecast from an operator goes before one from the equipment."""
-        sources = self.equipment.forecasts() if self.equipment else {}
+        sources = [self.equipment.forecasts() if self.equipment else {}, self.orders.forecasts]
         measured = self.equipment.measured if self.equipment else ()
-        found = by_stage(
-            self.world, scheduled, self._period, [sources, self.orders.forecasts], measured
-        )
-        return with_told(self.world, scheduled, found | dict(given))
+        return by_stage(self.world, scheduled, self._period, sources, measured, late)
 
     def _knowing(self, disturbances: Array) -> Mask:
         """The agents that know their disturbances, and where at least one of their inputs is."""

@@ -72,6 +72,6 @@ class Readiness:
         self._read_at[self.informed[self._owners]] = self._informed_at.max()
 
 
-def dated_back(saved: Mapping[str, Any], steps: int) -> dict[str, Any]:
-    """A snapshot for a service that starts again, and has missed so many steps."""
-    return {name: [since, at - steps, False, False] for name, (since, at, *_) in saved.items()}
+def to_measure_anew(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """A snapshot for a service that starts again: no agent is in control until it has readings."""
+    return {name: [since, at, False, False] for name, (since, at, *_) in saved.items()}

@@ -66,10 +66,10 @@ class MeterKeys(VaryingRange):
         agent.names[meter.owner, f"{meter.prefix}buy"] = NamedValue(bought, 0, not_below=sold)
         agent.names[meter.owner, f"{meter.prefix}sell"] = NamedValue(sold, 0, not_above=bought)
         if self.per == "hour":
-            if agent.step_seconds is None:
+            if agent.clock.step_seconds is None:
                 cause = "needs `dt`, the seconds between steps"
                 raise InputError(agent.place_of(f"{meter.key}.per"), cause)
-            buy, sell = (price * (agent.step_seconds / 3600) for price in (buy, sell))
+            buy, sell = (price * (agent.clock.step_seconds / 3600) for price in (buy, sell))
         agent.products.append((meter.reading, sell, meter.number))
         agent.kinks.append(
             Hinge(meter.reading, upper=Affine.of(0.0), penalty=buy - sell, meter=meter.number)

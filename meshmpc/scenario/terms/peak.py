@@ -9,18 +9,20 @@ peak, ``price (p(k) - c(k) p(k-1))``. A plan holds p above the other two by hing
 the price, which is exact. p(-1) is what the agent has seen so far, or `so_far` at the start.
 """
 
-from typing import Annotated, Any
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field, field_validator
 
+from meshmpc.mpc.calendar import Beginnings
 from meshmpc.mpc.schedules import Schedule
 from meshmpc.mpc.ties import CURVE
 from meshmpc.scenario.affine import Affine, number
 from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.scope import Hinge, Maximum, PricedSignal, Scope
-from meshmpc.scenario.sections import Section, Step
+from meshmpc.scenario.sections import Section
 from meshmpc.scenario.terms.meter import Metered
+from meshmpc.scenario.times_of_day import LAST_STEP
 
 
 class Peak(Section):
@@ -30,15 +32,17 @@ class Peak(Section):
     """Of one unit of the highest reading. It may be a formula in the parameters."""
     so_far: float = Field(default=0.0, ge=0)
     """The highest reading of the present billing period, when control starts."""
-    every: Annotated[Step, Field(ge=1)] | None = None
-    """The steps of a billing period. Left out: it never ends."""
+    every: int | Literal["day", "month"] | None = None
+    """A billing period: a count of steps, or by the calendar. Left out: it never ends."""
 
-    @field_validator("every", mode="before")
+    @field_validator("every", mode="plain", json_schema_input_type=int | Literal["day", "month"])
     @classmethod
-    def _in_steps(cls, given: Any) -> Any:
+    def _is_a_period(cls, given: Any) -> Any:
         if given in ("day", "month"):
-            raise ValueError(f"cannot follow the calendar; give the count of steps in a {given}")
-        return given
+            return given
+        if not (str(given).removesuffix(".0").isdecimal() and 1 <= float(given) <= LAST_STEP):
+            raise ValueError(f"must be day, month or a count of steps, not {repr(given)[:40]}")
+        return int(float(given))
 
 
 class PeakKeys(Section):
@@ -53,8 +57,7 @@ class PeakKeys(Section):
         price = agent.amount(self.peak.price, agent.place_of(f"{key}.price"))
         goes_on = one
         if every := self.peak.every:
-            starts = Schedule(np.array([0, every]), np.array([[1.0], [0.0]]), every, True, 1)
-            (goes_on,) = agent.scheduled(key, starts)
+            (goes_on,) = agent.scheduled(key, _goes_on(every, agent, key))
 
         maximum = Maximum("peak", meter.number, self.peak.so_far, meter.size, [])
         peak, before = agent.variable(maximum)
@@ -71,3 +74,12 @@ class PeakKeys(Section):
         agent.priced.append(
             PricedSignal(meter.reading, Affine.of(price * (1 / agent.horizon)), is_rough=True)
         )
+
+
+def _goes_on(every: int | Literal["day", "month"], agent: Scope, key: str) -> Schedule:
+    """c(k) of the equation above."""
+    values = np.array([[1.0], [0.0]])
+    if isinstance(every, int):
+        return Schedule(np.array([0, every]), values, every, True, 1)
+    calendar = agent.clock.calendar(agent.place_of(f"{key}.every"))
+    return Beginnings(np.zeros(1, int), values, None, True, calendar=calendar, every=every)
