@@ -70,7 +70,7 @@ def test_a_weekly_schedule_follows_the_wall_clock_for_a_year(zone):
     steps = {"Mon-Fri 07:00": 3, "Sat,sunday 09:30": 2, "22:00": 1, "Fri-Sat 22:00": 4}
     scenario = meshmpc.load(follower({"steps": steps}, dt=1800, timezone=zone, start="2027-01-01"))
     local = pd.date_range("2027-01-01", periods=17_520, freq="30min", tz=zone)
-    hour, day = local.hour + local.minute / 60, local.dayofweek
+    hour, day = local.hour + local.minute / 60, local.day_of_week
     is_morning = hour < np.where(day < 5, 7, 9.5)
     night = np.where(np.isin((day - is_morning) % 7, [4, 5]), 4, 1)
     expected = np.where(is_morning | (hour >= 22), night, np.where(day < 5, 3, 2))
