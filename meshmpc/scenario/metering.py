@@ -15,6 +15,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario import schema
 from meshmpc.scenario.affine import ONE, Affine, read_affine
+from meshmpc.scenario.clock import Clock
 from meshmpc.scenario.equations import IN_A_MODEL, SHARE, Vocabulary, named
 from meshmpc.scenario.input_prices import usual_price
 from meshmpc.scenario.scope import PricedSignal, Scope
@@ -113,7 +114,10 @@ def size_of(reading: Affine, agent: str, ranges: Array, ports: Mapping[str, Sign
 
 
 def network_meters(
-    file: schema.ScenarioFile, ports: Mapping[str, Signals], ranges: Mapping[str, Array]
+    file: schema.ScenarioFile,
+    ports: Mapping[str, Signals],
+    ranges: Mapping[str, Array],
+    clock: Clock,
 ) -> NetworkMeters:
     """`ranges` has those of each agent's inputs."""
     found = NetworkMeters(dict(ports))
@@ -123,7 +127,7 @@ def network_meters(
         for name, total in sums.items()
     }
     order, placed = _inner_first(parts, "meters"), dict[str, Source]()
-    depths, prices = dict.fromkeys(order, 1), _usual_prices(file, sums, order[::-1], ports)
+    depths, prices = dict.fromkeys(order, 1), _usual_prices(file, sums, order[::-1], ports, clock)
 
     def publish(agent: str, share: Share) -> Source:
         meters = found.ports[agent].meters
@@ -189,11 +193,12 @@ def _usual_prices(
     sums: Mapping[str, Affine],
     outer_first: list[str],
     ports: Mapping[str, Signals],
+    clock: Clock,
 ) -> dict[str, float]:
     """Members are told this one number, to scale their plans by."""
     prices, anyone = dict.fromkeys(sums, 0.0), next(iter(ports.values()))
     for name in outer_first:
-        terms = Scope(anyone, ports, {}, file.horizon, file.step_seconds, "")
+        terms = Scope(anyone, ports, {}, file.horizon, clock, "")
         terms.write(file.meters[name], _of_network(name, Affine({}), 0, 1.0))
         exact, rough = (
             sum(usual_price(terms, each.price) for each in terms.priced if each.is_rough == kind)

@@ -131,7 +131,7 @@ def _ports(
         if section.meters or file.meters:
             scope = Assignment(name, section, common, clock).scope(ports[name], ports)
             ports[name], ranges[name] = with_own_meters(section, scope)
-    return network_meters(file, ports, ranges)
+    return network_meters(file, ports, ranges, clock)
 
 
 def _stake(member: Member) -> float:
