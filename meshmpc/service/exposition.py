@@ -9,8 +9,9 @@ from prometheus_client.registry import Collector
 
 from meshmpc.actors.watcher import UP
 from meshmpc.plant.equipment.causes import kind_of
+from meshmpc.service.alarms.faults import stale
 from meshmpc.service.core import Service
-from meshmpc.service.status import Status, forecasts, status
+from meshmpc.service.status import Status, status
 
 INPUTS = {
     "manual": "1 while the input is in manual.",
@@ -42,7 +43,7 @@ class _OfStatus(Collector):
     """The gauges that are read off the status at each scrape."""
 
     def __init__(self, service: Service, now: Status) -> None:
-        self._now, self._forecasts = now, forecasts(service, now.points)
+        self._now, self._forecasts = now, stale(service, now.points)
         self._step_age = time.monotonic() - service.observer.metrics.stepped_at
 
     def collect(self) -> Iterator[GaugeMetricFamily]:

@@ -14,8 +14,7 @@ from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
 from meshmpc.protocols.step import PLANNED
 from meshmpc.service.alarms.alarm import Alarm
-from meshmpc.service.alarms.faults import about_learning, refused_forecasts
-from meshmpc.service.alarms.faults import forecasts as forecasts
+from meshmpc.service.alarms.faults import about_learning, about_time, refused_forecasts, stale
 from meshmpc.service.alarms.summary import all_alarms
 from meshmpc.service.core import Service
 from meshmpc.service.input_status import InputStatus, inputs_of
@@ -133,10 +132,15 @@ def status(service: Service) -> Status:
         missing=seen.missing + wild,
         stale=[
             f"{agent}.{signal}"
-            for (agent, signal), stale in forecasts(service, points).items()
-            if stale
+            for (agent, signal), is_stale in stale(service, points).items()
+            if is_stale
         ],
-        warnings=[*service.setup.warnings, *_about_limits(seen), *about_learning(service)],
+        warnings=[
+            *service.setup.warnings,
+            *_about_limits(seen),
+            *about_learning(service),
+            *about_time(service).values(),
+        ],
         alarms=all_alarms(service, seen, {name: each.inputs for name, each in agents.items()}),
         settling=seen.process_alarms.settling(),
         saved=service.unsaved is None if service.options.folder else None,

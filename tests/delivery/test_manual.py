@@ -45,9 +45,12 @@ def test_the_examples_run(tmp_path, page, language):
     assert language == "python" or "Verdict: better" in done.stdout
 
 
-def test_the_scenario_example_is_sound(tmp_path):
-    (tmp_path / "carts.yaml").write_text(blocks("scenario", "yaml"))
-    assert meshmpc.check(tmp_path / "carts.yaml", period=60).warnings == []
+def test_the_scenario_examples_are_sound(tmp_path):
+    examples = re.findall(r"```yaml\n(.*?)```", text("scenario"), re.DOTALL)
+    assert len(examples) >= 2
+    for example in examples:
+        (tmp_path / "example.yaml").write_text(example)
+        assert meshmpc.check(tmp_path / "example.yaml", period=60).warnings == []
 
 
 @pytest.mark.parametrize("name", ["tanks", "column", "chargers"])

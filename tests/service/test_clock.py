@@ -21,10 +21,10 @@ class Site(contextlib.ExitStack):
     def __init__(self, folder, monkeypatch):
         super().__init__()
         self.folder, port, real = folder, free_port(), time.time
-        self.url, self._shift, self._real = f"mqtt://127.0.0.1:{port}", 0, real
+        self.url, self.shift, self._real = f"mqtt://127.0.0.1:{port}", 0, real
         self.enter_context(broker(folder, port))
         self.sent = self.enter_context(Gateway(port, {"x": 0}, ["u"])).writes["u"]
-        monkeypatch.setattr(time, "time", lambda: real() + self._shift)
+        monkeypatch.setattr(time, "time", lambda: real() + self.shift)
 
     def prices(self, first, values):
         times = pd.date_range(first, periods=len(values), freq="15min")
@@ -39,7 +39,7 @@ class Site(contextlib.ExitStack):
         }
         data = {"horizon": 4, "dt": period, "timezone": BERLIN, "agents": {"a": agent}}
         (file := self.folder / "site.json").write_text(json.dumps(data))
-        self._shift = pd.Timestamp(moment).timestamp() - self._real()
+        self.shift = pd.Timestamp(moment).timestamp() - self._real()
         self.sent.clear()
         urls, stop = [], threading.Event()
         options = {"equipment": self.url, "state": self.folder / "state", "runtime": "local"}
@@ -102,7 +102,7 @@ def test_tomorrows_prices_are_dropped_in_and_a_series_that_runs_out_is_reported(
     with site.served("2027-01-04 23:59:52+01:00", FILE, period=0.5) as api:
         (site.folder / "p.csv").write_text("time,price\n2027-01-05 00:00,cheap\n")
         wait_for(lambda: "still in force" in " ".join(api.status()["warnings"]))
-        wait_for(lambda: api.status()["stale"] == ["agents.a.cost.price"])
+        wait_for(lambda: api.status()["stale"] == ["agents.a.cost.price.series"])
         assert api.metric("forecast_stale") == 1
         write(pd.Timestamp.fromtimestamp(time.time() + 6, BERLIN).floor("s"), [2, 3])
         wait_for(lambda: api.get("/v1/journal"))
@@ -117,3 +117,5 @@ def test_a_file_of_another_year_starts_at_its_first_row_and_says_so(site):
     with site.served("2027-01-04 20:04+01:00", FILE) as api:
         assert site.sent == pytest.approx([-7])
         assert "dates are ignored" in api.status()["warnings"][0]
+        site.shift += 3600
+        wait_for(lambda: "clock" in [each["kind"] for each in api.status()["alarms"]])

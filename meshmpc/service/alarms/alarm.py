@@ -23,6 +23,8 @@ PRIORITIES: dict[str, Priority] = {
     "waiting": "medium",
     "fallback": "medium",
     "overdue": "medium",
+    "series": "medium",
+    "clock": "medium",
     "not_saved": "medium",
     "saturated": "low",
     "convergence": "low",

@@ -10,9 +10,11 @@ from meshmpc.service.alarms.alarm import Alarm
 from meshmpc.service.commands import as_shown
 from meshmpc.service.core import Service
 from meshmpc.service.observer import Seen
+from meshmpc.service.series import running_out
 
 Fault = tuple[Hashable, Alarm]  # with a key that stays while its words change
 FORECASTS = ("forecast", "price")
+CLOCK_SECONDS = 5  # by which the clock may be set without a word, however short the period
 
 
 def fault_alarms(service: Service) -> list[Alarm]:
@@ -24,11 +26,34 @@ def fault_alarms(service: Service) -> list[Alarm]:
 
 def forecasts(service: Service, points: list[PointHealth]) -> dict[tuple[str, str], bool]:
     """Whether each is stale, by agent and signal. One that is sound stands in for another."""
-    stale = {(p.agent, p.signal): not p.ok for p in points if p.role in FORECASTS}
+    found = {(p.agent, p.signal): not p.ok for p in points if p.role in FORECASTS}
     for owner, name, given in service.commands.entries("forecasts"):
         key = owner, as_shown(name)
-        stale[key] = stale.get(key, True) and time.time() > given["until"]
-    return stale
+        found[key] = found.get(key, True) and time.time() > given["until"]
+    return found
+
+
+def stale(service: Service, points: list[PointHealth]) -> dict[tuple[str, str], bool]:
+    """As `forecasts`, with each dated series that is near its end or past it, by its place."""
+    ending = running_out(service.setup.scenario, service.plant_status.step - 1)
+    return forecasts(service, points) | {(place, "series"): is_over for place, is_over, _ in ending}
+
+
+def about_time(service: Service) -> dict[tuple[str, str], str]:
+    """What is wrong with the series and the clock, by the kind of its alarm and a key."""
+    ending = running_out(service.setup.scenario, service.plant_status.step - 1)
+    found = {("series" if is_over else "forecast", place): text for place, is_over, text in ending}
+    if service.unread:
+        found["series", "unread"] = service.unread
+    plant, supervisor, period = service.plant_status, service.supervisor, service.options.period
+    if plant.origin is not None and supervisor and supervisor.has_begun:
+        moved = supervisor.time_of(0) - plant.origin
+        if abs(moved) > max(CLOCK_SECONDS, period / 10):
+            found["clock", ""] = (
+                f"The machine's clock has moved by {moved:+.0f} s, and the schedules have not "
+                "followed it. Restart the service."
+            )
+    return found
 
 
 def refused_forecasts(seen: Seen) -> dict[ValueName, str]:
@@ -114,6 +139,8 @@ def _of_service(service: Service, seen: Seen) -> Iterator[Fault]:
     for kind, (effect, cause) in causes.items():
         if cause:
             yield kind, Alarm(kind=kind, text=f"{effect}: {cause}.")
+    for (kind, key), text in about_time(service).items():
+        yield (kind, key), Alarm(kind=kind, text=text)
     if service.overdue:
         yield "overdue", Alarm(kind="overdue", text=service.overdue)
     for text in about_learning(service) if service.settings.stopped else ():
