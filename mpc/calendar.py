@@ -75,4 +75,4 @@ class Beginnings(Schedule):
             self.calendar.local(each).astype("datetime64[s]").astype(unit)
             for each in (steps, np.maximum(steps - 1, 0))
         )
-        return self.values[(now > before).astype(int)]
+        return np.asarray(self.values[(now > before).astype(int)])

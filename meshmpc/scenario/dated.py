@@ -35,7 +35,7 @@ def with_the_rows_of(own: Any, other: Any) -> Any:
 
 def undated_like(new: Keys, old: Keys) -> Keys:
     """Earlier releases stored a dated series as one row for each step, without its times."""
-    usual = new.get("dt") or new.get("deployment", {}).get("period")
+    usual: Any = new.get("dt") or new.get("deployment", {}).get("period")
 
     def undated(ours: Keys, theirs: Keys) -> Keys:
         if "times" in theirs:

@@ -176,8 +176,10 @@ class Service:
             await self.switch(settings, setup.configuration, self.state.learners)
             setup.members, self.setup = self.setup.members, setup
             given = base if self.base is self.state.given else self.state.given
-            before, facts = self.state.journal, (time.time(), self.plant_status.step, "scenario")
-            entries = (JournalEntry(*facts, name, "as it was", "read again") for name in files)
+            before, facts = self.state.journal, (time.time(), self.plant_status.step)
+            entries = (
+                JournalEntry(*facts, "scenario", n, "as it was", "read again") for n in files
+            )
             self.state = replace(self.state, base=base, given=given).noting(entries)
             self._log_since(before, version=settings.version)
 
