@@ -177,7 +177,7 @@ HOUSE = {
         (
             "a.meters.grid.peak",
             {"price": 1, "every": "month"},
-            "give the count of steps in a month",
+            "goes by the clock, so it needs `dt`",
         ),
         ("a.meters.grid.peak", {"price": -1}, "peak.price: must not be negative"),
         ("all.of", ["a.grid", "b.grd"], "meters.all.of[1]: b has no signal or meter 'grd'"),

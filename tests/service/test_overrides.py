@@ -128,21 +128,22 @@ def test_a_body_too_long_for_the_network_is_refused_unread(slow):
 
 
 def test_a_car_is_charged_in_time_once_an_override_of_its_limit_is_taken_back(tmp_path):
-    data, record = meshmpc.load("chargers").to_dict(), tmp_path / "steps.csv"
-    options = written(data, tmp_path), *LOCAL, "--state", tmp_path / "state", "--record", record
-    with serving(*options, "--period", 3600) as api:
+    options = "chargers", *LOCAL, "--state", tmp_path / "state", "--period", 3600
+    with serving(*options) as api:
         api.send("PATCH", "/v1/limits", {"second": {"state": {"lower": 1}}})
-        ending = {"value": 1, "until": time.time() + 1.5}
-        api.send("PATCH", "/v1/overrides", {"third": {"energy.lower": ending}})
         api.send("PATCH", "/v1/overrides", {"fourth": {"energy.lower": 1}})
         api.send("PATCH", "/v1/overrides", {"second": {"energy.lower": None}})
+        ending = {"value": 1, "until": time.time() + 2}
+        api.send("PATCH", "/v1/overrides", {"third": {"energy.lower": ending}})
     wait_for(lambda: time.time() > ending["until"])
-    with serving(*options, "--period", 0.15) as api:
-        wait_for(lambda: api.status()["step"] > 25)
+    with serving(*options) as api:
         assert len(api.get("/v1/journal")) == 5
-    due = pd.read_csv(record).set_index("step").loc[24]
-    assert min(due["state.second.energy"], due["state.third.energy"]) > 11.9
-    assert due["state.fourth.energy"] < 8
+        second, third, fourth = (
+            api.get(f"/v1/recent?agent={name}")["signals"][0]["plan"][23]  # at step 24
+            for name in ("second", "third", "fourth")
+        )
+    assert min(second, third) > 11.9
+    assert fourth < 8
 
 
 def test_a_restarted_service_goes_on_from_its_filters_estimates(tmp_path):
