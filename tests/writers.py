@@ -132,3 +132,48 @@ MATRIX_FORMS = [
     ("a.mat", "A", _octave),
     ("a.txt", "A", _octave),
 ]
+
+
+def home_assistant(signals):
+    """The lines of a log in long form. `signals` has a Series with zoned times for each name."""
+    yield "entity_id,state,last_changed"
+    for name, series in signals.items():
+        for time, value in series.tz_convert("UTC").items():
+            state = "unavailable" if pd.isna(value) else value
+            yield f"sensor.{name},{state},{time:%Y-%m-%dT%H:%M:%S.%f}"[:-3] + "Z"
+
+
+def influx(signals):
+    """Annotated CSV. The later tables have their columns in another order."""
+    for table, (name, series) in enumerate(signals.items()):
+        keys = ["_measurement", "_field"][:: -1 if table else 1]
+        yield "#group,false,false,true,true,false,false,true,true"
+        yield f"#default,_result,,,,,,,\n,result,table,_start,_stop,_time,_value,{','.join(keys)}"
+        tag = ",".join({"_field": name, "_measurement": "house"}[key] for key in keys)
+        for time, value in series.tz_convert("UTC").items():
+            query = "2025-01-01T00:00:00Z,2026-01-01T00:00:00Z"
+            yield f",,{table},{query},{time:%Y-%m-%dT%H:%M:%S.%fZ},{value},{tag}".replace("nan", "")
+        yield ""
+
+
+def _by_time(signals):
+    rows = [(time, name, value) for name, own in signals.items() for time, value in own.items()]
+    return sorted(rows, key=lambda row: row[0])
+
+
+def historian(signals):
+    """In local time, with decimal commas and a quality."""
+    yield "Tag;Timestamp;Value;Quality;Unit"
+    for time, name, value in _by_time(signals):
+        cells = "0;Bad" if pd.isna(value) else f"{value};Good".replace(".", ",")
+        yield f"{name};{time:%d-%b-%y %H:%M:%S.%f};{cells};"
+
+
+def home_made(signals):
+    """The newest row first, and names of its own for the columns."""
+    yield "ts,what,amount"
+    for time, name, value in _by_time(signals)[::-1]:
+        yield f"{time.timestamp() * 1000:.0f},{name},{value}"
+
+
+LONG_FORMS = [home_assistant, influx, historian, home_made]

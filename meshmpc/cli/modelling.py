@@ -37,7 +37,11 @@ def step_test(
 def fit(
     source: Source,
     data: Annotated[
-        list[Path], Option(metavar="LOG", help="A log, or a run's folder. Give one or more.")
+        list[Path],
+        Option(
+            metavar="LOG",
+            help="A log, or a run's folder. Several are joined by time, if they share no output.",
+        ),
     ],
     out: Annotated[Path, Option(metavar="FILE", help="The scenario to write.")] = Path(
         "fitted.yaml"

@@ -2,15 +2,18 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain, repeat
 from pathlib import Path
 from typing import NamedTuple
 
 from meshmpc.errors import InputError
 from meshmpc.files.delimiters import ENDS, WITHIN_STAMP, delimiter_of
-from meshmpc.files.limits import MAX_CELLS, MAX_ROWS, MAX_TABLE_BYTES
+from meshmpc.files.limits import MAX_LOG_BYTES, MAX_LOG_CELLS
 from meshmpc.files.options import FileOptions
-from meshmpc.files.text import read_text
+from meshmpc.files.text import read_blocks
+from meshmpc.files.weather import WEATHER, weather_rows
 from meshmpc.files.workbooks import WORKBOOKS, sheet_rows
 
 _COMMENT = re.compile(r"^[ \t]*(?:%|#(?![A-Z/0-9]+[!?]|N/A)).*", re.MULTILINE)
@@ -23,46 +26,71 @@ class Cells(NamedTuple):
     delimiter: str  # empty for a workbook
     comments: dict[int, list[str]]  # the first few, by line, cut into cells
     warning: str = ""  # of another layout that fits too
+    lines: int = 0  # of a text file
 
 
 def read_cells(path: Path, options: FileOptions, width: int | None) -> Cells:
     """`width` is the number of columns that the caller needs, if it knows."""
     if path.suffix.lower() in WORKBOOKS:
         return Cells(sheet_rows(path, options.sheet), "", {})
-    text = read_text(path, MAX_TABLE_BYTES, legacy=True)
-    if text.count("\n") > MAX_ROWS:
-        raise InputError(path, f"has more than the limit of {MAX_ROWS:,} lines")
-    if declared := re.match(r'"?sep=(.)"?[ ,;]*\n', text, re.IGNORECASE):
-        text = "#" + text
-    start = text[:ENDS]
+    if path.suffix.lower() == WEATHER:
+        return Cells(weather_rows(path), ",", {})
+    blocks = read_blocks(path, MAX_LOG_BYTES)
+    if declared := re.match(r'"?sep=(.)"?[ ,;]*\n', blocks[0], re.IGNORECASE):
+        blocks[0] = "#" + blocks[0]
+    start = blocks[0][:ENDS]
     comments = {
         start.count("\n", 0, m.start()) + 1: m[0].strip().lstrip("#% ")
         for m in _COMMENT.finditer(start)
     }
-    text = _COMMENT.sub("\0", text) if "#" in text or "%" in text else text
-    delimiter, warning = (declared[1], "") if declared else delimiter_of(text, options, width)
-    if text.count(delimiter) > MAX_CELLS * (20 if delimiter == " " else 1):
-        raise InputError(path, f"has more than the limit of {MAX_CELLS:,} cells")
-    if delimiter == " ":
-        text = WITHIN_STAMP.sub("\xa0", text) if ":" in text else text
-    cut = {line: next(_split(path, each, delimiter), (0, []))[1] for line, each in comments.items()}
-    return Cells(_split(path, text, delimiter), delimiter, cut, warning)
-
-
-def _split(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    lines = text.split("\n")
-    reader = csv.reader(
-        (line.strip(None if delimiter == " " else " ") for line in lines),
-        delimiter=delimiter,
-        skipinitialspace=True,
+    ends = _uncommented(
+        "".join(blocks[at] for at in range(len(blocks)) if not 0 < at < len(blocks) - 2)
     )
+    delimiter, warning = (declared[1], "") if declared else delimiter_of(ends, options, width)
+    if delimiter != " " and sum(block.count(delimiter) for block in blocks) > MAX_LOG_CELLS:
+        raise InputError(path, f"has more than the limit of {MAX_LOG_CELLS:,} cells")
+    cut = {
+        at: next(iter(_split(path, each, delimiter, at)))[1]
+        for at, each in comments.items()
+        if each
+    }
+    lines = sum(block.count("\n") for block in blocks)
+    return Cells(
+        chain.from_iterable(_rows(path, blocks, delimiter)), delimiter, cut, warning, lines
+    )
+
+
+def _uncommented(text: str) -> str:
+    return _COMMENT.sub("\0", text) if "#" in text or "%" in text else text
+
+
+def _rows(path: Path, blocks: deque[str], delimiter: str) -> Iterator[Iterable[Row]]:
+    line = 1
+    while blocks:
+        text = _uncommented(blocks.popleft())
+        if delimiter == " " and ":" in text:
+            text = WITHIN_STAMP.sub("\xa0", text)
+        yield _split(path, text.removesuffix("\n"), delimiter, line)
+        line += text.count("\n")
+
+
+def _split(path: Path, text: str, delimiter: str, first: int) -> Iterable[Row]:
+    """`first` is the number of the text's first line."""
+    lines = [*map(str.strip, text.split("\n"), repeat(None if delimiter == " " else " "))]
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        line = 0
+        if '"' not in text and "\0" not in text:
+            return enumerate(list(reader), first)
+        rows, line = [], first - 1
         for cells in reader:
-            line += 1
-            if line != reader.line_num and line > 10:  # only a header's cell has several lines
-                raise InputError(f"{path}, line {line}", "has a quotation mark that is not closed")
+            last = reader.line_num + first - 1
+            if line + 1 != last and line >= 10:  # only a header's cell has several lines
+                cause = "has a quotation mark that is not closed"
+                raise InputError(f"{path}, line {line + 1}", cause)
+            line = last
             if cells != ["\0"]:
-                yield (line := reader.line_num), cells
+                rows.append((line, cells))
+        return rows
     except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}", f"is not valid CSV: {error}") from None
+        place = f"{path}, line {reader.line_num + first - 1}"
+        raise InputError(place, f"is not valid CSV: {error}") from None

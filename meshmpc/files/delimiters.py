@@ -3,6 +3,8 @@
 import re
 
 from meshmpc.files.options import FileOptions
+from meshmpc.files.spelling import bare, is_number
+from meshmpc.files.stamps import stamp_kind
 
 ENDS = 20_000  # characters at each end that show how a file is laid out
 WITHIN_STAMP = re.compile(r"(?<=\d) (?=\d{1,2}:\d\d)|(?<=\d) (?=[AP]M\b)")
@@ -22,6 +24,8 @@ def delimiter_of(text: str, options: FileOptions, width: int | None) -> tuple[st
     lines = [line.strip(" ") for line in tail if re.search(r"\d", line)]
     recent = [re.sub(r'"[^"]*"', "", line) for line in lines[len(lines) // 2 :]] or [""]
     usual = [mark for mark in ";\t|," if 2 * sum(mark in line for line in recent) >= len(recent)]
+    if "," in usual:  # another mark may then stand within a text, as in BZN|DE
+        usual = [mark for mark in usual if mark == "," or _parts_values(mark, recent)]
     if usual and usual[0] != ",":
         return usual[0], ""
     if any("," in line for line in lines):
@@ -33,6 +37,11 @@ def delimiter_of(text: str, options: FileOptions, width: int | None) -> tuple[st
     one_number = width == 1 and _SPACED_THOUSANDS.fullmatch(recent[-1])
     spaced = not usual and " " in WITHIN_STAMP.sub("", recent[-1]) and not one_number
     return " " if spaced else ",", ""
+
+
+def _parts_values(mark: str, lines: list[str]) -> bool:
+    cells = (cell.strip() for line in lines for cell in line.split(mark))
+    return any(not cell or is_number(bare(cell)) or stamp_kind(cell) for cell in cells)
 
 
 def _one_column_or_two(

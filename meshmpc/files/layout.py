@@ -6,14 +6,22 @@ from pathlib import Path
 
 from meshmpc.errors import InputError
 from meshmpc.files.cells import Row
-from meshmpc.files.spelling import is_gap, is_number
-from meshmpc.files.times import stamp_kind
+from meshmpc.files.spelling import SWITCH, is_amount, is_gap, is_number
+from meshmpc.files.stamps import stamp_kind
 
 _METRIC = "[µumcdhkMG]?(?:m|s|g|l|L|A|V|W|Wh|VA|var|J|N|Nm|Pa|bar|Hz|mol)"
 _OTHER = "°?[CFK]|deg ?[CF]?|°|%|h|hr|min|sec|d|t|lb|ft|psi|rad|rpm|ppm|pu|gpm|EUR|USD|[€$]|1"
 _ATOM = rf"(?:{_METRIC}|{_OTHER})\^?[23²³]?"
 _UNIT = re.compile(rf"\[.*\]|\(.*\)|{_ATOM}(?:[/·*]{_ATOM})*|-|")
 _TYPO = re.compile(r"[-+~<>]?\s*(?:[\d.,]*\d[\d.,]*\s*\S{0,6}|[\dOol]*[.,]\d+|[Oo]\d+)")
+_WITH_UNIT = re.compile(r"[-+−]?[\d.,]*\d\s?([^\W\d]\S*|°\S*)")
+_WEEK = re.compile(r"(?:19|20)\d\d[-/]")  # or a month, as in 2025-W03 and 2025-01
+_SUMMARY = re.compile(
+    r"(?:grand )?(?:totals?|totaa?le?|sum(?:me|ma)?|gesamt|average|avg|mean|m(?:in|ax)(?:imum)?)"
+    r"(?:[ :].*)?",
+    re.IGNORECASE,
+)
+WORDS = ("text", "worded", "empty")  # the kinds of column that need not be there
 
 
 @dataclass(frozen=True)
@@ -21,7 +29,9 @@ class Layout:
     start: int  # the first row of data, among those given
     headers: list[list[str]]  # the rows above it that may name its columns, the likeliest first
     units: list[str]
-    kinds: list[str]  # of each column: number, text, empty, date, clock or both
+    kinds: list[
+        str
+    ]  # of each column: number, worded (as on or $5), text, empty, date, clock or both
 
 
 def layout_of(
@@ -32,9 +42,10 @@ def layout_of(
     rows = [(line, cells + [""] * (width - len(cells))) for line, cells in rows]
     later = [cells for _, cells in rows[len(rows) // 2 :]]
     kinds = [_kind([cells[column] for cells in later]) for column in range(width)]
-    valued = [column for column, kind in enumerate(kinds) if kind not in ("text", "empty")]
-    start = _first_data_row(path, rows, valued, header)
+    start = _first_data_row(path, rows, kinds, header)
     kinds = [_kind([cells[column] for _, cells in rows[start:]]) for column in range(width)]
+    if "number" not in kinds:
+        kinds = ["number" if kind == "worded" else kind for kind in kinds]
     above = [cells for _, cells in rows[:start]]
     if not above:
         above = [c for line, c in comments.items() if line < rows[0][0] and len(c) == width]
@@ -48,12 +59,16 @@ def layout_of(
     return Layout(start, headers, [""] * width, kinds)
 
 
-def _first_data_row(path: Path, rows: list[Row], valued: list[int], header: bool | None) -> int:
-    """`valued` are the columns of numbers and times."""
-    values = [[cells[column] for column in valued] for _, cells in rows]
-    start = next((row for row, cells in enumerate(values) if _is_data(cells)), None)
+def _first_data_row(path: Path, rows: list[Row], kinds: list[str], header: bool | None) -> int:
+    valued = [column for column, kind in enumerate(kinds) if kind not in WORDS]
+    worded = [] if valued else [column for column, kind in enumerate(kinds) if kind == "worded"]
+    values = [[cells[column] for column in valued or worded] for _, cells in rows]
+    is_data = (lambda cells: any(map(_is_worded, cells))) if worded else _is_data
+    start = next((row for row, cells in enumerate(values) if is_data(cells)), None)
     if start is None:
         raise InputError(path, "holds no row of numbers")
+    while start > 1 and "both" in kinds and stamp_kind(rows[start - 1][1][kinds.index("both")]):
+        start -= 1  # a log's first values may be words
     if not start:
         is_header = _is_indexed_header(rows[0][1], rows) if header is None else header
         return int(is_header and len(rows) > 1)
@@ -76,10 +91,45 @@ def _kind(cells: list[str]) -> str:
     if 2 * len(stamps) > len(filled):
         return "both" if "both" in stamps else stamps[0]
     if any(map(is_number, filled)) or (
-        filled and all(is_gap(c) or _TYPO.fullmatch(c) for c in filled)
+        filled
+        and all(is_gap(c) or _TYPO.fullmatch(c) for c in filled)
+        and not _WEEK.match(filled[0])
     ):
         return "number"
+    if filled and all(_is_worded(cell) or is_gap(cell) for cell in filled):
+        return "worded"
     return "text" if filled else "empty"
+
+
+def _is_worded(cell: str) -> bool:
+    return cell.lower() in SWITCH or is_amount(cell)
+
+
+def unit_after(cells: list[str]) -> str:
+    """The unit that follows each of a column's numbers, as in 21.5 °C. Else empty.
+
+    A percentage is left alone, as 45% may mean 45 or 0.45.
+    """
+    found = (_WITH_UNIT.fullmatch(cell) for cell in cells if cell and not is_gap(cell))
+    units = {each[1] if each else "" for each in found}
+    return unit if len(units) == 1 and _UNIT.fullmatch(unit := units.pop()) else ""
+
+
+def without_summary(rows: list[Row]) -> list[Row]:
+    """A table's last rows, without those such as Total that stand in the place of a time."""
+    count = len(rows)
+    while count and _is_summary(rows[count - 1][1]):
+        count -= 1
+    if not count or count == len(rows):
+        return rows
+    last = [cell.strip() for cell in rows[count - 1][1]]
+    is_label = not is_number(last[0]) and not any(map(stamp_kind, last))  # as in a matrix
+    return rows if is_label else rows[:count]
+
+
+def _is_summary(cells: list[str]) -> bool:
+    filled = [*filter(None, map(str.strip, cells))]
+    return bool(_SUMMARY.fullmatch(filled[0])) and not any(map(stamp_kind, filled))
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -87,7 +137,7 @@ def _is_data(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if not filled or (filled[0] == "-" and not any(map(is_number, filled)) and len(filled) > 1):
         return False
-    return is_gap(filled[0]) or is_number(filled[0]) or bool(stamp_kind(filled[0]))
+    return any(test(filled[0]) for test in (is_gap, is_number, is_amount, stamp_kind))
 
 
 def _is_indexed_header(first: list[str], rows: list[Row]) -> bool:

@@ -11,9 +11,10 @@ from meshmpc.files.options import FileOptions
 from meshmpc.files.series import as_matrix, as_series
 from meshmpc.files.tables import Table
 from meshmpc.files.variables import check_size
+from meshmpc.files.weather import WEATHER
 from meshmpc.files.workbooks import WORKBOOKS, sheet_names
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mat", ".npy", ".npz", *WORKBOOKS)
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".mat", ".npy", ".npz", WEATHER, *WORKBOOKS)
 
 
 def read_matrix(

@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.files.clock import Clock, read_clock, time_columns
+from meshmpc.files.clock import Clock, read_clock
 from meshmpc.files.labelled import Axis, Labelled
 from meshmpc.files.limits import MAX_ROWS
-from meshmpc.files.names import aligned
+from meshmpc.files.long_form import long_form
+from meshmpc.files.names import aligned, position
 from meshmpc.files.tables import Table
+from meshmpc.files.tagged_series import side_by_side
+from meshmpc.files.time_columns import passed_over, time_columns
 from meshmpc.files.times import resampled
 from meshmpc.mpc.arrays import Array
 
@@ -18,6 +21,7 @@ UNEVEN = 0.25  # of the usual time between rows
 
 def as_matrix(table: Table, names: Sequence[str], rows: int | None, square: bool) -> Labelled:
     """`names` are those of the columns that are wanted, and `rows` how many rows, if known."""
+    table.check_size(len(table.lines))
     columns = _named(table, names) or table.numeric
     values, wanted = table.numbers(columns), len(columns) if square else rows
     if _may_be_numbered(table) and len(values) - 1 == wanted:
@@ -36,22 +40,56 @@ def as_series(table: Table, signals: Axis, dt: float | None, period: float | Non
 
     A dated series keeps its rows and their times, as its steps depend on when control starts.
     """
-    columns = _named(table, signals.names)
-    timed = time_columns(table, columns)
-    if not columns:
-        if timed and timed[0] in table.numeric and len(table.numeric) == signals.size:
-            timed = []  # every column is needed, whatever its name
-        columns = [column for column in table.numeric if column not in timed]
-    values, labels = table.numbers(columns, table.options.gaps == "hold"), table.labels_of(columns)
-    if not timed:
-        _check_rows(table)
-        return Labelled(_held(table, values), (), labels, "", table.warnings)
-    clock = read_clock(table, timed)
-    rows, note = _held(table, values[clock.order]), f"from {len(values)} rows with times"
+    step = table.options.step_seconds or dt or period
+    if long := long_form(table, table.options.names or signals.names):
+        labels, clock, rows = side_by_side(long, signals, step)
+    else:
+        table.check_size(len(table.lines))
+        columns, timed = _columns(table, signals)
+        labels = table.labels_of(columns)
+        table.warnings += passed_over(table, timed, columns)
+        if not timed:
+            rows = table.numbers(columns, table.options.gaps == "hold")
+            _check_rows(table)
+            return Labelled(_held(table, rows), (), labels, "", table.warnings)
+        clock, rows = _timed_rows(table, columns, read_clock(table, timed))
     steps = _by_step(table, clock, rows, dt, period)
-    if clock.is_dated and (table.options.step_seconds or dt or period):
+    if clock.is_dated and step:
         return Labelled(rows, (), labels, "with dates", table.warnings, clock.times, clock.is_zoned)
-    return Labelled(steps, (), labels, note, table.warnings)
+    return Labelled(steps, (), labels, f"from {len(rows)} rows with times", table.warnings)
+
+
+def _columns(table: Table, signals: Axis) -> tuple[list[int], list[int]]:
+    """Those of the signals, and those of the time."""
+    if columns := _named(table, signals.names):
+        return columns, time_columns(table, columns)
+    timed = time_columns(table)
+    if timed and timed[0] in table.numeric and len(table.numeric) == signals.size:
+        timed = []  # every column is needed, whatever its name
+    columns = [column for column in table.numeric if column not in timed]
+    if len(columns) < (signals.size or 1):
+        columns = sorted(columns + table.worded)
+    if not columns:
+        raise InputError(table.path, f"holds {table.listing}, but no column of numbers")
+    return columns, timed
+
+
+def _timed_rows(table: Table, columns: list[int], clock: Clock) -> tuple[Clock, Array]:
+    """Without the last rows, if those are waiting for values, as prices not yet published do."""
+    values = table.numbers(columns, gaps=True)[clock.order]
+    if table.options.gaps == "hold":
+        return clock, _held(table, values)
+    count = np.flatnonzero(~np.isnan(values).all(axis=1)).max(initial=-1) + 1
+    waiting = np.sort(clock.order[count:])
+    has_words = any(table.first_word(waiting, column) for column in columns)
+    if clock.is_dated and 0 < count < len(values) and not has_words:
+        cause = "has no value, nor has any later row, so the series ends before it"
+        table.warnings.append(str(table.fault(clock.order[count], cause)))
+        clock = clock._replace(times=clock.times[:count], order=clock.order[:count])
+        values = values[:count]
+    for row, at in np.argwhere(np.isnan(values))[:1]:
+        raise table.no_number(clock.order[row], columns[at])
+    return clock, values
 
 
 def _held(table: Table, values: Array) -> Array:
@@ -72,7 +110,7 @@ def _by_step(
     if step is None:
         uneven = np.abs(apart / np.median(apart) - 1) > UNEVEN
         if uneven.any():
-            row = range(len(values))[clock.order][uneven.argmax() + 1]
+            row = clock.order[uneven.argmax() + 1]
             raise table.fault(row, "its time is out of step, and there is no `dt` to resample to")
         return values
     two_steps = dt and period and dt != period and not stated
@@ -101,6 +139,7 @@ def _named(table: Table, names: Sequence[str]) -> list[int]:
     timed = time_columns(table)
     for header in table.headers:
         usable = [c for c in table.numeric if c not in timed or header[c] in names]
+        usable += [c for c in table.worded if any(position([header[c]], n) == 0 for n in names)]
         try:
             found = aligned([header[column] for column in usable], names)
         except ValueError as error:

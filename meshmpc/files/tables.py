@@ -4,6 +4,8 @@ It gives names, units, times and numbers. A column becomes numbers only when a c
 so one that nobody asks for may hold anything.
 """
 
+import re
+from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
 from pathlib import Path
@@ -13,14 +15,17 @@ import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.files.cells import Cells, Row, read_cells
-from meshmpc.files.layout import layout_of
-from meshmpc.files.limits import MAX_CELLS, MAX_COLUMNS
-from meshmpc.files.names import name_and_unit, plain, position
+from meshmpc.files.headers import Headed
+from meshmpc.files.layout import WORDS, layout_of, unit_after, without_summary
+from meshmpc.files.limits import MAX_CELLS, MAX_COLUMNS, MAX_LOG_CELLS, MAX_LOG_ROWS, MAX_ROWS
+from meshmpc.files.names import plain
 from meshmpc.files.options import FileOptions
-from meshmpc.files.spelling import APART, decimal_mark, numbers_in
+from meshmpc.files.spelling import APART, decimal_mark, is_gap, numbers_in
 from meshmpc.mpc.arrays import Array
 
 HEAD, CHUNK = 200, 500  # rows that show the layout, and rows that are taken at once
+BATCH = 100  # chunks that are parsed at once
+INFLUX = ("result", "table", "_start", "_stop")  # columns that describe InfluxDB's query
 
 
 class EmptyRow(NamedTuple):
@@ -28,7 +33,7 @@ class EmptyRow(NamedTuple):
     has_cells: bool  # else the line is blank
 
 
-class Table:
+class Table(Headed):
     """Columns go by their position in the file."""
 
     def __init__(
@@ -46,31 +51,25 @@ class Table:
         cells = cells or read_cells(path, self.options, width)
         self.warnings = [f"{path}: {cells.warning}"] if cells.warning else []
         self._delimiter, self.empty_rows = cells.delimiter, list[EmptyRow]()
-        rows = self._filled(cells.rows)
-        head = [(line, [cell.strip() for cell in row]) for line, row in islice(rows, HEAD)]
+        head = [
+            (line, [cell.strip() for cell in row])
+            for line, row in islice(self._filled(cells.rows), HEAD)
+        ]
+        head = without_summary(head) if len(head) < HEAD else head
         layout = layout_of(path, head, cells.comments, self.options.header)
         self.headers, self.kinds, self._units = layout.headers, layout.kinds, layout.units
+        self.is_influx = {"result", "table", "_time"} <= {*self.labels}
+        for column, label in enumerate(self.labels if self.is_influx else ()):
+            self.kinds[column] = "text" if label in INFLUX else self.kinds[column]
         has_header = layout.start > 0 and all(self.labels_of(self.numeric))
         self.header_line = head[layout.start - has_header][0]
         self._sample = [row for _, row in head[layout.start :]]
-        self.lines: list[int] = []
-        self._columns = self._joined(self._data(chain(head[layout.start :], rows)))
-
-    @property
-    def labels(self) -> list[str]:
-        """The header's cells, or none."""
-        return self.headers[0] if self.headers else []
-
-    @property
-    def names(self) -> list[str]:
-        return [name_and_unit(label)[0] for label in self.labels]
-
-    @property
-    def units(self) -> list[str]:
-        return [
-            name_and_unit(label)[1] or unit
-            for label, unit in zip(self.labels, self._units, strict=False)
-        ]
+        self.check_size(cells.lines, may_be_long="text" in self.kinds)
+        self.lines = array("i")
+        self._order: list[int] | None = None  # of the columns, under a later header that differs
+        self._columns = self._joined(chain(head[layout.start :], cells.rows))
+        for column in self.numeric if self.labels else ():
+            self._take_off_unit(column)
 
     @property
     def index(self) -> int | None:
@@ -81,11 +80,25 @@ class Table:
         own, following = (self.labels or ["none"] * len(self.kinds))[first : first + 2]
         unnamed = plain(own) in ("", "unnamed:0", "index") and following
         kind = self.kinds[first]
-        return first if kind == "text" or (kind == "number" and unnamed) else None
+        return first if kind in WORDS or (kind == "number" and unnamed) else None
 
     @property
     def numeric(self) -> list[int]:
         return [c for c, kind in enumerate(self.kinds) if kind == "number" and c != self.index]
+
+    @property
+    def worded(self) -> list[int]:
+        """Columns of on and off, or of money. They count only where they are asked for."""
+        return [column for column, kind in enumerate(self.kinds) if kind == "worded"]
+
+    def check_size(self, rows: int, may_be_long: bool = False) -> None:
+        most_rows, most_cells = (
+            (MAX_LOG_ROWS, MAX_LOG_CELLS) if may_be_long else (MAX_ROWS, MAX_CELLS)
+        )
+        if rows > most_rows:
+            raise InputError(self.path, f"has more than the limit of {most_rows:,} lines")
+        if rows * len(self.kinds) > most_cells:
+            raise InputError(self.path, f"has more than the limit of {most_cells:,} cells")
 
     def labels_of(self, columns: Sequence[int]) -> list[str]:
         return [self.labels[column] for column in columns] if self.labels else []
@@ -93,32 +106,58 @@ class Table:
     def fault(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}", cause)
 
+    def sample(self, column: int) -> list[str]:
+        """The column's first cells."""
+        return [row[column] if column < len(row) else "" for row in self._sample]
+
     def cells(self, column: int) -> list[str]:
-        return [cell.strip() for cell in self._columns[column].split(APART)]
+        return [cell for batch in self.batches(column) for cell in batch]
 
-    def look_for(self, name: str) -> int | None:
-        try:
-            found = [at for header in self.headers if (at := position(header, name)) is not None]
-        except ValueError as error:
-            raise InputError(self.path, str(error)) from None
-        return found[0] if found else None
+    def batches(self, column: int) -> Iterator[list[str]]:
+        """The column's cells, so many at a time as take little memory."""
+        chunks = self._columns[column]
+        for at in range(0, len(chunks), BATCH):
+            yield [*map(str.strip, APART.join(chunks[at : at + BATCH]).split(APART))]
 
-    def find(self, name: str) -> int:
-        if (found := self.look_for(name)) is None:
-            labels = ", ".join(filter(None, self.labels[:30])) or "no names"
-            raise InputError(self.path, f"holds {labels}; none is called {name!r}")
+    def cells_at(self, column: int, rows: Sequence[int] | np.ndarray) -> list[str]:
+        """Of rows that are given in rising order."""
+        found, start, wanted = [], 0, np.asarray(rows)
+        for chunk in self._columns[column] if len(wanted) else ():
+            first, last = wanted.searchsorted([start, stop := start + chunk.count(APART) + 1])
+            cells = chunk.split(APART) if last > first else []
+            found += [cells[row - start].strip() for row in wanted[first:last]]
+            start = stop
         return found
 
     def numbers(self, columns: Sequence[int], gaps: bool = False) -> Array:
         """A cell without a number is refused, or with `gaps` NaN."""
         decimal = self.options.decimal or self._decimal_mark(columns)
-        values = np.array([numbers_in(self._columns[column], decimal) for column in columns]).T
+        values = np.empty((len(columns), len(self.lines)))
+        for own, column in zip(values, columns, strict=True):
+            np.concatenate([numbers_in(each, decimal) for each in self._columns[column]], out=own)
         if not gaps and np.isnan(values).any():
-            row, at = np.argwhere(np.isnan(values))[0]
-            cell = self.cells(columns[at])[row]
-            place = f"{self.path}, line {self.lines[row]}, column {columns[at] + 1}"
-            raise InputError(place, f"{cell[:60]!r} is not a number" if cell else "is empty")
-        return values.reshape(len(self.lines), len(columns))
+            row, at = np.argwhere(np.isnan(values.T))[0]
+            raise self.no_number(row, columns[at])
+        return values.T
+
+    def no_number(self, row: int, column: int) -> InputError:
+        cell = self.cells_at(column, [row])[0]
+        place = f"{self.path}, line {self.lines[row]}, column {column + 1}"
+        return InputError(place, f"{cell[:60]!r} is not a number" if cell else "is empty")
+
+    def first_word(self, rows: np.ndarray, column: int) -> InputError | None:
+        """The fault of the first of these cells without a number that is no usual sign of a gap."""
+        cells = zip(rows, self.cells_at(column, rows), strict=True)
+        wordy = (row for row, cell in cells if cell and not is_gap(cell))
+        return next((self.no_number(row, column) for row in wordy), None)
+
+    def _take_off_unit(self, column: int) -> None:
+        if unit := unit_after(self.sample(column)):
+            suffix = re.compile(rf"(?<=\d)[ \xa0]?{re.escape(unit)} *(?={APART}|$)")
+            self._columns[column] = [suffix.sub("", chunk) for chunk in self._columns[column]]
+            for row in self._sample:
+                row[column : column + 1] = [suffix.sub("", each) for each in row[column:][:1]]
+            self._units[column] = unit
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
         """The first rows mostly settle it. Else the whole columns must."""
@@ -128,8 +167,8 @@ class Table:
         usual = "," if self._delimiter == ";" and len(self.kinds) > 1 else "."
         unusual = "." if usual == "," else ","
         for column in columns:
-            if unusual in self._columns[column]:
-                cells += dict.fromkeys(self.cells(column))
+            if any(unusual in chunk for chunk in self._columns[column]):
+                cells += dict.fromkeys(chain.from_iterable(self.batches(column)))
         try:
             return decimal_mark(cells, usual)
         except ValueError as error:
@@ -146,16 +185,22 @@ class Table:
             else:
                 self.empty_rows.append(EmptyRow(line, len(cells) > 1 or cells == [""]))
 
-    def _data(self, rows: Iterator[Row]) -> Iterator[list[str]]:
+    def _data(self, rows: list[Row]) -> Iterator[list[str]]:
         """A row may lack, or add, only cells that hold nothing that counts."""
         usual = len(self._sample[0])
         used = max(c for c, kind in enumerate(self.kinds) if kind != "empty") + 1
-        needed = max(c for c, kind in enumerate(self.kinds) if kind not in ("text", "empty")) + 1
+        needed = max(c for c, kind in enumerate(self.kinds) if kind not in WORDS) + 1
         header = [*filter(None, self.labels)]
         for line, cells in rows:
+            if self.is_influx and "_time" in cells:  # each of its tables may have its own columns
+                order = [cells.index(each) if each in cells else -1 for each in self.labels]
+                self._order = None if cells == self.labels else order
+                continue
             alike = header and cells[0].strip() == self.labels[0]
             if alike and [*filter(None, map(str.strip, cells))] == header:
                 continue  # two files were joined
+            if self._order:
+                cells = [cells[at] if 0 <= at < len(cells) else "" for at in self._order]
             self.lines.append(line)
             ragged = len(cells) != usual and self._delimiter
             if ragged and (len(cells) < needed or any(cells[min(used, usual) :])):
@@ -163,17 +208,37 @@ class Table:
                 raise self.fault(-1, cause)
             yield cells
 
-    def _joined(self, rows: Iterator[list[str]]) -> list[str]:
-        """Each column as one text, which takes far less memory than its cells would."""
-        width = len(self.kinds)
-        chunks: list[list[str]] = [[] for _ in range(width)]
-        while taken := list(islice(rows, CHUNK)):
-            if len(self.lines) * width > MAX_CELLS:
-                raise InputError(self.path, f"has more than the limit of {MAX_CELLS:,} cells")
-            columns = zip_longest([""] * width, *taken, fillvalue="")
-            for chunk, column in zip(chunks, columns, strict=False):
-                chunk.append(APART.join(column[1:]))
-        joined = [APART.join(chunk) for chunk in chunks]
-        if any(column.count(APART) != len(self.lines) - 1 for column in joined):
-            raise InputError(self.path, "holds no row of numbers, or control characters in them")
-        return joined
+    def _regular(self, rows: list[Row]) -> list[Sequence[str]] | None:
+        """The columns of rows that need no care one by one, as most do not. Else None."""
+        lines, cells = zip(*rows, strict=True)
+        if self._order or {*map(len, cells)} != {len(self._sample[0])}:
+            return None
+        columns: list[Sequence[str]] = [*zip(*cells, strict=True)]
+        key = next(c for c, kind in enumerate(self.kinds) if kind not in WORDS)
+        odd = {"", *self.labels_of([key]), *self.labels * self.is_influx}
+        if key >= len(columns) or not odd.isdisjoint(map(str.strip, columns[key])):
+            return None
+        self.lines.extend(lines)
+        return columns
+
+    def _joined(self, rows: Iterator[Row]) -> list[list[str]]:
+        """Each column as a few texts, which take far less memory than its cells would."""
+        chunks: list[list[str]] = [[] for _ in self.kinds]
+        taken = list(islice(rows, CHUNK))
+        while taken:
+            following, before = list(islice(rows, CHUNK)), len(self.lines)
+            is_last = len(following) < CHUNK
+            if is_last or (columns := self._regular(taken)) is None:
+                filled = [*self._filled(iter(taken + following * is_last))]
+                data = self._data(without_summary(filled) if is_last else filled)
+                columns = [*zip_longest(*data, fillvalue="")]
+            self.check_size(len(self.lines), may_be_long="text" in self.kinds)
+            count = len(self.lines) - before
+            for own, column in zip_longest(chunks, columns[: len(chunks)], fillvalue=[""] * count):
+                own += [APART.join(column)] if count else []
+                if count and own[-1].count(APART) != count - 1:
+                    raise InputError(self.path, "holds control characters in its rows")
+            taken = [] if is_last else following
+        if not self.lines:
+            raise InputError(self.path, "holds no row of numbers")
+        return chunks

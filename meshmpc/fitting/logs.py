@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.files.clock import read_clock, time_columns
+from meshmpc.files.clock import read_clock
 from meshmpc.files.frames import frame_cells, is_frame
+from meshmpc.files.headers import Headed
+from meshmpc.files.long_form import Readings, long_form
 from meshmpc.files.names import plain
 from meshmpc.files.options import FileOptions
 from meshmpc.files.tables import Table
+from meshmpc.files.time_columns import passed_over, time_columns
+from meshmpc.fitting.joining import Log, groups, joined
 from meshmpc.fitting.stretches import Stretch
 from meshmpc.mpc.arrays import Array
 from meshmpc.scenario.loading import Scenario
@@ -30,37 +34,97 @@ LONGER_UNITS = {60.0: "minutes", 3600.0: "hours"}
 
 @dataclass
 class LogReader:
+    """It finds a scenario's signals in logs."""
+
     network: Scenario
     warnings: list[str] = field(default_factory=list)
     period: float | None = None  # of a step in seconds, where only a log has shown it
 
-    def read(self, given: Any, number: int) -> list[Stretch]:
-        """`given` is a file, a run's folder, a DataFrame, or a mapping with a file's keys."""
-        table = _table(given, number)
-        columns = {source: self._column(table, source) for source in self._signals}
-        found = {source: column for source, column in columns.items() if column is not None}
+    def read(self, data: Sequence[Any]) -> list[Stretch]:
+        """Each log is a file, a run's folder, a DataFrame, or a mapping with a file's keys."""
+        logs, stretches = {}, {}
+        for number, given in enumerate(data):
+            found = self._log(_table(given, number, self.network.file.timezone))
+            if isinstance(found, Log):
+                logs[number] = found
+            else:
+                stretches[number] = found
+        numbers = [*logs]
+        for group in groups([*logs.values()]):
+            own = [logs[numbers[at]] for at in group]
+            stretches.setdefault(numbers[group[0]], []).append(self._stretch(own))
+        return [each for number in sorted(stretches) for each in stretches[number]]
+
+    def _log(self, table: Table) -> Log | list[Stretch]:
+        """A table without times is in steps already, and cannot be joined to another."""
+        long = long_form(table, [label for each in self._signals for label in self._labels(each)])
+        found = self._found(long or table)
+        taken, name = sorted(set(found.values())), str(table.path)
+        if long:
+            own = dict(zip(taken, long.readings(taken, any_word=True), strict=True))
+            self.warnings += table.warnings
+            signals = {
+                source: Readings(own[tag].clock, self._in_range(long, tag, source, own[tag].values))
+                for source, tag in found.items()
+            }
+            return Log(name, signals, is_long=True)
+        values, counter = self._values(table, found), table.look_for("step")
+        is_record = counter is not None and "late" in table.labels  # its `seconds` are no clock
+        timed = [] if is_record else time_columns(table, taken)
+        clock = read_clock(table, timed, repeats=True) if timed else None
+        self.warnings += table.warnings
+        if clock or counter is None:
+            self.warnings += passed_over(table, timed, taken)
+        if clock:
+            signals = {key: Readings(clock, each[clock.order]) for key, each in values.items()}
+            return Log(name, signals, is_long=False)
+        if counter is None:
+            self.warnings.append(f"{name}: has no column of times, so each row is taken for a step")
+            return [Stretch(name, np.arange(float(len(table.lines))), values)]
+        return list(self._episodes(table, counter, values))
+
+    def _stretch(self, logs: Sequence[Log]) -> Stretch:
+        if len(logs) > 1 or logs[0].is_long:
+            return joined(logs, self._step_length, self.warnings)
+        name, signals, _ = logs[0]
+        clock = next(iter(signals.values())).clock
+        times = clock.times - clock.times[0]
+        steps = times / self._step_length(name, times, clock.in_seconds)
+        return Stretch(name, steps, {source: each.values for source, each in signals.items()})
+
+    def _found(self, table: Headed) -> dict[Source, int]:
+        """The column, or the tag, of each signal that the table has."""
+        found = {}
+        for source, signal in self._signals.items():
+            columns = (table.look_for(label) for label in self._labels(source))
+            if (column := next((at for at in columns if at is not None), None)) is not None:
+                self._check_unit(table, column, signal)
+                found[source] = column
         if not found:
             cause = (
                 f"has {', '.join(table.labels[:20]) or 'no header'}, but no signal of the scenario"
             )
             raise InputError(table.path, f"{cause}; name a column as AGENT.SIGNAL, or by its point")
-        for source, column in found.items():
-            self._check_unit(table, column, self._signals[source])
+        return found
+
+    def _values(self, table: Table, found: Mapping[Source, int]) -> dict[Source, Array]:
+        table.check_size(len(table.lines))
         taken = sorted(set(found.values()))
         numbers = table.numbers(taken, gaps=True)
+        for column, own in zip(taken, numbers.T, strict=True):
+            if fault := table.first_word(np.flatnonzero(np.isnan(own)), column):
+                table.warnings.append(f"{fault}; such cells are taken for gaps")
         numbers[np.isinf(numbers)] = np.nan
         for empty in np.flatnonzero(np.isnan(numbers).all(axis=0)):
             raise InputError(
                 table.path, f"the column {table.names[taken[empty]]} has no plain number"
             )
-        self.warnings += table.warnings
-        values = {
+        return {
             source: self._in_range(table, column, source, numbers[:, taken.index(column)])
             for source, column in found.items()
         }
-        return list(self._stretches(table, values, taken))
 
-    def _in_range(self, table: Table, column: int, source: Source, values: Array) -> Array:
+    def _in_range(self, table: Headed, column: int, source: Source, values: Array) -> Array:
         """A reading outside its signal's range is missing, as it is in control."""
         lowest, highest = self.network.signals[source.agent].valid(source.kind)[:, source.number]
         outside = (values < lowest) | (values > highest)
@@ -92,7 +156,8 @@ class LogReader:
         }
         return {name for name, count in Counter(name for name, _ in owners).items() if count > 1}
 
-    def _column(self, table: Table, source: Source) -> int | None:
+    def _labels(self, source: Source) -> list[str]:
+        """What a log may call a signal, the likeliest first."""
         agent, name, key = source.agent, self._signals[source].name, source.kind
         if key == "outputs" and not self.network.signals[agent].outputs:
             key = "states"
@@ -102,7 +167,7 @@ class LogReader:
             labels.append(name)
         if key == "inputs":  # in a shadow run's record, the other column holds mere proposals
             labels.insert(0, f"applied.{agent}.{name}")
-        return next((at for label in labels if (at := table.look_for(label)) is not None), None)
+        return labels
 
     def _points(self, source: Source, key: str) -> list[Point]:
         """Those after which a historian may have named a column, unless it would be unscaled."""
@@ -112,28 +177,11 @@ class LogReader:
         points = [Point(address=p) if isinstance(p, str) else p for p in points if p]
         return [point for point in points if (point.scale, point.offset) == (1, 0)]
 
-    def _check_unit(self, table: Table, column: int, signal: Signal) -> None:
+    def _check_unit(self, table: Headed, column: int, signal: Signal) -> None:
         units = table.units[column], signal.unit
         if all(units) and len({plain(unit).replace("deg", "").strip("°") for unit in units}) > 1:
             cause = f"is in {units[0]}, but the scenario's {signal.name} is in {units[1]}"
             self.warnings.append(f"{table.path}: {table.names[column]} {cause}; none is converted")
-
-    def _stretches(
-        self, table: Table, values: Mapping[Source, Array], taken: list[int]
-    ) -> Iterator[Stretch]:
-        name, counter = str(table.path), table.look_for("step")
-        is_record = counter is not None and "late" in table.labels  # its `seconds` are no clock
-        timed = [] if is_record else time_columns(table, taken)
-        if timed:
-            clock = read_clock(table, timed, repeats=True)
-            times = clock.times - clock.times[0]
-            steps = times / self._step_length(name, times, clock.in_seconds)
-            yield Stretch(name, steps, {key: each[clock.order] for key, each in values.items()})
-        elif counter is None:
-            self.warnings.append(f"{name}: has no column of times, so each row is taken for a step")
-            yield Stretch(name, np.arange(float(len(table.lines))), values)
-        else:
-            yield from self._episodes(table, counter, values)
 
     def _episodes(
         self, table: Table, counter: int, values: Mapping[Source, Array]
@@ -168,14 +216,14 @@ class LogReader:
         return (period if in_seconds else None) or dt or apart
 
 
-def _table(given: Any, number: int) -> Table:
+def _table(given: Any, number: int, zone: str | None) -> Table:
     if is_frame(given):
-        return Table(Path(f"data[{number}]"), cells=frame_cells(given))
+        return Table(Path(f"data[{number}]"), FileOptions(timezone=zone), cells=frame_cells(given))
     if isinstance(given, str | os.PathLike):
         given = {"file": os.fspath(given)}
     if not isinstance(given, Mapping):
         raise InputError(f"data[{number}]", "must be a file, a run's folder or a DataFrame")
-    options = validated(FileOptions, dict(given))
+    options = validated(FileOptions, {"timezone": zone, **given})
     path = Path(options.file)
     return Table(path / "history.csv" if path.is_dir() else path, options)
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.files.clock import time_columns
 from meshmpc.files.names import plain
 from meshmpc.files.tables import Table
+from meshmpc.files.time_columns import time_columns
 from meshmpc.mpc.arrays import Array
 from meshmpc.plant.noise import EVALUATION, DrawnNoise, RecordedNoise, noise_sizes
 from meshmpc.scenario.loading import Scenario

@@ -50,7 +50,8 @@ def fit(scenario: ScenarioLike, data: Any, out: str | os.PathLike[str] = "fitted
     """Give each agent without a model one, and fit the parameters of each that has formulas.
 
     `data` is a log, or a list of them: a file, a run's folder, a DataFrame, or a mapping with the
-    keys of a scenario's `file`. A page of pictures is written beside `out`.
+    keys of a scenario's `file`. Logs of the same time that share no output are joined by their
+    times. A page of pictures is written beside `out`.
     """
     from meshmpc.figures.fitted import verdict_on  # these are slow to import
     from meshmpc.fitting import agents, logs, writing
@@ -58,7 +59,7 @@ def fit(scenario: ScenarioLike, data: Any, out: str | os.PathLike[str] = "fitted
     draft, path, given = load_draft(scenario), Path(out), logs.as_list(data)
     _check_request(draft, given, path)
     reader = logs.LogReader(draft.network)
-    stretches = [each for number, log in enumerate(given) for each in reader.read(log, number)]
+    stretches = reader.read(given)
     with np.errstate(all="ignore"):
         found = agents.NetworkFit(draft, stretches)
         fitted = writing.fitted_scenario(draft, found, reader.period)

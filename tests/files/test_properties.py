@@ -40,7 +40,7 @@ def test_a_series_gives_its_own_numbers(tmp_path, seed):
         path, names, values = random_series(tmp_path, random)
         found, warnings = series_in(path, names, dt=60)
         assert found == pytest.approx(values), path.read_bytes()
-        assert not warnings
+        assert all("`day_first" in warning for warning in warnings)  # of one day such as 11/05
 
 
 @pytest.mark.parametrize("form", range(len(MATRIX_FORMS)))

@@ -8,8 +8,9 @@ import pytest
 from writers import matrix_in, series_in
 
 import meshmpc
-from meshmpc.files.clock import read_clock, time_columns
+from meshmpc.files.clock import read_clock
 from meshmpc.files.tables import Table
+from meshmpc.files.time_columns import time_columns
 
 
 @pytest.fixture

@@ -30,7 +30,7 @@ def fitted(columns, agents=None, **scenario):
     agents = agents or {"unit": {"inputs": inputs, "outputs": ["y"]}}
     draft = load_draft({"horizon": HORIZON, "dt": 1, "agents": agents} | scenario)
     with np.errstate(all="ignore"):
-        return NetworkFit(draft, LogReader(draft.network).read(pd.DataFrame(columns), 0))
+        return NetworkFit(draft, LogReader(draft.network).read([pd.DataFrame(columns)]))
 
 
 def at_the_horizon(found):
