@@ -16,7 +16,9 @@ from meshmpc.files.text import read_blocks
 from meshmpc.files.weather import WEATHER, weather_rows
 from meshmpc.files.workbooks import WORKBOOKS, sheet_rows
 
-_COMMENT = re.compile(r"^[ \t]*(?:%|#(?![A-Z/0-9]+[!?]|N/A)).*", re.MULTILINE)
+_COMMENT = re.compile(
+    r'^[ \t]*(?:%|#(?![A-Z/0-9]+[!?]|N/A)|"#(?:group|datatype|default)").*', re.MULTILINE
+)
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 

@@ -54,7 +54,7 @@ def read_counter(table: Table, column: int) -> Counter:
     fitting = [n for n in (24, 48, 96) if n * 23 / 24 - 1 <= counts.max() <= n * 25 / 24]
     per_day = fitting[0] if fitting else 24
     if counts.max() > per_day * 25 / 24 or not (fitting or is_range or HOUR.fullmatch(name)):
-        cause = f"column {column + 1} counts to {counts.max():g}, so not a day's hours, or their halves or quarters"
+        cause = f"column {column + 1} counts to {counts.max():g}, which no day's hours do"
         raise TimeError(counts.argmax(), f"{cause}; write times of day, or say `time: false`")
     if is_range or not counts.min():
         return Counter(counts, DAY / per_day)

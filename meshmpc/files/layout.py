@@ -69,6 +69,8 @@ def _first_data_row(path: Path, rows: list[Row], kinds: list[str], header: bool 
         raise InputError(path, "holds no row of numbers")
     while start > 1 and "both" in kinds and stamp_kind(rows[start - 1][1][kinds.index("both")]):
         start -= 1  # a log's first values may be words
+    if start and {*values[start]} == {"", "-"}:  # a row of units, as it has no time
+        start += any(kinds[column] != "number" for column in valued) and start + 1 < len(rows)
     if not start:
         is_header = _is_indexed_header(rows[0][1], rows) if header is None else header
         return int(is_header and len(rows) > 1)

@@ -33,7 +33,8 @@ class LongForm(Headed):
 
     def __init__(self, table: Table, timed: list[int], keys: list[int], value: int) -> None:
         """The cells in the `keys` columns together are a row's tag."""
-        self.path, self.table, self._timed, self._value = table.path, table, timed, value
+        self.path, self.table = table.path, table
+        self.timed, self._value = timed, value
         tags: dict[tuple[str, ...], int] = {}
         numbers = []
         for batch in zip(*map(table.batches, keys), strict=True):
@@ -55,7 +56,7 @@ class LongForm(Headed):
 
     def readings(self, tags: Sequence[int], any_word: bool) -> Iterator[Readings]:
         """Of each tag. A word that is no known state is refused, or with `any_word` a gap."""
-        table, timing = self.table, Timing(self.table, self._timed)
+        table, timing = self.table, Timing(self.table, self.timed)
         values = table.numbers([self._value], gaps=True)[:, 0]
         for column in _called(table, "quality status"):
             is_bad = [
@@ -103,7 +104,8 @@ def long_form(table: Table, wanted: Sequence[str]) -> LongForm | None:
         keys = [column for column in keys if named and table.labels[values[0]] == "_value"]
     else:
         keys = [column for column in _called(table, _TAGS) if column in texts and named]
-        keys = keys or [column for column in texts if _holds_one_of(table, column, names)][:1]
+        if not keys and (len(names) > 1 or table.options.names):  # one may be there by chance
+            keys = [column for column in texts if _holds_one_of(table, column, names)][:1]
         keys = keys or _parting(table, timed, texts)
     return LongForm(table, timed, keys, values[0]) if keys else None
 

@@ -11,7 +11,7 @@ from meshmpc.files.limits import MAX_ROWS
 from meshmpc.files.long_form import long_form
 from meshmpc.files.names import aligned, position
 from meshmpc.files.tables import Table
-from meshmpc.files.tagged_series import side_by_side
+from meshmpc.files.tagged_series import is_one_signal, side_by_side
 from meshmpc.files.time_columns import passed_over, time_columns
 from meshmpc.files.times import resampled
 from meshmpc.mpc.arrays import Array
@@ -41,7 +41,8 @@ def as_series(table: Table, signals: Axis, dt: float | None, period: float | Non
     A dated series keeps its rows and their times, as its steps depend on when control starts.
     """
     step = table.options.step_seconds or dt or period
-    if long := long_form(table, table.options.names or signals.names):
+    long = long_form(table, table.options.names or signals.names)
+    if long and not is_one_signal(long, signals):
         labels, clock, rows = side_by_side(long, signals, step)
     else:
         table.check_size(len(table.lines))
@@ -78,7 +79,10 @@ def _timed_rows(table: Table, columns: list[int], clock: Clock) -> tuple[Clock, 
     """Without the last rows, if those are waiting for values, as prices not yet published do."""
     values = table.numbers(columns, gaps=True)[clock.order]
     if table.options.gaps == "hold":
-        return clock, _held(table, values)
+        # A dated series keeps its place on the clock if it starts later.
+        first = np.maximum.accumulate(~np.isnan(values)).all(axis=1).argmax() * clock.is_dated
+        clock = clock._replace(times=clock.times[first:], order=clock.order[first:])
+        return clock, _held(table, values, first)
     count = np.flatnonzero(~np.isnan(values).all(axis=1)).max(initial=-1) + 1
     waiting = np.sort(clock.order[count:])
     has_words = any(table.first_word(waiting, column) for column in columns)
@@ -92,12 +96,13 @@ def _timed_rows(table: Table, columns: list[int], clock: Clock) -> tuple[Clock, 
     return clock, values
 
 
-def _held(table: Table, values: Array) -> Array:
-    """Each gap takes the value before it."""
-    if np.isnan(values[0]).any():
-        raise InputError(table.path, "starts with a gap, and has no value before it to hold")
+def _held(table: Table, values: Array, first: int = 0) -> Array:
+    """The rows from the `first` on. Each gap takes the value before it."""
     latest = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
-    return np.take_along_axis(values, np.maximum.accumulate(latest), 0)
+    held = np.take_along_axis(values, np.maximum.accumulate(latest), 0)[first:]
+    if np.isnan(held[0]).any():
+        raise InputError(table.path, "starts with a gap, and has no value before it to hold")
+    return held
 
 
 def _by_step(

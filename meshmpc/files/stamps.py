@@ -39,6 +39,9 @@ _CLOCK = re.compile(
     rf"\s*\(?({OFFSET}|Z|[A-Z]{{3,4}}(?![A-Za-z]))?\)?(?: [A-Z]{{3,4}}$| \([\w ]+\)$)?"
 )
 _UNTIL = re.compile(r"\s+(?:[-–—]|to|bis)\s+(?=\d|[A-Z])|(?<=\d)[–—]|(?<=[\dZ])/(?=\d{4}-)")
+_MAY_BE_A_STAMP = re.compile(
+    r"\d:\d|\d[-/., ]+\w+[-/., ]+\d|[a-zA-Z][-/., ]+\d\w*[-/., ]+\d|\d[a-z]{2} "
+)
 _DASHED = re.compile(r"(.*(?<![\d:])\d\d?:\d\d)-(\d\d?:\d\d)")
 _ISO = re.compile(r"0000-00-00(?:[T ]00:00(?::00(?:\.0+)?)?(Z|[-+]00:?00)?)?")
 _ZEROS = str.maketrans("123456789", "0" * 9)
@@ -56,32 +59,36 @@ class Stamps(NamedTuple):
 
 def stamp_kind(cell: str) -> str | None:
     """date, clock or both. An interval is of the kind of its start."""
-    if len(cell) > 100 or not (":" in cell or _date_parts(_start(cell))):
+    if not 3 < len(cell) < 100 or not _MAY_BE_A_STAMP.search(cell):
         return None
-    day, clock, _ = _cut(cell)
+    kinds = [*map(_kind, _ends(cell))]
+    return kinds[0] if all(kinds) else None
+
+
+def _kind(text: str) -> str | None:
+    day, clock, _ = _cut(text)
     if day and not _date_parts(day):
         return None
     return "both" if day and clock is not None else "date" if day else "clock"
 
 
-def _start(cell: str) -> str:
-    """Of an interval, or else the whole cell."""
+def _ends(cell: str) -> list[str]:
+    """An interval's start and end, or else the whole cell."""
     text = cell.replace("\xa0", " ").replace("\u202f", " ").strip()
-    start, *rest = _UNTIL.split(text, 1)
-    is_date_and_clock = rest and ":" not in start and _CLOCK.fullmatch(rest[0])
-    return text if is_date_and_clock else start
+    start, *end = _UNTIL.split(text, maxsplit=1)
+    is_date_and_clock = end and ":" not in start and _CLOCK.fullmatch(end[0])
+    return [text] if is_date_and_clock else [start, *end]
 
 
-def _cut(cell: str) -> tuple[str, float | None, str]:
+def _cut(text: str) -> tuple[str, float | None, str]:
     """The date's text, the seconds since midnight, and the zone's text."""
-    text = _start(cell)
     if not (found := _CLOCK.search(text)):
         return text, None, ""
     hours, minutes, seconds, half, zone = found.groups("")
     hour = int(hours) % 12 + 12 * (half in "pP") if half else int(hours)
     clock = 3600 * hour + 60 * int(minutes) + float(seconds.replace(",", ".") or 0)
-    day = f"{text[: found.start()].removesuffix(' at ').rstrip('T,-_ ')} {text[found.end() :].strip()}"
-    return day.strip(), clock, zone
+    before, after = text[: found.start()].removesuffix(" at "), text[found.end() :]
+    return f"{before.rstrip('T,-_ ')} {after.strip()}".strip(), clock, zone
 
 
 @lru_cache(2**12)
@@ -148,7 +155,7 @@ def _by_parts(
     """Each row's number in `days`, its seconds since that midnight, and whether it is in UTC."""
     found, offsets = {}, {"": 0.0}
     for cell in dict.fromkeys(cells):
-        day, clock, zone = _cut(cell)
+        day, clock, zone = _cut(_ends(cell)[0])
         if bool(day) != is_dated or (not day and clock is None) or (day and not _date_parts(day)):
             raise TimeError(cells.index(cell), f"{cell[:60]!r} is not a time like the others")
         zone = zone if is_dated else ""

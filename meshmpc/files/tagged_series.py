@@ -3,12 +3,26 @@
 import numpy as np
 
 from meshmpc.errors import InputError
-from meshmpc.files.clock import Clock
+from meshmpc.files.clock import Clock, read_clock
 from meshmpc.files.labelled import Axis
 from meshmpc.files.limits import MAX_CELLS, MAX_ROWS
 from meshmpc.files.long_form import LongForm
 from meshmpc.files.times import means_between
 from meshmpc.mpc.arrays import Array
+
+
+def is_one_signal(long: LongForm, signals: Axis) -> bool:
+    """Whether the tags only label the rows of one signal, as a tariff's peak and night do."""
+    table, is_named = long.table, any(long.look_for(name) is not None for name in signals.names)
+    if table.options.names or is_named or len(long.labels) == 1 or (signals.size or 1) > 1:
+        return False
+    try:
+        read_clock(table, long.timed)
+    except InputError:
+        return False
+    cause = f"its rows are read as one signal, but {long.listing} may be several"
+    table.warnings.append(f"{table.path}: {cause}; pick a tag or a column with `name`")
+    return True
 
 
 def side_by_side(

@@ -15,7 +15,7 @@ _ELAPSED = re.compile(
     r"(?:elapsed(?:time)?|time(?:stamp)?|date(?:time)?|t|zeit|tiempo|temps)[/-]?([a-z]*)"
 )
 _OF_TIME = re.compile(r"time|stamp|date|datum|epoch|unix|zeit|^(?:ts|start|from|day|data)$|_ts$")
-_END = re.compile(r"(?:^|[^a-z])(?:end|ende|to|bis|until|stop)(?:$|[^a-z])")
+_END = {"end", "ende", "to", "bis", "until", "stop"}
 _CALENDAR = ("year", "month", "day", "hour", "minute")
 _LIKE_A_TIME = re.compile(
     r"\d[:h]\d\d|\d[-/.]\d\d?[-/.]\d|(?:19|20)\d\d[-/ ]?[WQ\d]|[a-z][- ]20\d\d"
@@ -50,6 +50,7 @@ def time_columns(table: Table, taken: Sequence[int] = ()) -> list[int]:
     epochs = [
         column for column in numeric if _is_epoch(table, column) and _is_of_time(table, column)
     ]
+    epochs.sort(key=lambda column: _is_an_end(table, column))
     return (stamped["clock"] or elapsed or epochs)[:1]
 
 
@@ -60,20 +61,18 @@ def _stamped(table: Table) -> dict[str, list[int]]:
     """
     found: dict[str, list[int]] = {"both": [], "date": [], "clock": []}
     columns = [column for column, kind in enumerate(table.kinds) if kind in found]
-    moving = [column for column in columns if len({*table.sample(column)}) > 1]
+    moving = {table.kinds[column] for column in columns if len({*table.sample(column)}) > 1}
     for column in sorted(columns, key=lambda column: _is_an_end(table, column)):
-        is_constant = moving and column not in moving and table.kinds[column] == "both"
-        if not is_constant or (
-            _is_a_repeated_date(table, column)
-            and not found["date"]
-            and all(table.kinds[each] == "clock" for each in moving)
-        ):
-            found[table.kinds[column]].append(column)
+        kind, (first, *others) = table.kinds[column], {*table.sample(column)}
+        is_the_day = moving == {"clock"} and MIDNIGHT.search(first)
+        if kind != "both" or others or not moving or is_the_day:
+            found[kind].append(column)
     return found
 
 
 def _is_an_end(table: Table, column: int) -> bool:
-    return bool(table.labels and _END.search(table.labels[column].lower()))
+    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+", "".join(table.labels_of([column])))
+    return not _END.isdisjoint(map(str.lower, words))
 
 
 def _is_a_repeated_date(table: Table, column: int) -> bool:
@@ -120,27 +119,27 @@ def elapsed_unit(table: Table, column: int) -> str | None:
 
 
 def passed_over(table: Table, timed: Sequence[int], taken: Sequence[int]) -> Iterator[str]:
-    """A warning for each column that looks like times, where the rows' times do not come from it."""
+    """A warning for each column that looks like times, and that the rows' times leave out."""
     if table.options.time is not None:
         return
+    is_undated = len(timed) == 1 and table.kinds[timed[0]] in ("clock", "number")
     for column, kind in enumerate(table.kinds):
         if column in (*timed, *taken) or kind == "empty":
             continue
-        name = repr(table.labels[column]) if table.labels and table.labels[column] else column + 1
-        cause = f"{table.path}: the column {name} looks like times, such as {table.sample(column)[0][:50]!r}"
         if not timed and _looks_like_times(table, column):
+            result = "is not understood, so each row is taken for a step"
             remedy = "write them as 2025-01-14 06:00, or say `time: false`"
-            yield f"{cause}, but is not understood, so each row is taken for a step; {remedy}"
+        elif is_undated and kind == "text" and _looks_like_times(table, column):
+            result = f"is not understood, so column {timed[0] + 1} alone times the rows"
+            remedy = "write dates as 2025-01-14, or name that column with `time`"
         elif timed and _times_its_own_signal(table, column, timed[0], taken):
-            remedy = "give each signal a file of its own, or name one column with `time`"
-            yield f"{cause}, but all rows are timed by column {timed[0] + 1}; {remedy}"
-        elif (
-            len(timed) == 1
-            and table.kinds[timed[0]] in ("clock", "number")
-            and kind == "text"
-            and _looks_like_times(table, column)
-        ):
-            yield f"{cause}, but is not understood, so the rows are timed by column {timed[0] + 1} alone"
+            result = f"column {timed[0] + 1} times all the signals"
+            remedy = "give each a file of its own, or name one column with `time`"
+        else:
+            continue
+        name, first = "".join(table.labels_of([column])) or column + 1, table.sample(column)[0]
+        cause = f"the column {name!r} looks like times, such as {first[:50]!r}"
+        yield f"{table.path}: {cause}, but {result}; {remedy}"
 
 
 def _looks_like_times(table: Table, column: int) -> bool:

@@ -18,6 +18,7 @@ _USUAL = (
     "Africa/Johannesburg"
 )
 _ALIASES = {"Z": "UTC", "MEZ": "CET", "MESZ": "CEST"}
+_IN_A_LABEL = re.compile(r"(?:UTC|GMT) ?[-+][\d:]+|(?<![A-Z])[A-Z]{3,4}(?![A-Za-z])|utc")
 OFFSET = r"(?:UTC|GMT)? ?[-+]\d\d?:?(?:\d\d)?"
 GIVE_ZONE = "give its `timezone`, such as Europe/Berlin or UTC"
 
@@ -72,9 +73,7 @@ def zones_in(label: str, own: tzinfo | None) -> list[tzinfo]:
 
     Many an export says CET all year, and yet changes to summer time.
     """
-    for word in re.findall(
-        rf"(?:UTC|GMT) ?[-+][\d:]+|(?<![A-Z])[A-Z]{{3,4}}(?![A-Za-z])|utc", label
-    ):
+    for word in _IN_A_LABEL.findall(label):
         offset = offset_of(word.upper(), own)
         if offset is None or abs(offset) >= 86400:
             continue

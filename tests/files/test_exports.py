@@ -163,13 +163,10 @@ def test_months_and_zones_by_name(read, stamp, zone, moment):
     [
         ("When,price\n14/1 6h00,1\n14/1 7h00,2", "'When' looks like times, such as '14/1 6h00'"),
         ("Week,price\n2025-W03,1\n2025-W04,2", "'Week' looks like times"),
-        ("Hour,price\n1,1\n2,2", "'Hour' looks like times"),
+        ("HE,price\n1,1\n2,2", "'HE' looks like times"),
         ("x,price\n1736834400,1\n1736838000,2", "'x' looks like times"),
         ("Date,t,price\nMonday,6:00,1\nMonday,7:00,2", "'Date' looks like times"),
-        (
-            "t,a,t2,price\n2025-01-14 6:00,1,2025-01-14 6:20,1\n2025-01-14 7:00,1,2025-01-14 7:20,2",
-            None,
-        ),
+        ("t,a,t2,price\n2025-1-4 6:00,1,2025-1-4 6:20,1\n2025-1-4 7:00,1,2025-1-4 7:20,2", None),
         ("t,price\n01/02/2025 06:00,1\n01/02/2025 07:00,2", "`day_first"),
         ("t,price\n2025-01-14 06:00 CST,1\n2025-01-14 07:00 CST,2", "Central time"),
         ("Date,Hour,price\n2025-01-14,6,1\n2025-01-14,7,2", "from 0 or from 1"),
@@ -215,6 +212,20 @@ def test_money_and_words_and_a_total(read, cells, right):
         assert read(["Date,Amount", *rows, *foot]).values[:, 0].tolist() == right
     rows = [f'{900 * row},"{cell}"' for row, cell in enumerate(cells)]
     assert read(["time_s,price", *rows]).values[:, 0].tolist() == right
+
+
+def test_a_row_of_units_and_first_rows_without_values(read):
+    text = "Time,a,price\n,,-\n2025-01-14,1,\n2025-01-15,,2\n2025-01-16,3,\n"
+    found = read(text, ("a", "price"), gaps="hold")
+    assert found.values.tolist() == [[1, 2], [3, 2]]
+    assert found.times[0] == pd.Timestamp("2025-01-15").timestamp()
+
+
+def test_rows_that_have_names_may_be_one_signal(read):
+    text = "Time,Name,Value\n2025-01-14 00:00,night,1\n2025-01-14 07:00,day,2\n"
+    assert read(text).values.tolist() == [[1], [2]]
+    assert "night, day may be several" in read(text).warnings[0]
+    assert not read(text, name="Value").warnings
 
 
 def test_a_column_that_was_passed_over_still_is(read):

@@ -37,7 +37,7 @@ def test_a_value_holds_until_its_next_change(read, layout):
     assert not warnings
     assert read(layout(changes), ["x"], name="other")[0][:50, 0].tolist() == [*steps.other[:50]]
     with pytest.raises(InputError, match=r"has the tags .*other.*; pick from them with `name`"):
-        read(layout(changes), ["x"])
+        read(layout(changes), ["x", "y"])
 
 
 @pytest.mark.parametrize("layout", LONG_FORMS)
