@@ -80,9 +80,9 @@ def _split(path: Path, text: str, delimiter: str, first: int) -> Iterable[Row]:
     """`first` is the number of the text's first line."""
     lines = [*map(str.strip, text.split("\n"), repeat(None if delimiter == " " else " "))]
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    if '"' not in text and "\0" not in text and max(map(len, lines)) < csv.field_size_limit():
+        return enumerate(reader, first)  # each line is a row, and none can be at fault
     try:
-        if '"' not in text and "\0" not in text:
-            return enumerate(list(reader), first)
         rows, line = [], first - 1
         for cells in reader:
             last = reader.line_num + first - 1

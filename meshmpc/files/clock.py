@@ -34,6 +34,8 @@ def read_clock(table: Table, columns: Sequence[int], repeats: bool = False) -> C
     apart = np.diff(clock.times)
     if not (sound := apart >= 0 if repeats else apart > 0).all():
         remedy = "sort the rows, or give the `timezone`, or say `time: false`"
+        if "text" in table.kinds and not apart[sound.argmin()]:
+            remedy = f"pick one tag's rows with `name`, or {remedy}"
         row = clock.order[sound.argmin() + 1]
         raise table.fault(row, f"its time is not after the row before's; {remedy}")
     return clock
@@ -90,8 +92,10 @@ class Timing:
     def _read_stamps(self) -> None:
         table, columns, name = self._table, [*self._columns], self._table.options.timezone
         own = zones.zone_called(name) if name else None
-        if len(columns) in (2, 4) and table.kinds[columns[-1]] != "clock":
-            self._counter = hours.read_counter(table, columns.pop())
+        of_the_date = 3 if len(columns) > 2 and plain(table.names[columns[0]]) == "year" else 1
+        if len(columns) > of_the_date and table.kinds[columns[-1]] != "clock":
+            self._counter = hours.read_counter(table, *columns[of_the_date:])
+            del columns[of_the_date:]
         found = read_stamps(self._texts(columns), table.options.day_first, own)
         self._times, self._is_utc = found.times, found.is_utc
         self._is_dated = len(columns) > 1 or stamp_kind(table.sample(columns[0])[0]) != "clock"
@@ -114,9 +118,8 @@ class Timing:
         for first, *others in zip(*map(self._table.batches, columns), strict=True):
             if is_digits:
                 first = [*map(_spelt_out, first)]
-            if len(others) > 1:  # a year, a month, a day, and perhaps a clock or its two parts
-                form = "{}-{}-{}" + ("", " {}", " {}:{:0>2}")[len(others) - 2]
-                yield [*map(form.format, first, *others)]
+            if len(others) > 1:  # a year, a month, a day, and perhaps a time of day
+                yield [*map(("{}-{}-{}" + " {}" * (len(others) - 2)).format, first, *others)]
             elif others:
                 yield [f"{MIDNIGHT.sub('', a)} {b}" for a, b in zip(first, others[0], strict=True)]
             else:
@@ -124,7 +127,9 @@ class Timing:
 
     def _in_utc(self, rows: np.ndarray) -> Array:
         """NaN for a row without values whose time the clock skips."""
-        local, is_utc, passed = self._times[rows], self._is_utc[rows], np.zeros(len(rows))
+        local: Array = self._times[rows]
+        passed: Array = np.zeros(len(rows))  # since that local time
+        is_utc = self._is_utc[rows]
         if is_utc.all() and not self._counter:
             return local
         if not self._is_dated:
@@ -139,7 +144,7 @@ class Timing:
             found = np.where(is_utc, local, zones.in_utc(local, zone)) + passed
             if (row := self._first_with_a_value(rows, np.isnan(found))) is None:
                 return found
-        raise zones.TimeError(row, f"the clock of {zone} skips its time; {zones.GIVE_ZONE}")
+        raise zones.TimeError(row or 0, f"the clock of {zone} skips its time; {zones.GIVE_ZONE}")
 
     def _first_with_a_value(self, rows: np.ndarray, among: np.ndarray) -> int | None:
         columns = [each for each in self._table.numeric if each not in self._columns]

@@ -17,6 +17,7 @@ HOUR = re.compile(
 )
 ENDING = re.compile(r"hourend.*|he")
 _PERIOD = re.compile(r"[a-z]*(?:period[oe]?|interval|quarter|slot)|sp|ptu|isp|mtu")
+_PART = re.compile(r"min(?:utes?)?|[a-z]*(?:interval|quarter)")
 _COUNT = re.compile(r"(?:H|HE)? ?(\d{1,3})(?:\.0| ?[ABabX*]|(\s*[-–]\s*\d\d?)[ABab]?)?")
 
 
@@ -33,16 +34,39 @@ def is_counter(table: Table, column: int) -> bool:
     if not all(found):
         return False
     counts = [int(each[1]) for each in found if each]
-    counts_a_day = {*range(1, 24)} <= {*counts} and {b - a for a, b in pairwise(counts)} <= {
-        1,
-        -22,
-        -23,
-        -24,
-    }
+    steps = {late - early for early, late in pairwise(counts)}
+    counts_a_day = {*range(1, 24)} <= {*counts} and all(each == 1 or each < -21 for each in steps)
     return bool(HOUR.fullmatch(name) or _PERIOD.fullmatch(name) or counts_a_day)
 
 
-def read_counter(table: Table, column: int) -> Counter:
+def within_the_hour(table: Table, hour: int) -> list[int]:
+    """The column that counts an hour's minutes or its intervals, if there is one."""
+    names = [*map(plain, table.names)]
+    if not names or not HOUR.fullmatch(names[hour]) or table.kinds[hour] == "clock":
+        return []
+    counts = table.sample(hour)
+    if len(counts) > 1 and all(a != b for a, b in pairwise(counts)):
+        return []
+    return [column for column in table.numeric if _PART.fullmatch(names[column])][:1]
+
+
+def read_counter(table: Table, column: int, part: int | None = None) -> Counter:
+    """`part` is a column of minutes, or one that counts the intervals of each hour from 1."""
+    whole = _read_whole(table, column)
+    if part is None:
+        return whole
+    given = table.numbers([part])[:, 0]
+    if not (sound := np.isin(given, np.arange(61))).all():
+        raise TimeError(sound.argmin(), f"column {part + 1} is no minute or interval of an hour")
+    if plain(table.names[part]).startswith("min"):
+        minutes = np.gcd.reduce(given.astype(int), initial=60)
+        per_hour, counts = 60 // minutes, given % 60 / minutes
+    else:
+        per_hour, counts = max(given.max(), 1), given - given.min()
+    return Counter(whole.counts * per_hour + counts, whole.seconds / per_hour)
+
+
+def _read_whole(table: Table, column: int) -> Counter:
     """It counts from 0 or from 1. A range such as 00 - 01 goes by its start."""
     name, cells = plain(table.names[column]) if table.labels else "", table.cells(column)
     found = {cell: _COUNT.fullmatch(cell) for cell in dict.fromkeys(cells)}

@@ -82,7 +82,7 @@ def _timed_rows(table: Table, columns: list[int], clock: Clock) -> tuple[Clock, 
         # A dated series keeps its place on the clock if it starts later.
         first = np.maximum.accumulate(~np.isnan(values)).all(axis=1).argmax() * clock.is_dated
         clock = clock._replace(times=clock.times[first:], order=clock.order[first:])
-        return clock, _held(table, values, first)
+        return clock, _held(table, values, int(first))
     count = np.flatnonzero(~np.isnan(values).all(axis=1)).max(initial=-1) + 1
     waiting = np.sort(clock.order[count:])
     has_words = any(table.first_word(waiting, column) for column in columns)

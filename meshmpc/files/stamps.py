@@ -174,7 +174,8 @@ def _midnights(
     days: list[str], numbers: np.ndarray, clock: Array, day_first: bool | None, doubts: list[str]
 ) -> Array:
     """Each row's midnight. Day-first or month-first is settled by the data, or by the user."""
-    readings, fault = [], 0
+    readings: list[Array] = []
+    fault = 0
     for order in (True, False) if day_first is None else (day_first,):
         found = np.array([0, *(_midnight(day, order) for day in days[1:])])[numbers]
         if np.isnan(found).any():

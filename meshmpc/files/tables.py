@@ -8,6 +8,7 @@ import re
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, zip_longest
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,8 +24,9 @@ from meshmpc.files.options import FileOptions
 from meshmpc.files.spelling import APART, decimal_mark, is_gap, numbers_in
 from meshmpc.mpc.arrays import Array
 
-HEAD, CHUNK = 200, 500  # rows that show the layout, and rows that are taken at once
-BATCH = 100  # chunks that are parsed at once
+HEAD, CHUNK = 200, 128  # rows that show the layout, and rows that are taken at once
+BATCH = 400  # chunks that are parsed at once
+LONG_FORM_NUMBERS = 8  # a table with more columns of numbers keeps the usual limits
 INFLUX = ("result", "table", "_start", "_stop")  # columns that describe InfluxDB's query
 
 
@@ -64,7 +66,8 @@ class Table(Headed):
         has_header = layout.start > 0 and all(self.labels_of(self.numeric))
         self.header_line = head[layout.start - has_header][0]
         self._sample = [row for _, row in head[layout.start :]]
-        self.check_size(cells.lines, may_be_long="text" in self.kinds)
+        self._may_be_long = "text" in self.kinds and len(self.numeric) <= LONG_FORM_NUMBERS
+        self.check_size(cells.lines, self._may_be_long)
         self.lines = array("i")
         self._order: list[int] | None = None  # of the columns, under a later header that differs
         self._columns = self._joined(chain(head[layout.start :], cells.rows))
@@ -210,15 +213,16 @@ class Table(Headed):
 
     def _regular(self, rows: list[Row]) -> list[Sequence[str]] | None:
         """The columns of rows that need no care one by one, as most do not. Else None."""
-        lines, cells = zip(*rows, strict=True)
-        if self._order or {*map(len, cells)} != {len(self._sample[0])}:
+        cells, width = [*map(itemgetter(1), rows)], len(self._sample[0])
+        if self._order or {*map(len, cells)} != {width}:
             return None
-        columns: list[Sequence[str]] = [*zip(*cells, strict=True)]
+        flat = [*chain.from_iterable(cells)]
+        columns: list[Sequence[str]] = [flat[column::width] for column in range(width)]
         key = next(c for c, kind in enumerate(self.kinds) if kind not in WORDS)
         odd = {"", *self.labels_of([key]), *self.labels * self.is_influx}
         if key >= len(columns) or not odd.isdisjoint(map(str.strip, columns[key])):
             return None
-        self.lines.extend(lines)
+        self.lines.extend(map(itemgetter(0), rows))
         return columns
 
     def _joined(self, rows: Iterator[Row]) -> list[list[str]]:
@@ -232,7 +236,7 @@ class Table(Headed):
                 filled = [*self._filled(iter(taken + following * is_last))]
                 data = self._data(without_summary(filled) if is_last else filled)
                 columns = [*zip_longest(*data, fillvalue="")]
-            self.check_size(len(self.lines), may_be_long="text" in self.kinds)
+            self.check_size(len(self.lines), self._may_be_long)
             count = len(self.lines) - before
             for own, column in zip_longest(chunks, columns[: len(chunks)], fillvalue=[""] * count):
                 own += [APART.join(column)] if count else []

@@ -20,11 +20,15 @@ _MARKS = (
 )
 BLOCK = 2**17  # characters of a table that are cut into cells at once
 
-# The digits of a table that is not UTF-8 are right in any code page.
-codecs.register_error(
-    "meshmpc.cp1252",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """The digits of a table that is not Unicode are right in any code page."""
+    if not isinstance(error, UnicodeDecodeError) or error.encoding != "utf-8":
+        raise error
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("meshmpc.cp1252", _as_windows_1252)
 
 
 @contextmanager
@@ -35,6 +39,9 @@ def _opened(path: Path, limit: int | None) -> Iterator[io.BufferedReader]:
             yield file
     except InputError:
         raise
+    except UnicodeDecodeError as error:
+        cause = f"is not whole {error.encoding.upper()} ({error.reason}); save the file as UTF-8"
+        raise InputError(path, cause) from None
     except FileNotFoundError:
         raise InputError(path, "there is no such file") from None
     except (OSError, ValueError) as error:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 
 from meshmpc.files import times
-from meshmpc.files.hours import HOUR, is_counter
+from meshmpc.files.hours import HOUR, is_counter, within_the_hour
 from meshmpc.files.names import plain
 from meshmpc.files.tables import Table
 from meshmpc.files.text import number
@@ -39,7 +39,7 @@ def time_columns(table: Table, taken: Sequence[int] = ()) -> list[int]:
     if found and _is_a_repeated_date(table, found[0]):
         counters = (column for column in range(len(table.kinds)) if column not in taken)
         within = stamped["clock"] or [c for c in counters if c != found[0] and is_counter(table, c)]
-        return [found[0], *within[:1]]
+        return [found[0], *within[:1], *(within_the_hour(table, within[0]) if within else [])]
     if found:
         return [found[0], *stamped["clock"][: not named and table.kinds[found[0]] == "date"]]
     by_name = {plain(table.names[column]): column for column in numeric}

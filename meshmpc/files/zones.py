@@ -65,7 +65,7 @@ def offset_of(text: str, own: tzinfo | None) -> float | None:
         hours, minutes = re.findall(r"(\d\d?):?(\d\d)?$", text)[0]
         return (-1 if "-" in text else 1) * (3600 * int(hours) + 60 * int(minutes or 0))
     zone = zone_using(text, own)
-    return zone and _abbreviations(zone)[_ALIASES.get(text, text)]
+    return _abbreviations(zone)[_ALIASES.get(text, text)] if zone else None
 
 
 def zones_in(label: str, own: tzinfo | None) -> list[tzinfo]:

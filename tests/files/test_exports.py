@@ -131,6 +131,17 @@ def test_ways_to_write_an_hour(read, first, header, row):
     assert_is(read([f"{header},Cost", *rows], timezone=BERLIN), prices)
 
 
+@pytest.mark.parametrize("first", [SPRING, AUTUMN])
+def test_quarters_beside_an_hour(read, first):
+    prices = three_days(first, "15min")
+    for header, row in (
+        ("Date,Hour,Minute", lambda time: f"{time.hour},{time.minute}"),
+        ("Date,Delivery Hour,Interval", lambda time: f"{time.hour + 1},{time.minute // 15 + 1}"),
+    ):
+        rows = [f"{time:%Y-%m-%d},{row(time)},{price}" for time, price in prices.items()]
+        assert_is(read([f"{header},Cost", *rows], timezone=BERLIN), prices)
+
+
 def test_half_hours_that_are_counted_in_a_workbook(tmp_path):
     prices = three_days(AUTUMN, "30min", "Europe/London")
     days = prices.index.tz_localize(None).normalize()
@@ -234,7 +245,7 @@ def test_a_column_that_was_passed_over_still_is(read):
     assert read(text, ("bill", "pump")).values.tolist() == [[5, 1], [6, 0]]
 
 
-@pytest.mark.parametrize("rows", [199, 200, 499, 500, 1000, 9000])
+@pytest.mark.parametrize("rows", [127, 128, 198, 199, 200, 255, 256, 9000])
 def test_a_total_and_a_fault_are_found_wherever_the_blocks_end(read, rows):
     lines = ["time_s,price,note", *(f"{900 * row},{row},{'x' * 20}" for row in range(rows))]
     assert read([*lines, "Total,1", "Mean,2"]).values[:, 0].tolist() == [*range(rows)]
