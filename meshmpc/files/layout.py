@@ -125,7 +125,7 @@ def without_summary(rows: list[Row]) -> list[Row]:
     if not count or count == len(rows):
         return rows
     last = [cell.strip() for cell in rows[count - 1][1]]
-    is_label = not is_number(last[0]) and not any(map(stamp_kind, last))  # as in a matrix
+    is_label = not is_number(last[0]) and not any(map(stamp_kind, last))  # and so may Total be
     return rows if is_label else rows[:count]
 
 

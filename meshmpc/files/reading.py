@@ -22,7 +22,7 @@ def read_matrix(
 ) -> Labelled:
     if variables := _variables(path, options):
         return variables
-    table = _table(path, options, columns.size or (2 if square else None))
+    table = _table(path, options, columns.size or (2 if square else None), is_matrix=True)
     found = as_matrix(table, columns.names, rows.size, square)
     check_size(path, found.values.shape)
     return found
@@ -50,10 +50,10 @@ def _variables(path: Path, options: FileOptions) -> Labelled | None:
     return Labelled(np.column_stack([array.ravel() for array in found]))
 
 
-def _table(path: Path, options: FileOptions, width: int | None) -> Table:
+def _table(path: Path, options: FileOptions, width: int | None, is_matrix: bool = False) -> Table:
     suffix, name = path.suffix.lower(), options.name
     if suffix in WORKBOOKS and options.sheet is None and name in sheet_names(path):
         options = options.model_copy(update={"sheet": name, "name": None})
     if suffix == ".mat":  # one matrix, saved as text without its name
         options = options.model_copy(update={"name": None})
-    return Table(path, options, width)
+    return Table(path, options, width, is_matrix=is_matrix)

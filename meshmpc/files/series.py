@@ -21,7 +21,6 @@ UNEVEN = 0.25  # of the usual time between rows
 
 def as_matrix(table: Table, names: Sequence[str], rows: int | None, square: bool) -> Labelled:
     """`names` are those of the columns that are wanted, and `rows` how many rows, if known."""
-    table.check_size(len(table.lines))
     columns = _named(table, names) or table.numeric
     values, wanted = table.numbers(columns), len(columns) if square else rows
     if _may_be_numbered(table) and len(values) - 1 == wanted:

@@ -185,7 +185,7 @@ def _midnights(
     if not readings:
         cause = "is no date, or not in the order of the others"
         raise TimeError(fault, f"{days[numbers[fault]]!r} {cause}")
-    if len(readings) == 1 or np.array_equal(*readings):
+    if len(readings) == 1 or np.array_equal(readings[0], readings[1]):
         return readings[0]
     steps = [np.diff(each + clock) for each in readings]
     # In long form the times start again with each tag, so the fewest turns decide.
@@ -198,7 +198,7 @@ def _midnights(
     if "." in days[1]:  # those who write dates with points put the day first
         return readings[0]
     remedy = "say which with `day_first: true` or `false`"
-    if not np.array_equal(*steps):
+    if not np.array_equal(steps[0], steps[1]):
         raise TimeError(0, f"the day or the month may come first; {remedy}")
     doubts.append(f"{days[1]} is read with the day first, but the month may be; {remedy}")
     return readings[0]

@@ -44,12 +44,14 @@ class Table(Headed):
         options: FileOptions | None = None,
         width: int | None = None,
         cells: Cells | None = None,
+        is_matrix: bool = False,
     ) -> None:
         """`width` is how many columns of numbers the caller needs, if it knows.
 
-        With `cells`, the path only names the table.
+        With `cells`, the path only names the table. Every row of a matrix counts, even a Total.
         """
         self.path, self.options = path, options or FileOptions()
+        self._is_matrix = is_matrix
         cells = cells or read_cells(path, self.options, width)
         self.warnings = [f"{path}: {cells.warning}"] if cells.warning else []
         self._delimiter, self.empty_rows = cells.delimiter, list[EmptyRow]()
@@ -57,7 +59,7 @@ class Table(Headed):
             (line, [cell.strip() for cell in row])
             for line, row in islice(self._filled(cells.rows), HEAD)
         ]
-        head = without_summary(head) if len(head) < HEAD else head
+        head = head if is_matrix or len(head) == HEAD else without_summary(head)
         layout = layout_of(path, head, cells.comments, self.options.header)
         self.headers, self.kinds, self._units = layout.headers, layout.kinds, layout.units
         self.is_influx = {"result", "table", "_time"} <= {*self.labels}
@@ -66,7 +68,8 @@ class Table(Headed):
         has_header = layout.start > 0 and all(self.labels_of(self.numeric))
         self.header_line = head[layout.start - has_header][0]
         self._sample = [row for _, row in head[layout.start :]]
-        self._may_be_long = "text" in self.kinds and len(self.numeric) <= LONG_FORM_NUMBERS
+        is_narrow = len(self.numeric) <= LONG_FORM_NUMBERS
+        self._may_be_long = is_narrow and "text" in self.kinds and not is_matrix
         self.check_size(cells.lines, self._may_be_long)
         self.lines = array("i")
         self._order: list[int] | None = None  # of the columns, under a later header that differs
@@ -234,7 +237,8 @@ class Table(Headed):
             is_last = len(following) < CHUNK
             if is_last or (columns := self._regular(taken)) is None:
                 filled = [*self._filled(iter(taken + following * is_last))]
-                data = self._data(without_summary(filled) if is_last else filled)
+                may_sum_up = is_last and not self._is_matrix
+                data = self._data(without_summary(filled) if may_sum_up else filled)
                 columns = [*zip_longest(*data, fillvalue="")]
             self.check_size(len(self.lines), self._may_be_long)
             count = len(self.lines) - before
