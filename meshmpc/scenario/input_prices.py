@@ -19,7 +19,9 @@ def check_has_a_cost(cost: schema.Cost, terms: Scope) -> None:
     own, place = terms.own, f"{terms.place}.cost"
     if cost.move is not None or cost.price is not None or cost.formulas or terms.meters:
         return
-    if cost.Q is None and cost.output is None and not own.outputs:
+    wanted = cost.setpoint.input, cost.setpoint.input_per_disturbance
+    tracks_an_input = any(each is not None for each in wanted)
+    if cost.Q is None and cost.output is None and not (own.outputs or tracks_an_input):
         raise InputError(
             f"{place}.Q", "is missing; give Q, a weight on the `output`, or `formulas`"
         )
