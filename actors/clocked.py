@@ -145,7 +145,7 @@ class Clocked:
         self._ended.set()
         snapshot = self._saving.snapshot(live=True) if self.has_begun else {}
         self._loop.release(self._saving.taken_over(staying))
-        self._wind_down()
+        self._wind_down(staying)
         return snapshot
 
     async def close(self) -> None:
@@ -158,8 +158,8 @@ class Clocked:
         else:
             self._loop.plant.close()
 
-    def _wind_down(self) -> "asyncio.Task[bool]":
-        """Within the rate limits if there is time, else at once."""
+    def _wind_down(self, staying: Collection[str] = ()) -> "asyncio.Task[bool]":
+        """Within the rate limits if there is time, else at once. Then the inputs are let go."""
         loop = self._loop
 
         async def ramp() -> bool:
@@ -172,7 +172,9 @@ class Clocked:
                 log.warning(
                     "the rate limits leave no time to reach the safe input, so it is sent at once"
                 )
-            return loop.make_safe()
+            is_any_safe = loop.make_safe()
+            loop.hand_back(staying)
+            return is_any_safe
 
         loop.release(~loop.readiness.in_charge[loop.owners])  # what was never ours stays as it is
         loop.obey(replace(loop.orders, paused=True))

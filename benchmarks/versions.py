@@ -23,8 +23,10 @@ ROOT = Path(__file__).parents[1]
 BEYOND_THE_CORE = [
     "tests/delivery/test_command_line.py",
     "tests/service/test_api.py::test_status_and_description",
+    "tests/service/test_bacnet.py",
     "tests/service/test_links.py",
     "tests/service/test_metrics.py",
+    "tests/service/test_modbus.py",
 ]
 
 

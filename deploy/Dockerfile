@@ -4,7 +4,7 @@ COPY . /source
 # KubeRay's HTTP probes ask Ray's dashboard agent, which is why ray[default] is installed.
 RUN python -m venv /opt/meshmpc \
  && /opt/meshmpc/bin/pip install --no-cache-dir --constraint /source/constraints.txt \
-    "/source[mqtt,opcua]" "ray[default]"
+    "/source[mqtt,opcua,modbus,bacnet]" "ray[default]"
 
 FROM python:3.11-slim
 RUN useradd --create-home --uid 1000 meshmpc \

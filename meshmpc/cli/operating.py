@@ -103,7 +103,7 @@ def simulate(
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
-    """Serve the scenario's simulated plant over MQTT or OPC UA."""
+    """Serve the scenario's simulated plant over MQTT, OPC UA, Modbus or BACnet."""
     log_as_json()
     done = meshmpc.simulate(source, equipment, period=period, steps=steps, seed=seed)
     line = f"{done.steps} steps at a cost of {done.cost:.5g}, {done.violations} outside a limit."

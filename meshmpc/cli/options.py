@@ -13,7 +13,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 PolicyPath = Annotated[Path | None, Option(help="A policy file, or a run's folder.")]
 Seed = Annotated[int, Option(help="Of the noise.")]
 Period = Annotated[float | None, Option(metavar="SECONDS", help="Default: the scenario's, or 1.")]
-Url = Annotated[str | None, Option(metavar="URL", help="mqtt://, mqtts:// or opc.tcp://.")]
+Url = Annotated[
+    str | None, Option(metavar="URL", help="mqtt://, mqtts://, opc.tcp://, modbus:// or bacnet://.")
+]
 Centralised = Annotated[bool, Option("--centralised", help="Use one QP in place of ADMM.")]
 
 _WHERE = "Where the agents run"

@@ -13,22 +13,23 @@ from urllib.parse import urlsplit
 
 from meshmpc.errors import InputError
 from meshmpc.plant.equipment.equipment import Equipment
+from meshmpc.plant.equipment.protocols import PROTOCOLS
+from meshmpc.plant.equipment.rules import Rules
 from meshmpc.plant.equipment.site import Binding, Credentials, Site
 from meshmpc.plant.world import World
 from meshmpc.scenario import schema
 from meshmpc.scenario.clock import misplaced
 from meshmpc.scenario.loading import Scenario
-from meshmpc.scenario.points import bindings_of, check_distinct, checked
+from meshmpc.scenario.points import bindings_of, check_apart, check_distinct, checked, lists_points
 
-PROTOCOLS = {"mqtt": "mqtt", "mqtts": "mqtt", "opc.tcp": "opcua"}  # by scheme; also the extras
+_OWN_KEYS = {key for rules in PROTOCOLS.values() for key in rules.keys}
 
 
 def sites_of(scenario: Scenario, url: str | None, period: float) -> list[Site]:
     """None, for the simulator. `url` takes the place of the scenario's, but not of an agent's."""
     common = scenario.file.equipment
     if url:
-        _protocol(url, "equipment")
-        common = common.model_copy(update={"url": url}) if common else schema.Equipment(url=url)
+        common = _moved(common, url)
     groups: dict[tuple[schema.Equipment | None, bool, str | None], list[int]] = {}
     for index, agent in enumerate(scenario.agents.values()):
         key = (agent.equipment, True, agent.node) if agent.equipment else (common, False, None)
@@ -83,14 +84,35 @@ def _site(
 ) -> Site:
     """The scenario's unnamed credentials never go to an agent's own address."""
     place = f"agents.{scenario.names[agents[0]]}.equipment" if is_own else "equipment"
-    protocol, name = _protocol(section.url, f"{place}.url"), section.credentials
-    bindings = [each for agent in agents for each in bindings_of(scenario, agent, protocol)]
+    rules, name = _rules(section, place), section.credentials
+    bindings = [each for agent in agents for each in bindings_of(scenario, agent, rules)]
     if section.heartbeat:
-        point = checked(section.heartbeat, "heartbeat", protocol, f"{place}.heartbeat")
+        point = checked(section.heartbeat, "heartbeat", rules, f"{place}.heartbeat")
         bindings.append(Binding("heartbeat", scenario.names[agents[0]], "heartbeat", 0, point))
-    given = Credentials() if is_own and not name else _credentials(section.url, name)
+    check_apart(bindings, rules)
+    has_login = "credentials" in rules.keys and (name or not is_own)
+    given = _credentials(section.url, name) if has_login else Credentials()
     site = Site(section.url, bindings, period, section.max_age, given, name, agents, is_own, node)
+    for agent in () if rules.names_its_points or site.is_loopback else agents:
+        if not lists_points(scenario, agent):
+            cause = f"must be listed for {section.url}, where a default address could be anything's"
+            raise InputError(f"agents.{scenario.names[agent]}.points", cause)
     return replace(site, client_id_prefix=section.client_id_prefix)
+
+
+def _moved(section: schema.Equipment | None, url: str) -> schema.Equipment:
+    """The section at another URL, without the keys that its protocol does not have."""
+    foreign = _OWN_KEYS - {*_protocol(url, "equipment").keys}
+    changes = {"url": url, **dict.fromkeys(foreign)}
+    return section.model_copy(update=changes) if section else schema.Equipment(url=url)
+
+
+def _rules(section: schema.Equipment, place: str) -> Rules:
+    protocol = _protocol(section.url, f"{place}.url")
+    given = section.model_dump(include=_OWN_KEYS, exclude_none=True)
+    for key in sorted(given.keys() - {*protocol.keys}):
+        raise InputError(f"{place}.{key}", f"means nothing to {section.url}; leave it out")
+    return protocol(given)
 
 
 def _check_shared_limits(scenario: Scenario, sites: Sequence[Site]) -> None:
@@ -104,7 +126,7 @@ def _check_shared_limits(scenario: Scenario, sites: Sequence[Site]) -> None:
 
 
 def protocol_module(site: Site) -> ModuleType:
-    extra = PROTOCOLS[urlsplit(site.url).scheme]
+    extra = PROTOCOLS[urlsplit(site.url).scheme].name
     try:
         return import_module(f"meshmpc.plant.equipment.{extra}")
     except ImportError:
@@ -115,7 +137,7 @@ def equipment_at(world: World, site: Site) -> Callable[[], Equipment]:
     return partial(Equipment, world, site, protocol_module(site).connect)
 
 
-def _protocol(url: str, place: str) -> str:
+def _protocol(url: str, place: str) -> type[Rules]:
     try:
         address = urlsplit(url)
         port = address.port
@@ -126,12 +148,15 @@ def _protocol(url: str, place: str) -> str:
             place, "must hold no credentials; set MESHMPC_EQUIPMENT_USERNAME and _PASSWORD"
         )
     if address.scheme not in PROTOCOLS or not address.hostname:
-        raise InputError(
-            place, f"{url!r} must start with mqtt://HOST, mqtts://HOST or opc.tcp://HOST:PORT"
-        )
-    if address.scheme == "opc.tcp" and not port:
-        raise InputError(place, f"{url!r} needs a port; the usual one is 4840")
-    return PROTOCOLS[address.scheme]
+        *most, last = (f"{scheme}://" for scheme in PROTOCOLS)
+        raise InputError(place, f"{url!r} must start with {', '.join(most)} or {last}, and a host")
+    protocol = PROTOCOLS[address.scheme]
+    if protocol.usual_port and not port:
+        raise InputError(place, f"{url!r} needs a port; the usual one is {protocol.usual_port}")
+    if not protocol.names_its_points and (address.path.strip("/") or address.query):
+        keys = " and ".join(f"`{key}`" for key in protocol.keys)
+        raise InputError(place, f"{url!r} must end with its port; `equipment` has the key {keys}")
+    return protocol
 
 
 def _credentials(url: str, name: str | None) -> Credentials:

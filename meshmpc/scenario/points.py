@@ -1,16 +1,14 @@
 """From an agent's `points` to the signals that they stand for."""
 
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from urllib.parse import quote
 
 from meshmpc.errors import InputError
-from meshmpc.plant.equipment.site import NODE_ID, WRITTEN, Binding, Point, Role, Site
+from meshmpc.plant.equipment.rules import Rules, Signal
+from meshmpc.plant.equipment.site import WRITTEN, Binding, Point, Role, Site
 from meshmpc.scenario import schema
 from meshmpc.scenario.loading import Scenario
 
-_TOPIC = re.compile(r"[^+#\0]{1,1000}")
 _OPTIONAL: list[tuple[str, Role, str]] = [  # the key, its role, and the kind of its signals
     ("disturbances", "disturbance", "disturbances"),
     ("forecasts", "forecast", "disturbances"),
@@ -20,7 +18,7 @@ _OPTIONAL: list[tuple[str, Role, str]] = [  # the key, its role, and the kind of
 ]
 
 
-def bindings_of(scenario: Scenario, index: int, protocol: str) -> Iterator[Binding]:
+def bindings_of(scenario: Scenario, index: int, rules: Rules) -> Iterator[Binding]:
     name, world = scenario.names[index], scenario.world
     own, given = scenario.signals[name], scenario.agents[name].points or schema.Points()
     measured, other = ("outputs", "states") if own.outputs else ("states", "outputs")
@@ -35,24 +33,30 @@ def bindings_of(scenario: Scenario, index: int, protocol: str) -> Iterator[Bindi
     places = {"outputs": world.readings, "inputs": world.inputs, "disturbances": world.disturbances}
     listed = [each for each in _OPTIONAL if isinstance(getattr(given, each[0]) or None, list)]
     if isinstance(given.forecasts, dict):
-        yield from _named_forecasts(scenario, name, given.forecasts, protocol)
+        yield from _named_forecasts(scenario, name, given.forecasts, rules)
     for key, role, kind in needed + listed:
         points, signals, place = getattr(given, key), own.of(kind), f"agents.{name}.points.{key}"
-        if not (points or getattr(given, measured) or given.inputs):
-            points = [_default(protocol, scenario.file.name, name, each.name) for each in signals]
+        first = places[kind][index].start
+        if not (points or lists_points(scenario, index)):
+            points = [
+                rules.default_address(Signal(scenario.file.name, name, each.name, role, position))
+                for position, each in enumerate(signals, first)
+            ]
         if len(points) != len(signals):
             raise InputError(place, f"has {len(points)}, but {own.why(kind)}")
-        for position, (signal, point) in enumerate(
-            zip(signals, points, strict=True), places[kind][index].start
-        ):
+        for position, (signal, point) in enumerate(zip(signals, points, strict=True), first):
             if point is not None:
-                yield Binding(
-                    role, name, signal.name, position, checked(point, role, protocol, place)
-                )
+                yield Binding(role, name, signal.name, position, checked(point, role, rules, place))
+
+
+def lists_points(scenario: Scenario, index: int) -> bool:
+    """Whether an agent's readings and inputs have addresses of their own, or the default ones."""
+    given = scenario.agents[scenario.names[index]].points
+    return bool(given and (given.outputs or given.states or given.inputs))
 
 
 def _named_forecasts(
-    scenario: Scenario, agent: str, given: Mapping[str, str | schema.Point], protocol: str
+    scenario: Scenario, agent: str, given: Mapping[str, str | schema.Point], rules: Rules
 ) -> Iterator[Binding]:
     """A value of a meter of the network is written METER.upper, at the agent that holds it."""
     for word, point in given.items():
@@ -65,23 +69,20 @@ def _named_forecasts(
             raise InputError(
                 place, f"is planned for by {holder}; list it among that agent's points"
             )
-        checked_point = checked(point, "forecast", protocol, place)
+        checked_point = checked(point, "forecast", rules, place)
         yield Binding("forecast", agent, word, 0, checked_point, holder and meter)
 
 
-def checked(given: str | schema.Point, role: Role, protocol: str, place: str) -> Point:
+def checked(given: str | schema.Point, role: Role, rules: Rules, place: str) -> Point:
     given = schema.Point(address=given) if isinstance(given, str) else given
     address = given.address
-    if protocol == "mqtt" and not _TOPIC.fullmatch(address):
-        raise InputError(place, f"{address!r} is not a topic without + or #")
-    if protocol == "opcua" and not _is_node_id(address):
-        raise InputError(place, f"{address!r} is not a node id, such as nsu=urn:plant;s=Level")
-    if protocol == "opcua" and role in WRITTEN and given.field:
-        raise InputError(place, "is written, so it needs a node of its own, with no `field`")
     if not given.scale:
         raise InputError(place, f"{address!r} must not have a scale of zero")
     on_change = role == "manual" if given.on_change is None else given.on_change
-    return replace(Point(**given.model_dump()), on_change=on_change)
+    try:
+        return rules.checked(replace(Point(**given.model_dump()), on_change=on_change), role)
+    except ValueError as error:
+        raise InputError(place, f"{address!r} {error}") from None
 
 
 def check_distinct(sites: Iterable[Site]) -> None:
@@ -99,14 +100,17 @@ def check_distinct(sites: Iterable[Site]) -> None:
             )
 
 
-def _is_node_id(address: str) -> bool:
-    parts = NODE_ID.fullmatch(address)
-    if not parts or int(parts["index"] or 0) >= 2**16:
-        return False
-    return not parts["name"].startswith("i=") or int(parts["name"][2:]) < 2**32
-
-
-def _default(protocol: str, scenario: str, agent: str, signal: str) -> str:
-    """Percent-encoded, so that a name cannot add a level or a wildcard."""
-    path = f"{quote(agent, safe='')}/{quote(signal, safe='')}"
-    return f"meshmpc/{quote(scenario, safe='')}/{path}" if protocol == "mqtt" else f"ns=2;s={path}"
+def check_apart(bindings: Iterable[Binding], rules: Rules) -> None:
+    """No point that is written may overlap another, but for its own read-back."""
+    users: dict[Hashable, list[Binding]] = {}
+    for each in bindings:
+        for cell in rules.cells(each.point):
+            users.setdefault(cell, []).append(each)
+    for sharing in users.values():
+        written = next((each for each in sharing if each.role in WRITTEN), None)
+        for other in sharing if written else ():
+            assert written
+            is_echo = (written.role, other.role) == ("input", "readback")
+            if other is not written and not (is_echo and other.position == written.position):
+                points = f"{str(written.point)!r} is written, and overlaps {str(other.point)!r}"
+                raise InputError("points", f"{points}; give each signal a place of its own")

@@ -195,7 +195,7 @@ class Plant(Matrices):
 
 
 class Point(Section):
-    """A topic or a node. Its signal is scale * value + offset."""
+    """A topic, a node, a register or an object. Its signal is scale * value + offset."""
 
     address: str
     field: Annotated[str, Field(min_length=1)] | None = None
@@ -232,7 +232,7 @@ ForecastPoints = Annotated[
 
 
 class Points(Section):
-    """The topic or node of each signal, in order."""
+    """The address of each signal, in order."""
 
     states: list[PointLike] = []
     outputs: list[PointLike] = []
@@ -252,7 +252,7 @@ class Equipment(Section):
     """Real equipment in place of the simulator, for `serve`."""
 
     url: str
-    """mqtt://, mqtts:// or opc.tcp://."""
+    """mqtt://, mqtts://, opc.tcp://, modbus:// or bacnet://."""
     credentials: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")] | None = None
     """A NAME, whose credentials are in the environment as MESHMPC_EQUIPMENT_NAME_USERNAME etc."""
     max_age: Annotated[float, Field(gt=0)] | None = None
@@ -261,6 +261,10 @@ class Equipment(Section):
     """It gets a number that rises at every step, for as long as the service is in control."""
     client_id_prefix: Annotated[str, Field(pattern=r"^[!-~]{1,100}$")] | None = None
     """How the MQTT client id begins. Each link adds eight digits of its own. Left out: meshmpc."""
+    device: Annotated[int, Field(ge=0, le=255)] | None = None
+    """The Modbus device id of each point that names none. Left out: 1."""
+    priority: Annotated[int, Field(ge=1, le=16)] | None = None
+    """The BACnet priority of each written point that names none. Left out: 12."""
 
 
 class Estimator(Section):

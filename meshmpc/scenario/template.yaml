@@ -55,7 +55,7 @@ agents:
       noise: {std: [0.01, 0]}     # added to the next state
       sensor_noise: 0.005
 
-    # On real equipment: the topic or OPC UA node of each signal.
+    # On real equipment: the topic, node, register or object of each signal.
     # points: {outputs: [tanks/north/level], inputs: [tanks/north/pump]}
 
   south:

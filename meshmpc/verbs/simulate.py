@@ -1,6 +1,7 @@
 """The scenario's simulated plant, served as if it were equipment."""
 
 import contextlib
+import logging
 import threading
 import time
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 from meshmpc.driver.arguments import at_least, period_of
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
+from meshmpc.plant.equipment.equipment import OPENING_SECONDS
 from meshmpc.plant.equipment.link import Link
 from meshmpc.plant.equipment.site import Site
 from meshmpc.plant.io import PlantLoop
@@ -89,6 +91,7 @@ class _StandIns:
             for site in sites
         ]
         self._inputs = [(link, each) for link in self._links for each in link.site.of("input")]
+        self._began, self._faults = time.monotonic(), dict[Link, str | None]()
 
     def publish(self, readings: Array, disturbances: Array, inputs: Array) -> None:
         signals = {
@@ -98,6 +101,7 @@ class _StandIns:
             "manual": 0 * inputs,
         }
         for link in self._links:
+            self._log_fault(link)
             written = {each.point for each in link.site.of("input")}
             own = (each for each in link.site.of(*signals) if each.point not in written)
             link.write({each.point: float(signals[each.role][each.position]) for each in own})
@@ -115,3 +119,11 @@ class _StandIns:
     def close(self) -> None:
         for link in self._links:
             link.close()
+
+    def _log_fault(self, link: Link) -> None:
+        fault = link.fault
+        if time.monotonic() > self._began + OPENING_SECONDS and fault != self._faults.get(link):
+            self._faults[link] = fault
+            if fault:
+                message = "the plant is not served at %s: %s"
+                logging.getLogger("meshmpc").warning(message, link.site.url, fault)

@@ -44,5 +44,5 @@ def _warnings(equipment: Equipment) -> Iterator[str]:
         name, at = f"{each.agent}.{each.signal}", each.position
         if np.isnan(feedback.present[at]) and not feedback.awaited[at]:
             yield f"{name} has no read-back, so control will start from an assumed {initial[at]:g}"
-    if not equipment.link.reads_inputs:
+    if not equipment.link.knows_access:
         yield f"whether {equipment.site.url} takes the inputs cannot be tried without writing"

@@ -6,6 +6,11 @@ SILENT = "no value has arrived"
 TOO_LATE = "it could not be sent within its step"
 UNANSWERED = "the connection ended before it was answered"
 NO_LINK = "no link"
+NO_ANSWER = "the device does not answer"
+MALFORMED = "the device's answer is malformed"
+NOT_IMPLEMENTED = "it holds the mark for no value, or for not implemented"
+WRITE_ONLY = "it is write-only"
+DOES_NOT_FIT = "the value is outside the range of the point's type"
 
 # These causes hold only our own words, the scenario's, and the names of a protocol's codes.
 _OUR_OWN = re.compile(
@@ -14,6 +19,13 @@ _OUR_OWN = re.compile(
             rf"{SILENT}( for [\d.e+-]+ s)?",
             TOO_LATE,
             UNANSWERED,
+            NO_ANSWER,
+            MALFORMED,
+            NOT_IMPLEMENTED,
+            WRITE_ONLY,
+            rf"{DOES_NOT_FIT}, [\w-]+",
+            r"the device says [a-z -]+( \(\d+\))?",
+            r"its status flags say [a-z -]+",
             r"only a retained message has arrived; is it `on_change`\?",
             "its timestamp is older than max_age",
             "its forecast has run out",

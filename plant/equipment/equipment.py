@@ -6,16 +6,16 @@ Vectors have a place for each of the network's signals. Those of other sites are
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.actuators import Feedback
 from meshmpc.plant.equipment.causes import NO_LINK
 from meshmpc.plant.equipment.link import SILENT, Link
-from meshmpc.plant.equipment.site import WRITTEN, Binding, Role, Site
+from meshmpc.plant.equipment.site import WRITTEN, Binding, Point, Role, Site
 from meshmpc.plant.forecast import Forecast
 from meshmpc.plant.world import ValueName, World
 
@@ -45,6 +45,7 @@ class Equipment:
         self.measured = {each.value_name for each in site.of("disturbance")}
         self._readbacks = {each.position: each.point for each in site.of("readback")}
         self._written: dict[Binding, tuple[float, float]] = {}  # each value, and when
+        self._relinquished: set[Point] = set()  # since they were last written
         self._health = [PointHealth(str(b.point), b.role, b.agent, b.signal) for b in site.bindings]
         self._logged: dict[int | None, str] = {}  # the faults of points, and of the link
         self._began, self._connections, self._beats = time.monotonic(), 0, 0
@@ -74,6 +75,7 @@ class Equipment:
 
     def feedback(self) -> Feedback:
         link, found = self.link, Feedback.none(self.world.inputs[-1].stop)
+        connection = 0 if link.fault else link.connections  # one that opens meanwhile is too new
         for index, point in self.inputs.items():
             source = self._readbacks.get(index, point if link.reads_inputs else None)
             found.refused[index] = bool(link.fault or link.refusal(point))
@@ -87,7 +89,7 @@ class Equipment:
                 found.tolerance[index] = math.nan if source.tolerance is None else source.tolerance
         for each in self.site.of("manual"):  # a switch that cannot be read may be at manual
             found.manual[each.position] = link.readings.number(each.point) != 0
-        return found._replace(connection=0 if link.fault else link.connections)
+        return found._replace(connection=0 if link.fault else connection)
 
     def apply(self, inputs: Array) -> None:
         """An input that is NaN is not written."""
@@ -98,6 +100,15 @@ class Equipment:
     def beat(self) -> None:
         self._beats = (self._beats + 1) % BEATS
         self._write(dict.fromkeys(self.site.of("heartbeat"), self._beats))
+
+    def relinquish(self, inputs: Mask) -> None:
+        """Leave these inputs to whoever else commands them, until they are written again."""
+        self._relinquish(self.inputs[int(index)] for index in np.flatnonzero(inputs))
+
+    def hand_back(self, staying: Collection[str] = ()) -> None:
+        """Relinquish every point that was written, but for those `staying` with a successor."""
+        points = (each.point for each in self._written)
+        self._relinquish(each for each in points if self.site.identity(each) not in staying)
 
     def health(self, logged: bool = True) -> list[PointHealth]:
         """Each fault that has begun or ended since the last call is also `logged`."""
@@ -155,7 +166,13 @@ class Equipment:
             values[each.position] = self.link.readings.number(each.point)
         return values
 
+    def _relinquish(self, points: Iterable[Point]) -> None:
+        if held := set(points) - self._relinquished:
+            self._relinquished |= held
+            self.link.relinquish(held)
+
     def _write(self, values: dict[Binding, float]) -> None:
         if values and not self.link.fault:
             self.link.write({each.point: value for each, value in values.items()})
+            self._relinquished -= {each.point for each in values}
             self._written |= {each: (value, time.monotonic()) for each, value in values.items()}

@@ -4,7 +4,7 @@ import logging
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from meshmpc.plant.equipment.causes import SILENT as SILENT
@@ -93,6 +93,7 @@ class Link(ABC):
     """It connects, and reconnects, in a thread of its own. No call waits for the network."""
 
     reads_inputs = False  # whether an input's own point tells its present value
+    knows_access = False  # whether it can tell that a point is writable without writing to it
 
     def __init__(self, site: Site, listened: Sequence[Binding]) -> None:
         self.site, self.readings = site, Readings(site, listened)
@@ -118,6 +119,12 @@ class Link(ABC):
     def resolution(self, point: Point) -> float:
         """The least change of its signal that the point can hold."""
         return 0.0
+
+    def relinquish(self, points: Collection[Point]) -> None:  # noqa: B027
+        """Withdraw what was written to these points, if the protocol holds it above others' writes.
+
+        That comes after any write that is on its way, and a later write calls it off.
+        """
 
     def expect(self, namespaces: Mapping[str, str]) -> None:
         """What the indexes meant to an earlier link. Nothing is written until that is checked."""

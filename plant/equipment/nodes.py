@@ -13,7 +13,7 @@ from asyncua import ua
 from asyncua.crypto import uacrypto
 from cryptography import x509
 
-from meshmpc.plant.equipment.site import NODE_ID
+from meshmpc.plant.equipment.opcua_rules import NODE_ID
 
 Type = ua.VariantType
 WHOLE = {

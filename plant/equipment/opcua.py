@@ -60,6 +60,7 @@ class OpcUaLink(ThreadedLink):
     """A session with a server, which reads the points in turn with writing them."""
 
     reads_inputs = True
+    knows_access = True
 
     def __init__(self, site: Site) -> None:
         self._ids: dict[str, Any] = {}

@@ -1,7 +1,6 @@
 """Where some equipment is, and which of its points stands for which signal."""
 
 import os
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address
@@ -12,11 +11,7 @@ Role = Literal[
     "reading", "input", "readback", "manual", "disturbance", "forecast", "price", "heartbeat"
 ]
 WRITTEN = ("input", "heartbeat")
-NODE_ID = re.compile(
-    r"(ns=(?P<index>\d{1,5});|nsu=(?P<uri>[^;]+);)?"
-    r"(?P<name>i=\d{1,10}|s=.+|g=[\da-fA-F]{8}(-[\da-fA-F]{4}){3}-[\da-fA-F]{12}"
-    r"|b=(?=.)([A-Za-z\d+/]{4})*([A-Za-z\d+/]{2}==|[A-Za-z\d+/]{3}=)?)"
-)
+SIMULATED = ("reading", "disturbance", "readback", "manual")  # the points that a stand-in fills
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
@@ -43,7 +38,7 @@ class Credentials:
 
 @dataclass(frozen=True)
 class Point:
-    """A topic or a node. The signal is ``scale * value + offset``."""
+    """A topic, a node, a register or an object. The signal is ``scale * value + offset``."""
 
     address: str
     field: str | None = None
@@ -52,6 +47,7 @@ class Point:
     on_change: bool = False  # its last value holds for as long as the link does
     quality: Literal["ua", "da"] | None = None
     tolerance: float | None = None
+    location: str | None = None  # its address without the words that say how the value is coded
 
     def __str__(self) -> str:
         return f"{self.address} [{self.field}]" if self.field else self.address
@@ -129,7 +125,7 @@ class Site:
         return [each for each in self.bindings if each.role in roles]
 
     def identity(self, point: Point) -> str:
-        return f"{point} at {self.server}"
+        return f"{point.location or point} at {self.server}"
 
     def login(self) -> Credentials:
         """Named credentials that the driver lacked are looked for where the link runs."""

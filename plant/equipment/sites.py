@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.actuators import Feedback
 from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.forecast import Forecast
@@ -59,6 +59,12 @@ class Sites:
         for each in self._sites:
             each.beat()
 
-    def close(self) -> None:
+    def relinquish(self, inputs: Mask) -> None:
         for each in self._sites:
+            each.relinquish(inputs & np.isin(np.arange(len(inputs)), list(each.inputs)))
+
+    def close(self) -> None:
+        """No successor follows, so what was written is relinquished."""
+        for each in self._sites:
+            each.hand_back()
             each.close()

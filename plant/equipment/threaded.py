@@ -5,7 +5,8 @@ import contextlib
 import threading
 import time
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar
 
 from meshmpc.plant.equipment.causes import TOO_LATE
 from meshmpc.plant.equipment.link import RETRY_SECONDS, Link
@@ -19,12 +20,15 @@ class LoginRefusedError(Exception):
 class ThreadedLink(Link):
     """Runs `_session` in a thread, again and again, until it is closed."""
 
+    closing_seconds: ClassVar[float] = 2.0  # for the last write to leave
+    new_loop: ClassVar[Callable[[], asyncio.AbstractEventLoop]] = asyncio.new_event_loop
+
     def __init__(self, site: Site, listened: Sequence[Binding]) -> None:
         super().__init__(site, listened)
         self._pending: dict[Point, tuple[float, float]] = {}  # each with the time of its write
         self._refusals: dict[str, str | None] = {}
         self._closing, self._wake = False, asyncio.Event()
-        self._loop = asyncio.new_event_loop()
+        self._loop = type(self).new_loop()
         self._thread = threading.Thread(
             target=self._loop.run_until_complete, args=(self._keep(),), daemon=True
         )
@@ -41,7 +45,7 @@ class ThreadedLink(Link):
     def close(self) -> None:
         self._closing = True
         self._loop.call_soon_threadsafe(self._wake.set)
-        self._thread.join(2)
+        self._thread.join(self.closing_seconds)
 
     @abstractmethod
     async def _session(self) -> None: ...

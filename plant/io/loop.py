@@ -5,7 +5,7 @@ steps here. They differ only in who decides, and in what keeps the time.
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -181,6 +181,12 @@ class PlantLoop:
             self._write(self.world.input_limits.safe)
         return is_any
 
+    def hand_back(self, staying: Collection[str] = ()) -> None:
+        """After the last write: relinquish all points but those `staying` with a successor."""
+        if isinstance(self.equipment, Equipment):
+            self.equipment.relinquish(self.modes != Mode.RELEASED)
+            self.equipment.hand_back(staying)
+
     def _settle(self, feedback: Feedback, released: Mask | bool = False) -> None:
         linked = bool(feedback.connection) and feedback.connection == self._connection
         planned = self.readiness.engaged[self.owners] & (~self._view.held if self._view else False)
@@ -196,6 +202,14 @@ class PlantLoop:
             Event.PLANNED: planned,
         }
         self.modes = modes.after(self.modes, holding)
+        if self.equipment and feedback.connection:  # without a link, every switch reads as manual
+            self.equipment.relinquish(self._left_to_others())
+
+    def _left_to_others(self) -> Mask:
+        """A shadow that never was in control sends nothing: another service may hold the inputs."""
+        if self.orders.shadow:
+            return np.asarray(self.readiness.in_charge[self.owners] & (self.modes != Mode.RELEASED))
+        return np.asarray(self.modes == Mode.MANUAL)
 
     def _limited(self, view: View, wanted: Array) -> tuple[Array, Array]:
         """The inputs within their own limits, and then within those on sums as well.
