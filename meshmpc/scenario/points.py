@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import permutations
 
 from meshmpc.errors import InputError
 from meshmpc.plant.equipment.rules import Rules, Signal
@@ -107,10 +108,10 @@ def check_apart(bindings: Iterable[Binding], rules: Rules) -> None:
         for cell in rules.cells(each.point):
             users.setdefault(cell, []).append(each)
     for sharing in users.values():
-        written = next((each for each in sharing if each.role in WRITTEN), None)
-        for other in sharing if written else ():
-            assert written
+        if not any(each.role in WRITTEN for each in sharing):
+            continue
+        for written, other in permutations(sharing, 2):
             is_echo = (written.role, other.role) == ("input", "readback")
-            if other is not written and not (is_echo and other.position == written.position):
+            if written.role in WRITTEN and not (is_echo and written.position == other.position):
                 points = f"{str(written.point)!r} is written, and overlaps {str(other.point)!r}"
                 raise InputError("points", f"{points}; give each signal a place of its own")

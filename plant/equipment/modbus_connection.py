@@ -10,6 +10,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
+from typing import Any
 
 from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusIOException
@@ -29,7 +30,7 @@ class Connection:
     def __init__(self, host: str, port: int) -> None:
         self.users = 0
         self._address, self._turn = (host, port), threading.Lock()
-        self._client = ModbusTcpClient(host, port=port, retries=0)
+        self._client: Any = ModbusTcpClient(host, port=port, retries=0)
 
     def ask(self, request: ModbusPDU, seconds: float, until: float = math.inf) -> ModbusPDU:
         """Waits `seconds` for the answer. The request is not sent after `until`."""
@@ -40,12 +41,13 @@ class Connection:
             self._client.comm_params.timeout_connect = seconds
             try:
                 sockets.give_up_after(plug, max(seconds, 1.0))
-                return self._client.execute(False, request)
+                answer: ModbusPDU = self._client.execute(False, request)
             except ModbusIOException:
                 raise UnansweredError(NO_ANSWER) from None
             except (ConnectionException, OSError):
                 self._client.close()
                 raise ConnectionError("the connection has ended") from None
+            return answer
 
     def open(self) -> None:
         with self._turn:
@@ -60,11 +62,12 @@ class Connection:
 
     def _socket(self) -> socket.socket:
         """pymodbus would connect by itself, but does not say why that fails."""
-        if not self._client.socket:
-            self._client.socket = socket.create_connection(self._address, CONNECTING_SECONDS)
-            self._client.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            sockets.discard_on_close(self._client.socket, True)
-        return self._client.socket
+        plug: socket.socket | None = self._client.socket
+        if not plug:
+            plug = self._client.socket = socket.create_connection(self._address, CONNECTING_SECONDS)
+            plug.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            sockets.discard_on_close(plug, True)
+        return plug
 
 
 _connections: dict[tuple[str, int], Connection] = {}
