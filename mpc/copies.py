@@ -33,7 +33,7 @@ class Copies:
     @classmethod
     def if_worthwhile(cls, stages: Stages, structure: Structure, penalty: Array) -> "Copies | None":
         problem, places = stages.problem, structure.inner_copies
-        if places.size < WORTHWHILE:
+        if places.size < WORTHWHILE or problem.remainders:
             return None
         (ramped, changes), F = problem.layout.ramps, stages.transition
         by_ramp = np.zeros_like(F)  # x_j(k) also moves x(k) and x(k+1) through Δx_j

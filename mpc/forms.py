@@ -6,6 +6,7 @@ from their measured values. The condensed form may have further ones, which each
 copies.
 """
 
+from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
@@ -39,15 +40,9 @@ class Condensed:
 
     def __init__(self, stages: Stages, structure: Structure, copies: Copies | None = None) -> None:
         count, size, _ = stages.weights.shape
-        n, self._weights = stages.problem.layout.states, stages.weights
+        self._weights, self._slopes = stages.weights, stages.slopes
         self._next_states = following = structure.next_states
-        # What x(k) feels of z(k-1), z(k-2) and so on is F, A F, A² F: one band, slid along.
-        A, band = stages.transition[:, :n], [stages.transition]
-        for _ in range(count - 2):
-            band.append(A.dot(band[-1]))
-        padded = np.concatenate([*band[::-1], np.zeros((n, (count - 1) * size))], 1)
-        starts = range((count - 2) * size, -1, -size)
-        self._reach = np.concatenate([padded[:, at : at + count * size] for at in starts])
+        self._reach, self._remainders = _reach(stages), stages.problem.layout.g
         self._reach[np.arange(following.size), following.ravel()] = 1
 
         free = structure.outer_free if copies else structure.free
@@ -58,7 +53,7 @@ class Condensed:
             span[copies.entries.ravel(), len(free) : width] = copies.directions
         span = structure.completed(span)
         span[following.ravel()] = self._reach.dot(span)
-        if stages.problem.layout.meters:  # which may add up states
+        if stages.problem.layout.meters or stages.slopes is not None:  # which may name states
             span = structure.completed(span)
         self.variables, self.span = free, span
 
@@ -67,8 +62,32 @@ class Condensed:
         return np.asarray(2 * self.span.T.dot(weighted.reshape(self.span.shape)))
 
     def costates(self, gradients: Array, equality_multipliers: Array) -> Array:
+        if self._slopes is not None:
+            by_stage = gradients.reshape(len(gradients), len(self._slopes), 1, -1)
+            gradients = gradients + (by_stage[..., self._remainders] @ self._slopes).reshape(
+                gradients.shape
+            )
         felt: Array = gradients.take(self._next_states.ravel(), 1).dot(self._reach)
         return felt.take(self._next_states, 1)
+
+
+def _reach(stages: Stages) -> Array:
+    """What each x(k) feels of Z, before the states in Z are filled in."""
+    count, size, _ = stages.weights.shape
+    n = stages.problem.layout.states
+    if stages.transitions is not None:
+        reach = np.zeros((count - 1, n, count * size))
+        for stage, F in enumerate(stages.transitions):
+            reach[stage] = F[:, :n] @ reach[stage - 1] if stage else 0
+            reach[stage, :, stage * size : (stage + 1) * size] = F
+        return reach.reshape(-1, count * size)
+    # Of z(k-1), z(k-2) and so on it feels F, A F, A² F: one band, slid along.
+    A, band = stages.transition[:, :n], [stages.transition]
+    for _ in range(count - 2):
+        band.append(A.dot(band[-1]))
+    padded = np.concatenate([*band[::-1], np.zeros((n, (count - 1) * size))], 1)
+    starts = range((count - 2) * size, -1, -size)
+    return np.concatenate([padded[:, at : at + count * size] for at in starts])
 
 
 class Sparse:
@@ -102,6 +121,10 @@ def suits_condensing(stages: Stages, free: Indices) -> bool:
         return False
     if not finite(stages.transition):
         return True  # the solve fails in either form
+    if stages.transitions is not None:
+        moves = stages.transitions[::-1, :, stages.problem.layout.x]
+        growth = np.abs(np.linalg.eigvals([*accumulate(moves, np.matmul)])).max()
+        return bool(growth <= MAX_DENSE_GROWTH)
     A, most = stages.transition[:, stages.problem.layout.x], MAX_DENSE_GROWTH ** (1 / (count - 1))
     # A norm bounds the eigenvalues, and is far quicker to find.
     return bool(np.abs(A).sum(axis=1).max() <= most or np.abs(np.linalg.eigvals(A)).max() <= most)

@@ -56,7 +56,7 @@ class Filter:
 
     def predicted(self, belief: Belief, F: Array, z: Array) -> Belief:
         """One step on. `z` has the rest of that step's stage vector."""
-        z, A = self._with(z, belief.mean), self.moves(F)
+        z, A = self.with_mean(z, belief.mean), self.moves(F)
         mean = np.append(F.dot(z), belief.mean[len(F) :])
         return Belief(mean, A.dot(belief.covariance).dot(A.T) + self.process)
 
@@ -69,13 +69,13 @@ class Filter:
         """The readings that a belief predicts, and the standard deviations of their errors."""
         C = self.outputs[:, self.columns]
         variances = (C.dot(belief.covariance) * C).sum(axis=1) + self.sensor**2
-        return self.outputs.dot(self._with(z, belief.mean)), np.sqrt(variances)
+        return self.outputs.dot(self.with_mean(z, belief.mean)), np.sqrt(variances)
 
     def corrected(self, belief: Belief, z: Array, readings: Array) -> Belief:
         """By those readings that are finite."""
         sensors = np.flatnonzero(np.isfinite(readings))
         rows, gain = self.outputs[sensors], self.gain(belief.covariance, sensors)
-        surprise = readings[sensors] - rows.dot(self._with(z, belief.mean))
+        surprise = readings[sensors] - rows.dot(self.with_mean(z, belief.mean))
         covariance = belief.covariance - gain.dot(rows[:, self.columns]).dot(belief.covariance)
         return Belief(belief.mean + gain.dot(surprise), (covariance + covariance.T) / 2)
 
@@ -85,7 +85,7 @@ class Filter:
         The bias that this needs is held in doubt, and soon goes if the plant does move.
         """
         sensors, n = np.flatnonzero(np.isfinite(readings)), len(F)
-        z = self._with(z, self.rest[self.columns])
+        z = self.with_mean(z, self.rest[self.columns])
         rows = np.vstack([F - np.eye(n, len(z)), self.outputs[sensors]])
         units = np.append(self.size[:n], 1e-4 * self.sensor[sensors])  # the readings come first
         misses = (np.append(np.zeros(n), readings[sensors]) - rows.dot(z)) / units
@@ -95,7 +95,7 @@ class Filter:
         doubt[:n] -= self.size[:n] * np.linalg.lstsq(effects[:, :n], misses)[0]
         return Belief(z[self.columns] + mean, self.steady + np.outer(doubt, doubt))
 
-    def _with(self, z: Array, mean: Array) -> Array:
+    def with_mean(self, z: Array, mean: Array) -> Array:
         """Entries of z that are not known count as at the operating point."""
         z = np.where(np.isfinite(z), z, self.rest)
         z[self.columns] = mean

@@ -13,7 +13,7 @@ from meshmpc.mpc.arrays import Array, Indices
 
 @dataclass(frozen=True)
 class Layout:
-    """Positions in ``z = (x, x_j, Δx_j, u_j, u, d, s, w, lags, m_j, m, v, v⁻, 1)``.
+    """Positions in ``z = (x, x_j, Δx_j, u_j, u, d, s, w, lags, m_j, m, v, v⁻, g, 1)``.
 
     j stands for each neighbour. The closing 1 makes every affine function of a stage a row times z.
     `sources` and `input_sources` name the neighbours whose states and inputs the agent
@@ -21,7 +21,8 @@ class Layout:
     s has the set-points, limits and prices that vary in time, and w the estimated biases. Each of
     `lags` repeats the input or disturbance at some position, from so many steps before. m has
     the meters, and `meter_sources` says which of each neighbour's are in m_j. v has the extra
-    variables of the agent's terms, and v⁻ their values at the step before.
+    variables of the agent's terms, and v⁻ their values at the step before. g has the remainders
+    of its formulas that are not affine.
     """
 
     states: int
@@ -36,10 +37,11 @@ class Layout:
     meter_sources: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     meters: int = 0
     variables: int = 0
+    remainders: int = 0
 
     @cached_property
     def size(self) -> int:
-        return int(self.v_before.stop) + 1
+        return int(self.g.stop) + 1
 
     @cached_property
     def x(self) -> slice:
@@ -115,6 +117,10 @@ class Layout:
     @cached_property
     def v_before(self) -> slice:
         return slice(self.v.stop, self.v.stop + self.variables)
+
+    @cached_property
+    def g(self) -> slice:
+        return slice(self.v_before.stop, self.v_before.stop + self.remainders)
 
     @cached_property
     def decided(self) -> Indices:

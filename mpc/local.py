@@ -39,11 +39,8 @@ class LocalQp:
     """The local QP for one value of the parameters. Call `pose`, then `solve` for each target."""
 
     def __init__(self, structure: Structure, stages: Stages, solver: str = "auto") -> None:
-        if solver == "auto":
-            # OSQP is the quicker of the sparse solvers, but it crawls on a linear programme.
-            sparse = "clarabel" if stages.problem.is_linear else "osqp"
-            solver = "daqp" if suits_condensing(stages, structure.free) else sparse
-        self.structure, self.stages, self.solver_name = structure, stages, solver
+        self.structure, self.stages = structure, stages
+        self.solver_name = self._chosen(solver)
         self._scaled: ScaledQp | None = None
         self.has_time = True  # for the last resort, which can take seconds
         self._is_rescued = False  # the last resort solves, until the next condition
@@ -64,7 +61,7 @@ class LocalQp:
         fits = scaled and all(
             map(np.array_equal, numbers, (scaled.penalty, scaled.ties, scaled.hinge_penalties))
         )
-        if scaled is None or not fits or self._is_rescued:
+        if scaled is None or not fits or scaled.stages is not self.stages or self._is_rescued:
             self._is_rescued = False
             scaled = ScaledQp(structure, self.stages, *numbers, self.solver_name, scaled)
         self._scaled = scaled
@@ -110,6 +107,13 @@ class LocalQp:
     def discard(self) -> None:
         """Drop the solver. A failure can spoil one for good."""
         self._scaled = None
+
+    def _chosen(self, solver: str) -> str:
+        if solver != "auto":
+            return solver
+        # OSQP is the quicker of the sparse solvers, but it crawls on a linear programme.
+        sparse = "clarabel" if self.stages.problem.is_linear else "osqp"
+        return "daqp" if suits_condensing(self.stages, self.structure.free) else sparse
 
     def _breaks_a_hard_limit(self, variables: Array) -> bool:
         """Once so high a penalty is really paid, DAQP's answer is lost to rounding."""

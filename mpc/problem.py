@@ -77,6 +77,7 @@ class Problem(StageRows):
     def only_in_terms(self) -> set[str]:
         """The named parameters that stand in the cost or the limits, and not in the model."""
         in_model = {name for each in self.model.formulas.values() for name in each.names}
+        in_model |= self.remainders.named(in_model=True) if self.remainders else set()
         return self.parameters_named - in_model
 
     @cached_property

@@ -54,7 +54,7 @@ class ScaledQp:
         self.hinge_penalties = hinge_penalties
         self.dense = dense = solver == "daqp"
         self.copies = Copies.if_worthwhile(stages, structure, penalty) if dense else None
-        parts = (earlier and earlier._reusable) or self._formed()
+        parts = (earlier and earlier.stages is stages and earlier._reusable) or self._formed()
         self._reusable: _Parts | None = None if self.copies else parts
         self.form, own_hessian, read, (rows, sides, rounding) = parts
         prices = np.append(hinge_penalties, np.full(len(rounding) - len(hinge_penalties), np.inf))

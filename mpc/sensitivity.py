@@ -95,6 +95,15 @@ def chosen_multipliers(stages: Stages, trajectory: Array, state_scale: Array) ->
     return np.asarray(stages.penalties(trajectory) * np.where(over > under, share, -share))
 
 
+def remainder_duals(plan: Plan) -> Array:
+    """By stage: the Lagrangian's slope in each remainder."""
+    stages, problem = plan.stages, plan.stages.problem
+    slopes = stages.cost_gradient(plan.trajectory) + plan.multipliers @ problem.hinges.rows
+    slopes += plan.meter_duals @ problem.meters.rows
+    slopes[..., :-1, :] += plan.costates @ stages.transition
+    return slopes[..., problem.layout.g]
+
+
 def gradient(plan: Plan) -> Parameters:
     """The derivative of the network's value in each block of this agent's parameters."""
     return _in_model_and_prices(plan) | _in_weights(plan)
@@ -119,7 +128,7 @@ def _in_model_and_prices(plan: Plan) -> Parameters:
 
 
 def _in_terms(plan: Plan, name: str) -> Array:
-    """The derivative through the costs, limits and meters in which a named parameter stands."""
+    """The derivative through the terms and the nonlinear formulas in which a named parameter stands."""
     stages, z, problem = plan.stages, plan.trajectory, plan.stages.problem
     at = physical_values(problem, stages.parameters), name
     by_stage = problem.cost.derivative(z, stages.error_weight, stages.terminal, *at)
@@ -129,6 +138,9 @@ def _in_terms(plan: Plan, name: str) -> Array:
     for hinges, rows in ((problem.soft, slice(limits)), (problem.kinks, slice(limits, None))):
         by_stage += hinges.derivative(z, plan.multipliers[..., rows], excess[..., rows], *at)
     by_stage += np.vecdot(plan.meter_duals, z @ problem.meters.slope("rows", *at).T)
+    if problem.remainders and name in problem.remainders.values:
+        duals, slopes = remainder_duals(plan), problem.remainders.parameter_slopes(z)[name]
+        by_stage += np.vecdot(duals, np.where(duals == 0, 0, slopes))
     return np.asarray(by_stage.sum(axis=-1))
 
 

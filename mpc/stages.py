@@ -1,5 +1,6 @@
 """A problem with values for its parameters: the matrices of each stage."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +18,8 @@ class Stages:
     def __init__(self, described: Problem, parameters: Parameters) -> None:
         self.problem = problem = evaluated(described, parameters)
         self.parameters, self.transition = parameters, transition(problem, parameters)
+        self.transitions: Array | None = None  # by stage, once it is `linearised`
+        self.slopes: Array | None = None  # likewise: the rows on z that give the remainders
         self._shifts = np.zeros((2, len(problem.hinges)))
         self._shifts[:, : len(problem.soft)] = parameters["lower_shift"], parameters["upper_shift"]
         self.lower = problem.hinges.lower + self._shifts[0]
@@ -42,6 +45,13 @@ class Stages:
         weights[0, layout.x, layout.x] += parameters["initial_quadratic"]
         weights[:, -1] += linear
         self.weights = (weights + weights.transpose(0, 2, 1)) / 2
+
+    def linearised(self, slopes: Array, weights: Array) -> "Stages":
+        """With these rows for the remainders at each stage, and some further `weights`."""
+        found, g = copy(self), self.problem.layout.g
+        found.slopes, found.weights = slopes, self.weights + weights
+        found.transitions = without_remainders(self.transition, slopes[:-1], g)
+        return found
 
     def sides(self, z: Array) -> tuple[Array, Array]:
         """Of the hinges, at these stage vectors."""
@@ -97,6 +107,7 @@ class Stages:
             moved = trajectory[:-1].copy()
             moved[:, : layout.u.start] -= trajectory[0, : layout.u.start]
             moved[:, layout.u] -= problem.inputs.safe
+            moved[:, layout.g] -= trajectory[0, layout.g]
             moved[:, layout.d.start : layout.lagged.stop] = moved[:, -1] = 0
             linear = moved[:, layout.own].sum(axis=0).dot(parameters["f"])
             bills = np.vecdot(trajectory[:-1].dot(products.prices.T), moved @ products.quantities.T)
@@ -125,7 +136,17 @@ def transition(problem: Problem, parameters: Parameters) -> Array:
         matrix[:, problem.layout.bias] = problem.filter.bias_gain
     for name, place in model_columns(problem.layout).items():
         matrix[:, place] = parameters[name]
+    if problem.remainders:
+        states = np.arange(problem.remainders.formulas.equations)
+        matrix[states, problem.layout.g.start + states] = 1
     physical = physical_values(problem, parameters)
     if physical != problem.model.physical:
         matrix += problem.model.discrete(physical) - problem.model.discrete()
     return matrix
+
+
+def without_remainders(rows: Array, slopes: Array, columns: slice) -> Array:
+    """For each stage's `slopes`: rows on z that give the same, and do not use the remainders."""
+    found: Array = rows + rows[:, columns] @ slopes
+    found[..., columns] = 0
+    return found

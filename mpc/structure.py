@@ -1,11 +1,12 @@
 """The structure of an agent's QP, which only parameters in its costs and limits change."""
 
+from copy import copy
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from meshmpc.mpc.arrays import Indices, Mask
+from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.mpc.sensitivity import settled_by_action
@@ -37,7 +38,7 @@ class Structure:
         inner = order[is_copy[order] & (stage > 0) & (stage < horizon)]
         self.inner_copies = inner.reshape(max(1, horizon - 1), -1)
         self.outer_free = self.free[~np.isin(self.free, shared[inner])]  # all others
-        self._inputs = inputs
+        self._inputs, self._remainders = inputs, entries[:, layout.g]
         self.next_states = entries[1:, layout.x].copy()
         self._completion = _completion(problem)
 
@@ -78,6 +79,21 @@ class Structure:
         others = np.setdiff1d(self.free, self._inputs[:, inputs])
         idle = np.flatnonzero(self.rows[:, others].getnnz(axis=1) == 0)
         return idle[idle >= len(self.hinge_rows)]
+
+    def linearised(self, slopes: Array) -> "Structure":
+        """One that also works out the remainders, by these rows on z for each stage."""
+        found, (count, _, size) = copy(self), slopes.shape
+        stage, row, column = slopes.nonzero()
+        kept = np.setdiff1d(np.arange(count * size), self._remainders, assume_unique=True)
+        places = (
+            np.append(self._remainders[stage, row], kept),
+            np.append(stage * size + column, kept),
+        )
+        entries = np.append(slopes[stage, row, column], np.ones(len(kept)))
+        matrix, others = sparse.csr_matrix((entries, places), (count * size,) * 2), self._completion
+        # A remainder may name a late signal, and a meter may add up a remainder.
+        found._completion = matrix if others is None else others @ matrix @ others
+        return found
 
     def completed(self, rows: Any) -> Any:
         """A dense or sparse array with a row for each entry of Z, with derived ones filled in."""

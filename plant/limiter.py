@@ -30,7 +30,7 @@ class Limiter:
         return bool(len(self._rows))
 
     def sums(self, readings: Array, previous: Array, scheduled: Array) -> SharedLimits:
-        """As they stand at a step. One that rests on a signal that is not known is left out."""
+        """As they stand at a step. One that is not linear, or not known, is left out."""
         truth, inputs = self._world.as_truth(readings), np.zeros(len(previous))
         rest = self._matrix @ self._vectors.signals(
             truth, inputs, previous, scheduled, self._memory

@@ -48,6 +48,11 @@ class Motion:
             for x, at, era in zip(world.states, positions, eras, strict=True)
             if era.equations
         ]
+        self._output_equations = [
+            (y, at, era.output_equations)
+            for y, at, era in zip(world.outputs, positions, eras, strict=True)
+            if era.output_equations
+        ]
         # A late signal changes within the step, which is therefore cut at each such moment.
         cuts = pairwise(sorted({0.0, 1.0, *self._shares.tolist()}))
         self._pieces = [(start, self._flow(stop - start)) for start, stop in cuts if self._hold]
@@ -56,7 +61,11 @@ class Motion:
         """Before the step's input is applied, so `past` starts with the step before."""
         if not self._outputs.shape[0]:
             return np.zeros(0)
-        return np.asarray(self._outputs @ self._signals(states, past, self._ages - 1))
+        signals = self._signals(states, past, self._ages - 1)
+        found: Array = self._outputs @ signals
+        for own, positions, equations in self._output_equations:
+            found[own] = equations.values(signals[positions])
+        return found
 
     def advanced(self, states: Array, past: Array) -> Array:
         """`past` starts with this step."""

@@ -86,6 +86,7 @@ class StageCost:
         `truth` has all states and then all outputs, and `scheduled` is a row of `World.scheduled`.
         """
         signals = self._vectors.signals(truth, inputs, previous, scheduled, self._memory)
+        self._vectors.work_out_remainders(signals)
         if len(self._memory):
             self._memory = np.zeros(len(self._memory))
             candidates = (self._candidates @ signals) * (self._gates @ signals)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.rows.remainders import Remainders
 from meshmpc.mpc.rows.stage import StageRows
 from meshmpc.plant.world import World, end_to_end, stacked
 
@@ -21,9 +22,12 @@ class StageVectors:
         truth, inputs = world.states[-1].stop + world.outputs[-1].stop, world.inputs[-1].stop
         variables = end_to_end([part.layout.variables for part in world.parts])
         count = variables[-1].stop
+        remainders = end_to_end([part.layout.remainders for part in world.parts])
+        self._unworked = np.full(remainders[-1].stop, np.nan)
         sizes = [truth, inputs, inputs, sum(map(len, world.told_columns)), count, count]
         _, self.inputs, before, scheduled, self.variables, remembered = end_to_end(sizes)
-        unknown = remembered.stop
+        unknown = remembered.stop + len(self._unworked)
+        self._nonlinear: list[tuple[Remainders, Indices]] = []  # with the positions of their z
         positions = []
         for index, rows in self.rows.items():
             layout, at = rows.layout, np.full(rows.layout.size, unknown + 1)
@@ -37,6 +41,8 @@ class StageVectors:
             at[layout.copied_meters.start : layout.m.stop] = unknown
             at[layout.v] = self.variables.start + np.r_[variables[index]]
             at[layout.v_before] = remembered.start + np.r_[variables[index]]
+            at[layout.g] = remembered.stop + np.r_[remainders[index]]
+            self._nonlinear += [(rows.remainders, at)] if rows.remainders else []
             positions.append(at)
         self._matrix = sparse.eye(unknown + 2, format="csr")[np.concatenate(positions)]
         if any(rows.layout.meters for rows in self.rows.values()):
@@ -45,8 +51,16 @@ class StageVectors:
     def signals(
         self, truth: Array, inputs: Array, previous: Array, scheduled: Array, memory: Array
     ) -> Array:
-        """`scheduled` is a row of `World.scheduled`. The extra variables are as in `memory`."""
-        return np.concatenate([truth, inputs, previous, scheduled, memory, memory, _CLOSING])
+        """`scheduled` is a row of `World.scheduled`. The extra variables are as in `memory`.
+
+        The remainders are NaN, until `work_out_remainders` has been called.
+        """
+        known = truth, inputs, previous, scheduled, memory, memory
+        return np.concatenate([*known, self._unworked, _CLOSING])
+
+    def work_out_remainders(self, signals: Array) -> None:
+        for remainders, at in self._nonlinear:
+            signals[at[remainders.formulas.columns]] = remainders.of(signals[at])
 
     def matrix(self, rows: Callable[[StageRows], Array]) -> Any:
         """Some rows of each agent, one under another, as a matrix on the signals."""

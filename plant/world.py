@@ -41,7 +41,7 @@ class Plant(Protocol):
 
 @dataclass(frozen=True)
 class Equations:
-    """A formula for each state, in the signals at `positions` of z and in some parameters."""
+    """A formula for each state or output, in the signals at `positions` of z and in some parameters."""
 
     formulas: Sequence[Expression]
     positions: Mapping[str, int]
@@ -68,6 +68,7 @@ class Era:
     dynamics: Dynamics
     outputs: Array  # no rows if the agent speaks of states alone
     equations: Equations | None  # in place of the dynamics' matrix
+    output_equations: Equations | None = None  # in place of `outputs`
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ class Accounts:
             unknown[layout.s] = problem.scheduled(missed + clock, 1)[0]
             ledger = self._booked(ledger, unknown)
         self._now = ledger._replace(step=step)
-        at_present = known_product(problem.meters.rows, now)
+        at_present = known_product(problem.meters.rows, problem.completed(now))
         now[layout.m] = np.where(np.isnan(ledger.readings), at_present, ledger.readings)
         now[layout.v] = now[layout.v_before] = ledger.variables
 
@@ -101,7 +101,8 @@ class Accounts:
 
     def _booked(self, ledger: Ledger, z: Array) -> Ledger:
         """A step of which something is not known adds nothing to the bills."""
-        problem, z = self._problem(), z.copy()
+        problem = self._problem()
+        z = problem.completed(z.copy())
         z[problem.layout.v_before] = ledger.variables
         z[problem.layout.v] = variables = problem.maxima.of_stage(z)
         readings = known_product(problem.meters.rows, z)

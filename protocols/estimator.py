@@ -1,6 +1,7 @@
 """What an agent takes the present to be, from its measurements, its past and its last plan."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,10 +11,12 @@ from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.kalman import Belief, Filter
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.mpc.solution import LocalSolution
-from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.stages import Stages, without_remainders
 from meshmpc.protocols.accounts import Accounts
 from meshmpc.protocols.gate import Gate
 from meshmpc.protocols.messages import UNKNOWN, Observation
+
+STARTING_ITERATIONS = 10  # of Gauss and Newton, for a nonlinear model's first estimate
 
 
 class Estimate(NamedTuple):
@@ -172,7 +175,8 @@ class Estimator:
             self._past = np.vstack([z[: layout.d.stop], self._past[:-1]])
             z[layout.lagged] = [self._past[steps, source] for source, steps in layout.lags]
             if self._filter and self._belief:
-                self._belief = self._filter.predicted(self._belief, self._stages().transition, z)
+                kalman, F = _linearised(self._filter, self._stages(), z, self._belief.mean)
+                self._belief = kalman.predicted(self._belief, F, z)
             self._prior = self._belief if self._belief and finite(self._belief.mean) else None
             self._prior_gate = self._gate
         self._step = step
@@ -181,6 +185,7 @@ class Estimator:
         """A sensor may be slow, so a silent one counts as missing only after a whole horizon."""
         known, readings = estimate.known, seen.readings if seen else np.nan * kalman.sensor
         if self._prior:
+            kalman, _ = _linearised(kalman, self._stages(), known[0], self._prior.mean)
             expected, deviations = kalman.expected(self._prior, known[0])
             self._gate, wild = self._prior_gate.judged(readings, expected, 2 * deviations)
             if wild.any():
@@ -202,7 +207,11 @@ class Estimator:
         self._complete(known)
         z, sources = known[0].copy(), [source for source, _ in self._layout.lags]
         z[self._layout.lagged] = self._past[0, sources]
-        self._take(kalman.started(self._stages().transition, z, readings), known)
+        mean = kalman.rest[kalman.columns]
+        for _ in range(STARTING_ITERATIONS if self._problem.remainders else 1):
+            local, F = _linearised(kalman, self._stages(), z, mean)
+            mean = (belief := local.started(F, z, readings)).mean
+        self._take(belief, known)
 
     def _take(self, belief: Belief, known: Array) -> None:
         self._belief, layout = belief, self._layout
@@ -230,3 +239,19 @@ class Estimator:
 def shifted(snapshot: dict[str, Any], steps: int) -> dict[str, Any]:
     """An estimator's snapshot, as if it had been taken so many steps later."""
     return snapshot | {"step": snapshot["step"] + steps, "read_at": snapshot["read_at"] + steps}
+
+
+def _linearised(kalman: Filter, stages: Stages, z: Array, mean: Array) -> tuple[Filter, Array]:
+    """The filter and F at an estimate, which makes it an extended Kalman filter.
+
+    Where a formula has no value there, its tangent at the typical point stands in.
+    """
+    if (remainders := stages.problem.remainders) is None:
+        return kalman, stages.transition
+    (slopes,) = remainders.linearised(kalman.with_mean(z, mean)[None])[1]
+    slopes[~np.isfinite(slopes).all(axis=1)] = 0
+    columns = stages.problem.layout.g
+    outputs, F = (
+        without_remainders(m, slopes, columns) for m in (kalman.outputs, stages.transition)
+    )
+    return replace(kalman, outputs=outputs), F

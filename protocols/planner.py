@@ -10,6 +10,7 @@ from meshmpc.mpc.local import InitialCondition, LocalQp
 from meshmpc.mpc.parameters import Parameters, without_tracking
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
+from meshmpc.mpc.sequential import Guess, SequentialQp, shifted
 from meshmpc.mpc.solution import LocalSolution, plans
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.strict import breaches
@@ -60,6 +61,7 @@ class Planner:
         """Forget the warm start."""
         self.consensus = Consensus.unknown(len(self.sharing.entries))
         self.step = 0  # that the consensus is of
+        self._guess: Guess | None = None  # a nonlinear agent's last plan
 
     def use(self, parameters: Parameters) -> None:
         """Plan with these from now on. The solver starts afresh."""
@@ -69,7 +71,8 @@ class Planner:
         stages = Stages(self.problem, parameters)
         if self.problem.parameters_named:
             self.structure = Structure(stages.problem, self.sharing.entries)
-        self.qp = LocalQp(self.structure, stages, self.settings.backend)
+        kind = SequentialQp if self.problem.remainders else LocalQp
+        self.qp = kind(self.structure, stages, self.settings.backend)
         self._offer = Offer.of(
             self.qp, usual_swing(self.problem)
         )  # now, since a step has no time to spare
@@ -102,6 +105,9 @@ class Planner:
             self.consensus = self.consensus.shifted(
                 self.sharing.later, self.problem.discount, penalty.KEPT
             )
+        if self._guess:
+            unplanned = np.union1d(self.problem.layout.decided, self.problem.layout.copies)
+            self._guess = shifted(self._guess, unplanned, estimate.step - self.step)
         self.step = estimate.step
         known = estimate.known
         for _ in range(self.place.greetings):  # a sum of sums needs a round for each level
@@ -119,17 +125,21 @@ class Planner:
         return plans(self.qp.stages, [answer.solution for answer in answers])
 
     def snapshot(self) -> dict[str, Any]:
-        return {"consensus": dict(zip(STORED, self.consensus, strict=True)), "step": self.step}
+        saved = {"consensus": dict(zip(STORED, self.consensus, strict=True)), "step": self.step}
+        return saved | ({"guess": list(self._guess)} if self._guess else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
         """A checkpoint of format 1 has a warm start in other terms, and its run starts cold."""
         if "consensus" in saved:
             self.consensus = Consensus(*(saved["consensus"][key] for key in STORED))
             self.step = saved["step"]
+        self._guess = Guess(*saved["guess"]) if "guess" in saved else None
 
     def take_over(self, other: "Planner") -> None:
         """The same agent's warm start, on each edge that still shares the same entries."""
         theirs, self.step = other._edges(), other.step
+        shapes = [(each.problem.layout, each.problem.horizon) for each in (self, other)]
+        self._guess = other._guess if shapes[0] == shapes[1] else None
         for key, edge in self._edges().items():
             for ours, old in zip(self.consensus, other.consensus, strict=True):
                 ours[edge] = old[theirs[key]] if key in theirs else ours[edge]
@@ -143,7 +153,11 @@ class Planner:
     async def _answer(
         self, condition: InitialCondition, start: WarmStart, stop: Stop
     ) -> StepSolution:
+        if isinstance(self.qp, SequentialQp):
+            self.qp.begin(self._guess)
         found = await run(self.qp, condition, self.sharing, self.links, start, stop)
+        if isinstance(self.qp, SequentialQp):
+            self._guess = found.solution and self.qp.guess_from(found.solution)
         self.consensus = found.consensus
         broken = self._breaches(found.solution)
         return StepSolution(condition.known, found.outcome, found.solution, found.lost, broken)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from meshmpc.errors import InputError
-from meshmpc.mpc.arrays import LARGEST, Array
+from meshmpc.mpc.arrays import LARGEST
 from meshmpc.mpc.expressions import Expression, ExpressionError
 from meshmpc.scenario.signals import Source
 
@@ -58,15 +58,16 @@ class Affine:
         """With numbers for coefficients."""
         return Affine({s: number(each, parameters) for s, each in self.coefficients.items()})
 
-    def value_at(self, signals: Mapping[str, Array], parameters: Mapping[str, float]) -> float:
-        """`signals` has one agent's, by kind."""
-        terms = self.at(parameters).coefficients.items()
-        return float(sum(c * (1 if s == ONE else signals[s.kind][s.number]) for s, c in terms))
-
 
 def number(coefficient: Coefficient, parameters: Mapping[str, float]) -> float:
     is_formula = isinstance(coefficient, Expression)
     return float(coefficient.value(parameters) if is_formula else coefficient)
+
+
+class NotAffineError(InputError):
+    """A formula is sound, but not affine. `signals` has what its names stand for."""
+
+    signals: Mapping[str, Affine]
 
 
 def read_affine(
@@ -78,7 +79,7 @@ def read_affine(
         signals = {name: signal(name) for name in sorted(formula.names - parameters.keys())}
         if fault := formula.fault():
             raise ExpressionError(fault)
-        found = _affine(formula.tree, text, signals)
+        found = _affine(formula.tree, text, signals, place)
         if not all(abs(each) <= LARGEST for each in found.at(parameters).coefficients.values()):
             raise ExpressionError(f"{text!r} has a factor that is larger than {LARGEST:g}")
     except ExpressionError as error:
@@ -88,7 +89,7 @@ def read_affine(
     return found
 
 
-def _affine(node: ast.expr, text: str, signals: Mapping[str, Affine]) -> Affine:
+def _affine(node: ast.expr, text: str, signals: Mapping[str, Affine], place: str) -> Affine:
     def is_factor(part: ast.expr) -> bool:
         return not Expression(text, part).names & signals.keys()
 
@@ -97,7 +98,7 @@ def _affine(node: ast.expr, text: str, signals: Mapping[str, Affine]) -> Affine:
         return formula if formula.names else formula.value({})
 
     def inner(part: ast.expr) -> Affine:
-        return _affine(part, text, signals)
+        return _affine(part, text, signals, place)
 
     match node:
         case _ if is_factor(node):
@@ -116,7 +117,8 @@ def _affine(node: ast.expr, text: str, signals: Mapping[str, Affine]) -> Affine:
             return Affine.of(inner(left) * factor(right))
         case ast.BinOp(left=left, op=ast.Div(), right=right) if is_factor(right):
             return Affine.of(inner(left) * (1.0 / factor(right)))
-    raise ExpressionError(
-        f"{ast.unparse(node).replace('**', '^')!r} is not affine in the signals. A signal may only "
-        "be added, or scaled by numbers and parameters; linearise this part"
-    )
+    part = ast.unparse(node).replace("**", "^")
+    remedy = "put that part in a meter of one agent, and add that meter up here"
+    error = NotAffineError(place, f"{part!r} is not affine in the signals; {remedy}")
+    error.signals = signals
+    raise error

@@ -11,18 +11,24 @@ from meshmpc.mpc.rows.inputs import SharedLimits
 from meshmpc.mpc.rows.maxima import Maxima
 from meshmpc.mpc.rows.meters import Meters
 from meshmpc.mpc.rows.products import Products
+from meshmpc.mpc.rows.remainders import Formula, Formulas, Remainders
 from meshmpc.mpc.rows.squares import Squares
 from meshmpc.mpc.schedules import all_values
 from meshmpc.scenario.affine import ONE, Affine, Coefficient, number
 from meshmpc.scenario.columns import Columns
+from meshmpc.scenario.models import Description
+from meshmpc.scenario.nonlinear import Curve
 from meshmpc.scenario.scope import Hinge, Scope
 
 
 class Assembly:
     """One agent's terms on one layout. `outputs` are the rows on z that give its outputs."""
 
-    def __init__(self, terms: Scope, columns: Columns, outputs: Array) -> None:
-        self._terms, self._columns, self._outputs = terms, columns, outputs
+    def __init__(
+        self, terms: Scope, columns: Columns, outputs: Array, model: Description | None = None
+    ) -> None:
+        """An agent's own rows need its `model`, whose formulas may have remainders too."""
+        self._terms, self._columns, self._outputs, self._model = terms, columns, outputs, model
 
     def stage_rows(self) -> dict[str, Any]:
         """The fields of a `StageRows`."""
@@ -38,6 +44,7 @@ class Assembly:
             "meters": self._meters(),
             "maxima": self._maxima(),
             "profiles": self._columns.profiles,
+            "remainders": self._remainders(),
         }
 
     def numbers(self, signals: Sequence[Affine]) -> Array:
@@ -46,6 +53,33 @@ class Assembly:
 
     def _rows(self, signals: Sequence[Affine]) -> Any:
         return self._columns.rows(signals, self._outputs)
+
+    def _remainders(self) -> Remainders | None:
+        terms, columns, model = self._terms, self._columns, self._model
+        if not terms.curves.found:
+            return None
+        each = [self._formula(curve) for curve in terms.curves.found]
+        equations, hold = 0, None
+        if model and model.has_nonlinear_equations:
+            dynamics = model.dynamics(columns)
+            equations, hold = columns.layout.states, dynamics.hold
+            each[:equations] = [
+                e._replace(tangent=row) for e, row in zip(each, dynamics.discrete(), strict=False)
+            ]
+        typical = columns.origin(terms.everyone, typical=True)
+        typical[-1], layout = 1, columns.layout
+        named = {name for curve in terms.curves.found for name in curve.expression.names}
+        values = {name: value for name, value in terms.parameters.items() if name in named}
+        return Remainders(Formulas(each, equations, layout.g, typical, hold, layout.ramps), values)
+
+    def _formula(self, curve: Curve) -> Formula:
+        signals = [curve.tangent, *curve.arguments.values()]
+        if curve.is_model and self._model:
+            tangent, *rows = self._model.rows(curve, signals, self._columns)
+        else:
+            tangent, *rows = self.numbers([*map(self._terms.inlined, signals)])
+        arguments = dict(zip(curve.arguments, rows, strict=True))
+        return Formula(curve.expression, curve.place, arguments, tangent, curve.is_model)
 
     def _squares(self) -> Squares:
         terms = self._terms

@@ -11,6 +11,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.layout import Layout
 from meshmpc.scenario.affine import ONE, Affine
+from meshmpc.scenario.nonlinear import REMAINDER
 from meshmpc.scenario.scope import PREVIOUS_INPUT, PREVIOUS_VARIABLE, VALUE, VARIABLE, Scope
 from meshmpc.scenario.signals import Signals, Source
 from meshmpc.scenario.varying import finite_schedule
@@ -78,6 +79,8 @@ class Columns:
             return int(layout.lagged.start + self._lag_at[source, steps])
         if source == ONE:
             return layout.size - 1
+        if kind == REMAINDER:
+            return int(layout.g.start + number)
         if kind == VALUE:
             return int(layout.s.start + self.profile_at[agent] + number)
         if kind == PREVIOUS_INPUT:
@@ -100,13 +103,17 @@ class Columns:
                     row[self.of(source)] += coefficient
         return rows
 
-    def origin(self, everyone: Mapping[str, Signals]) -> Array:
-        """z at the operating points, but with a closing zero."""
-        layout, own, z = self.layout, self.own.origin, np.zeros(self.layout.size)
+    def origin(self, everyone: Mapping[str, Signals], typical: bool = False) -> Array:
+        """z at the operating points, or else at the `typical` values, but with a closing zero."""
+
+        def values(ports: Signals) -> Mapping[str, Array]:
+            return ports.typical() if typical else ports.origin
+
+        layout, own, z = self.layout, values(self.own), np.zeros(self.layout.size)
         z[layout.x], z[layout.u], z[layout.d] = own["states"], own["inputs"], own["disturbances"]
         for kind, places in (("states", layout.neighbours), ("inputs", layout.neighbour_inputs)):
             for name, place in places.items():
-                z[place] = everyone[name].origin[kind]
+                z[place] = values(everyone[name])[kind]
         z[layout.lagged] = [z[source] for source, _ in layout.lags]
         return z
 
@@ -150,4 +157,5 @@ def _plain_layout(terms: Scope, sources: Iterable[Source], ramp: bool) -> Layout
         meter_sources=meters,
         meters=len(terms.meters),
         variables=len(terms.maxima),
+        remainders=len(terms.curves.found),
     )

@@ -1,9 +1,12 @@
 """Formulas in an agent's signals: which names they may use, and which signal each is for."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from meshmpc.errors import InputError
-from meshmpc.scenario.affine import Affine, read_affine
+from meshmpc.mpc.expressions import Expression
+from meshmpc.scenario.affine import Affine, NotAffineError, read_affine
+from meshmpc.scenario.nonlinear import Curve, Curves, tangent_of, typical_value
 from meshmpc.scenario.numbers import counted
 from meshmpc.scenario.signals import Signals, Source, neighbour
 from meshmpc.scenario.validation import suggestion
@@ -68,11 +71,31 @@ class Vocabulary:
         for name in self._signals.keys() & self._parameters.keys():
             raise InputError(place, f"{name!r} is both a signal and a parameter; rename one")
 
-    def read(self, text: str, place: str) -> Affine:
+    def read(self, text: str, place: str, curves: Curves) -> Affine:
+        """A term's formula. If it is not affine, its remainder is added to the `curves`."""
+        found = self.curve(text, place, is_model=False)
+        return curves.added(found) if found.arguments else found.tangent
+
+    def curve(self, text: str, place: str, is_model: bool = True) -> Curve:
+        """One that is affine is its own tangent, and has no arguments."""
         self.check_distinct(place)
-        return read_affine(
-            text, lambda name: Affine.of(self.source(name, place)), self._parameters, place
-        )
+        formula = Expression(text)
+        try:
+            found = read_affine(text, partial(self._signal, place=place), self._parameters, place)
+        except NotAffineError as error:
+            typical = partial(typical_value, own=self._own, everyone=self._everyone)
+            tangent = tangent_of(formula, error.signals, self._parameters, typical, place)
+            return Curve(formula, place, error.signals, tangent, is_model)
+        return Curve(formula, place, {}, found, is_model)
+
+    def whole(self, curve: Curve) -> Curve:
+        """With its arguments even if it is affine, for a model that is nonlinear as a whole."""
+        names = sorted(curve.expression.names - self._parameters.keys())
+        arguments = {name: self._signal(name, curve.place) for name in names}
+        return curve._replace(arguments=arguments, tangent=curve.tangent.at(self._parameters))
+
+    def _signal(self, name: str, place: str) -> Affine:
+        return Affine.of(self.source(name, place))
 
 
 def by_signal(given: Equations, own: Signals, kind: str, place: str) -> list[tuple[str, str]]:
@@ -96,7 +119,7 @@ def by_signal(given: Equations, own: Signals, kind: str, place: str) -> list[tup
 
 def output_formulas(
     given: Equations, own: Signals, parameters: Mapping[str, float], place: str
-) -> list[Affine]:
+) -> list[Curve]:
     """As with C and D, they are in the own states and inputs."""
     words = Vocabulary(own, {}, parameters, ("states", "inputs"), ())
-    return [words.read(*each) for each in by_signal(given, own, "outputs", place)]
+    return [words.curve(*each) for each in by_signal(given, own, "outputs", place)]

@@ -37,7 +37,12 @@ def _move_alike(first: Problem, second: Problem) -> bool:
         [each.outputs, each.model.discrete(), each.model.derivatives({}, [*each.model.physical])]
         for each in (first, second)
     )
-    return first.layout == second.layout and all(
-        np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(b).max(initial=0))
-        for a, b in zip(ours, theirs, strict=True)
+    is_linear = not (first.remainders or second.remainders)
+    return (
+        is_linear
+        and first.layout == second.layout
+        and all(
+            np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(b).max(initial=0))
+            for a, b in zip(ours, theirs, strict=True)
+        )
     )

@@ -55,7 +55,9 @@ def own_readings(meters: Mapping[str, schema.Meter], agent: Scope) -> list[Affin
     for name in meters.keys() & {*named(own, KINDS[:-1]), *agent.parameters}:
         raise InputError(f"{place}.{name}", "is the name of a signal or a parameter too; rename it")
     sums = {
-        name: Affine.total(words.read(*each) for each in _formulas(keys, f"{place}.{name}"))
+        name: Affine.total(
+            words.read(*each, agent.curves) for each in _formulas(keys, f"{place}.{name}")
+        )
         for name, keys in meters.items()
     }
     names, agent.meters = list(sums), list(sums.values())

@@ -15,6 +15,7 @@ from meshmpc.scenario import numbers, responses, schema
 from meshmpc.scenario.affine import Affine
 from meshmpc.scenario.columns import Columns, Delay, in_steps
 from meshmpc.scenario.equations import Vocabulary, by_signal, output_formulas
+from meshmpc.scenario.nonlinear import Curve, Curves
 from meshmpc.scenario.responses import Path
 from meshmpc.scenario.signals import Signals, Source, neighbour
 
@@ -30,6 +31,7 @@ class Description:
     own: Signals
     everyone: Mapping[str, Signals]
     place: str
+    curves: Curves | None = None  # of an agent's plans. The truth works out its formulas itself
 
     @property
     def sources(self) -> list[Source]:
@@ -39,7 +41,7 @@ class Description:
             for name in getattr(self.given, key):
                 neighbour(self.everyone, self.own.agent, name, kind, f"{self.place}.{key}.{name}")
                 found.append(Source(name, kind, 0))
-        return found + [source for each in self._equations for source in each.coefficients]
+        return found + [source for each in self._equations for source in each.tangent.coefficients]
 
     @property
     def input_delays(self) -> list[Delay]:
@@ -55,7 +57,7 @@ class Description:
     def delays(self) -> list[Delay]:
         if self.paths:
             return [path.delay for path in self.paths]
-        return self.input_delays + self._direct_delays * self._acts_directly
+        return self.input_delays + self.direct_delays * self._acts_directly
 
     def dynamics(self, columns: Columns) -> Dynamics:
         layout, place, physical = columns.layout, self.place, self.physical
@@ -85,8 +87,8 @@ class Description:
         """Rows on z. An agent without C or responses has its states as outputs."""
         layout, own, given = columns.layout, self.own, self.given
         if self._outputs:
-            formulas = [each.at(self.physical) for each in self._outputs]
-            return np.array(self._placed(formulas, columns, self._direct_delays), float)
+            formulas = [each.at(self.physical) for each in self._output_rows]
+            return np.array(self._placed(formulas, columns, self.direct_delays), float)
         rows: Array = np.eye(len(own.of("outputs")), layout.size)
         if self.paths:
             rows = responses.entries(self.paths, columns, self.physical)[1]
@@ -95,27 +97,59 @@ class Description:
                 given.C, len(rows), layout.states, f"{self.place}.C", own.why("states")
             )
         if given.D is not None:
-            direct = [columns.of(*delay) for delay in self._direct_delays]
+            direct = [columns.of(*delay) for delay in self.direct_delays]
             rows[:, direct] = numbers.matrix(given.D, len(rows), layout.inputs, f"{self.place}.D")
         rows[:, -1] = own.origin["outputs"] - rows @ columns.origin(self.everyone)
         return rows
 
+    @property
+    def has_nonlinear_equations(self) -> bool:
+        return any(each.arguments for each in self._equations)
+
+    @property
+    def has_nonlinear_outputs(self) -> bool:
+        return any(each.arguments for each in self._outputs)
+
+    def add_remainders(self) -> None:
+        """One for each state if any equation is not affine, and one for each output that is not."""
+        assert self.curves
+        self.curves.found += self._equations * self.has_nonlinear_equations
+        _ = self._output_rows
+
+    def rows(self, curve: Curve, signals: list[Affine], columns: Columns) -> Array:
+        """For one of its formulas. Where a dead time is no whole step, its two values are mixed."""
+        is_equation = any(curve is each for each in self._equations)
+        delays = self.input_delays if is_equation else self.direct_delays
+        rows = np.array(self._placed(signals, columns, delays), float)
+        for column, early in columns.splits if is_equation else ():
+            rows[:, column + 1], rows[:, column] = (
+                early * rows[:, column],
+                (1 - early) * rows[:, column],
+            )
+        return rows
+
     @cached_property
-    def _equations(self) -> list[Affine]:
+    def _equations(self) -> list[Curve]:
         place = f"agents.{self.own.agent}.model.equations"
         texts = by_signal(self.given.equations, self.own, "states", place)
         words = Vocabulary(self.own, self.everyone, self.physical)
-        return [words.read(*each) for each in texts]
+        found = [words.curve(*each) for each in texts]
+        return [*map(words.whole, found)] if any(each.arguments for each in found) else found
 
     @cached_property
-    def _outputs(self) -> list[Affine]:
+    def _outputs(self) -> list[Curve]:
         place = f"agents.{self.own.agent}.model.outputs"
         return output_formulas(self.given.outputs, self.own, self.physical, place)
+
+    @cached_property
+    def _output_rows(self) -> list[Affine]:
+        curves = self.curves
+        return [curves.added(e) if curves and e.arguments else e.tangent for e in self._outputs]
 
     @property
     def _acts_directly(self) -> bool:
         """Whether an output depends on an input."""
-        kinds = {source.kind for each in self._outputs for source in each.coefficients}
+        kinds = {source.kind for each in self._outputs for source in each.tangent.coefficients}
         return self.given.D is not None or "inputs" in kinds
 
     def _placed(self, formulas: list[Affine], columns: Columns, delays: list[Delay]) -> Any:
@@ -127,7 +161,7 @@ class Description:
         return rows
 
     @property
-    def _direct_delays(self) -> list[Delay]:
+    def direct_delays(self) -> list[Delay]:
         return [(source, responses.sampled(steps)) for source, steps in self.input_delays]
 
     def _entries(self, columns: Columns) -> Any:
@@ -135,7 +169,9 @@ class Description:
         n, why, positions = layout.states, self.own.why("states"), np.arange(layout.size)
         entries = np.zeros((n, layout.size), dtype=object)
         if self._equations:  # the plant may still give a matrix of its own
-            entries = self._placed(self._equations, columns, self.input_delays)
+            entries = self._placed(
+                [each.tangent for each in self._equations], columns, self.input_delays
+            )
         inputs = [columns.of(*delay) for delay in self.input_delays]
         parts: list[tuple[str, Any, Any]] = [
             ("A", given.A, layout.x),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from meshmpc.scenario.equations import by_signal, output_formulas
 from meshmpc.scenario.schema import Agent, Model, OperatingPoint, Response
 from meshmpc.scenario.sections import Signal
 from meshmpc.scenario.signals import MAX_SIGNALS, Signals, valid_range
+from meshmpc.scenario.typical import outputs_at, typical_values
 
 
 def signals_of(name: str, agent: Agent) -> Signals:
@@ -43,8 +45,9 @@ def signals_of(name: str, agent: Agent) -> Signals:
     if model.outputs:
         if point.output is not None:
             raise InputError(f"{where}.output", "follows from `model.outputs`; leave it out")
-        outputs = output_formulas(model.outputs, own, agent.parameters, f"{place}.model.outputs")
-        origin["outputs"] = np.array([each.value_at(origin, agent.parameters) for each in outputs])
+        own = replace(own, origin=origin, typical=cache(partial(typical_values, agent, own)))
+        output_formulas(model.outputs, own, agent.parameters, f"{place}.model.outputs")
+        origin["outputs"] = np.nan_to_num(outputs_at(agent, own, origin))
     elif point.output is None and not model.responses:
         shape = len(own.of("outputs")), len(own.states)
         C = (
@@ -57,7 +60,8 @@ def signals_of(name: str, agent: Agent) -> Signals:
     elif model.C is None and not model.responses:
         raise InputError(f"{where}.output", "needs C; without it the outputs are the states")
     own = replace(own, origin=origin, meters=dict.fromkeys(agent.meters, 1.0))
-    return with_hidden_states(own, model.responses) if model.responses else own
+    own = with_hidden_states(own, model.responses) if model.responses else own
+    return replace(own, typical=cache(partial(typical_values, agent, own)))
 
 
 def with_hidden_states(own: Signals, responses: Sequence[Response]) -> Signals:

@@ -14,6 +14,7 @@ from meshmpc.scenario.input_prices import check_has_a_cost, input_prices
 from meshmpc.scenario.learnable import with_learned
 from meshmpc.scenario.metering import Share, write_meters, write_tariffs
 from meshmpc.scenario.models import Description
+from meshmpc.scenario.nonlinear import Curves
 from meshmpc.scenario.responses import paths_of
 from meshmpc.scenario.riccati import build_filter, riccati
 from meshmpc.scenario.scope import Scope
@@ -70,12 +71,14 @@ class CompiledAgent(NamedTuple):
 
 def compile_agent(given: Assignment, ports: Mapping[str, Signals]) -> CompiledAgent:
     section, common, own = given.section, given.common, ports[given.name]
-    model, place = _described(given, ports), f"agents.{given.name}"
+    curves = Curves()
+    model, place = replace(_described(given, ports), curves=curves), f"agents.{given.name}"
     in_model = model.sources
     for name in section.depends_on:
         neighbour(ports, given.name, name, "inputs", f"{place}.depends_on")
         in_model.append(Source(name, "inputs", 0))
-    terms = given.write(given.scope(own, ports), section.cost)
+    model.add_remainders()
+    terms = given.write(replace(given.scope(own, ports), curves=curves), section.cost)
     check_has_a_cost(section.cost, terms)
 
     estimator = section.estimator
@@ -96,7 +99,7 @@ def compile_agent(given: Assignment, ports: Mapping[str, Signals]) -> CompiledAg
     if estimator:
         kalman = build_filter(estimator, model, columns, layout.folded(F), terms.inputs)
     outputs = kalman.outputs if kalman else model.outputs(columns)
-    rows = Assembly(terms, columns, outputs)
+    rows = Assembly(terms, columns, outputs, model)
     prices = input_prices(terms, rows, layout, F)
     problem = Problem(
         **rows.stage_rows(),

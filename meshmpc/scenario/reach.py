@@ -15,6 +15,8 @@ def reach(network: Scenario, agent: str, kind: str, number: int) -> tuple[float,
     """
     index = network.names.index(agent)
     problem, parts = network.problems[index], {part.name: part for part in network.world.parts}
+    if problem.remainders:
+        return -np.inf, np.inf
     layout, loads = problem.layout, all_values(parts[agent].schedule)
     bounds = np.zeros((layout.size, 2))
     bounds[: layout.copied_states.stop], bounds[-1] = (-np.inf, np.inf), 1

@@ -43,7 +43,7 @@ def build_filter(
     noises = kalman.Noises(
         sensor, deviations("process_noise", "states", True), deviations("drift", "outputs")
     )
-    rest = columns.origin(model.everyone)
+    rest = columns.origin(model.everyone, typical=bool(layout.remainders))
     rest[-1] = 1
     try:
         return kalman.design(A, B, outputs, layout.bias, noises, horizon, rest)

@@ -17,6 +17,7 @@ from meshmpc.scenario import numbers
 from meshmpc.scenario.affine import ONE, Affine, Coefficient
 from meshmpc.scenario.clock import Clock
 from meshmpc.scenario.equations import IN_A_MODEL, OF_A_NEIGHBOUR, Vocabulary
+from meshmpc.scenario.nonlinear import Curves
 from meshmpc.scenario.sections import Combination, Section
 from meshmpc.scenario.signals import Signals, Source, neighbour
 from meshmpc.scenario.varying import check_sides, timed
@@ -106,6 +107,7 @@ class Scope:
     titles: dict[int, str] = field(default_factory=dict)  # of the meters that results show
     maxima: list[Maximum] = field(default_factory=list)
     priced: list[PricedSignal] = field(default_factory=list)
+    curves: Curves = field(default_factory=Curves)  # the formulas that are not affine
 
     def write(self, section: Section, *further: Any) -> None:
         """Add each term that the section's class has as a base, in that order."""
@@ -124,7 +126,9 @@ class Scope:
 
     def formula(self, text: str, place: str) -> Affine:
         kinds = (*IN_A_MODEL, "outputs", "meters"), (*OF_A_NEIGHBOUR, "meters")
-        found = Vocabulary(self.own, self.everyone, self.parameters, *kinds).read(text, place)
+        found = Vocabulary(self.own, self.everyone, self.parameters, *kinds).read(
+            text, place, self.curves
+        )
         if all(source == ONE for source in found.coefficients):
             raise InputError(place, f"{text!r} names no signal")
         return self.inlined(found)

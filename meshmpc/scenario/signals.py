@@ -1,6 +1,6 @@
 """An agent's signals: how many there are, what they are called."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -43,6 +43,7 @@ class Signals:
     hidden: bool  # the states only stand for responses, so the user never sees them
     meters: Mapping[str, float] = field(default_factory=dict)  # how far the inputs can move each
     in_words: bool = False  # its model is written in formulas
+    typical: Callable[[], Mapping[str, Array]] = dict  # by kind; only nonlinear formulas ask
 
     def of(self, kind: str) -> list[Signal]:
         """An agent without outputs has its states in their place."""

@@ -12,7 +12,8 @@ from meshmpc.mpc.rows.stage import StageRows
 from meshmpc.plant.world import Equations, Era, Subsystem, Truth, ValueColumn, ValueName
 from meshmpc.scenario import schema
 from meshmpc.scenario.assembly import Assembly
-from meshmpc.scenario.columns import Columns
+from meshmpc.scenario.columns import Columns, Delay
+from meshmpc.scenario.equations import Equations as Texts
 from meshmpc.scenario.equations import Vocabulary, by_signal
 from meshmpc.scenario.models import Description
 from meshmpc.scenario.ports import with_hidden_states
@@ -38,12 +39,10 @@ def overlaid(base: schema.Model, changes: schema.Matrices) -> schema.Model:
 
 def compile_plant(given: Assignment, compiled: CompiledAgent) -> tuple[Subsystem, Truth]:
     """The agent's own terms are written again, with the plant's numbers and on its signals."""
-    agent, plant, model, top = (
-        given.section,
-        given.section.plant,
-        compiled.model,
-        compiled.terms.place,
-    )
+    agent, plant, top = given.section, given.section.plant, compiled.terms.place
+    model = replace(compiled.model, curves=None)
+    if compiled.model.has_nonlinear_equations and not plant.equations:
+        plant = plant.model_copy(update={"equations": agent.model.equations})
     place, eras, own = f"{top}.plant", dict(_eras(model, plant)), model.own
     if model.paths:  # it may have more states than the model
         own = with_hidden_states(own, [path.given for path in eras[0].paths])
@@ -53,7 +52,10 @@ def compile_plant(given: Assignment, compiled: CompiledAgent) -> tuple[Subsystem
     charged = {key: value for key, value in plant.cost if key != "flows" and value is not None}
     given.write(terms, agent.cost.model_copy(update=charged)).write(plant.cost)
 
-    formulas, sources = _formulas(plant, eras[0], f"{place}.equations")
+    where = f"{place if agent.plant.equations else model.place}.equations"
+    formulas, sources = _formulas(plant.equations, "states", eras[0], where)
+    measuring = agent.model.outputs if compiled.model.has_nonlinear_outputs else []
+    output_formulas = _formulas(measuring, "outputs", eras[0], f"{model.place}.outputs")
     named = [*sources.values(), *(source for era in eras.values() for source in era.sources)]
     delays = [delay for era in eras.values() for delay in era.delays]
     # The true outputs stand where an agent has its biases, so that a measured one can be charged.
@@ -86,7 +88,10 @@ def compile_plant(given: Assignment, compiled: CompiledAgent) -> tuple[Subsystem
             step: Era(
                 era.dynamics(columns),
                 era.outputs(columns)[: len(own.outputs)],
-                _equations(formulas, sources, era, columns, f"{place}.equations"),
+                _equations(formulas, sources, era, era.input_delays, columns, where),
+                _equations(
+                    *output_formulas, era, era.direct_delays, columns, f"{model.place}.outputs"
+                ),
             )
             for step, era in eras.items()
         },
@@ -155,12 +160,12 @@ def _eras(model: Description, plant: schema.Plant) -> Iterator[tuple[int, Descri
 
 
 def _formulas(
-    plant: schema.Plant, era: Description, place: str
+    texts: Texts, kind: str, era: Description, place: str
 ) -> tuple[list[Expression], dict[str, Source]]:
-    """The plant's own equations, which need not be affine, and the signals that they name."""
+    """Formulas that the plant works out as they are, and the signals that they name."""
     words, formulas = Vocabulary(era.own, era.everyone, era.physical), []
     sources: dict[str, Source] = {}
-    for text, where in by_signal(plant.equations, era.own, "states", place):
+    for text, where in by_signal(texts, era.own, kind, place):
         words.check_distinct(place)
         formulas.append(formula := Expression(text))
         try:
@@ -177,10 +182,11 @@ def _equations(
     formulas: list[Expression],
     sources: dict[str, Source],
     era: Description,
+    delays: list[Delay],
     columns: Columns,
     place: str,
 ) -> Equations | None:
-    late = dict(era.input_delays) if formulas else {}
+    late = dict(delays)
     positions = {name: columns.of(each, late.get(each, 0)) for name, each in sources.items()}
     return Equations(formulas, positions, era.physical, place) if formulas else None
 

@@ -27,6 +27,8 @@ INFEASIBLE = 2  # the status that `linprog` gives
 
 
 def model_warnings(network: Scenario) -> Iterator[str]:
+    if any(problem.remainders for problem in network.problems):
+        return  # what holds of a tangent says too little of the model
     try:
         model = WholeModel(network)
     except RuntimeError:  # from the factorisation

@@ -16,6 +16,7 @@ from meshmpc.mpc.rows.maxima import Maxima
 from meshmpc.mpc.rows.meters import Meters
 from meshmpc.mpc.rows.parametric import Parametric, Values
 from meshmpc.mpc.rows.products import Products
+from meshmpc.mpc.rows.remainders import Remainders
 from meshmpc.mpc.rows.squares import Squares
 from meshmpc.mpc.schedules import Schedule
 
@@ -36,6 +37,7 @@ class StageRows:
     meters: Meters
     maxima: Maxima
     profiles: Sequence[Schedule]  # of the set-points, limits and prices that vary
+    remainders: Remainders | None = None  # if any formula is not affine
 
     @cached_property
     def hinges(self) -> Hinges:
@@ -44,9 +46,10 @@ class StageRows:
 
     @cached_property
     def parameters_named(self) -> set[str]:
-        """The parameters that stand in a cost, a limit or a meter."""
+        """The parameters that stand in a cost, a limit, a meter or a nonlinear model."""
         parts: list[Parametric] = [getattr(self, name) for name in PARAMETRIC]
-        return {name for part in parts for each in part.formulas.values() for name in each.names}
+        names = {name for part in parts for each in part.formulas.values() for name in each.names}
+        return names | {*(self.remainders.values if self.remainders else ())}
 
     @cached_property
     def accounts(self) -> dict[tuple[str, str], int]:
@@ -67,11 +70,15 @@ class StageRows:
     def at(self, values: Values) -> Self:
         """With other values of the parameters. Raises `ExpressionError` if they make no sense."""
         changed: dict[str, Any] = {name: getattr(self, name).at(values) for name in PARAMETRIC}
-        rows = replace(self, **changed)
+        rows = replace(self, **changed, remainders=self.remainders and self.remainders.at(values))
         weights = np.append(rows.cost.weight.diagonal(), rows.hinges.penalty)
         if (weights < 0).any() or (rows.soft.lower > rows.soft.upper).any():
             raise ExpressionError("these parameters make a weight negative, or limits cross")
         return rows
+
+    def completed(self, z: Array) -> Array:
+        """Some stage vectors, with any remainders worked out."""
+        return self.remainders.completed(z) if self.remainders else z
 
     def scheduled(self, step: int, stages: int) -> Array:
         """The block s of the stage vectors, as the agent's own schedules give it at a step."""

@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.sequential import Miss
 from meshmpc.mpc.solution import LocalSolution
 from meshmpc.mpc.strict import limit_sizes
 from meshmpc.protocols.admm.iteration import DUAL, VALUE, Round
@@ -128,6 +129,13 @@ class Residuals:
         furthest = float(np.maximum.reduce(apart / self.sizes, initial=0))
         primal = max(furthest, by_values / min(self._cost, PRICED * self._whole_cost))
         return Evidence(primal, by_prices / self._cost, by_values + by_prices)
+
+    def with_miss(self, found: Evidence, miss: Miss) -> Evidence:
+        """A formula that is off its linearisation counts as two ends of an edge that differ."""
+        if not any(miss):
+            return found
+        primal = max(found.primal_residual, miss.error, miss.loss / self._cost)
+        return Evidence(primal, found.dual_residual, found.loss + miss.loss)
 
     def with_violations(self, found: Evidence, solution: LocalSolution, latest: Round) -> Evidence:
         """Add the coming step's violations beyond the plan's, if the neighbours do as they say.

@@ -8,6 +8,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import SolveError
 from meshmpc.mpc.local import InitialCondition, LocalQp
+from meshmpc.mpc.sequential import SequentialQp
 from meshmpc.mpc.solution import LocalSolution
 from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import (
@@ -65,7 +66,7 @@ async def run(
     expected = np.array([values, -duals, now.penalty]).T
     exchange = Exchange(links, sharing, stop, expected, start.absent)
     residuals = Residuals(sharing, start.profile, present, values, stop.tolerance)
-    criterion = Criterion(residuals, stop, qp.solution)
+    criterion = Criterion(residuals, stop, qp)
     balancer = Balancer(now.penalty, sharing.is_copy, residuals, exchange)
     qp.has_time = stop.deadline - get_running_loop().time() > RESCUE_SECONDS
     try:
@@ -81,8 +82,12 @@ async def run(
 
             wanted = asked(now, theirs)
             now = relaxed(now, wanted, kept) if done < HALF_WAY_AFTER else half_way(now, wanted)
-            if not start.penalty and (penalty := balancer.after(latest, now.penalty)) is not None:
+            penalty = None if start.penalty else balancer.after(latest, now.penalty)
+            if penalty is not None:
                 now = with_penalty(now, latest, penalty)
+            if criterion.is_off and isinstance(qp, SequentialQp):
+                qp.relinearise(qp.solution())
+            if penalty is not None or criterion.is_off:
                 qp.pose(condition, now.penalty)
     except SolveError:
         qp.discard()

@@ -6,11 +6,13 @@ its `radius` is set. Where that radius covers the network, all agents stop in th
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf, log10
 from typing import NamedTuple
 
+from meshmpc.mpc.local import LocalQp
+from meshmpc.mpc.sequential import Miss, SequentialQp
 from meshmpc.mpc.solution import LocalSolution
 from meshmpc.protocols.admm.iteration import Round
 from meshmpc.protocols.admm.residuals import Evidence, Residuals
@@ -18,6 +20,7 @@ from meshmpc.protocols.admm.residuals import Evidence, Residuals
 # Two things save time. The residuals' scales are measured when a run comes within NEAR times the
 # tolerance, and otherwise only now and then. Further away, not every iteration is tested.
 NEAR, MEASURE_EVERY, MOST_UNTESTED = 10, 20, 5
+LOOK_EVERY = 5  # iterations between looks at a linearisation, while ADMM has not converged on it
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,7 @@ class Outcome(NamedTuple):
     converged: bool
     iterations: int
     evidence: Evidence  # infinite if the local solve failed
+    linearisation_error: float = 0  # as in `Miss`
 
 
 class Heard(NamedTuple):
@@ -54,16 +58,19 @@ class Heard(NamedTuple):
 
 
 class Criterion:
-    """The test of one run at one agent. `plan` gives the solution of the latest local solve."""
+    """The test of one run at one agent. It also says when a nonlinear one must linearise anew."""
 
-    def __init__(self, residuals: Residuals, stop: Stop, plan: Callable[[], LocalSolution]) -> None:
-        self._residuals, self._stop, self._plan = residuals, stop, plan
+    def __init__(self, residuals: Residuals, stop: Stop, qp: LocalQp) -> None:
+        self._residuals, self._stop, self._plan = residuals, stop, qp.solution
+        self._sequential = qp if isinstance(qp, SequentialQp) else None
+        self._looked_at = 0  # the last iteration at which the linearisation was
+        self.is_off = False  # and it was found too far off, at the latest
         self.bits, self._all_bits = 0, (1 << stop.bits) - 1
         self._settled_bit = inf if stop.radius == inf else 1 << int(stop.radius)
         self.is_settled = False  # all agents within the radius have met the tolerance together
         self._is_near = self._is_measured = False  # and measured since it came near
         self._due: float = 1  # the next iteration to be tested
-        self._passed: deque[tuple[int, LocalSolution, Evidence]] = deque(maxlen=stop.bits)
+        self._passed: deque[tuple[int, LocalSolution, Evidence, Miss]] = deque(maxlen=stop.bits)
 
     def prepare(self, iteration: int) -> None:
         """Before the message is sent, so that the neighbours hear what the plan costs now."""
@@ -72,7 +79,11 @@ class Criterion:
             self._is_measured, self._due = True, iteration
 
     def judge(self, latest: Round, heard: Heard) -> None:
+        self.is_off = False
         met = latest.iteration >= self._due and self._is_met(latest, heard)
+        if self._sequential and latest.iteration >= self._looked_at + LOOK_EVERY:
+            self._residuals.hear(heard.costs)
+            self._miss(self._plan(), latest)
         self.bits = ((self.bits & heard.bits) << 1 | met) & self._all_bits
         self.is_settled = self.bits >= self._settled_bit
 
@@ -93,8 +104,18 @@ class Criterion:
             return False
         plan, whole = self._plan(), residuals.of(latest) if heard.frozen else live
         whole = residuals.with_violations(whole, plan, latest)
-        self._passed.append((latest.iteration, plan, whole))
-        return bool(heard.frozen) or whole.residual <= tolerance
+        miss = self._miss(plan, latest)
+        self._passed.append((latest.iteration, plan, residuals.with_miss(whole, miss), miss))
+        return not self.is_off and (bool(heard.frozen) or whole.residual <= tolerance)
+
+    def _miss(self, plan: LocalSolution, latest: Round) -> Miss:
+        if self._sequential is None:
+            return Miss()
+        miss, tolerance = self._sequential.miss(plan), self._stop.tolerance
+        residual = self._residuals.with_miss(Evidence(0, 0, 0), miss).residual
+        self._looked_at = latest.iteration
+        self.is_off = residual > (tolerance if tolerance < inf else 0)
+        return miss
 
     def result(self, latest: Round, heard: Heard) -> tuple[LocalSolution, Outcome]:
         """Once all have passed, the newest plan that the neighbours passed too; else the last plan.
@@ -104,11 +125,12 @@ class Criterion:
         residuals, stop, done = self._residuals, self._stop, latest.iteration
         if self.is_settled:
             age = next((age for age in range(1, stop.bits) if self.bits >> age & 1), 0)
-            _, plan, evidence = next(each for each in self._passed if each[0] == done - age)
-            return plan, Outcome(evidence.residual <= stop.tolerance, done, evidence)
+            _, plan, evidence, miss = next(each for each in self._passed if each[0] == done - age)
+            return plan, Outcome(evidence.residual <= stop.tolerance, done, evidence, miss.error)
         plan = self._plan()
         if not self._is_measured:
             residuals.measure(plan)
             residuals.hear(heard.costs)
         evidence = residuals.with_violations(residuals.of(latest), plan, latest)
-        return plan, Outcome(evidence.residual <= stop.tolerance, done, evidence)
+        evidence = residuals.with_miss(evidence, miss := self._miss(plan, latest))
+        return plan, Outcome(evidence.residual <= stop.tolerance, done, evidence, miss.error)
