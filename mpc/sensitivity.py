@@ -128,7 +128,7 @@ def _in_model_and_prices(plan: Plan) -> Parameters:
 
 
 def _in_terms(plan: Plan, name: str) -> Array:
-    """The derivative through the terms and the nonlinear formulas in which a named parameter stands."""
+    """The derivative through the terms and nonlinear formulas in which a parameter stands."""
     stages, z, problem = plan.stages, plan.trajectory, plan.stages.problem
     at = physical_values(problem, stages.parameters), name
     by_stage = problem.cost.derivative(z, stages.error_weight, stages.terminal, *at)

@@ -41,7 +41,7 @@ class Plant(Protocol):
 
 @dataclass(frozen=True)
 class Equations:
-    """A formula for each state or output, in the signals at `positions` of z and in some parameters."""
+    """A formula for each state or output, in parameters and the signals at `positions` of z."""
 
     formulas: Sequence[Expression]
     positions: Mapping[str, int]
