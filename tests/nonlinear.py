@@ -23,7 +23,7 @@ class Plant:
     before: list
     excess: Callable = lambda x, u, k: []  # each is to be at most zero, at a price of `penalty`
     penalty: float = 0
-    foresees: bool = True
+    predict: Callable | None = None  # in the plans, in place of `move`
 
     def central(self, steps):
         """The cost of a closed loop, and the value of its first plan."""
@@ -31,9 +31,9 @@ class Plant:
         X, U, p = ca.SX.sym("x", n, N), ca.SX.sym("u", m, N), ca.SX.sym("p", n + m + 1)
         x, before, total, gaps, excesses = p[:n], p[n:-1], 0, [], []
         for stage in range(N):
-            k = p[-1] + stage * self.foresees
+            k = p[-1] + stage
             total += self.cost(x, U[:, stage], before, k)
-            gaps.append(ca.vertcat(*self.move(x, U[:, stage], k)) - X[:, stage])
+            gaps.append(ca.vertcat(*(self.predict or self.move)(x, U[:, stage], k)) - X[:, stage])
             x, before = X[:, stage], U[:, stage]
             excesses += self.excess(x, before, k + 1)
         S = ca.SX.sym("s", len(excesses))
@@ -56,7 +56,7 @@ class Plant:
         for k in range(steps):
             found = solver(x0=guess, p=np.r_[x, u, k], **bounds)
             assert solver.stats()["success"]
-            guess, before = np.ravel(found["x"]), u
+            guess, before = found["x"].full().ravel(), u
             u = guess[:m]
             values.append(float(found["f"]))
             paid += float(self.cost(x, u, before, k))
@@ -65,12 +65,13 @@ class Plant:
         return paid, values[0]
 
 
-def runge_kutta(rates, dt, pieces):
+def runge_kutta(rates, dt, pieces, is_held=False):
     def move(x, u, k):
-        x, h = ca.vertcat(*(x[i] for i in range(x.shape[0]))), dt / pieces
+        x = start = ca.vertcat(*(x[i] for i in range(x.shape[0])))
+        h = dt / pieces
 
         def f(at):
-            return ca.vertcat(*rates(at, u, k))
+            return ca.vertcat(*rates(at, u, start if is_held else at))
 
         for _ in range(pieces):
             a = f(x)
@@ -92,7 +93,7 @@ def pendulums(gravity=9.0, **more):
             "model": {
                 "equations": {
                     "angle": "angle + 0.05 * speed",
-                    "speed": f"speed + 0.05 * (torque - g * sin(angle) + 2 * sin({other}.angle - angle))",
+                    "speed": f"speed + 0.05 * (torque - g*sin(angle) + 2*sin({other}.angle-angle))",
                 }
             },
             "cost": {
@@ -122,7 +123,9 @@ def pendulums(gravity=9.0, **more):
             for i, wanted in enumerate((2.4, 1.0))
         )
 
-    return Plant({"horizon": 12, "agents": agents}, move, cost, [0.0] * 4, [-12] * 2, [12] * 2, [0, 0])
+    return Plant(
+        {"horizon": 12, "agents": agents}, move, cost, [0.0] * 4, [-12] * 2, [12] * 2, [0, 0]
+    )
 
 
 def stirred_reactors():
@@ -138,7 +141,12 @@ def stirred_reactors():
                     "T": f"{warmth} - T + 209 * {rate} + 2.09 * (jacket - T)",
                 }
             },
-            "cost": {"Q": [100, 0], "move": 0.002, "setpoint": {"state": [wanted, 0]}, "violation": 1},
+            "cost": {
+                "Q": [100, 0],
+                "move": 0.002,
+                "setpoint": {"state": [wanted, 0]},
+                "violation": 1,
+            },
             "limits": {
                 "input": {"lower": 280, "upper": 330},
                 "initial_input": 300,
@@ -152,12 +160,12 @@ def stirred_reactors():
         )
     }
 
-    def rates(x, u, k):
+    def rates(x, u, upstream):
         def one(c, T, jacket, feed, warmth):
             made = 7.2e10 * ca.exp(-8750 / T) * c
             return [feed - c - made, warmth - T + 209 * made + 2.09 * (jacket - T)]
 
-        return one(x[0], x[1], u[0], 1, 350) + one(x[2], x[3], u[1], x[0], x[1])
+        return one(x[0], x[1], u[0], 1, 350) + one(x[2], x[3], u[1], upstream[0], upstream[1])
 
     def cost(x, u, before, k):
         moves = (u[0] - before[0]) ** 2 + (u[1] - before[1]) ** 2
@@ -174,6 +182,7 @@ def stirred_reactors():
         [300, 300],
         lambda x, u, k: [x[1] - 345, x[3] - 345],
         1,
+        runge_kutta(rates, 0.2, 8, is_held=True),
     )
 
 

@@ -24,6 +24,13 @@ def disturbances_at(network: Scenario, step: int, held: Mapping[str, Any] | None
     return window
 
 
+def check_is_linear(network: Scenario, place: str) -> None:
+    for name in (problem.name for problem in network.problems if problem.remainders):
+        raise InputError(
+            place, f"needs a linear network, but {name} has a formula that is not affine"
+        )
+
+
 def at_least(least: int, **numbers: int | None) -> None:
     for name, number in numbers.items():
         if number is not None and not (isinstance(number, int) and least <= number < 2**63):

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from meshmpc.driver.arguments import at_least
+from meshmpc.driver.arguments import at_least, check_is_linear
 from meshmpc.errors import InputError
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sampling import over_samples
@@ -40,6 +40,8 @@ class Baseline:
         file = scenario.file.model_copy(
             update={"agents": agents, "network": None, "solver": solver}
         )
+        if self.kind == "scenario":
+            check_is_linear(scenario, "baseline")
         for problem in scenario.problems if self.kind == "scenario" else ():
             layout = problem.layout
             linear = len(problem.products) or len(problem.kinks) or layout.meters

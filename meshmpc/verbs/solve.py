@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import disturbances_at
+from meshmpc.driver.arguments import check_is_linear, disturbances_at
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
@@ -49,6 +49,7 @@ class Solution:
     dual_residual: float = 0.0
     loss: float = 0.0
     plan: dict[str, Any] = field(default_factory=dict)  # by name, as `Controller.plan`
+    linearisation_error: float = 0.0  # of any formula along the plan, as a share of its size
 
 
 def solve(
@@ -71,6 +72,8 @@ def solve(
     is taken to be at rest.
     """
     network = load(scenario)
+    if centralised:
+        check_is_linear(network, "centralised")
     own = network.file.solver
     is_linear = any(problem.is_linear for problem in network.problems)
     tight = {
@@ -125,6 +128,7 @@ def solve(
         gradient={name: _learned_gradient(plan) for name, plan in plans.items()},
         outputs={n: plan.trajectory @ plan.stages.problem.outputs.T for n, plan in plans.items()},
         plan=by_name(network, [plan.trajectory for plan in plans.values()]),
+        linearisation_error=max(outcome.linearisation_error for outcome in outcomes),
         **evidence._asdict(),
     )
 

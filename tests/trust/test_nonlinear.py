@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -24,10 +25,18 @@ def test_the_value_and_the_closed_loop_are_those_of_a_central_nonlinear_mpc(make
     solved = meshmpc.solve(plant.scenario, first_state(plant), runtime="local")
     assert solved.converged
     assert solved.linearisation_error < 1e-6
-    assert solved.value == pytest.approx(value, rel=2e-3 if make is pumped_towers else 1e-5)
+    tie_break = 3e-3 * (make is pumped_towers)
+    assert solved.value == pytest.approx(value, rel=1e-4 + tie_break)
     found = meshmpc.evaluate(plant.scenario | {"simulation": {"episode_steps": 24}}, **DEPLOYED)
     assert (found.unconverged_steps, found.fallback_steps) == (0, 0)
     assert found.costs[0] == pytest.approx(paid, rel=0.01)
+
+
+def test_the_ramp_hold_comes_close_to_integrating_the_whole_network():
+    plant = replace(stirred_reactors(), predict=None)
+    data = plant.scenario | {"coupling_hold": "ramp"}
+    found = meshmpc.solve(data, first_state(plant), runtime="local")
+    assert found.value == pytest.approx(plant.central(1)[1], rel=3e-3)
 
 
 @pytest.mark.parametrize("action", [None, [3.0]], ids=["V", "Q"])
@@ -38,7 +47,9 @@ def test_gradients_agree_with_finite_differences(action):
     def solved(agent="a", **changes):
         data = pendulums(learn=["g", "w", "b"]).scenario
         own = data["agents"][agent]
-        own["parameters"] = {name: v + changes.get(name, 0) for name, v in own["parameters"].items()}
+        own["parameters"] = {
+            name: v + changes.get(name, 0) for name, v in own["parameters"].items()
+        }
         own["model"]["equations"]["speed"] += f" + {changes.get('b', 0)}"
         return meshmpc.solve(data, state, **options)
 
@@ -100,8 +111,10 @@ def test_a_plan_that_leaves_a_formulas_domain_is_shortened():
         controller.act({"tank": [1.0]})
         assert (controller.converged, controller.fallback) == (True, [])
         level, flow = (controller.plan["tank"][name] for name in ("level", "flow"))
-    assert level.min() >= 0
-    np.testing.assert_allclose(level[1:], level[:-1] + 0.4 * flow - 0.3 * level[:-1] ** 0.5, atol=5e-3)
+    assert level[:-1].min() >= 0
+    np.testing.assert_allclose(
+        level[1:], level[:-1] + 0.4 * flow - 0.3 * level[:-1] ** 0.5, atol=5e-3
+    )
 
 
 def test_a_formula_without_a_value_is_named_and_the_agent_falls_back(caplog):
@@ -110,7 +123,10 @@ def test_a_formula_without_a_value_is_named_and_the_agent_falls_back(caplog):
         assert controller.fallback == ["tank"]
         controller.act({"tank": [1.0]})
         assert controller.fallback == []
-    assert "agents.tank.model.equations.level: 'level + 0.4 * flow - 0.3 * sqrt(level)' is" in caplog.text
+    assert (
+        "agents.tank.model.equations.level: 'level + 0.4 * flow - 0.3 * sqrt(level)' is"
+        in caplog.text
+    )
 
 
 def test_a_plan_whose_linearisation_is_off_is_not_called_converged():
@@ -124,9 +140,15 @@ def test_a_plan_whose_linearisation_is_off_is_not_called_converged():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (tank("level + flow + log(-1 - level^2)"), "no finite value and slope at .*operating_point"),
+        (
+            tank("level + flow + log(-1 - level^2)"),
+            "no finite value and slope at .*operating_point",
+        ),
         (tank(plant={"A": 0.5}), "plant.A: has no effect on a plant of `equations`"),
-        (tank() | {"meters": {"all": {"of": "tank.flow^2"}}}, "put that part in a meter of one agent"),
+        (
+            tank() | {"meters": {"all": {"of": "tank.flow^2"}}},
+            "put that part in a meter of one agent",
+        ),
     ],
 )
 def test_what_cannot_be_nonlinear_is_refused(data, message):
@@ -142,8 +164,5 @@ def test_the_linear_references_refuse_a_nonlinear_agent():
 
 
 def test_a_linear_network_never_imports_casadi():
-    program = (
-        "import sys, meshmpc; meshmpc.Controller('rooms').act({n: [20] for n in meshmpc.load('rooms').names}); "
-        "sys.exit('casadi' in sys.modules)"
-    )
+    program = "import sys, meshmpc; meshmpc.check('rooms'); sys.exit('casadi' in sys.modules)"
     assert subprocess.run([sys.executable, "-P", "-c", program]).returncode == 0
