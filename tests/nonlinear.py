@@ -5,9 +5,13 @@ This file imports nothing of meshmpc.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
+import yaml
+
+BUILT_IN = Path(__file__).parents[1] / "meshmpc/scenario/builtin"
 
 
 @dataclass
@@ -23,17 +27,19 @@ class Plant:
     before: list
     excess: Callable = lambda x, u, k: []  # each is to be at most zero, at a price of `penalty`
     penalty: float = 0
-    predict: Callable | None = None  # in the plans, in place of `move`
+    held: Callable | None = None  # as `move`, but with each neighbour's states standing still
 
-    def central(self, steps):
-        """The cost of a closed loop, and the value of its first plan."""
+    def central(self, steps, is_held=False):
+        """The cost of a closed loop, and the value of its first plan. It keeps the `states`."""
         N, n, m = self.scenario["horizon"], len(self.first), len(self.lower)
         X, U, p = ca.SX.sym("x", n, N), ca.SX.sym("u", m, N), ca.SX.sym("p", n + m + 1)
         x, before, total, gaps, excesses = p[:n], p[n:-1], 0, [], []
         for stage in range(N):
             k = p[-1] + stage
             total += self.cost(x, U[:, stage], before, k)
-            gaps.append(ca.vertcat(*(self.predict or self.move)(x, U[:, stage], k)) - X[:, stage])
+            gaps.append(
+                ca.vertcat(*(self.held if is_held else self.move)(x, U[:, stage], k)) - X[:, stage]
+            )
             x, before = X[:, stage], U[:, stage]
             excesses += self.excess(x, before, k + 1)
         S = ca.SX.sym("s", len(excesses))
@@ -53,7 +59,9 @@ class Plant:
         }
         x, u, paid, values = np.array(self.first), np.array(self.before), 0.0, []
         guess = np.r_[np.tile(u, N), np.tile(x, N), np.zeros(len(excesses))]
+        self.states = []
         for k in range(steps):
+            self.states.append(x)
             found = solver(x0=guess, p=np.r_[x, u, k], **bounds)
             assert solver.stats()["success"]
             guess, before = found["x"].full().ravel(), u
@@ -129,61 +137,32 @@ def pendulums(gravity=9.0, **more):
 
 
 def stirred_reactors():
-    """Two in series, with Arrhenius' kinetics, in continuous time and in kelvin."""
-    rate = "7.2e10 * exp(-8750 / T) * c"
-    agents = {
-        name: {
-            "states": ["c", "T"],
-            "inputs": ["jacket"],
-            "model": {
-                "equations": {
-                    "c": f"{feed} - c - {rate}",
-                    "T": f"{warmth} - T + 209 * {rate} + 2.09 * (jacket - T)",
-                }
-            },
-            "cost": {
-                "Q": [100, 0],
-                "move": 0.002,
-                "setpoint": {"state": [wanted, 0]},
-                "violation": 1,
-            },
-            "limits": {
-                "input": {"lower": 280, "upper": 330},
-                "initial_input": 300,
-                "state": {"upper": ["inf", 345]},
-            },
-            "plant": {"initial": first},
-        }
-        for name, feed, warmth, wanted, first in (
-            ("first", 1, 350, 0.7, [0.88, 324]),
-            ("second", "first.c", "first.T", 0.45, [0.84, 311]),
-        )
-    }
+    """The built-in, in continuous time and in kelvin. The central MPC integrates it as a whole."""
+    wanted = np.array([[0.88, 0.84, 0.82], [0.7, 0.45, 0.3], [0.85, 0.75, 0.65]])
 
     def rates(x, u, upstream):
-        def one(c, T, jacket, feed, warmth):
+        found = []
+        for i in range(3):
+            c, T = x[2 * i], x[2 * i + 1]
+            feed, warmth = (upstream[2 * i - 2], upstream[2 * i - 1]) if i else (1, 350)
             made = 7.2e10 * ca.exp(-8750 / T) * c
-            return [feed - c - made, warmth - T + 209 * made + 2.09 * (jacket - T)]
-
-        return one(x[0], x[1], u[0], 1, 350) + one(x[2], x[3], u[1], upstream[0], upstream[1])
+            found += [feed - c - made, warmth - T + 209 * made + 2.09 * (u[i] - T)]
+        return found
 
     def cost(x, u, before, k):
-        moves = (u[0] - before[0]) ** 2 + (u[1] - before[1]) ** 2
-        return 100 * (x[0] - 0.7) ** 2 + 100 * (x[2] - 0.45) ** 2 + 0.002 * moves
+        total = 0
+        for i, (first, second, third) in enumerate(wanted.T.tolist()):
+            now = first + (k >= 10) * (second - first) + (k >= 40) * (third - second)
+            total += 100 * (x[2 * i] - now) ** 2 + 0.002 * (u[i] - before[i]) ** 2
+        return total
 
-    scenario = {"horizon": 8, "time": "continuous", "dt": 0.2, "agents": agents}
-    return Plant(
-        scenario,
-        runge_kutta(rates, 0.2, 8),
-        cost,
-        [0.88, 324, 0.84, 311],
-        [280] * 2,
-        [330] * 2,
-        [300, 300],
-        lambda x, u, k: [x[1] - 345, x[3] - 345],
-        1,
-        runge_kutta(rates, 0.2, 8, is_held=True),
-    )
+    def excess(x, u, k):
+        return [x[2 * i + 1] - 345 for i in range(3)]
+
+    scenario = yaml.safe_load((BUILT_IN / "reactors.yaml").read_text())
+    first, inputs = [0.88, 324, 0.84, 311, 0.82, 305], ([280] * 3, [330] * 3, [300] * 3)
+    held = runge_kutta(rates, 0.2, 8, is_held=True)
+    return Plant(scenario, runge_kutta(rates, 0.2, 8), cost, first, *inputs, excess, 1, held)
 
 
 def pumped_towers():

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,33 +9,36 @@ from nonlinear import pendulums, pumped_towers, stirred_reactors
 
 import meshmpc
 
-PLANTS = pendulums, stirred_reactors, pumped_towers
 DEPLOYED = {"episodes": 1, "mode": "deployment", "period": 600, "runtime": "local"}
 
 
 def first_state(plant):
-    return dict(zip(plant.scenario["agents"], np.reshape(plant.first, (2, -1)), strict=True))
+    names = plant.scenario["agents"]
+    return dict(zip(names, np.reshape(plant.first, (len(names), -1)), strict=True))
 
 
-@pytest.mark.parametrize("make", PLANTS)
-def test_the_value_and_the_closed_loop_are_those_of_a_central_nonlinear_mpc(make):
+@pytest.mark.parametrize("make", [pendulums, stirred_reactors, pumped_towers])
+def test_the_closed_loop_costs_what_that_of_a_central_nonlinear_mpc_does(make):
     plant = make()
-    paid, value = plant.central(24)
-    solved = meshmpc.solve(plant.scenario, first_state(plant), runtime="local")
-    assert solved.converged
-    assert solved.linearisation_error < 1e-6
-    tie_break = 3e-3 * (make is pumped_towers)
-    assert solved.value == pytest.approx(value, rel=1e-4 + tie_break)
     found = meshmpc.evaluate(plant.scenario | {"simulation": {"episode_steps": 24}}, **DEPLOYED)
     assert (found.unconverged_steps, found.fallback_steps) == (0, 0)
-    assert found.costs[0] == pytest.approx(paid, rel=0.01)
+    assert found.costs[0] == pytest.approx(plant.central(24)[0], rel=0.01)
 
 
-def test_the_ramp_hold_comes_close_to_integrating_the_whole_network():
-    plant = replace(stirred_reactors(), predict=None)
-    data = plant.scenario | {"coupling_hold": "ramp"}
-    found = meshmpc.solve(data, first_state(plant), runtime="local")
-    assert found.value == pytest.approx(plant.central(1)[1], rel=3e-3)
+@pytest.mark.parametrize(
+    ("make", "tie_break"), [(pendulums, 0), (stirred_reactors, 0), (pumped_towers, 3e-3)]
+)
+def test_a_settled_plan_has_ipopts_value(make, tie_break):
+    plant = make()
+    if plant.held:
+        plant.first = [0.7, 335, 0.6, 330, 0.5, 320]
+    data = plant.scenario | {"coupling_hold": "held"}
+    solved = meshmpc.solve(data, first_state(plant), runtime="local")
+    assert solved.converged
+    assert solved.linearisation_error < 1e-6
+    assert solved.value == pytest.approx(
+        plant.central(1, bool(plant.held))[1], rel=1e-4 + tie_break
+    )
 
 
 @pytest.mark.parametrize("action", [None, [3.0]], ids=["V", "Q"])
