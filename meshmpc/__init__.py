@@ -1,4 +1,4 @@
-"""Distributed MPC and Q-learning for networks of coupled linear systems.
+"""Distributed MPC and Q-learning for networks of coupled systems.
 
 The names in `meshmpc.api` are the public Python API. They are imported on first use, so that an
 agent's process does not load what only the driver needs.

@@ -62,6 +62,13 @@ class StageVectors:
         for remainders, at in self._nonlinear:
             signals[at[remainders.formulas.columns]] = remainders.of(signals[at])
 
+    def clear_remainders(self, signals: Array) -> None:
+        """Each becomes zero, unless it rests on a signal that is NaN."""
+        for remainders, at in self._nonlinear:
+            formulas, unknown = remainders.formulas, np.isnan(signals[at])
+            unknown[formulas.columns] = False
+            signals[at[formulas.columns]] = np.where(formulas.patterns @ unknown, np.nan, 0)
+
     def matrix(self, rows: Callable[[StageRows], Array]) -> Any:
         """Some rows of each agent, one under another, as a matrix on the signals."""
         return stacked([rows(each) for each in self.rows.values()]) @ self._matrix

@@ -58,6 +58,7 @@ class Report:
     latest_wild: tuple[int, ...] = ()  # at the last step
     breaches: tuple[str, ...] = ()  # the hard limits that the last plan breaks
     evidence: Evidence = field(default_factory=Evidence)  # of the last step's plan
+    linearisation_error: float = 0  # likewise
     solves: deque[tuple[float, int, Evidence]] = field(  # seconds, iterations, evidence
         default_factory=lambda: deque(maxlen=2000)
     )
@@ -114,6 +115,7 @@ class DeployedAgent:
             latest_wild=report.latest_wild,
             breaches=report.breaches,
             evidence=report.evidence,
+            linearisation_error=report.linearisation_error,
         )
         sent = sum(links.bytes_sent for links in self._wiring.lanes)
         report.step, report.version, report.estimate = self._step, self._version, self._estimate
@@ -218,6 +220,7 @@ class DeployedAgent:
         self._solved = self._spec.problem, decision.answer.solution
         report.latest = tuple(compress(FAULTS, decision.faults))
         report.evidence, report.breaches = outcome.evidence, decision.answer.breaches
+        report.linearisation_error = outcome.linearisation_error
         report.faults.update(report.latest)
         report.latest_wild = decision.wild
         report.wild.update(decision.wild)

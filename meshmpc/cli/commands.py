@@ -29,7 +29,7 @@ from meshmpc.scenario.loading import load
 from meshmpc.verbs.init import schema_text
 
 app = Typer(
-    help="Distributed MPC and Q-learning for networks of coupled linear systems.",
+    help="Distributed MPC and Q-learning for networks of coupled systems.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

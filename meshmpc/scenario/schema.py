@@ -372,7 +372,7 @@ class Common(Section):
 
 
 class ScenarioFile(Common):
-    """A meshmpc scenario: a network of coupled linear systems and how to control it."""
+    """A meshmpc scenario: a network of coupled systems and how to control it."""
 
     agents: dict[Name, Agent] = Field(default={}, max_length=MAX_AGENTS)
     network: Network | None = None

@@ -38,6 +38,7 @@ class Convergence(BaseModel):
 class AgentStatus(Process, Convergence):
     version: int
     converged: bool  # at its last step
+    linearisation_error: float | None  # of its last plan; None if a formula has no value there
     unconverged_steps: int
     fallback: list[str]  # at its last step, by cause
     violated: bool  # a limit, at the last step
@@ -91,6 +92,7 @@ def status(service: Service) -> Status:
             **_finite(report.evidence),
             version=report.version,
             converged=not {"unconverged", "solver"} & {*report.latest},
+            linearisation_error=_number(report.linearisation_error),
             unconverged_steps=service.observer.unconverged_steps[name],
             fallback=[fault for fault in report.latest if fault not in PLANNED] + at_plant,
             breaches=list(report.breaches),
@@ -182,4 +184,8 @@ def _about_limits(seen: Seen) -> Iterator[str]:
 
 
 def _finite(evidence: Evidence) -> dict[str, Any]:
-    return {key: each if np.isfinite(each) else None for key, each in evidence._asdict().items()}
+    return {key: _number(each) for key, each in evidence._asdict().items()}
+
+
+def _number(value: float) -> float | None:
+    return value if np.isfinite(value) else None

@@ -202,3 +202,12 @@ def test_alarms_are_ordered_by_priority_and_then_by_age():
     given = [("saturated", 1), ("limit", 9), ("setpoint", 2), ("link", 5)]
     found = in_order(Alarm(kind=kind, text="", since=since) for kind, since in given)
     assert [each.kind for each in found] == ["link", "limit", "setpoint", "saturated"]
+
+
+def test_a_limit_on_a_nonlinear_formula_has_its_alarm_with_the_true_amount():
+    tank = lag()
+    tank["limits"]["formulas"] = [{"name": "load", "of": "level^2", "upper": 200, "violation": 1}]
+    feed = Feed(alone(tank))
+    assert feed(8, readings=[13]) == []
+    alarms = [each for each in feed(8, readings=[20]) if each.kind == "limit"]
+    assert [(each.signal, each.amount) for each in alarms] == [("load", pytest.approx(200))]

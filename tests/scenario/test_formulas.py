@@ -137,9 +137,6 @@ HOUSE = {
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        ("a.model.equations.energy", "energy * charge", "'energy * charge' is not affine"),
-        ("a.model.equations.energy", "1 + sqrt(energy)", "'sqrt(energy)' is not affine"),
-        ("a.model.equations.energy", "eta / energy", "is not affine"),
         (
             "a.model.equations.energy",
             "enrgy",

@@ -36,6 +36,7 @@ class Gauges:
         self.setpoint_gains = self._setpoint_gains()
 
         variances = self._signals(_sensor_noise(scenario) ** 2, np.zeros(len(self.inputs)), loads)
+        self._vectors.clear_remainders(variances)
         self.estimated: Mask = np.isnan(self._matrix @ variances)  # no sensor gives it
         variances[-1] = 0  # in place of the stage vectors' closing 1
         self.noise: Array = np.sqrt(self._matrix.power(2) @ np.nan_to_num(variances))
@@ -45,8 +46,9 @@ class Gauges:
 
     def read(self, tick: Tick) -> Array:
         """NaN for a tag that rests on a signal that was not measured, and 0 for a price."""
-        values: Array = self._matrix @ self._signals(tick.readings, tick.inputs, tick.disturbances)
-        return values
+        signals = self._signals(tick.readings, tick.inputs, tick.disturbances)
+        self._vectors.work_out_remainders(signals)
+        return np.asarray(self._matrix @ signals)
 
     def _signals(self, readings: Array, inputs: Array, loads: Array) -> Array:
         scheduled = np.append(loads, self._profiles)
