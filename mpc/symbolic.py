@@ -7,7 +7,9 @@ the error, so a stiff model needs no care. CasADi differentiates through that to
 import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from contextlib import redirect_stderr, redirect_stdout
+from functools import cache, partial
+from io import StringIO
 from typing import Any
 
 import casadi
@@ -30,6 +32,9 @@ _FUNCTIONS = {name: getattr(casadi, name) for name in ("exp", "log", "sin", "cos
 _FUNCTIONS |= {"abs": casadi.fabs, "min": casadi.fmin, "max": casadi.fmax}
 # The slope of a root of exactly zero is taken as zero, or sqrt(max(h, 0)) would have none below it.
 _FUNCTIONS["sqrt"] = lambda value: casadi.if_else(value == 0, 0, casadi.sqrt(value))
+# An integration goes through the root's steep start, as when an empty tank fills, and fails on a
+# slope without a bound. This root has one, and differs from the true one only within 1e-12 of zero.
+_INTEGRATED = _FUNCTIONS | {"sqrt": lambda value: value / casadi.sqrt(value + 1e-12)}
 _QUIET = {"show_eval_warnings": False, "disable_internal_warnings": True}
 
 
@@ -40,7 +45,8 @@ class Compiled:
         involved, n, count = formulas.involved, formulas.equations, len(formulas.each)
         w, p = casadi.SX.sym("w", len(involved)), casadi.SX.sym("p", len(parameters))
         named = {name: p[index] for index, name in enumerate(parameters)}
-        (whole, tangents), duals = _values(formulas, w, named), casadi.SX.sym("duals", count)
+        whole, tangents = _values(formulas, w, named, _FUNCTIONS)
+        duals = casadi.SX.sym("duals", count)
 
         # Over a step, the curvature of a flow is about that of its derivative, times the step.
         lengths = np.where(np.arange(count) < n, formulas.hold or 1, 1)
@@ -49,7 +55,7 @@ class Compiled:
         rest = casadi.Function("rest", [w, p], [whole - tangents])
         g = rest(w, p)
         if n and formulas.hold:
-            step = _flow(formulas, w, p, whole[:n])
+            step = _flow(formulas, w, p, _values(formulas, w, named, _INTEGRATED)[0][:n])
             linear = casadi.Function("linear", [w], [tangents[:n]])
             w, p = casadi.MX.sym("w", w.numel()), casadi.MX.sym("p", p.numel())
             g = casadi.vertcat(step(w, p) - linear(w), rest(w, p)[n:, :])
@@ -101,13 +107,17 @@ class _Stagewise:
             if each.size:
                 buffer.set_res(index, memoryview(each))
         try:
-            call()
+            # CasADi prints every argument of a call that fails, and has no option against that.
+            with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+                call()
         except RuntimeError:
             return False
         return bool(buffer.ret() == 0)
 
 
-def _values(formulas: Formulas, w: Any, parameters: Mapping[str, Any]) -> tuple[Any, Any]:
+def _values(
+    formulas: Formulas, w: Any, parameters: Mapping[str, Any], functions: Mapping[str, Any]
+) -> tuple[Any, Any]:
     """The formulas and their tangents. One may name an output or a meter with a remainder."""
     entries = dict(zip(formulas.involved.tolist(), casadi.vertsplit(w), strict=True))
 
@@ -117,7 +127,7 @@ def _values(formulas: Formulas, w: Any, parameters: Mapping[str, Any]) -> tuple[
 
     def whole(formula: Formula) -> Any:
         signals = {name: product(row) for name, row in formula.arguments.items()}
-        return casadi.SX(_symbol(formula.expression.tree, {**parameters, **signals}))
+        return casadi.SX(_symbol(formula.expression.tree, {**parameters, **signals}, functions))
 
     def entry(at: int) -> Any:
         if at not in entries:
@@ -147,17 +157,18 @@ def _flow(formulas: Formulas, w: Any, p: Any, rates: Any) -> Any:
     return casadi.Function("step", [start, held], [end * sizes], {"ad_weight": 0})
 
 
-def _symbol(node: ast.expr, quantities: Mapping[str, Any]) -> Any:
+def _symbol(node: ast.expr, quantities: Mapping[str, Any], functions: Mapping[str, Any]) -> Any:
     """The tree has been checked, so it holds nothing else."""
+    within = partial(_symbol, quantities=quantities, functions=functions)
     match node:
         case ast.Constant(value=int() | float() as number):
             return casadi.SX(float(number))
         case ast.Name(id=name):
             return quantities.get(name, casadi.SX(np.pi))
         case ast.UnaryOp(op=sign, operand=operand):
-            return _OPERATORS[type(sign)](_symbol(operand, quantities))
+            return _OPERATORS[type(sign)](within(operand))
         case ast.BinOp(left=left, op=sign, right=right):
-            return _OPERATORS[type(sign)](_symbol(left, quantities), _symbol(right, quantities))
+            return _OPERATORS[type(sign)](within(left), within(right))
         case ast.Call(func=ast.Name(id=name), args=arguments):
-            return _FUNCTIONS[name](*(_symbol(each, quantities) for each in arguments))
+            return functions[name](*map(within, arguments))
     raise ValueError(f"{ast.unparse(node)!r} is not arithmetic")
