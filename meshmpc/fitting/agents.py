@@ -8,6 +8,7 @@ import numpy as np
 from meshmpc.errors import InputError
 from meshmpc.fitting import findings, trust
 from meshmpc.fitting.findings import Finding
+from meshmpc.fitting.nonlinear import NonlinearFit
 from meshmpc.fitting.physical import PhysicalFit
 from meshmpc.fitting.pulses import without_wild_inputs
 from meshmpc.fitting.readings import LEAST_ROWS
@@ -16,6 +17,7 @@ from meshmpc.fitting.stretches import Segment, Stretch, segments
 from meshmpc.fitting.ties import followers
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.stepping import has_nonlinear_model
 from meshmpc.scenario.drafts import Draft
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.schema import Estimator
@@ -128,8 +130,9 @@ class NetworkFit:
         needed = {j for each in problems if _has_physics(each) for j in each.layout.sources}
         fits: dict[str, PhysicalFit] = {}
         for problem in (each for each in problems if each.name in agents):
+            kind = NonlinearFit if has_nonlinear_model(problem) else PhysicalFit
             try:
-                fits[problem.name] = PhysicalFit(problem, self._segments(problem.name))
+                fits[problem.name] = kind(problem, self._segments(problem.name))
             except InputError:  # an agent that has nothing to fit is only judged, if the log allows
                 if _has_physics(problem) or problem.name in needed:
                     raise
@@ -148,6 +151,8 @@ class NetworkFit:
             if each.names:
                 self._report_moves(name, each.segments, "only the guesses give the response to")
             self._report(name, findings.of_parameters(each))
+            if isinstance(each, NonlinearFit):
+                self._report(name, each.findings())
             self.agents[name] = AgentFit(
                 self._sources(name), each.segments, each.judged(names), parameters=each.values
             )
@@ -175,6 +180,8 @@ class NetworkFit:
 def _needs_hidden_states(problem: Problem, fits: Mapping[str, PhysicalFit]) -> bool:
     for name, place in problem.layout.neighbours.items():
         other = fits[name].problem
+        if other.outputs[:, other.layout.g].any():  # only its model tells its states
+            return True
         C = other.outputs[:, other.layout.x]
         if (np.diag(np.linalg.pinv(C) @ C)[problem.used[place]] < 1 - 1e-9).any():
             return True

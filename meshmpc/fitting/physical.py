@@ -167,6 +167,9 @@ class PhysicalFit:
     def _model(self, at: Array) -> Array:
         return self.problem.model.discrete(self._values(at))
 
+    def _outputs(self, at: Array) -> Array:
+        return self.problem.outputs
+
     def _poles(self, at: Array) -> Array:
         return np.asarray(np.linalg.eigvals(self._model(at)[:, self.problem.layout.x]))
 
@@ -239,7 +242,7 @@ class PhysicalFit:
         stages = _with_lags(self.problem, stages, np.zeros(layout.size))
 
         def response(at: Array) -> Array:
-            return np.ravel(simulated(self._model(at), stages) @ self.problem.outputs.T, "F")
+            return np.ravel(simulated(self._model(at), stages) @ self._outputs(at).T, "F")
 
         jacobian = trust.slopes(response, self._at, np.full(len(self._at), 1e-5))
         both = (
