@@ -166,10 +166,11 @@ class Agent:
         values = np.where(sound, plans.value, np.nan)
         before, after = (np.array([answer.known for answer in each]) for each in (taken, greedy))
         stages = stages_taken(problem.layout, before[:, 0], after[:, 0])
-        stages = plans.stages.problem.completed(stages)
+        in_use = plans.stages.problem
+        stages = in_use.completed(stages)
         both = np.stack([readings, [each.readings for each in seen]], axis=1)
         void = np.array([not (each.decision.measured and each.greedy.measured) for each in waiting])
-        flaws = self._screen.flaws(plans.stages.transition, stages, both, void)
+        flaws = self._screen.flaws(plans.stages.transition, stages, both, void, in_use.remainders)
         errors = costs + problem.discount * values[count:] - values[:count]
         return Transitions(
             steps[0],

@@ -14,6 +14,7 @@ from meshmpc.actors.fleet import Fleet, Roles
 from meshmpc.driver.stretch import Stretch, run_episode
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.stages import transition
+from meshmpc.mpc.stepping import remainders_at
 from meshmpc.plant.world import end_to_end
 from meshmpc.protocols.learning.acceptance import MOST_PAIRS, Judgement, cost_share, harms
 from meshmpc.protocols.learning.experience import stages_taken
@@ -70,10 +71,16 @@ def _trials(network: Scenario, policy: list[Parameters], episode: Stretch) -> li
         network.problems, policy, places, network.world.readings, strict=True
     ):
         known, readings = episode.known[:, place], episode.readings[:, sensors]
-        stages.append(stages_taken(problem.layout, known, known[following]))
+        taken, remainders = (
+            stages_taken(problem.layout, known, known[following]),
+            remainders_at(problem, own),
+        )
+        stages.append(remainders.completed(taken) if remainders else taken)
         both = np.stack([readings, readings[following]], axis=1)
         both[-1, 1] = np.nan  # what the last step led to is not recorded
-        flaws += Screen(problem).flaws(transition(problem, own), stages[-1], both, missing)
+        flaws += Screen(problem).flaws(
+            transition(problem, own), stages[-1], both, missing, remainders
+        )
     with np.errstate(all="ignore"):
         costs, violated = episode.costs.sum(axis=1), episode.violated.sum(axis=1)
     return [Trial.of(costs, violated, flaws, own) for own in stages]

@@ -8,6 +8,7 @@ from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, initial_parameters
 from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.stepping import has_nonlinear_model
 from meshmpc.scenario import schema
 from meshmpc.scenario.numbers import shaped
 from meshmpc.scenario.validation import suggestion
@@ -26,6 +27,7 @@ def with_learned(
 ) -> Problem:
     """By default the model is learned: its physical parameters if it has any, else its entries.
 
+    A nonlinear model has no entries. A block that `learn` names is added to its formulas.
     A parameter that stands only in a cost or a limit is learned if `learn` names it.
 
     `acting` are the neighbours whose inputs the model names. Others are known only from a cost or
@@ -33,8 +35,9 @@ def with_learned(
     """
     place, blocks = f"agents.{problem.name}", initial_parameters(problem)
     physical = [PHYSICAL + name for name in agent.parameters if name not in problem.only_in_terms]
-    default = [*ALWAYS, *(physical or ENTRIES)]
-    if (agent.model.dead_time is not None or agent.model.responses) and not physical:
+    by_entries = not (physical or has_nonlinear_model(problem))
+    default = [*ALWAYS, *(ENTRIES if by_entries else physical)]
+    if (agent.model.dead_time is not None or agent.model.responses) and by_entries:
         default += ["delayed"] * ("delayed" in blocks)
     words, where = agent.learn, f"{place}.learn"
     if words is None:

@@ -4,6 +4,7 @@ from math import inf
 
 import numpy as np
 
+from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers, settled_by_action
 from meshmpc.protocols.planner import Planner
 
@@ -22,11 +23,17 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
     chosen = chosen_multipliers(found.stages, found.trajectory, planner.structure.scales.state)
     multipliers = np.where(settled_by_action(problem), chosen, found.multipliers)
     pull = (multipliers - found.multipliers)[:, 1] @ problem.hinges.rows
+    pull = _through_remainders(found, pull, stage=1)
     lenders = [i for i, n in enumerate(neighbours) if n.owned.last_stage == problem.horizon]
     shift = before = pull[:, layout.x]
     for _ in range(RAMP_ROUNDS if layout.ramp else 1):
         passed = pull.copy()
-        passed[:, ramped] += shift @ found.stages.transition[:, changes]
+        if problem.remainders and layout.ramp:
+            passed[:, ramped] += _through_remainders(
+                found, shift @ found.stages.transition, stage=0
+            )[:, changes]
+        else:
+            passed[:, ramped] += shift @ found.stages.transition[:, changes]
         for peer, neighbour in enumerate(neighbours):
             if neighbour.copied.last_stage == problem.horizon:
                 columns = planner.sharing.copied[peer][: len(neighbour.copied.states)]
@@ -45,3 +52,13 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
         size = np.abs(costates).max(axis=1) + np.abs(shift)
         costates[(np.abs(shift - before) > SETTLED * size).any(axis=1)] = np.nan
     return Plan(found.stages, found.trajectory, costates, multipliers, found.meter_duals)
+
+
+def _through_remainders(found: Plan, rows: Array, stage: int) -> Array:
+    """A row on z for each plan, with what its remainders add to its slopes at that stage."""
+    problem = found.stages.problem
+    gains = rows[:, problem.layout.g, None]
+    if not (problem.remainders and gains.any()):
+        return rows
+    _, slopes = problem.remainders.linearised(found.trajectory[:, stage])
+    return np.asarray(rows + np.where(gains == 0, 0, gains * slopes).sum(axis=1))

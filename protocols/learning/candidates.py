@@ -1,5 +1,6 @@
 """Making the next parameters to try from what the last trial showed."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -22,7 +23,9 @@ _INWARD = np.array([[1], [-1]])
 class Moves:
     """Every move ends inside the parameters' bounds, with positive definite weights."""
 
-    def __init__(self, space: ParameterSpace) -> None:
+    def __init__(self, space: ParameterSpace, stages: Callable[[], Array]) -> None:
+        """`stages` gives the latest stage vectors, along which the cost to go is taken."""
+        self._stages = stages
         self._space, self._learned = space, space.problem.learned
         if space.problem.terminal_is_open and "terminal" not in self._learned:
             self._learned += ("terminal",)
@@ -92,13 +95,14 @@ class Moves:
         """The described terminal weight plus a multiple of the cost to go, if it is learned."""
         if "terminal" not in self._learned:
             return parameters
-        return self._with_added(parameters, multiple * cost_to_go(self._space.problem, parameters))
+        to_go = cost_to_go(self._space.problem, parameters, self._stages())
+        return self._with_added(parameters, multiple * to_go)
 
     def terminal_scaled(self, parameters: Parameters, factor: float) -> Parameters:
         """That multiple times a factor. There is none between zero and about one."""
         if "terminal" not in self._learned:
             return parameters
-        to_go = cost_to_go(self._space.problem, parameters)
+        to_go = cost_to_go(self._space.problem, parameters, self._stages())
         unit = np.diag(to_go)
         added = np.diag(parameters["terminal"] - self._space.initial["terminal"])
         multiple = factor * float(np.mean(added[unit > 0] / unit[unit > 0])) if unit.any() else 0.0

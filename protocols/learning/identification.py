@@ -13,7 +13,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import Parameters, ParameterSpace
 from meshmpc.mpc.problem import Problem
-from meshmpc.mpc.stages import transition
+from meshmpc.mpc.stepping import next_states
 from meshmpc.protocols.learning import instruments
 from meshmpc.protocols.learning.experience import Sample
 from meshmpc.protocols.learning.outliers import ROUNDS, leverage_weights, spread, step_weights
@@ -44,6 +44,7 @@ class Identifier:
 
     def add(self, sample: Sample) -> None:
         rows, layout = sample.rows.copy(), self._problem.layout
+        rows[:, layout.g] = 0  # those of costs and limits carry noise, and are no instruments
         if self._problem.filter:  # its estimates would only echo the model
             rows[:, layout.x], rows[:, layout.size :] = sample.readings.transpose(1, 0, 2)
             rows[:, layout.bias] = 0
@@ -164,7 +165,7 @@ class Identifier:
 def residuals(problem: Problem, parameters: Parameters, rows: Array) -> Array:
     """What a model fails to predict, for rows of (z, x+)."""
     stages, following = np.split(rows, [problem.layout.size], 1)
-    return np.asarray(following - stages @ transition(problem, parameters).T)
+    return np.asarray(following - next_states(problem, parameters, stages))
 
 
 def _moments(rows: Array, weights: Array) -> Array:

@@ -8,7 +8,9 @@ the multiplier over the price, as in the newsvendor problem.
 import numpy as np
 
 from meshmpc.mpc.arrays import LARGEST, Array
+from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.stepping import remainders_at
 
 RAREST = 0.01  # errors that are rarer than this are outliers, and no margin is kept for them
 WIDEST = 0.4  # of the gap between a row's two limits
@@ -26,10 +28,26 @@ def pressure(problem: Problem, multipliers: Array) -> Array:
     )
 
 
-def margins(problem: Problem, residuals: Array, pressures: Array) -> Array:
+def curved_errors(
+    problem: Problem, parameters: Parameters, rows: Array, residuals: Array
+) -> Array | float:
+    """For rows of (z, x+): what each limit's formula makes of the residuals, beyond its tangent."""
+    layout, remainders = problem.layout, remainders_at(problem, parameters)
+    gains = problem.soft.rows[:, layout.g]
+    if not (remainders and gains.any()):
+        return 0.0
+    reached, expected = rows[:, : layout.size].copy(), rows[:, : layout.size].copy()
+    reached[:, layout.x] = rows[:, layout.size :]
+    expected[:, layout.x] = rows[:, layout.size :] - residuals
+    return np.asarray(np.nan_to_num(remainders.of(reached) - remainders.of(expected)) @ gains.T)
+
+
+def margins(
+    problem: Problem, residuals: Array, pressures: Array, curved: Array | float = 0.0
+) -> Array:
     """For lower and upper limits. A neighbour's share of a coupled row's error is not seen."""
     soft = problem.soft
-    errors = residuals @ soft.rows[:, problem.layout.x].T
+    errors = residuals @ soft.rows[:, problem.layout.x].T + curved
     found = np.zeros((2, len(soft.rows)))
     for side, (sign, limits) in enumerate(((-1, soft.lower), (1, soft.upper))):
         for row in np.flatnonzero(np.isfinite(limits) & ~soft.early):

@@ -49,7 +49,8 @@ class OnlineLearning:
         if seen is None or last is None or last[0] != step - 1:
             return
         _, before, readings, taken, action_value = last
-        stage = stages_taken(layout, before[0], known[0])
+        in_use = taken.stages.problem
+        stage = in_use.completed(stages_taken(layout, before[0], known[0]))
         error = seen.cost + self._problem.discount * value - action_value
         # The plant's side may have fallen back, and then the plan is not of what happened.
         if not np.allclose(taken.inputs[0, 0], stage[layout.u], rtol=1e-6, atol=1e-9):
@@ -57,7 +58,9 @@ class OnlineLearning:
         following = known[0, layout.x] if self._problem.filter else seen.readings
         ahead, both = before[:, foreseen(layout)], [readings, seen.readings]
         void = np.array([seen.overruled or not decision.measured])
-        (flaws,) = self._screen.flaws(taken.stages.transition, stage[None], np.array([both]), void)
+        (flaws,) = self._screen.flaws(
+            taken.stages.transition, stage[None], np.array([both]), void, in_use.remainders
+        )
         if flaws.any():
             error[:] = np.nan
         facts = stage, ahead, following, both, seen.cost, seen.violated, flaws

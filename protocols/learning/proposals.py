@@ -6,13 +6,15 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters, ParameterSpace, flatten
+from meshmpc.mpc.stepping import has_nonlinear_model
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.candidates import MARGINS, Moves
 from meshmpc.protocols.learning.experience import BLOCK, Transitions
 from meshmpc.protocols.learning.hidden import HiddenIdentifier
 from meshmpc.protocols.learning.identification import Identifier
 from meshmpc.protocols.learning.logbook import Logbook
-from meshmpc.protocols.learning.margins import margins
+from meshmpc.protocols.learning.margins import curved_errors, margins
+from meshmpc.protocols.learning.nonlinear import NonlinearIdentifier
 from meshmpc.protocols.learning.rollout import Rollout
 from meshmpc.protocols.learning.search import Move, Pace, search
 from meshmpc.protocols.learning.second_order import MOST_SAMPLES, gauss_newton, typical_sizes
@@ -32,14 +34,21 @@ class Proposer:
         problem = self._problem = planner.problem
         self._planner, self._adder, self._settings = planner, adder, settings
         self._space = ParameterSpace(problem)
-        self.moves, self.pace = Moves(self._space), Pace()
-        kind = Identifier if problem.measures_states else HiddenIdentifier
-        self.identifier: Identifier | HiddenIdentifier = kind(self._space, start)
+        self.moves, self.pace = Moves(self._space, self.latest_stages), Pace()
+        linear = Identifier if problem.measures_states else HiddenIdentifier
+        kind = NonlinearIdentifier if has_nonlinear_model(problem) else linear
+        self.identifier: Identifier | HiddenIdentifier | NonlinearIdentifier = kind(
+            self._space, start
+        )
         self.identified = self.identifier.names if settings.identification else []
         # A linear cost moves the steady state, which would undo what an estimated bias is for.
         left_out = [*self.identified, "offset", *["f"] * bool(len(held_errors(problem)[0]))]
         self._stepped = [name for name in problem.learned if name not in left_out]
         self._size = flatten(start, self._stepped).size
+
+    def latest_stages(self) -> Array:
+        """Those about which a nonlinear model is linearised, where one matrix is needed."""
+        return self.identifier.rows[:, : self._problem.layout.size]
 
     def note(self, log: Logbook, steps: Transitions, seen: int, trial: int) -> None:
         """Keep some of the gradients, if the trial will end in a Q-learning step."""
@@ -54,8 +63,7 @@ class Proposer:
         proposal = parameters | (self.identifier.refit() if self.identified else {})
         if not self._settings.margins or len(self.identifier.rows) < BLOCK:
             return proposal
-        residuals = self.identifier.residuals(proposal)
-        needed = margins(self._problem, residuals, log.pressure / len(log.scenes))
+        needed = self._margins(proposal, log.pressure / len(log.scenes))
         if not proposal[MARGINS].any():  # shifts that the run started with hold a margin already
             proposal[MARGINS] = needed
         return self.moves.with_margins(proposal, needed)
@@ -69,10 +77,7 @@ class Proposer:
         """For exploring: it keeps from every limit by the largest of the model's usual errors."""
         if not len(self.identifier.rows):
             return parameters
-        residuals = self.identifier.residuals(parameters)
-        return self.moves.at_least(
-            parameters, margins(self._problem, residuals, 0 * parameters[MARGINS])
-        )
+        return self.moves.at_least(parameters, self._margins(parameters, 0 * parameters[MARGINS]))
 
     async def propose(self, parameters: Parameters, log: Logbook, online: bool) -> Parameters:
         """The refitted model, and of the other moves those that do better in rehearsal."""
@@ -93,6 +98,11 @@ class Proposer:
         found, gain = await search(proposal, axes, self._adder, rehearsal.cost)
         self.pace.searched(gain)
         return moves.between(proposal, found, self.pace.share)
+
+    def _margins(self, parameters: Parameters, pressures: Array) -> Array:
+        residuals = self.identifier.residuals(parameters)
+        curved = curved_errors(self._problem, parameters, self.identifier.rows, residuals)
+        return margins(self._problem, residuals, pressures, curved)
 
     async def _q_step(self, parameters: Parameters, log: Logbook) -> tuple[Array, float]:
         """The step for the other blocks, and the one that lets the offset take up the mean δ."""

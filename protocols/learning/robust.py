@@ -14,7 +14,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
-from meshmpc.mpc.stages import transition
+from meshmpc.mpc.stepping import local_models
 from meshmpc.protocols.consensus import Adder, anyone
 from meshmpc.protocols.learning import alarms
 from meshmpc.protocols.learning.acceptance import TIE
@@ -218,7 +218,8 @@ class RobustLearner:
         if turn.cut_at:
             return self._withdraw(trial)
         if turn.rescuing:
-            A = transition(self._problem, turn.proposal)[:, self._problem.layout.x]
+            models = local_models(self._problem, turn.proposal, proposer.latest_stages()[-BLOCK:])
+            A = models[..., self._problem.layout.x]
             unstable = np.abs(np.linalg.eigvals(A)).max() > 1 + TIE
             await self._referee.rescued(turn.proposal, unstable)
         else:

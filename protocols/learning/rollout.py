@@ -10,8 +10,9 @@ import asyncio
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
-from meshmpc.mpc.parameters import Parameters
+from meshmpc.mpc.parameters import PHYSICAL, Parameters
 from meshmpc.mpc.stages import transition
+from meshmpc.mpc.stepping import next_states, remainders_at, with_model
 from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Transitions
@@ -41,7 +42,13 @@ class Rollout:
             scenes, [layout.size, layout.size + layout.states], 1
         )
         self._model = transition(problem, model)
-        self._errors = np.nan_to_num(following - stages @ self._model.T)
+        self._errors = np.nan_to_num(following - next_states(problem, model, stages))
+        # A candidate is scored by the cost as it was given, whatever has been learned of it.
+        given = {
+            PHYSICAL + name: np.array(problem.model.physical[name])
+            for name in problem.only_in_terms
+        }
+        self._remainders = remainders_at(problem, model | given)
         self._foreseen = np.nan_to_num(foreseen).reshape(len(scenes), problem.horizon + 1, -1)
         self._states, self._first_input = (
             stages[:, layout.x],
@@ -76,7 +83,10 @@ class Rollout:
             # The neighbours' inputs, and how their states change, are taken as they were planned.
             found = answer.solution if finite(seen.readings) else None
             replay.append(found.trajectory[0] if found else np.full(layout.size, np.nan))
-            state, applied = self._model.dot(replay[-1]) + error, replay[-1][layout.all_inputs]
+            state = self._model.dot(with_model(self._remainders, replay[-1])) + error
+            applied = replay[-1][layout.all_inputs]
         stages = np.array(replay)
+        if self._remainders:
+            stages = self._remainders.completed(stages)
         total = problem.charge(stages).sum()
         return float((await self._adder.total(np.array([total])))[0])

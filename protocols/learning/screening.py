@@ -7,6 +7,8 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.problem import Problem
+from meshmpc.mpc.rows.remainders import Remainders
+from meshmpc.mpc.stepping import with_model
 from meshmpc.protocols.gate import Gate
 from meshmpc.protocols.learning.experience import BLOCK
 
@@ -63,16 +65,23 @@ class Screen:
         self._wild: Array = np.full(sensors, np.nan)  # the last readings, where they were wild
         self._predicted: Array = np.zeros(problem.layout.states)
 
-    def flaws(self, transition: Array, stages: Array, readings: Array, void: Mask) -> Array:
+    def flaws(
+        self,
+        transition: Array,
+        stages: Array,
+        readings: Array,
+        void: Mask,
+        remainders: Remainders | None = None,
+    ) -> Array:
         """A row of (`VOID`, `FROZEN`) for each step.
 
         `readings` are from before and after each step, and `void` marks the steps that are already
-        known to be.
+        known to be. The `remainders` go with the `transition`, if the model is not linear.
         """
         found = np.zeros((len(stages), 2))
         with np.errstate(all="ignore"):
             for row, stage, (before, after) in zip(found, stages, readings, strict=True):
-                row[:] = self._flaws(transition, stage.copy(), before, after)
+                row[:] = self._flaws(transition, remainders, stage.copy(), before, after)
         found[void, VOID] = 1
         return found
 
@@ -89,15 +98,21 @@ class Screen:
             self._wild, self._predicted = saved["last"]
 
     def _flaws(
-        self, transition: Array, stage: Array, before: Array, after: Array
+        self,
+        transition: Array,
+        remainders: Remainders | None,
+        stage: Array,
+        before: Array,
+        after: Array,
     ) -> tuple[bool, bool]:
         problem, x = self._problem, self._problem.layout.x
         was_wild = before == self._wild
         if was_wild.any():  # the agent took that reading for its state
             stage[x] = np.where(was_wild, self._predicted, stage[x])
+        stage = with_model(remainders, stage)
         level = problem.outputs.dot(stage)
         stage[x] = self._predicted = transition.dot(stage)
-        expected = problem.outputs.dot(stage)
+        expected = problem.outputs.dot(with_model(remainders, stage))
         stated = problem.filter.sensor if problem.filter else 0.0
         frozen = bool(self._stillness.found(before, after, expected - level, stated).any())
         if problem.filter:  # it has a gate of its own
