@@ -10,8 +10,10 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.kalman import Belief, Filter
 from meshmpc.mpc.sensitivity import Plan
+from meshmpc.mpc.sequential import HALVINGS
 from meshmpc.mpc.solution import LocalSolution
 from meshmpc.mpc.stages import Stages, without_remainders
+from meshmpc.mpc.stepping import with_model
 from meshmpc.protocols.accounts import Accounts
 from meshmpc.protocols.gate import Gate
 from meshmpc.protocols.messages import UNKNOWN, Observation
@@ -176,7 +178,8 @@ class Estimator:
             z[layout.lagged] = [self._past[steps, source] for source, steps in layout.lags]
             if self._filter and self._belief:
                 kalman, F = _linearised(self._filter, self._stages(), z, self._belief.mean)
-                self._belief = kalman.predicted(self._belief, F, z)
+                predicted = kalman.predicted(self._belief, F, z)
+                self._belief = self._defined(kalman, z, self._belief.mean, predicted)
             self._prior = self._belief if self._belief and finite(self._belief.mean) else None
             self._prior_gate = self._gate
         self._step = step
@@ -196,7 +199,8 @@ class Estimator:
         recent = estimate.step - self._read_at.min() < len(known)
         estimate = estimate._replace(measured=estimate.measured and bool(recent))
         if self._prior:
-            self._take(kalman.corrected(self._prior, known[0], readings), known)
+            corrected = kalman.corrected(self._prior, known[0], readings)
+            self._take(self._defined(kalman, known[0], self._prior.mean, corrected), known)
         elif np.isfinite(readings).any():
             restart = partial(self._start, kalman, readings)
             restart(known)
@@ -210,8 +214,18 @@ class Estimator:
         mean = kalman.rest[kalman.columns]
         for _ in range(STARTING_ITERATIONS if self._problem.remainders else 1):
             local, F = _linearised(kalman, self._stages(), z, mean)
-            mean = (belief := local.started(F, z, readings)).mean
+            belief = self._defined(kalman, z, mean, local.started(F, z, readings))
+            mean = belief.mean
         self._take(belief, known)
+
+    def _defined(self, kalman: Filter, z: Array, before: Array, belief: Belief) -> Belief:
+        """The move from the mean `before` is halved until the model has a value at its end."""
+        remainders = self._stages().problem.remainders
+        for share in 0.5 ** np.arange(HALVINGS) if remainders else ():
+            mean = before + share * (belief.mean - before)
+            if finite(with_model(remainders, kalman.with_mean(z, mean))):
+                return belief._replace(mean=mean)
+        return belief
 
     def _take(self, belief: Belief, known: Array) -> None:
         self._belief, layout = belief, self._layout
