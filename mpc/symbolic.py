@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from functools import cache, partial
 from io import StringIO
+from threading import Lock
 from typing import Any
 
 import casadi
@@ -36,6 +37,8 @@ _FUNCTIONS["sqrt"] = lambda value: casadi.if_else(value == 0, 0, casadi.sqrt(val
 # slope without a bound. This root has one, and differs from the true one only within 1e-12 of zero.
 _INTEGRATED = _FUNCTIONS | {"sqrt": lambda value: value / casadi.sqrt(value + 1e-12)}
 _QUIET = {"show_eval_warnings": False, "disable_internal_warnings": True}
+# Online learning fits in a thread, and two redirections that overlap would never be undone.
+_REDIRECTING = Lock()
 
 
 class Compiled:
@@ -108,7 +111,7 @@ class _Stagewise:
                 buffer.set_res(index, memoryview(each))
         try:
             # CasADi prints every argument of a call that fails, and has no option against that.
-            with redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+            with _REDIRECTING, redirect_stdout(StringIO()), redirect_stderr(StringIO()):
                 call()
         except RuntimeError:
             return False
