@@ -18,7 +18,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Indices
+from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.mpc.expressions import Expression
 
 if TYPE_CHECKING:
@@ -115,7 +115,7 @@ class Remainders:
         found = found.reshape(*z.shape[:-1], *found.shape[1:])
         return {name: found[..., index] for index, name in enumerate(self.values)}
 
-    def in_words(self, is_bad: Array) -> str:
+    def in_words(self, is_bad: Mask) -> str:
         """The first of the formulas that are marked."""
         formula = self.formulas.each[int(is_bad.reshape(-1, is_bad.shape[-1]).any(axis=0).argmax())]
         return f"{formula.place}: {formula.expression.text!r}"
