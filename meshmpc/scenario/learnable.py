@@ -1,12 +1,19 @@
 """Which parameters an agent learns, and within what bounds."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.parameters import PHYSICAL, Parameters, initial_parameters
+from meshmpc.mpc.parameters import (
+    PHYSICAL,
+    Parameters,
+    initial_parameters,
+    learned_in_model,
+    model_columns,
+)
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stepping import has_nonlinear_model
 from meshmpc.scenario import schema
@@ -70,6 +77,24 @@ def with_learned(
     return replace(
         problem, learned=learned, bounds=bounds, signed=tuple(signed), terminal_is_open=is_open
     )
+
+
+def unlearned_models(problems: Sequence[Problem]) -> Iterator[str]:
+    """A warning, if some nonlinear agents can correct at most a constant of their models."""
+    names = [
+        each.name
+        for each in problems
+        if has_nonlinear_model(each)
+        and not learned_in_model(each)
+        and not (model_columns(each.layout).keys() - {"b"}) & {*each.learned}
+    ]
+    if names:
+        others = f" and {len(names) - 1} more" * (len(names) > 1)
+        yield (
+            f"agents.{names[0]}{others}: the nonlinear formulas have no parameter that is learned, "
+            "so learning can add only a constant to the model; name their uncertain numbers under "
+            "`parameters`, or list A and B under `learn`"
+        )
 
 
 def named_blocks(word: str, blocks: Parameters, place: str) -> list[str]:

@@ -17,6 +17,7 @@ from meshmpc.actors.supervisor import Supervisor
 from meshmpc.actors.watcher import UP
 from meshmpc.errors import InputError
 from meshmpc.protocols.learning.experience import BLOCK
+from meshmpc.scenario.learnable import unlearned_models
 from meshmpc.service.core import Service
 from meshmpc.service.settings import Settings
 from meshmpc.storage.policy import Policy, check_agent
@@ -43,6 +44,8 @@ class LearningLoop:
                 if service.settings.mode == "learning" and not (
                     service.commands.paused or service.commands.shadow
                 ):
+                    for warning in () if learning else unlearned_models(service.base.problems):
+                        logging.getLogger("meshmpc").warning(warning)
                     learning = True
                     async with service.changing:
                         await self._attend()

@@ -21,6 +21,7 @@ from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
 from meshmpc.protocols.learning.robust import LEAST_TRIAL, trial_length
 from meshmpc.scenario.equivalence import are_equivalent
+from meshmpc.scenario.learnable import unlearned_models
 from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
 from meshmpc.scenario.warnings import islands_in_words
 from meshmpc.storage.atomic import owning
@@ -78,6 +79,8 @@ def train(
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
     _warn_if_too_short(network, summary)
+    for warning in unlearned_models(network.problems):
+        logging.getLogger("meshmpc").warning(warning)
 
     with owning(folder.path):
         saved = folder.reopen() if resume else None
