@@ -93,7 +93,7 @@ class Predictor:
         z = self._stages.copy()
         z[:, : states.shape[1]] = states
         rows = model_slopes(remainders, z)
-        undefined = ~np.isfinite(rows).all(axis=2)
+        undefined = np.asarray(~np.isfinite(rows).all(axis=2))
         for share in RETREATS:
             if (steps := ~np.isfinite(rows).all(axis=(1, 2))).any():
                 z[steps] += share * (remainders.formulas.typical - z[steps])

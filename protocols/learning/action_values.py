@@ -22,8 +22,8 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
     layout, (ramped, changes) = problem.layout, problem.layout.ramps
     chosen = chosen_multipliers(found.stages, found.trajectory, planner.structure.scales.state)
     multipliers = np.where(settled_by_action(problem), chosen, found.multipliers)
-    pull = (multipliers - found.multipliers)[:, 1] @ problem.hinges.rows
-    pull = _through_remainders(found, pull, stage=1)
+    changed = (multipliers - found.multipliers)[:, 1]
+    pull = _through_remainders(found, changed @ problem.hinges.rows, stage=1)
     lenders = [i for i, n in enumerate(neighbours) if n.owned.last_stage == problem.horizon]
     shift = before = pull[:, layout.x]
     for _ in range(RAMP_ROUNDS if layout.ramp else 1):

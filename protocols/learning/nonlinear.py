@@ -105,8 +105,7 @@ class NonlinearIdentifier:
             self._new = 0
             try:
                 with np.errstate(all="ignore"):
-                    self._at, loss = self._fitted(self._errors(self._record), self._older)
-                self._retire(loss)
+                    self._retire(self._improve())
             except FAILURES:
                 self._record = self._record[-KEPT:]
         found = self._parameters(self._at)
@@ -122,6 +121,15 @@ class NonlinearIdentifier:
     def restore(self, saved: dict[str, Any]) -> None:
         self._at, self._older, self._record = saved["at"], saved["older"], saved["record"]
         self._new, self._start = saved["new"], saved["start"]
+
+    def _improve(self) -> Array:
+        """Returns the loss. A poor model's errors pass for noise, so the data are weighed again."""
+        errors = self._errors(self._record)
+        before = errors.weighed(self._at)[1]
+        self._at, loss = self._fitted(errors, self._older)
+        if (errors.weighed(self._at)[1] < CHANGED * before).any():
+            self._at, loss = self._fitted(self._errors(self._record), self._older)
+        return loss
 
     def _errors(self, rows: Array) -> "_Errors":
         return _Errors(self._problem, self._parameters, self._at, rows)
@@ -162,7 +170,7 @@ class NonlinearIdentifier:
         if (leaving := len(self._record) - KEPT) > 0:
             faded = np.exp(-leaving / MEMORY / 2) * self._older
             rows = np.vstack([faded, loss[:leaving].reshape(-1, loss.shape[-1])])
-            self._older, self._record = np.linalg.qr(rows, "r"), self._record[leaving:]
+            self._older, self._record = np.linalg.qr(rows).R, self._record[leaving:]
 
     def _doubts(self, errors: "_Errors") -> Array:
         """The prior's deviations. A block may explain a share of how the states change."""
@@ -217,7 +225,8 @@ class _Errors:
         weights, variances = step_weights(found[read], (0.1 * self._filter.sensor) ** 2)
         scales = np.zeros(found.shape)
         scales[read] = np.sqrt(weights[:, None] / variances)
-        return scales * ~self._predictor.undefined.any(axis=1)[:, None], variances
+        scales[self._predictor.undefined.any(axis=1)] = 0
+        return scales, variances
 
     def _filter_for(self, at: Array) -> Filter:
         """Where the states are measured. Both noises are as large as the model's usual errors."""
