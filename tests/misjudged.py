@@ -19,10 +19,18 @@ def reactors(guess, count=3, filtered=True, steps=100):
             "model": {"equations": [f"left + 0.1 * ({feed} - left - k * exp(2 * heat) * left)"]},
             "cost": {"Q": 100 * 4**index, "move": 1, "setpoint": {"state": {"steps": wanted}}},
             "limits": {"input": {"lower": -1, "upper": 1.2}, "initial_input": 0},
-            "plant": {"initial": wanted[0], "parameters": {"k": RATE}, "sensor_noise": NOISES[index]},
+            "plant": {
+                "initial": wanted[0],
+                "parameters": {"k": RATE},
+                "sensor_noise": NOISES[index],
+            },
         } | ({"estimator": {"sensor_noise": NOISES[index]}} if filtered else {})
         feed = f"r{index + 1}.left"
-    return {"horizon": 8, "simulation": {"episode_steps": steps, "episodic": True}, "agents": agents}
+    return {
+        "horizon": 8,
+        "simulation": {"episode_steps": steps, "episodic": True},
+        "agents": agents,
+    }
 
 
 def reactors_log(seed, steps=300, size=0.8):
