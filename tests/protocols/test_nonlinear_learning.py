@@ -95,6 +95,17 @@ def test_a_parameter_stays_within_its_bounds():
     assert found["physical.k"] == pytest.approx(0.9, abs=1e-3)
 
 
+def test_a_listed_block_is_added_to_the_formulas():
+    """The model has a leak of 0.02 a step, which the plant has not."""
+    scenario = reactors(RATE, 1, filtered=False)
+    scenario["agents"]["r1"]["model"]["equations"][0] += " - 0.02 * left"
+    scenario["agents"]["r1"]["learn"] = ["A", "B"]
+    problem, (read, heat) = problem_of(scenario), reactor_run([RATE] * 200, noise=0.001)
+    found = feed(identifier_of(problem), problem, read, heat, read)
+    added = [(found[name] - initial_parameters(problem)[name]).item() for name in ("A", "B")]
+    assert added == pytest.approx([0.02, 0], abs=1e-3)
+
+
 def test_screening_expects_what_the_formulas_do():
     """At this heat the reactor is at rest, where the tangent would have it move."""
     problem, heat = problem_of(reactors(RATE, 1, filtered=False)), 1.2
