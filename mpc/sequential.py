@@ -86,7 +86,7 @@ class SequentialQp(LocalQp):
         involved, units = self._remainders.formulas.involved[:-1], self._units
         step = ((plan - self._point) / units)[:, involved] * self._moves[:, involved]
         bends, directions = self._bends(self._point, duals)
-        unsettled = np.vdot(np.abs(bends), np.vecdot(directions, step[..., None], axis=1) ** 2) / 2
+        unsettled = np.vdot(np.abs(bends), np.vecdot(directions.mT, step[:, None]) ** 2) / 2
         loss = np.vdot(np.abs(duals), defects) + unsettled
         return Miss(float((defects / self._sizes).max()), float(loss))
 
@@ -147,7 +147,7 @@ class SequentialQp(LocalQp):
             if finite(rows):
                 break
         else:
-            self._fail(self._remainders.in_words(~np.isfinite(rows).all(axis=2)))
+            self._fail(self._remainders.in_words(np.asarray(~np.isfinite(rows).all(axis=2))))
         self._point, self._fault = z, ""
         structure, stages = self._plain
         self.stages = stages.linearised(rows, self._convex_part(z, duals))

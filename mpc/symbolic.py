@@ -105,10 +105,10 @@ class _Stagewise:
         given = [np.ascontiguousarray(each, float) for each in given]
         for index, each in enumerate(given):
             if each.size:
-                buffer.set_arg(index, memoryview(each))
+                buffer.set_arg(index, each.data)
         for index, each in enumerate(results):
             if each.size:
-                buffer.set_res(index, memoryview(each))
+                buffer.set_res(index, each.data)
         try:
             # CasADi prints every argument of a call that fails, and has no option against that.
             with _REDIRECTING, redirect_stdout(StringIO()), redirect_stderr(StringIO()):

@@ -57,7 +57,7 @@ class Formulas:
     @cached_property
     def involved(self) -> Indices:
         """The entries of z that the remainders are functions of, with the closing 1."""
-        found = self.patterns.any(axis=0)
+        found = np.asarray(self.patterns.any(axis=0))
         found[: self.equations], found[self.columns], found[-1] = True, False, True
         found[self.ramps[1]] |= found[self.ramps[0]]
         return np.flatnonzero(found)
