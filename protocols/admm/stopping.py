@@ -21,6 +21,7 @@ from meshmpc.protocols.admm.residuals import Evidence, Residuals
 # tolerance, and otherwise only now and then. Further away, not every iteration is tested.
 NEAR, MEASURE_EVERY, MOST_UNTESTED = 10, 20, 5
 LOOK_EVERY = 5  # iterations between looks at a linearisation, while ADMM has not converged on it
+MOST_IN_VAIN = 20  # linearisations that do not halve the error, after which a plan stays as it is
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Criterion:
         self._sequential = qp if isinstance(qp, SequentialQp) else None
         self._looked_at = 0  # the last iteration at which the linearisation was
         self.is_off = False  # and it was found too far off, at the latest
+        self._closest, self._in_vain = inf, 0  # the least such error, and the looks since
         self.bits, self._all_bits = 0, (1 << stop.bits) - 1
         self._settled_bit = inf if stop.radius == inf else 1 << int(stop.radius)
         self.is_settled = False  # all agents within the radius have met the tolerance together
@@ -81,7 +83,8 @@ class Criterion:
     def judge(self, latest: Round, heard: Heard) -> None:
         self.is_off = False
         met = latest.iteration >= self._due and self._is_met(latest, heard)
-        if self._sequential and latest.iteration >= self._looked_at + LOOK_EVERY:
+        looks = self._sequential and self._in_vain < MOST_IN_VAIN
+        if looks and latest.iteration >= self._looked_at + LOOK_EVERY:
             self._residuals.hear(heard.costs)
             self._miss(self._plan(), latest)
         self.bits = ((self.bits & heard.bits) << 1 | met) & self._all_bits
@@ -104,17 +107,23 @@ class Criterion:
             return False
         plan, whole = self._plan(), residuals.of(latest) if heard.frozen else live
         whole = residuals.with_violations(whole, plan, latest)
-        miss = self._miss(plan, latest)
+        miss = self._miss(plan, latest, agreed=True)
         self._passed.append((latest.iteration, plan, residuals.with_miss(whole, miss), miss))
         return not self.is_off and (bool(heard.frozen) or whole.residual <= tolerance)
 
-    def _miss(self, plan: LocalSolution, latest: Round) -> Miss:
+    def _miss(self, plan: LocalSolution, latest: Round, agreed: bool = False) -> Miss:
+        """One that linearising does not mend counts in the verdict, but holds up no stop."""
         if self._sequential is None:
             return Miss()
         miss, tolerance = self._sequential.miss(plan), self._stop.tolerance
         residual = self._residuals.with_miss(Evidence(0, 0, 0), miss).residual
         self._looked_at = latest.iteration
-        self.is_off = residual > (tolerance if tolerance < inf else 0)
+        if agreed and residual < self._closest / 2:
+            self._closest, self._in_vain = residual, 0
+        elif residual > tolerance and (agreed or residual == inf):
+            self._in_vain += 1
+        is_off = residual > (tolerance if tolerance < inf else 0)
+        self.is_off = is_off and self._in_vain < MOST_IN_VAIN
         return miss
 
     def result(self, latest: Round, heard: Heard) -> tuple[LocalSolution, Outcome]:
