@@ -13,7 +13,9 @@ class Announcer:
     def __init__(self, world: World, agents: Sequence[int] | None = None) -> None:
         places = world.readings, world.inputs, world.told_inputs, world.disturbances
         served = range(len(world.parts)) if agents is None else agents
-        self._encoder = FrameEncoder(*places, world.horizon, served)
+        self._encoder = FrameEncoder(
+            *places, world.horizon, served, world.input_limits.switching.timed
+        )
 
     def frames(self, view: View, version: int = 0) -> list[bytes]:
         measured = Measurements(*(getattr(view, name) for name in Measurements._fields))

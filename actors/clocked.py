@@ -170,7 +170,8 @@ class Clocked:
                 self._task.cancel()
             if loop.is_ramping():
                 log.warning(
-                    "the rate limits leave no time to reach the safe input, so it is sent at once"
+                    "the rate limits or least times leave no time to reach the safe input, "
+                    "so it is sent at once"
                 )
             is_any_safe = loop.make_safe()
             loop.hand_back(staying)

@@ -41,10 +41,13 @@ class Stepper:
             "applied": self._loop.actuators.applied,
             "simulator": self.plant.snapshot() if isinstance(self.plant, Simulator) else None,
             "memory": self._loop.stage_cost.snapshot(),
-        }
+        } | ({"free_at": gear.free_at} if (gear := self._loop.switchgear).timed else {})
 
     async def restore(self, saved: dict[str, Any]) -> None:
         self._loop.actuators.assume(np.array(saved["applied"]))
+        self._loop.switchgear.restart(self._loop.actuators.applied)
+        if "free_at" in saved:
+            self._loop.switchgear.free_at = np.array(saved["free_at"])
         self._loop.stage_cost.restore(saved.get("memory", {}))
         if saved["simulator"] and isinstance(self.plant, Simulator):
             self.plant.restore(saved["simulator"])

@@ -33,6 +33,8 @@ class InitialCondition(NamedTuple):
     action: Array | None = None  # fixes the first input, which gives Q in place of V
     exploration: Array | None = None  # a linear cost on the first input
     held: Mask | None = None  # inputs that stay, over the whole horizon, as at the step before
+    ranges: Array | None = None  # narrower ends for the inputs of all stages, in two rows
+    slopes: Array | None = None  # a further linear cost on Z
 
 
 class LocalQp:
@@ -60,7 +62,7 @@ class LocalQp:
         ties = tie_break(problem, condition.known)
         weights = ties.weights.ravel() if ties else np.zeros(0)
         hinges = qp_penalties(self.stages, condition.known, structure.sizes, structure.levers)
-        numbers = penalty, weights, hinges[structure.hinges]
+        numbers = penalty, weights, hinges[structure.hinges].clip(0)  # a QP must be convex
         fits = scaled and all(
             map(np.array_equal, numbers, (scaled.penalty, scaled.ties, scaled.hinge_penalties))
         )
@@ -73,6 +75,8 @@ class LocalQp:
             self._add_slopes((ties.slopes - 2 * ties.weights * problem.inputs.safe).ravel())
         if condition.exploration is not None:
             self._add_slopes(condition.exploration)
+        if condition.slopes is not None:
+            self._add_slopes(scaled.form.span.T.dot(condition.slopes)[: scaled.count])
         self._linear -= scaled.pull.dot(self._base)
         self._sides = self._bounds(scaled, condition)
         self._sides[:, scaled.count :] -= rows
@@ -122,7 +126,7 @@ class LocalQp:
         return bool((np.maximum(lower - values, values - upper) > scaled.hard_rounding).any())
 
     def _add_slopes(self, slopes: Array) -> None:
-        """A linear cost on the first inputs."""
+        """A linear cost on the first variables, which begin with the inputs."""
         assert self._scaled
         first = slice(len(slopes))
         self._linear[first] += slopes * self._scaled.units[first] / self.structure.scales.cost
@@ -160,6 +164,9 @@ class LocalQp:
             previous = condition.known[0, problem.layout.u]
             allowed = problem.inputs.clip(self.structure.bounds[:, first], previous)
             bounds[:, first] = allowed / scaled.units[first]
+        if condition.ranges is not None:
+            inputs = slice(condition.ranges.shape[1])
+            bounds[:, inputs] = condition.ranges / scaled.units[inputs]
         if condition.held is not None:
             places = np.flatnonzero(np.tile(condition.held, problem.horizon))
             values = np.tile(condition.known[0, problem.layout.u], problem.horizon)[places]

@@ -60,6 +60,7 @@ class Problem(StageRows):
     terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
     stake: float = 0  # the size of the largest cost in its island that a hard limit must beat
+    is_concave: bool = False  # a meter may pay more for selling than it charges for buying
 
     @cached_property
     def measures_states(self) -> bool:
@@ -72,6 +73,10 @@ class Problem(StageRows):
         """Whether some variable has a price and no weight, as in a linear programme."""
         priced = self.input_prices is not None and self.input_prices.usual.any()
         return bool(priced or self.layout.variables)
+
+    @property
+    def is_mixed_integer(self) -> bool:
+        return bool(self.inputs.switching) or self.is_concave
 
     @cached_property
     def only_in_terms(self) -> set[str]:

@@ -101,7 +101,7 @@ class Stages:
             linear = moved[:, layout.own].sum(axis=0).dot(parameters["f"])
             bills = np.vecdot(trajectory[:-1].dot(products.prices.T), moved @ products.quantities.T)
             linear += discounts[:-1].dot(bills)
-        return float(squares), float(abs(linear) + self.hinge_costs(trajectory).sum())
+        return float(squares), float(abs(abs(linear) + self.hinge_costs(trajectory).sum()))
 
     def hinge_costs(self, trajectory: Array) -> Array:
         """What the soft limits and the cost's kinks add at each stage."""

@@ -53,7 +53,7 @@ def stake(stages: Stages, at_rest: Array, sizes: Array) -> float:
     meters = np.append(problem.meters.sizes, problem.meters.copied_sizes)
     sizes[layout.copied_meters], sizes[layout.v] = meters.min(initial=np.inf), 0
     slopes = np.abs(stages.cost_gradient(at_rest)) + stages.weights.diagonal(0, 1, 2) * sizes
-    slopes += stages.penalties(at_rest) @ np.abs(problem.hinges.rows)
+    slopes += np.abs(stages.penalties(at_rest)) @ np.abs(problem.hinges.rows)
     marginal, moved = slopes.max(axis=0), np.eye(layout.states, layout.size)
     gains = np.abs(responses_to_inputs(layout, stages.transition, moved, problem.horizon))
     marginal[layout.all_inputs] += slopes[:, layout.x].sum(axis=0) @ gains

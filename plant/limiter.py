@@ -39,14 +39,18 @@ class Limiter:
         lower, upper = (self._sides - rest)[:, known]
         return SharedLimits(self._rows[known], lower, upper, tuple(self._names[known]))
 
-    def overrides(self, wanted: Array, applied: Array, previous: Array) -> Mask:
-        """For each agent, whether each of `OVERRIDES` holds for any of its inputs."""
+    def overrides(self, wanted: Array, applied: Array, previous: Array, too_soon: Mask) -> Mask:
+        """For each agent, whether each of `OVERRIDES` holds for any of its inputs.
+
+        The inputs in `too_soon` have switched before their least time was over.
+        """
         world, limits = self._world, self._world.input_limits
-        if not (self.has_sums or limits.rated):
+        if not (self.has_sums or limits.rated or too_soon.any()):
             return np.zeros((len(world.parts), len(OVERRIDES)), bool)
         sizes = np.where(np.isfinite(limits.ranges), limits.ranges, np.abs(wanted - limits.safe))
         scaled = np.abs(applied - limits.clip(wanted, previous))
         move = applied - previous
         too_fast = np.maximum(move - limits.rate_upper, limits.rate_lower - move)
         found = world.tolerance * sizes[:, None] < np.array([scaled, too_fast]).T
+        found = np.column_stack([found, too_soon])
         return np.array([found[place].any(axis=0) for place in world.inputs])

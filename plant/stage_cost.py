@@ -23,6 +23,8 @@ class StageCost:
 
     def __init__(self, world: World) -> None:
         self._agents, self._tolerance = len(world.parts), world.tolerance
+        self._switching = world.input_limits.switching
+        self._input_owners = np.repeat(range(self._agents), [p.layout.inputs for p in world.parts])
         vectors = self._vectors = StageVectors(world)
         everyone = list(vectors.rows.values())
         blocks = [
@@ -99,6 +101,9 @@ class StageCost:
             hinges = excess * penalties
         costs = np.bincount(self._product_owners, products, self._agents)
         costs = costs + np.bincount(self._hinge_owners, hinges, self._agents)
+        if self._switching:
+            starts = self._switching.start_costs(inputs, previous)
+            costs = costs + np.bincount(self._input_owners, starts, self._agents)
         rounding = self._rounding
         if len(meters):
             bills = np.bincount(self._billed, np.append(products, hinges), 1 + len(meters))[1:]

@@ -16,9 +16,10 @@ from meshmpc.mpc.layout import Layout
 from meshmpc.mpc.rows.inputs import InputLimits
 from meshmpc.mpc.rows.stage import StageRows
 from meshmpc.mpc.schedules import Schedule
+from meshmpc.mpc.switching.rules import Switching
 
-# What the plant's side may have to do: scale an input down, or break its rate limit.
-OVERRIDES = ("shared_limit", "rate_limit")
+# What the plant's side may have to do: scale an input down, or break its rate limit or least time.
+OVERRIDES = ("shared_limit", "rate_limit", "least_time")
 ValueName = tuple[str, str]  # an agent or a meter of the network, and a name such as grid.buy
 _ANY = np.array([[-np.inf], [np.inf]])
 
@@ -187,8 +188,11 @@ class World:
 
     @cached_property
     def input_limits(self) -> InputLimits:
-        each = ([getattr(part.inputs, f.name) for part in self.parts] for f in fields(InputLimits))
-        return InputLimits(*map(np.concatenate, each))
+        *numbers, rules = (
+            [getattr(p.inputs, f.name) for p in self.parts] for f in fields(InputLimits)
+        )
+        switching = Switching.joined(rules, [place.start for place in self.inputs])
+        return replace(InputLimits(*map(np.concatenate, numbers)), switching=switching)
 
     @cached_property
     def told_inputs(self) -> list[Indices]:

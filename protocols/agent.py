@@ -63,7 +63,7 @@ class Agent:
         plans = self._planner.plans([answer])
         if action is not None:
             plans = await as_action_values(self._planner, plans)
-        total = await self._adder.total(plans.value)
+        total = await self._adder.total(plans.value + answer.start_cost)
         return plans[0] if finite(plans.trajectory) else None, answer.outcome, float(total[0])
 
     async def adopt(self, spec: AgentSpec, step: int) -> None:

@@ -42,6 +42,11 @@ class Links:
         """Go past a run whose rounds not all agents have made."""
         self._go_to((self.tag >> RUN_BITS) + 1 << RUN_BITS)
 
+    def skip_to(self, tag: int) -> None:
+        """Go past rounds in which this agent has no part."""
+        if tag > self.tag:
+            self._go_to(tag)
+
     def deliver(self, peer: int, tag: int, payload: bytes) -> None:
         if self.silent:
             self.silent.discard(peer)

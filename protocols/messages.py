@@ -27,6 +27,7 @@ class Observation(NamedTuple):
     overruled: bool = False  # at the step before, an input was in manual, or was not delivered
     step: int = 0  # that the agent's schedules go by
     told: Mapping[int, Array] = {}  # in place of those schedules: by position in s, and by stage
+    waits: Array | None = None  # steps until each of its inputs with a least time may switch
 
     @staticmethod
     def version_of(payload: bytes) -> float | None:
@@ -39,7 +40,8 @@ class Observation(NamedTuple):
         applied = HEADER + layout.inputs
         state = applied + layout.all_inputs.stop - layout.all_inputs.start
         window = state + len(problem.outputs) // problem.samples
-        tail = window + (problem.horizon + 1) * layout.disturbances
+        waits = window + (problem.horizon + 1) * layout.disturbances
+        tail = waits + len(problem.inputs.switching.timed)
         if len(numbers) < tail:
             raise ValueError("not an observation")
         version, step, cost, violated, overruled, since = numbers[:HEADER].tolist()
@@ -47,12 +49,12 @@ class Observation(NamedTuple):
         counts = 0 <= version < 2**53 and 0 <= step < 2**53 and abs(since) < 2**53
         if not (counts and all(0 <= row[0] < layout.profiles for row in told)):
             raise ValueError("not an observation")
-        disturbances = numbers[window:tail].reshape(problem.horizon + 1, layout.disturbances)
+        disturbances = numbers[window:waits].reshape(problem.horizon + 1, layout.disturbances)
         measured = numbers[state:window]
         if problem.samples > 1:
             measured = np.tile(measured, problem.samples)
         signals = numbers[applied:state], measured, disturbances, numbers[HEADER:applied] > 0
-        schedules = int(step), {int(row[0]): row[1:] for row in told}
+        schedules = int(step), {int(row[0]): row[1:] for row in told}, numbers[waits:tail]
         return cls(
             int(version), cost, violated > 0, *signals, int(since), overruled > 0, *schedules
         )
@@ -85,6 +87,7 @@ class Measurements(NamedTuple):
     applied: Array
     readings: Array
     disturbances: Array
+    waits: Array
 
 
 class FrameEncoder:
@@ -98,20 +101,25 @@ class FrameEncoder:
         disturbances: Sequence[slice],
         horizon: int,
         served: Sequence[int],
+        timed: Sequence[int] = (),
     ) -> None:
-        """Each agent's positions among all readings, all inputs and all disturbances."""
+        """Each agent's positions among all readings, all inputs and all disturbances.
+
+        `timed` has the positions of the inputs that have a least time.
+        """
         agents, columns = len(readings), disturbances[-1].stop
         sizes = 2, *[agents] * 4, inputs[-1].stop, inputs[-1].stop, readings[-1].stop
-        positions = np.arange(sum(sizes) + (horizon + 1) * columns)
-        counts, *facts, held, u, y, d = np.split(positions, np.cumsum(sizes))
+        ends = np.cumsum([*sizes, (horizon + 1) * columns])
+        counts, *facts, held, u, y, d, waits = np.split(np.arange(ends[-1] + len(timed)), ends)
         d = d.reshape(horizon + 1, -1)
         each = []
         for i in served:
             signals = held[inputs[i]], u[told[i]], y[readings[i]], d[:, disturbances[i]].ravel()
-            each.append(np.hstack([counts, *(fact[i] for fact in facts), *signals]))
+            own_waits = waits[slice(*np.searchsorted(timed, [inputs[i].start, inputs[i].stop]))]
+            each.append(np.hstack([counts, *(fact[i] for fact in facts), *signals, own_waits]))
         self._order = np.concatenate(each)
-        ends = accumulate((8 * len(own) for own in each), initial=0)
-        self._cuts = dict(zip(served, (slice(*pair) for pair in pairwise(ends)), strict=True))
+        cuts = accumulate((8 * len(own) for own in each), initial=0)
+        self._cuts = dict(zip(served, (slice(*pair) for pair in pairwise(cuts)), strict=True))
 
     def encode(
         self,

@@ -18,11 +18,12 @@ from meshmpc.mpc.ties import CHEAPEST, range_prices, usual_swing
 from meshmpc.protocols.admm import penalty
 from meshmpc.protocols.admm.iteration import Consensus
 from meshmpc.protocols.admm.profile import UNHEARD, Offer, Profile
-from meshmpc.protocols.admm.run import WarmStart, run
+from meshmpc.protocols.admm.run import Result, WarmStart, run
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.estimator import Estimate
 from meshmpc.protocols.links import Links
+from meshmpc.protocols.negotiation.negotiator import Negotiator
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place
 
@@ -37,6 +38,7 @@ class StepSolution(NamedTuple):
     solution: LocalSolution | Plan | None = None  # None if the local solve failed
     lost: bool = False  # a neighbour's messages had to be made up for
     breaches: tuple[str, ...] = ()  # the hard limits that the plan could not keep
+    start_cost: float = 0.0  # of the plan's inputs that switch on, which its value leaves out
 
     @property
     def inputs(self) -> Array | None:
@@ -60,6 +62,8 @@ class Planner:
         """Forget the warm start."""
         self.consensus = Consensus.unknown(len(self.sharing.entries))
         self.step = 0  # that the consensus is of
+        parts = self.problem, self.place, self.links, self.sharing
+        self.negotiator = Negotiator(*parts) if self.place.turns else None
 
     def use(self, parameters: Parameters) -> None:
         """Plan with these from now on. The solver starts afresh."""
@@ -102,6 +106,8 @@ class Planner:
             self.consensus = self.consensus.shifted(
                 self.sharing.later, self.problem.discount, penalty.KEPT
             )
+            if self.negotiator:
+                self.negotiator.shift()
         self.step = estimate.step
         known = estimate.known
         for _ in range(self.place.greetings):  # a sum of sums needs a round for each level
@@ -130,6 +136,8 @@ class Planner:
     def take_over(self, other: "Planner") -> None:
         """The same agent's warm start, on each edge that still shares the same entries."""
         theirs, self.step = other._edges(), other.step
+        if self.negotiator and other.negotiator:
+            self.negotiator.take_over(other.negotiator)
         for key, edge in self._edges().items():
             for ours, old in zip(self.consensus, other.consensus, strict=True):
                 ours[edge] = old[theirs[key]] if key in theirs else ours[edge]
@@ -143,10 +151,19 @@ class Planner:
     async def _answer(
         self, condition: InitialCondition, start: WarmStart, stop: Stop
     ) -> StepSolution:
-        found = await run(self.qp, condition, self.sharing, self.links, start, stop)
+        if self.negotiator:
+            solution, self.consensus, outcome, lost, start_cost = await self.negotiator.solve(
+                self._run, condition, start, stop
+            )
+            broken = self._breaches(solution)
+            return StepSolution(condition.known, outcome, solution, lost, broken, start_cost)
+        found = await self._run(condition, start, stop)
         self.consensus = found.consensus
         broken = self._breaches(found.solution)
         return StepSolution(condition.known, found.outcome, found.solution, found.lost, broken)
+
+    async def _run(self, condition: InitialCondition, start: WarmStart, stop: Stop) -> Result:
+        return await run(self.qp, condition, self.sharing, self.links, start, stop)
 
     def _breaches(self, solution: LocalSolution | Plan | None) -> tuple[str, ...]:
         if solution is None or not len(self.structure.levers):

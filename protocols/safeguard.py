@@ -18,7 +18,8 @@ class Safeguard:
         """`planned` has one row for each stage, if there is a new plan."""
         self.remember(step, planned)
         rest = self.rest(step)
-        return self.limits.clip(rest[0] if len(rest) else self.limits.safe, previous)
+        inputs = self.limits.clip(rest[0] if len(rest) else self.limits.safe, previous)
+        return self.limits.switching.nearest(inputs) if self.limits.switching else inputs
 
     def remember(self, step: int, planned: Array | None) -> None:
         if planned is not None and finite(planned):

@@ -52,6 +52,8 @@ class Control:
     ) -> Decision:
         if seen is not None:
             self.planner.hold(seen.held)
+        if self.planner.negotiator:
+            self.planner.negotiator.wait(None if seen is None else seen.waits)
         estimate = self.estimator.correct(step, seen)
         answer = await self.planner.solve(estimate, stop, exploration)
         applied = self.safeguard.input(step, answer.inputs, estimate.previous_input)

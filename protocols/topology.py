@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from meshmpc.mpc.problem import CouplingVariables
+from meshmpc.protocols.negotiation.turns import Turns
 
 
 @dataclass(frozen=True)
@@ -26,3 +27,4 @@ class Place:
     depth: int  # no two agents of its island are more hops apart than this
     root: int = 0  # the first agent of its island: of all that couplings join it to
     greetings: int = 1  # rounds before ADMM's first iteration; more where meters are nested
+    turns: Turns | None = None  # if its island has inputs that switch

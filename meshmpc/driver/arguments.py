@@ -30,6 +30,14 @@ def at_least(least: int, **numbers: int | None) -> None:
             raise InputError(name, f"must be a whole number from {least} up, not {number!r}")
 
 
+def check_is_convex(network: Scenario, what: str, remedy: str) -> None:
+    """For a method that cannot plan inputs that switch."""
+    for problem in network.problems:
+        if problem.is_mixed_integer:
+            cause = "`values`, `exclusive` or a `sell` above `buy`"
+            raise InputError(what, f"cannot serve {cause}, as {problem.name} has; {remedy}")
+
+
 def period_of(network: Scenario, given: float | None) -> float:
     """Seconds between steps in deployment: as given, else the scenario's, else its dt, else 1."""
     file = network.file

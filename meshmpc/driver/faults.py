@@ -15,7 +15,12 @@ MESSAGES = {
     "safe_input": "an agent had no plan, and its safe input was applied",
     "shared_limit": "the planned inputs broke a shared or varying limit, and were scaled down",
     "rate_limit": "an input had to move faster than its rate limit, to keep another hard limit",
+    "least_time": "an input had to switch before its least time was over, to keep another limit",
 }
+ONLY_IDENTIFIES = (
+    "a plan with inputs that switch has no gradient, so learning fits the model and the margins, "
+    "and leaves out its Q-learning steps and rehearsals"
+)
 log = logging.getLogger("meshmpc")
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.problem import Problem
+from meshmpc.protocols.negotiation.turns import Turns
 from meshmpc.protocols.topology import Neighbour, Place
+from meshmpc.scenario.turns import turns_of
 
 CELL = 3.0  # of the grid on which islands are drawn; each is 2 wide
 
@@ -33,7 +35,9 @@ def islands_of(places: Sequence[Place]) -> list[list[int]]:
 def places_of(problems: Sequence[Problem], greetings: int = 1) -> list[Place]:
     graph = graph_of(problems)
     island: dict[int, tuple[int, int]] = {}  # by agent: its island's depth and root
+    turns: dict[int, Turns] = {}
     for part in _parts(graph):
+        turns |= turns_of(problems, {i: list(part[i]) for i in part}, greetings)
         island |= dict.fromkeys(part, (_depth(part), min(part)))
 
     def neighbour(own: Problem, j: int) -> Neighbour:
@@ -48,6 +52,7 @@ def places_of(problems: Sequence[Problem], greetings: int = 1) -> list[Place]:
             len(problems),
             *island[i],
             greetings,
+            turns.get(i),
         )
         for i, own in enumerate(problems)
     ]

@@ -79,11 +79,12 @@ class CompiledNetwork:
         }
 
     def with_stakes(self, islands: Sequence[Sequence[int]]) -> list[Problem]:
-        """The problems. One with a hard limit is told the size of its island's largest cost."""
+        """The problems. One with a hard limit or tolls is told its island's largest cost."""
         members = list(self.members.values())
         problems = [each.agent.problem for each in members]
         for island in islands:
-            if strict := [i for i in island if problems[i].hinges.strictness.any()]:
+            negotiates = any(problems[i].is_mixed_integer for i in island)
+            if strict := [i for i in island if negotiates or problems[i].hinges.strictness.any()]:
                 largest = max(_stake(members[i]) for i in island)
                 for index in strict:
                     problems[index] = replace(problems[index], stake=largest)

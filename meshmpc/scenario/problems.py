@@ -108,6 +108,7 @@ def compile_agent(given: Assignment, ports: Mapping[str, Signals]) -> CompiledAg
         input_prices=prices,
         filter=kalman,
         control_horizon=common.control_horizon,
+        is_concave=terms.is_concave,
     )
     if section.cost.terminal == "riccati":
         terminal = riccati(F, layout, problem.cost, common.discount, f"{place}.cost.terminal")

@@ -20,7 +20,16 @@ from meshmpc.protocols.settings import (
 )
 from meshmpc.scenario.clock import read_moment, read_zone
 from meshmpc.scenario.numbers import Numbers
-from meshmpc.scenario.sections import Name, Range, ScheduleKeys, Section, Signal, Step, listed
+from meshmpc.scenario.sections import (
+    Input,
+    Name,
+    Range,
+    ScheduleKeys,
+    Section,
+    Signal,
+    Step,
+    listed,
+)
 from meshmpc.scenario.terms.combinations import FlowKeys, SquareKeys
 from meshmpc.scenario.terms.formulas import FormulaKeys
 from meshmpc.scenario.terms.inputs import InputLimitKeys
@@ -30,6 +39,7 @@ from meshmpc.scenario.terms.moves import MoveKeys
 from meshmpc.scenario.terms.peak import PeakKeys
 from meshmpc.scenario.terms.price import PriceKeys
 from meshmpc.scenario.terms.shared import SharedLimit
+from meshmpc.scenario.terms.switching import ExclusiveKeys
 from meshmpc.scenario.terms.tracking import TrackingKeys
 
 FORMAT = 1
@@ -150,7 +160,7 @@ class Cost(SquareKeys, TrackingKeys, MoveKeys, PriceKeys, FormulaKeys, PenaltyKe
     """Each base is one term, with its keys. Stored policies have their weights in this order."""
 
 
-class Limits(InputLimitKeys, LimitKeys):
+class Limits(InputLimitKeys, LimitKeys, ExclusiveKeys):
     """Each base is one term, with its keys."""
 
 
@@ -295,7 +305,7 @@ class Agent(Section):
     """Named quantities that formulas use, with the agent's first guesses."""
     schedule: ScheduleKeys = ScheduleKeys()
     states: list[Signal] | None = None
-    inputs: list[Signal] | None = None
+    inputs: list[Input] | None = None
     outputs: list[Signal] | None = None
     disturbances: list[Signal] | None = None
     learn: list[str] | None = None

@@ -102,6 +102,7 @@ class Scope:
     limits: list[Hinge] = field(default_factory=list)
     sums: list[Hinge] = field(default_factory=list)  # limits that the plant's side enforces
     inputs: InputLimits | None = None
+    is_concave: bool = False  # as in `Problem`
     meters: list[Affine] = field(default_factory=list)  # in the order of `Signals.meters`
     titles: dict[int, str] = field(default_factory=dict)  # of the meters that results show
     maxima: list[Maximum] = field(default_factory=list)

@@ -92,6 +92,7 @@ def _varying(value: Any) -> Any:
 
 
 Varying = Annotated[Any, PlainValidator(_varying, json_schema_input_type=Numbers | ProfileKeys)]
+Ends = Annotated[list[float], Field(min_length=2, max_length=2)]
 Formulas = Annotated[list[str], BeforeValidator(listed)]
 
 
@@ -114,6 +115,19 @@ class Signal(Section):
     @classmethod
     def _name_alone(cls, data: Any) -> Any:
         return {"name": data} if isinstance(data, str | int) else data
+
+
+class Input(Signal):
+    """An input, which may take only some values."""
+
+    values: Annotated[list[float | Ends], Field(min_length=2, max_length=50)] | None = None
+    """Each is a number or a range, as in [0, 3] for on or off, and [0, [1.4, 11]]."""
+    min_on: int = Field(default=0, ge=0, le=10**6)
+    """Once it has left zero, it stays away from zero for so many steps."""
+    min_off: int = Field(default=0, ge=0, le=10**6)
+    """Once it has gone to zero, it stays there for so many steps."""
+    start_cost: float = Field(default=0.0, ge=0)
+    """Charged each time that it leaves zero."""
 
 
 class Combination(Section):

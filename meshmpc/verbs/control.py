@@ -59,6 +59,9 @@ class Controller:
     planned one: they could not solve, or it had to be overridden to keep a hard limit. `missing`
     names the readings that were not given, outside their range, or wild. `breaches` names the hard
     limits that no plan could keep. Each kind of fault is also logged when it begins.
+
+    Where inputs switch, the plan is a heuristic optimum. `converged` then says that the negotiation
+    has settled too, and `relaxation_gap` bounds how much more the plan costs than the best one.
     """
 
     def __init__(
@@ -86,7 +89,7 @@ class Controller:
     def reset(self) -> None:
         """Go back to step 0 of the schedules, and forget the last plan and input, and the bills."""
         self.converged, self.rounds = True, 0
-        self.primal_residual = self.dual_residual = self.loss = 0.0
+        self.primal_residual = self.dual_residual = self.loss = self.relaxation_gap = 0.0
         self.fallback: list[str] = []
         self.missing: list[str] = []
         self.breaches: list[str] = []
@@ -210,7 +213,7 @@ class Controller:
         outcomes = [decision.answer.outcome for decision in decisions.values()]
         self.rounds = self._network.world.nesting + max(outcome.iterations for outcome in outcomes)
         evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
-        self.primal_residual, self.dual_residual, self.loss = evidence
+        self.primal_residual, self.dual_residual, self.loss, self.relaxation_gap = evidence
         self.converged = evidence.residual <= self._tolerance  # after a fixed count too
 
     def _note_missing(self, seen: list[Observation], decisions: list[Decision]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import disturbances_at
+from meshmpc.driver.arguments import check_is_convex, disturbances_at
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
@@ -49,6 +49,9 @@ class Solution:
     dual_residual: float = 0.0
     loss: float = 0.0
     plan: dict[str, Any] = field(default_factory=dict)  # by name, as `Controller.plan`
+    # Where inputs switch, the plan is a heuristic optimum, and `value` is this far above that of
+    # inputs which need not switch. The best plan lies between the two. It is NaN if it is not known.
+    relaxation_gap: float = 0.0
 
 
 def solve(
@@ -71,6 +74,8 @@ def solve(
     is taken to be at rest.
     """
     network = load(scenario)
+    if centralised:
+        check_is_convex(network, "centralised", "leave it out")
     own = network.file.solver
     is_linear = any(problem.is_linear for problem in network.problems)
     tight = {
@@ -141,6 +146,12 @@ def _allowed(
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
+        allowed = limits.switching.one_at_a_time(limits.switching.nearest(given), np.abs(given))
+        for at in np.flatnonzero(allowed != given):
+            cause = (
+                f"{label(signals[at])} is {given[at]:g}, which its `values` or `exclusive` forbid"
+            )
+            raise InputError(f"action.{problem.name}", cause)
     whole, labels = (
         np.concatenate(actions),
         [each for each in network.recorded if each[0] == "input"],

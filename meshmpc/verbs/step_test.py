@@ -102,6 +102,7 @@ class _Test:
 
     def run(self, sizes: Array, steps: int, seed: int, stop: threading.Event) -> None:
         self._start_from_the_present()
+        self._check_can_switch(sizes)
         quiet = []
         while self.step < min(steps, QUIET_STEPS):
             quiet.append(self._view.readings)
@@ -116,13 +117,15 @@ class _Test:
             self._take(excitation.inputs(self._view.readings, applied, *self._limits()))
 
     def put_back(self) -> None:
-        """Within the rate limits, for as long as the inputs come closer."""
+        """Within the rate limits and least times, for as long as the inputs come closer."""
         distance, before = self._distance(), np.inf
         while self._excitation and 0 < distance < before:
+            is_away = self._loop.actuators.applied != self._present
+            must_wait = bool((self._loop.switchgear.waits[is_away] > 0).any())
             self._loop.act(self._present)
             if self._distance():
                 self._observe()
-            distance, before = self._distance(), distance
+            distance, before = self._distance(), np.inf if must_wait else distance
 
     def warnings(self, sizes: Array) -> Iterator[str]:
         yield from self._assumed
@@ -134,6 +137,17 @@ class _Test:
                 yield f"{name} was outside its limits at {outside} steps"
         for index in np.flatnonzero((sizes > 0) & (self._furthest == 0)):
             yield f"{self._inputs[index]} never moved"
+
+    def _check_can_switch(self, sizes: Array) -> None:
+        for switch in self._network.world.input_limits.switching.switches:
+            index, name = switch.index, self._inputs[switch.index]
+            ends = np.abs(np.ravel(switch.levels) - switch.nearest(self._present[index]))
+            is_in_a_range = np.ptp(switch.level_of(self._present[index])) > 0
+            if not is_in_a_range and 0 < sizes[index] < (least := ends[ends > 0].min()):
+                cause = f"is {sizes[index]:g} for {name}, whose values are {switch}"
+                raise InputError(
+                    "size", f"{cause}; give at least {least:g}, or 0 to leave it still"
+                )
 
     def _take(self, wanted: Array) -> None:
         """One step. Its row waits for the next measurement, which tells what really arrived."""

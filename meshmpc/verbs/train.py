@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from meshmpc.actors.fleet import Roles
-from meshmpc.driver.arguments import at_least
+from meshmpc.driver.arguments import at_least, check_is_convex
+from meshmpc.driver.faults import ONLY_IDENTIFIES
 from meshmpc.driver.metrics import exporting
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
@@ -77,6 +78,7 @@ def train(
     folder = RunFolder(path, network)
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
+    _check_switching(network, summary)
     _warn_if_too_short(network, summary)
 
     with owning(folder.path):
@@ -95,6 +97,15 @@ def train(
         else:
             run.save("finished")
         return run.result()
+
+
+def _check_switching(network: Scenario, summary: dict[str, Any]) -> None:
+    if summary["centralised"]:
+        check_is_convex(network, "centralised", "leave it out")
+    if summary["recipe"] != "robust":
+        check_is_convex(network, f"recipe {summary['recipe']}", "use the robust recipe")
+    if any(place.turns for place in network.places):
+        logging.getLogger("meshmpc").warning(ONLY_IDENTIFIES)
 
 
 def _warn_if_too_short(network: Scenario, summary: dict[str, Any]) -> None:

@@ -1,11 +1,12 @@
 """The limits that inputs keep whatever happens, since the plant's side enforces them too."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.switching.rules import Switching
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class InputLimits:
     rate_upper: Array
     safe: Array
     initial: Array  # before the first step; the rate limit counts from here
+    switching: Switching = field(default_factory=Switching)
 
     @cached_property
     def rated(self) -> bool:

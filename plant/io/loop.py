@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices, Mask
+from meshmpc.mpc.rows.inputs import SharedLimits
 from meshmpc.plant.actuators import Actuators, Feedback
 from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.equipment.sites import Sites
@@ -19,8 +20,10 @@ from meshmpc.plant.io.modes import Event, Mode
 from meshmpc.plant.io.readiness import Readiness
 from meshmpc.plant.io.records import Answers, Flag, InputsNow, Outcome, View
 from meshmpc.plant.limiter import Limiter
+from meshmpc.plant.shedding import shed, trimmed
 from meshmpc.plant.simulator import Simulator, truth_of
 from meshmpc.plant.stage_cost import StageCost
+from meshmpc.plant.switching import Switchgear
 from meshmpc.plant.told import by_stage, with_told
 from meshmpc.plant.world import Plant, ValueName, World
 
@@ -52,6 +55,7 @@ class PlantLoop:
         self.owners = np.repeat(everyone, [each.stop - each.start for each in world.inputs])
         self.world, self.stage_cost, self._limiter = world, StageCost(world), Limiter(world)
         self.actuators = Actuators(world.input_limits)
+        self.switchgear = Switchgear(world.input_limits)
         self.readiness = Readiness(world, start_up_steps)
         self.modes: Indices = np.where(self.agents[self.owners], Mode.UNKNOWN, Mode.RELEASED)
         self._no_feedback = Feedback.none(len(self.modes))
@@ -67,6 +71,7 @@ class PlantLoop:
         self.world, self.stage_cost, self._limiter = world, StageCost(world), Limiter(world)
         self.stage_cost.restore(memory)
         self.actuators.limits = world.input_limits
+        self.switchgear.adopt(world.input_limits)
         if isinstance(self.plant, Equipment | Simulator):
             self.plant.follow(world)
 
@@ -74,6 +79,7 @@ class PlantLoop:
         """The plant has gone back to its start."""
         self.stage_cost.reset()
         self.actuators.assume(self.world.input_limits.initial)
+        self.switchgear.restart(self.actuators.applied)
 
     def observe(
         self, step: int, given: Mapping[ValueName, Array] | None = None, late: float = 0
@@ -92,6 +98,7 @@ class PlantLoop:
         self._connection, self._view, self._has_acted = feedback.connection, None, False
         is_free = self._taken(feedback) | self.orders.shadow
         actuators.observe(feedback, self._by_input(self.orders.manual), is_free)
+        self.switchgear.observe(step, actuators.applied)
         self._unread = feedback.awaited & ~actuators.was_read
         readiness.observe(step, readings, feedback.connection, self._knowing(window[0]))
         self._settle(feedback)
@@ -112,6 +119,7 @@ class PlantLoop:
             disturbances=window,
             told=told,
             truth=truth_of(self.plant, readings, world),
+            waits=self.switchgear.waits[self.switchgear.timed],
         )
         return self._view
 
@@ -124,8 +132,11 @@ class PlantLoop:
         self._settle(feedback := self._feedback())  # a switch may have moved meanwhile
         allowed, proposed = self._limited(view, wanted)
         due = np.where(modes.PROPOSED[self.modes], proposed, np.nan)
-        overrides = self._limiter.overrides(allowed, due, actuators.applied)
+        before = actuators.applied
         self._write(proposed)
+        overrides = self._limiter.overrides(
+            allowed, due, before, self.switchgear.note(actuators.applied)
+        )
         self._beat(feedback, answers.planless)
 
         flags = self._flags(feedback)
@@ -152,6 +163,7 @@ class PlantLoop:
         _, inputs = self._limited(self._view, actuators.applied)
         written = modes.WRITTEN[self.modes] & (inputs != actuators.applied)
         actuators.amend(inputs, written)
+        self.switchgear.note(actuators.applied, late=True)
         self.readiness.in_charge |= self._any(written)
         if self.equipment:
             self.equipment.apply(np.where(written, inputs, np.nan))
@@ -169,9 +181,10 @@ class PlantLoop:
         self._settle(self._feedback(), inputs)
 
     def is_ramping(self) -> bool:
-        """Whether the rate limits keep any paused input from its safe value at the next step."""
+        """Whether a rate limit or a least time keeps a paused input from its safe value at the next step."""
         limits, moving = self.world.input_limits, self.modes == Mode.SAFE
         reached = limits.clip(limits.safe, self.actuators.applied)
+        reached = np.where(self.switchgear.waits > 0, self.actuators.applied, reached)
         return bool((moving & ~self._feedback().refused & (reached != limits.safe)).any())
 
     def make_safe(self) -> bool:
@@ -179,6 +192,7 @@ class PlantLoop:
         self._settle(self._feedback())
         if is_any := bool((self.modes == Mode.SAFE).any()):
             self._write(self.world.input_limits.safe)
+            self.switchgear.note(self.actuators.applied, late=True)
         return is_any
 
     def hand_back(self, staying: Collection[str] = ()) -> None:
@@ -220,12 +234,29 @@ class PlantLoop:
         fixed, due = self._by_input(self.orders.fixed), modes.PROPOSED[self.modes]
         wanted = safe if self.orders.paused else np.where(np.isnan(fixed), wanted, fixed)
         inputs = allowed = np.where(due, self.actuators.allowed(wanted), applied)
+        if self.switchgear.rules:
+            inputs = allowed = self.switchgear.allowed(allowed, applied, due, np.isfinite(fixed))
         if self._keeps_sums and self._limiter.has_sums:
             sums = self._limiter.sums(view.readings, applied, view.told.scheduled[0])
             inputs = np.where(self.modes == Mode.RELEASED, safe, inputs)
             for yielding in (due & np.isnan(fixed), due)[: 1 + bool(self.orders.fixed)]:
-                inputs = sums.keep(inputs, np.where(yielding, safe, inputs))
+                inputs = self._kept(sums, inputs, yielding, wanted)
         return allowed, inputs
+
+    def _kept(self, sums: SharedLimits, inputs: Array, yielding: Mask, wanted: Array) -> Array:
+        """Loads that would start are shed first, then those that run, and last those that must.
+
+        Of the last kind, one that nobody wants on goes first.
+        """
+        limits, gear = self.world.input_limits, self.switchgear
+        if not gear.rules.switches:
+            return sums.keep(inputs, np.where(yielding, limits.safe, inputs))
+        planned = yielding & (self.modes == Mode.AUTO)
+        inputs = trimmed(sums, inputs, limits, planned, self.world.tolerance)
+        stays = gear.rules.are_on(self.actuators.applied) == gear.rules.are_on(inputs)
+        is_wanted = gear.rules.are_on(wanted) == gear.rules.are_on(inputs)
+        ranks = np.where(gear.waits > 0, 2.0 + is_wanted, stays)
+        return shed(sums, inputs, np.where(yielding, limits.safe, inputs), limits, ranks)
 
     def _write(self, inputs: Array) -> None:
         written, readiness = modes.WRITTEN[self.modes], self.readiness

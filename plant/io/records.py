@@ -33,6 +33,7 @@ class View(NamedTuple):
     disturbances: Array  # by stage
     told: Told
     truth: Array  # as `Simulator.truth`; NaN for what a real plant does not measure
+    waits: Array  # steps until each input that has a least time may switch
 
 
 class Answers(NamedTuple):

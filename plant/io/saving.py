@@ -23,7 +23,9 @@ class Saving:
         loop, plant = self._loop, self._loop.plant
         applied, read = loop.actuators.applied.tolist(), (loop.actuators.was_read & live).tolist()
         inputs = {name: [p.value(applied[i]), read[i]] for i, (name, p) in self._points.items()}
-        namespaces = {}
+        gear, namespaces = loop.switchgear, {}
+        timed = {i: self._points[i][0] for i in gear.timed if i in self._points}
+        switched = {name: [bool(gear.on[i]), float(gear.free_at[i])] for i, name in timed.items()}
         if isinstance(plant, Equipment):
             namespaces[plant.site.server] = dict(plant.link.namespaces)
         return {
@@ -32,7 +34,7 @@ class Saving:
             "namespaces": namespaces,
             "simulator": plant.named_snapshot() if isinstance(plant, Simulator) else {},
             "memory": loop.stage_cost.snapshot(),
-        }
+        } | ({"switched": switched} if switched else {})
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         """Format 1 has the inputs by position, for the one network that it fits."""
@@ -43,6 +45,10 @@ class Saving:
             if found := saved.get("inputs", {}).get(name):
                 applied[index], actuators.was_read[index] = point.signal(found[0]), found[1]
         actuators.assume(applied)
+        loop.switchgear.restart(applied)
+        for index, (name, _) in self._points.items():
+            if found := saved.get("switched", {}).get(name):
+                loop.switchgear.restore(index, *found)
         readiness.restore(saved.get("agents", {}), loop.agents)
         actuators.was_written = (readiness.informed & readiness.in_charge)[loop.owners]
         loop.stage_cost.restore(saved.get("memory", {}))
@@ -64,6 +70,8 @@ def joined(snapshots: Sequence[dict[str, Any] | None]) -> dict[str, Any]:
     for snapshot in filter(None, snapshots):
         for key in ("inputs", "agents", "namespaces", "memory"):
             whole[key] = whole.get(key, {}) | snapshot.get(key, {})
+        if "switched" in snapshot:
+            whole["switched"] = whole.get("switched", {}) | snapshot["switched"]
         whole["simulator"] = snapshot.get("simulator")
         whole.pop("applied", None)
         whole |= {"applied": snapshot["applied"]} if "applied" in snapshot else {}

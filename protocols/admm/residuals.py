@@ -46,18 +46,21 @@ class Evidence(NamedTuple):
     primal_residual: float = inf
     dual_residual: float = inf
     loss: float = inf  # an estimate of the cost above the least, in the cost's own unit
+    relaxation_gap: float = (
+        0.0  # the cost above that of inputs which need not switch; NaN if unknown
+    )
 
     @property
     def residual(self) -> float:
         """The larger of the two. It is infinite if either is not a number."""
-        primal, dual, _ = self
+        primal, dual = self.primal_residual, self.dual_residual
         return inf if isnan(primal + dual) else max(primal, dual)
 
     @classmethod
     def of_all(cls, agents: Sequence["Evidence"]) -> "Evidence":
-        """The largest residuals, and the sum of the losses."""
-        primal, dual, loss = zip(*agents, strict=True)
-        return cls(float(np.max(primal)), float(np.max(dual)), sum(loss))  # a NaN stays one
+        """The largest residuals, and the sums of the losses and of the gaps."""
+        primal, dual, loss, gap = zip(*agents, strict=True)
+        return cls(float(np.max(primal)), float(np.max(dual)), sum(loss), sum(gap))  # NaN stays
 
 
 class Costs(NamedTuple):

@@ -1,5 +1,7 @@
 """The learner that an agent's recipe asks for."""
 
+from dataclasses import replace
+
 from meshmpc.protocols.consensus import Adder
 from meshmpc.protocols.learning.experience import Learner
 from meshmpc.protocols.learning.paper import PaperLearner
@@ -15,6 +17,8 @@ def make_learner(spec: AgentSpec, links: Links, adder: Adder, *, online: bool) -
     if isinstance(recipe, PaperSettings):
         return PaperLearner(problem, index, adder, spec.parameters, recipe, spec.seed)
     if isinstance(recipe, RobustSettings):
+        if spec.place.turns:  # a plan that switches has no gradient, and is too slow to rehearse
+            recipe = replace(recipe, q_learning=False, rehearsal=False)
         planner = Planner(problem, spec.place, links, spec.admm)
         timing = spec.episode_steps, spec.episodic, online
         return RobustLearner(planner, adder, spec.parameters, recipe, spec.seed, *timing)

@@ -13,6 +13,7 @@ from meshmpc.scenario.numbers import Numbers
 from meshmpc.scenario.scope import Hinge, NamedValue, Scope
 from meshmpc.scenario.sections import Range, Section, VaryingRange
 from meshmpc.scenario.signals import label
+from meshmpc.scenario.terms.switching import with_values
 
 KEY, RATE = "limits.input", "limits.rate"
 LOWER, UPPER = f"{KEY}.lower", f"{KEY}.upper"
@@ -63,4 +64,5 @@ class InputLimitKeys(Section):
         initial = own.origin["inputs"] if agent.at_rest else allowed
         if self.initial_input is not None:
             initial = own.vector("inputs", self.initial_input, f"{place}.initial_input")
-        return InputLimits(lower.min(axis=0), upper.max(axis=0), down, up, allowed, initial)
+        limits = InputLimits(lower.min(axis=0), upper.max(axis=0), down, up, allowed, initial)
+        return with_values(agent, limits, self, (lower.max(axis=0), upper.min(axis=0)))

@@ -2,13 +2,13 @@
 
     buy max(m, 0) + sell min(m, 0)  =  sell m + (buy - sell) max(m, 0)
 
-That is convex only while `sell` is at most `buy`. The limits ``lower <= m <= upper`` are kept as
-far as the inputs can, in plans and on the plant's side.
+That is convex only while `sell` is at most `buy`. Otherwise each stage has a choice between buying
+and selling, which the negotiation makes. The limits ``lower <= m <= upper`` are kept as far as the
+inputs can, in plans and on the plant's side.
 """
 
 from typing import Literal, NamedTuple
 
-import numpy as np
 from pydantic import Field
 
 from meshmpc.errors import InputError
@@ -54,17 +54,17 @@ class MeterKeys(VaryingRange):
     def _write_tariff(self, agent: Scope, meter: Metered) -> None:
         bought, sold = _told(self, agent, meter, "buy", "sell")
         (buy,), (sell,) = agent.value(bought, self.buy, 1), agent.value(sold, self.sell, 1)
-        steps, buying, selling = side_by_side(agent.values[bought], agent.values[sold])
-        for at in np.flatnonzero(selling > buying)[:1]:
-            when = f" at step {steps[at]}" * (len(steps) > 1)
-            raise InputError(
-                agent.place_of(sold),
-                f"is {selling[at, 0]:g}{when}, which is above the {buying[at, 0]:g} of `buy`. Such "
-                "a bill is not convex, as buying and selling at once would earn money. Make `sell` "
-                "at most `buy`; either is 0 if it is left out",
-            )
-        agent.names[meter.owner, f"{meter.prefix}buy"] = NamedValue(bought, 0, not_below=sold)
-        agent.names[meter.owner, f"{meter.prefix}sell"] = NamedValue(sold, 0, not_above=bought)
+        _, buying, selling = side_by_side(agent.values[bought], agent.values[sold])
+        is_concave, can_be_told = bool((selling > buying).any()), bought in agent.told
+        if is_concave and not can_be_told:
+            cause = "is above `buy`, so neither may be a formula in the parameters; give numbers"
+            raise InputError(agent.place_of(sold), cause)
+        agent.is_concave |= is_concave
+        # Only agents that negotiate anyway can plan for a `sell` that is told to be above `buy`.
+        may_cross = is_concave or bool(agent.inputs and agent.inputs.switching)
+        least, most = (None, None) if may_cross else (sold, bought)
+        agent.names[meter.owner, f"{meter.prefix}buy"] = NamedValue(bought, 0, not_below=least)
+        agent.names[meter.owner, f"{meter.prefix}sell"] = NamedValue(sold, 0, not_above=most)
         if self.per == "hour":
             if agent.clock.step_seconds is None:
                 cause = "needs `dt`, the seconds between steps"
