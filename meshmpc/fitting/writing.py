@@ -101,6 +101,7 @@ def _initial_input(
     usual, slack = np.array([rest[fit.sources[i]] for i in own]), 1e-9 * np.ptp(logged, axis=0)
     seen = (logged.min(0) - slack <= limits.initial) & (limits.initial <= logged.max(0) + slack)
     initial = np.where(seen, limits.initial, usual.clip(limits.lower, limits.upper))
+    initial = limits.switching.nearest(initial)
     return None if np.array_equal(initial, usual) else initial.tolist()
 
 

@@ -21,6 +21,7 @@ from meshmpc.scenario.loading import Scenario
 from meshmpc.verbs.control import Controller
 
 SECONDS, MOST_STEPS = 3.0, 100  # for the run, and for any step of it but the first
+NEGOTIATING = 20.0  # times as long for a step, where each agent solves mixed-integer problems
 MESSAGE_SECONDS = 25e-6  # between two processes; docs/performance.md has the measurement
 HEADROOM = 2.0
 
@@ -53,7 +54,8 @@ def rounds_needed(network: Scenario) -> Rounds:
     plant = Simulator(world, DrawnNoise(world, 0, EVALUATION), changing=False)
     seconds: list[float] = []
     rounds, converged = [], True
-    with threadpool_limits(1), _Trial(trial, period=SECONDS) as controller:
+    longest = SECONDS * (NEGOTIATING if any(place.turns for place in network.places) else 1)
+    with threadpool_limits(1), _Trial(trial, period=longest) as controller:
         for step in range(np.clip(network.file.simulation.episode_steps, 2, MOST_STEPS)):
             if step > 1 and sum(seconds) > SECONDS:
                 break

@@ -50,7 +50,7 @@ class Solution:
     loss: float = 0.0
     plan: dict[str, Any] = field(default_factory=dict)  # by name, as `Controller.plan`
     # Where inputs switch, the plan is a heuristic optimum, and `value` is this far above that of
-    # inputs which need not switch. The best plan lies between the two. It is NaN if it is not known.
+    # inputs which need not switch. The best plan lies between the two. It is NaN if not known.
     relaxation_gap: float = 0.0
 
 
@@ -148,9 +148,7 @@ def _allowed(
                 raise InputError(f"action.{problem.name}", cause)
         allowed = limits.switching.one_at_a_time(limits.switching.nearest(given), np.abs(given))
         for at in np.flatnonzero(allowed != given):
-            cause = (
-                f"{label(signals[at])} is {given[at]:g}, which its `values` or `exclusive` forbid"
-            )
+            cause = f"{label(signals[at])} is {given[at]:g}, against its `values` or `exclusive`"
             raise InputError(f"action.{problem.name}", cause)
     whole, labels = (
         np.concatenate(actions),

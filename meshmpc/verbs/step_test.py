@@ -145,9 +145,7 @@ class _Test:
             is_in_a_range = np.ptp(switch.level_of(self._present[index])) > 0
             if not is_in_a_range and 0 < sizes[index] < (least := ends[ends > 0].min()):
                 cause = f"is {sizes[index]:g} for {name}, whose values are {switch}"
-                raise InputError(
-                    "size", f"{cause}; give at least {least:g}, or 0 to leave it still"
-                )
+                raise InputError("size", f"{cause}; give at least {least:g}, or 0 for no move")
 
     def _take(self, wanted: Array) -> None:
         """One step. Its row waits for the next measurement, which tells what really arrived."""

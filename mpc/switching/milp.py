@@ -1,5 +1,6 @@
 """A mixed-integer linear programme that is written piece by piece, and solved by HiGHS."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,13 @@ from scipy import sparse
 
 from meshmpc.mpc.arrays import Array, Indices
 
-GAP = (
-    1e-3  # of the plan's cost. The negotiation loses more than this, so a finer proof buys nothing
-)
+GAP = 1e-3  # of the plan's cost. The negotiation loses more, so a finer proof buys nothing
 MOST_NODES = 1000  # a count bounds the search, so that a run repeats whatever the machine's speed
+# These pay on large problems. On one agent's they take more than half of the time.
+HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+OPTIONS = {"mip_rel_gap": GAP, "node_limit": MOST_NODES, "presolve": False} | {
+    f"mip_heuristic_run_{name}": False for name in HEURISTICS
+}
 
 
 class Milp:
@@ -30,7 +34,7 @@ class Milp:
         return np.arange(first, self._width).reshape(block[0].shape)
 
     def rows(self, lower: Any, upper: Any, *parts: tuple[Any, Indices]) -> None:
-        """``lower <= Σ coefficients · variables <= upper``, with a line of each part for each row."""
+        """``lower <= Σ coefficients · variables <= upper``, for each line of the parts."""
         blocks = [np.broadcast_arrays(*part) for part in parts]
         count = len(blocks[0][0])
         for coefficients, variables in blocks:
@@ -50,11 +54,13 @@ class Milp:
             return None
         places = rows.astype(np.int32), columns.astype(np.int32)
         matrix = sparse.csc_array((coefficients, places), (self._height, self._width))
-        found = milp(
-            costs,
-            integrality=integer,
-            bounds=(lower, upper),
-            constraints=[(matrix, *np.hstack(self._sides))] if self._height else None,
-            options={"mip_rel_gap": GAP, "node_limit": MOST_NODES, "time_limit": seconds},
-        )
+        with warnings.catch_warnings():  # SciPy warns of each option that it only passes on
+            warnings.filterwarnings("ignore", "Unrecognized options")
+            found = milp(
+                costs,
+                integrality=integer,
+                bounds=(lower, upper),
+                constraints=[(matrix, *np.hstack(self._sides))] if self._height else None,
+                options=OPTIONS | {"time_limit": max(seconds, 0)},
+            )
         return None if found.x is None else np.asarray(found.x)

@@ -23,9 +23,7 @@ from meshmpc.mpc.switching.rules import Switch
 from meshmpc.mpc.switching.terms import Kind, Terms
 
 PIECES = 10  # on each side of a square. Their lengths grow by a fixed ratio
-FINEST = (
-    1 / 8
-)  # the first piece's length, as a share of the most that one variable moves the square
+FINEST = 1 / 8  # the first piece's length, over the most that one variable moves the square
 
 
 class Choice(NamedTuple):

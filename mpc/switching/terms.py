@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.arrays import Array, Indices, Mask
 
 ROUNDING = 1e-6  # of a row's reach: an excess that counts as none, as in the solver's own test
 
@@ -16,7 +16,6 @@ class Kind(IntEnum):
     SQUARE = 0  # the square of its distance from its sides, which are equal
     HINGE = 1  # each unit beyond its sides. An infinite price forbids, and a negative one pays
     TOLL = 2  # the same, for a limit whose price rises until it is kept
-    LAST_TOLL = 3  # the same, at a price that can rise no further
 
 
 class Terms(NamedTuple):
@@ -51,14 +50,14 @@ class Terms(NamedTuple):
     def only(self, chosen: Mask) -> "Terms":
         return Terms(self.slope, *(each[chosen] for each in self[1:]))
 
-    def placed(self, entries: Array, size: int) -> "Terms":
+    def placed(self, entries: Indices, size: int) -> "Terms":
         """The same cost on a longer vector, of which x is these entries."""
         slope, rows = np.zeros(size), np.zeros((len(self.rows), size))
         slope[entries], rows[:, entries] = self.slope, self.rows
         return self._replace(slope=slope, rows=rows)
 
     def substituted(self, matrix: Array, present: Array, start: Array) -> "Terms":
-        """In y, where ``x = present + matrix @ (y - start)``. Rows that y cannot move are left out."""
+        """In y, for ``x = present + matrix @ (y - start)``, without rows that y cannot move."""
         rows = self.rows @ matrix
         rest = self.rows @ present - rows @ start
         moved = Terms(self.slope @ matrix, rows, self.lower - rest, self.upper - rest, *self[4:])

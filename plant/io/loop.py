@@ -181,7 +181,7 @@ class PlantLoop:
         self._settle(self._feedback(), inputs)
 
     def is_ramping(self) -> bool:
-        """Whether a rate limit or a least time keeps a paused input from its safe value at the next step."""
+        """Whether a rate limit or a least time keeps any paused input from being safe next step."""
         limits, moving = self.world.input_limits, self.modes == Mode.SAFE
         reached = limits.clip(limits.safe, self.actuators.applied)
         reached = np.where(self.switchgear.waits > 0, self.actuators.applied, reached)

@@ -46,9 +46,7 @@ class Evidence(NamedTuple):
     primal_residual: float = inf
     dual_residual: float = inf
     loss: float = inf  # an estimate of the cost above the least, in the cost's own unit
-    relaxation_gap: float = (
-        0.0  # the cost above that of inputs which need not switch; NaN if unknown
-    )
+    relaxation_gap: float = 0.0  # the cost above that of inputs which need not switch, or NaN
 
     @property
     def residual(self) -> float:

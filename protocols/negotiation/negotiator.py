@@ -7,7 +7,7 @@ settles all that is continuous within those levels. The plan is a heuristic opti
 from asyncio import get_running_loop
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from math import inf, nan
+from math import nan
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.negotiation.party import Party
 from meshmpc.protocols.negotiation.sweeps import Sweeps
+from meshmpc.protocols.negotiation.turns import Phase
 from meshmpc.protocols.topology import Place
 
 # By these shares of the time to the deadline, the relaxed run and the negotiation are over.
@@ -102,14 +103,15 @@ class Negotiator:
             links.post_all([b""] * len(links.sends))  # a neighbour in ADMM reads this as "finished"
             links.end_run()
         if party and not party.has_plan and clock() < stop.deadline:  # its turn never came
-            party.replan(inf, True, (stop.deadline - clock()) / (2 * self._place.turns.count))
+            party.tolls.close()
+            party.replan(Phase.CLOSING, (stop.deadline - clock()) / (2 * self._place.turns.count))
         if not (party and party.has_plan):
             return Negotiated(None, relaxed.consensus, outcome, lost)
 
         model, solution = party.model, solution or _as_plan(party)
         self.inputs, self._agreed = solution.inputs, solution.trajectory.take(self._sharing.entries)
         start_cost, gap = model.start_cost(self.inputs), nan
-        # A bill that is not convex has been left out of the relaxed problem, which is then no bound.
+        # The relaxed problem leaves out a bill's concave part, and is then no bound.
         if settlement.is_settled and relaxed.outcome.converged and (model.limits.prices >= 0).all():
             ours, least = model.stages.value(np.array([solution.trajectory, model.relaxed]))
             gap = float(ours + start_cost - least)

@@ -11,8 +11,10 @@ from meshmpc.mpc.switching.terms import Kind, Terms
 from meshmpc.protocols.admm.profile import Profile
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.negotiation.tolls import Tolls
+from meshmpc.protocols.negotiation.turns import Phase
 
 UNBOUNDED = 1e100  # a range above this stands for none
+HASTE = 2.0  # stakes for each step by which a least time is cut short, so that no cost is worth it
 
 
 class Party:
@@ -41,7 +43,7 @@ class Party:
             np.isnan(expected[is_copy]), model.at(model.copies), expected[is_copy]
         )
         self._quotes: dict[int, Terms] = {}
-        self._answered: list[Array] = []  # the terms of the last solve, but for their prices
+        self._answered: Array = np.zeros(0)  # the `_question` of the last solve
         self._own = self._opening(earlier)
         self.choice: Choice | None = None  # until the agent has solved its own problem
         self.trajectory = model.trajectory(self._own, self._copies)
@@ -56,15 +58,16 @@ class Party:
 
     def hear_signals(self, peer: int, payload: bytes) -> None:
         places = self._copied[peer]
-        if len(payload) == 8 * len(places) and finite(values := np.frombuffer(payload)):  # noqa: SIM102
-            if not np.array_equal(values, self._copies[places]):
-                self._copies[places] = values
-                self.trajectory = self.model.trajectory(self._own, self._copies)
+        if len(payload) != 8 * len(places) or not finite(values := np.frombuffer(payload)):
+            return
+        if not np.array_equal(values, self._copies[places]):
+            self._copies[places] = values
+            self.trajectory = self.model.trajectory(self._own, self._copies)
 
-    def quote(self, peer: int, rises: float) -> bytes:
+    def quote(self, peer: int) -> bytes:
         """What it costs here and above if that neighbour alone changes its signals."""
         model, places = self.model, self._copied[peer]
-        terms = self._terms(rises).substituted(
+        terms = self._terms().substituted(
             model.directly[:, places], self.trajectory, self._copies[places]
         )
         return terms._replace(slope=terms.slope + model.through_states[places]).encode()
@@ -73,46 +76,52 @@ class Party:
         if (terms := Terms.decode(payload, len(self._owned[peer]))) is not None:
             self._quotes[peer] = terms.placed(self._owned[peer], len(self.trajectory))
 
-    def replan(self, rises: float, is_open: bool, seconds: float) -> None:
-        """An agent that pays no toll keeps its plan, unless the sweep `is_open` to all."""
+    def replan(self, phase: Phase, seconds: float) -> None:
+        """An agent solves its problem only if something has changed that it could gain by."""
         model = self.model
         if not len(model.own):
             return
-        terms = self._terms(rises).substituted(model.by_own, self.trajectory, self._own)
+        terms = self._terms().substituted(model.by_own, self.trajectory, self._own)
         terms = terms.within(model.box)
-        if self.has_plan and not self._pays(terms, self._own, Kind.TOLL):
-            switches = bool(model.problem.inputs.switching) or (terms.prices < 0).any()
-            if not (is_open and switches) or self._has_answered(terms):
-                return
-        self._answered = [terms.slope, terms.lower, terms.upper]
-        found = best_choice(model, terms, self._waits, np.inf, seconds)
-        if self._waits.any() and (found is None or self._pays(terms, found.own, Kind.LAST_TOLL)):
-            # Nobody else has made room, so the limit goes before the least time.
-            found = best_choice(model, terms, self._waits, 2 * self._stake, seconds) or found
+        pays, haste = self._paid(terms).any(), np.inf
+        switches = bool(model.problem.inputs.switching) or (terms.prices < 0).any()
+        may_gain = pays or (switches and phase in (Phase.OPENING, Phase.CLOSING))
+        if phase is Phase.FORCING and pays and self._waits.any():
+            haste = HASTE * self._stake
+        elif self.has_plan and (not may_gain or self._has_answered(terms)):
+            return
+        found = best_choice(model, terms, self._waits, haste, seconds)
+        if found is None and np.isinf(haste) and self._waits.any():  # its own limits are at odds
+            found = best_choice(model, terms, self._waits, HASTE * self._stake, seconds)
         if found and (self.choice is None or self._is_better(terms, found.own)):
             self.choice, self._own = found, found.own
             self.trajectory = model.trajectory(self._own, self._copies)
+        self._answered = self._question(terms)
 
-    def _terms(self, rises: float) -> Terms:
-        return Terms.total([self.model.smooth, self.tolls.terms(rises), *self._quotes.values()])
+    def _terms(self) -> Terms:
+        return Terms.total([self.model.smooth, self.tolls.terms, *self._quotes.values()])
 
-    def _pays(self, terms: Terms, own: Array, least: Kind) -> bool:
-        return bool((terms.exceeded(own, self.model.box) & (terms.kinds >= least)).any())
+    def _paid(self, terms: Terms) -> Array:
+        """The toll of each row that the present plan exceeds, and else zero."""
+        is_due = terms.exceeded(self._own, self.model.box) & (terms.kinds == Kind.TOLL)
+        return np.where(is_due, terms.prices, 0)
+
+    def _question(self, terms: Terms) -> Array:
+        """All that a better plan could come from. A rise in a toll that is not paid is not."""
+        return np.concatenate([terms.slope, terms.lower, terms.upper, self._paid(terms)])
 
     def _has_answered(self, terms: Terms) -> bool:
-        """Whether nothing has changed since the last solve, but for tolls that it does not pay."""
-        pairs = zip(self._answered, (terms.slope, terms.lower, terms.upper), strict=False)
-        same = [a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=0) for a, b in pairs]
-        return bool(same) and all(same)
+        now, last = self._question(terms), self._answered
+        return now.shape == last.shape and np.allclose(now, last, rtol=1e-9, atol=0)
 
     def _is_better(self, terms: Terms, own: Array) -> bool:
-        """By the exact cost, of which the solver saw the squares only roughly. A tie keeps the plan."""
+        """By the exact cost, since the solver saw the squares only roughly. A tie is not."""
         model = self.model
         new, old = (terms.cost(x) + model.start_cost(model.by_stage(x)) for x in (own, self._own))
         return new < old - GAP**2 * sum(model.stages.magnitude(model.relaxed))
 
     def _opening(self, earlier: Array) -> Array:
-        """The relaxed plan, but for inputs with `values`: their last plan, and then the safe input."""
+        """The relaxed plan. An input with `values` has its last plan, and then its safe value."""
         model, limits = self.model, self.model.problem.inputs
         own = model.at(model.own)
         inputs = model.by_stage(own)

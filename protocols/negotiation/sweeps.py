@@ -1,8 +1,4 @@
-"""The rounds of one negotiation. In each sweep every agent has a turn, and then all vote.
-
-The first sweep is open to all. While a limit is exceeded, the tolls rise, and those that pay them
-replan. A last open sweep, at the highest tolls, lets each take up the room that has come free.
-"""
+"""The rounds of one negotiation. In each sweep every agent has a turn, and then all vote."""
 
 from asyncio import get_running_loop
 from collections.abc import Sequence
@@ -12,16 +8,19 @@ from typing import NamedTuple
 
 from meshmpc.protocols.links import RUN_BITS, Links
 from meshmpc.protocols.negotiation.party import Party
-from meshmpc.protocols.negotiation.turns import Act, Turns
+from meshmpc.protocols.negotiation.turns import Act, Phase, Turns
 
-MOST_SWEEPS = 30  # tolls that triple in each have by then grown by more than 1e13
+MOST_SWEEPS = 100  # a bound where there is no deadline. Congestion can move from stage to stage
+HURRIED_AFTER = 0.5  # of the time for the negotiation; the rest is left for its last two sweeps
 
 
 class Vote(IntFlag):
     """What an agent has to say after a sweep. The island's vote is the union of its agents'."""
 
-    CONGESTED = 1  # a limit is exceeded, and its toll can still rise
-    UNFIT = 2  # a shared limit is exceeded, or an agent has no plan
+    EXCEEDED = 1  # some limit is
+    RISEN = 2  # a toll has
+    UNFIT = 4  # a shared limit is exceeded, or an agent has no plan
+    HURRIED = 8  # there is no time to let the tolls rise one step at a time
 
 
 class Settlement(NamedTuple):
@@ -47,41 +46,36 @@ class Sweeps:
         self._links, self._turns, self._depth, self._party = links, turns, depth, party
         self._until, self._patience, self._clock = until, patience, get_running_loop().time
         self._everyone = range(len(links.sends))
+        self._hurried_at = self._clock() + HURRIED_AFTER * (until - self._clock())
         self._lost = False
 
     async def run(self) -> Settlement:
-        turns, rises, is_open, sweeps = self._turns, 0.0, True, 0
+        turns, sweeps, vote = self._turns, 0, Vote.UNFIT
         most = min(MOST_SWEEPS, (1 << RUN_BITS) // (turns.rounds + turns.levels + self._depth) - 1)
-        is_settled = False
+        phase: Phase | None = Phase.OPENING
         await self._spread_signals()
-        while sweeps < most and not is_settled and not self._is_late:
-            await self._sweep(rises, is_open)
+        while phase and not self._is_late:
+            if phase is Phase.CLOSING and self._party:
+                self._party.tolls.close()
+            await self._sweep(phase)
             await self._spread_signals()
-            vote, sweeps = await self._vote(rises), sweeps + 1
-            if self._is_late:
-                break
-            if vote & Vote.CONGESTED:
-                rises, is_open = rises + 1, False
-            elif rises < inf:
-                rises, is_open = inf, True
-            elif vote & Vote.UNFIT:
-                break
-            else:
-                is_settled = True
+            sweeps += 1
+            vote = await self._vote(sweeps >= most - 2 or self._clock() >= self._hurried_at)
+            phase = _following(phase, vote)
         self._links.end_run()
-        return Settlement(is_settled, sweeps, self._lost)
+        return Settlement(not (self._is_late or vote & Vote.UNFIT), sweeps, self._lost)
 
     @property
     def _is_late(self) -> bool:
         return self._clock() >= self._until
 
-    async def _sweep(self, rises: float, is_open: bool) -> None:
+    async def _sweep(self, phase: Phase) -> None:
         links, party, first = self._links, self._party, self._links.tag
         for number, act, peers in self._turns.duties:
             links.skip_to(first + number)
             if act is Act.QUOTE:
                 for peer in peers:
-                    links.post(peer, party.quote(peer, rises) if party else b"")
+                    links.post(peer, party.quote(peer) if party else b"")
             elif act is Act.TELL:
                 self._tell(peers)
             elif act is Act.HEAR_SIGNALS:
@@ -91,10 +85,8 @@ class Sweeps:
                     if party:
                         party.hear_quote(peer, payload)
             elif party and not self._is_late:
-                # Each turn gets an equal part of half of the time left, so later sweeps have some.
-                party.replan(
-                    rises, is_open, (self._until - self._clock()) / (2 * self._turns.count)
-                )
+                # Each turn may take an equal part of half the time left, so later sweeps have some.
+                party.replan(phase, (self._until - self._clock()) / (2 * self._turns.count))
         links.skip_to(first + self._turns.rounds)
 
     async def _spread_signals(self) -> None:
@@ -103,15 +95,18 @@ class Sweeps:
             self._tell(self._everyone)
             await self._hear_signals(self._everyone, inf)
 
-    async def _vote(self, rises: float) -> Vote:
-        party, vote = self._party, Vote.UNFIT
+    async def _vote(self, is_hurried: bool) -> Vote:
+        """The tolls of the stages that are over rise here."""
+        party, holds = self._party, {Vote.UNFIT: True, Vote.HURRIED: is_hurried}
         if party:
-            can_rise, is_broken = party.tolls.congestion(party.trajectory, rises)
-            vote = Vote(Vote.CONGESTED * can_rise | Vote.UNFIT * (is_broken or not party.has_plan))
+            over = party.tolls.exceeded(party.trajectory)
+            holds[Vote.EXCEEDED], holds[Vote.RISEN] = bool(over.any()), party.tolls.rise(over)
+            holds[Vote.UNFIT] = bool(over[party.tolls.is_shared].any()) or not party.has_plan
+        vote = Vote(sum(flag for flag in holds if holds[flag]))
         for _ in range(self._depth):
             self._links.post_all([bytes([vote])] * len(self._everyone))
             for _, payload in await self._heard(self._everyone, inf):
-                vote |= int.from_bytes(payload[:1]) & (Vote.CONGESTED | Vote.UNFIT)
+                vote |= int.from_bytes(payload[:1]) & sum(Vote)
         return vote
 
     def _tell(self, peers: Sequence[int]) -> None:
@@ -130,3 +125,9 @@ class Sweeps:
         heard = await links.gather({*peers} - links.silent, min(time, self._until), fair)
         self._lost |= any(heard[peer] is None and peer in links.silent for peer in peers)
         return [(peer, payload) for peer in peers if (payload := heard[peer]) is not None]
+
+
+def _following(phase: Phase, vote: Vote) -> Phase | None:
+    if phase in (Phase.OPENING, Phase.RISING):
+        return Phase.RISING if vote & Vote.RISEN and not vote & Vote.HURRIED else Phase.CLOSING
+    return Phase.FORCING if phase is Phase.CLOSING and vote & Vote.EXCEEDED else None

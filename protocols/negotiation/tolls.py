@@ -1,18 +1,18 @@
-"""What the holder of a limit charges for going over it, sweep by sweep.
+"""What the holder of a limit charges for going over it, stage by stage.
 
-This is the negotiated congestion of McMurchie and Ebeling (PathFinder, FPGA 1995). A low toll lets
-an agent that needs a full stage push in, and a rising toll drives out whoever can yield most
-cheaply. Keeping the limit from the start would starve whoever comes last.
+This is negotiated congestion, as in the PathFinder router of McMurchie and Ebeling (FPGA 1995). A
+low toll lets an agent that needs a full stage push in, and a rising toll drives out whoever can
+yield most cheaply. Keeping the limit from the start would starve whoever comes last.
 """
 
 import numpy as np
 
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.mpc.strict import HARD, METERED
 from meshmpc.mpc.switching.model import LocalModel
-from meshmpc.mpc.switching.terms import ROUNDING, Kind, Terms
+from meshmpc.mpc.switching.terms import ROUNDING, Kind
 
-GROWTH = 3.0  # of a toll in each sweep
+GROWTH = 3.0  # of a stage's toll, after each sweep that leaves the stage over its limit
 # The last toll of a meter is this far below a hard limit's penalty, and that of a shared limit this
 # far above. So the three give way in the same order as in the relaxed problem.
 APART = 10.0
@@ -25,35 +25,33 @@ class Tolls:
         """`curvatures` and `sizes` are those that the greeting has agreed for each copy."""
         limits, strictness = model.limits, model.strictness
         effects = np.abs(limits.rows @ model.directly)
-        self._is_tolled = (strictness > 0) & effects.any(axis=1)
-        self._is_shared = np.isinf(strictness)
+        is_tolled = (strictness > 0) & effects.any(axis=1)
+        self.is_shared: Mask = is_tolled & np.isinf(strictness)
         effects[effects == 0] = np.nan
         levers = np.fmin.reduce(effects * sizes, axis=1, initial=np.inf)
-        self._rounding = ROUNDING * levers
+        self._rounding = ROUNDING * np.where(
+            is_tolled, levers, np.abs(limits.rows @ model.by_own) @ model.units
+        )
         last = limits.prices * np.where(strictness == METERED, HARD / METERED / APART, 1)
-        last = np.where(self._is_shared & self._is_tolled, APART * HARD * stake / levers, last)
+        self._last = np.where(self.is_shared, APART * HARD * stake / levers, last)
         # The first toll is the price at which ADMM's penalty moves the cheapest member by its size.
         first = np.fmin.reduce(curvatures * sizes / effects, axis=1, initial=np.inf)
-        self._first = np.where(self._is_tolled, np.minimum(first, last), last)
-        is_limit = self._is_tolled | (strictness == METERED)
-        self._last = limits._replace(
-            prices=last, kinds=np.where(is_limit, Kind.LAST_TOLL, limits.kinds)
+        self.terms = limits._replace(
+            prices=np.where(is_tolled, np.minimum(first, self._last), self._last),
+            kinds=np.where(is_tolled | (strictness == METERED), Kind.TOLL, limits.kinds),
         )
 
-    def terms(self, rises: float) -> Terms:
-        """After so many rises, which may be infinitely many."""
-        if np.isinf(rises):
-            return self._last
-        last, risen = self._last, self._first * GROWTH**rises
-        rising = self._is_tolled & (risen < last.prices)
-        prices, kinds = (
-            np.where(rising, risen, last.prices),
-            np.where(rising, Kind.TOLL, last.kinds),
-        )
-        return last._replace(prices=prices, kinds=kinds)
+    def exceeded(self, trajectory: Array) -> Mask:
+        is_over = self.terms.excess(trajectory) > self._rounding
+        return np.asarray(is_over & (self.terms.kinds == Kind.TOLL))
 
-    def congestion(self, trajectory: Array, rises: float) -> tuple[bool, bool]:
-        """Whether a limit is exceeded whose toll can still rise, and whether a shared limit is."""
-        over = self._is_tolled & (self._last.excess(trajectory) > self._rounding)
-        can_rise = self.terms(rises).kinds == Kind.TOLL
-        return bool((over & can_rise).any()), bool((over & self._is_shared).any())
+    def rise(self, rows: Mask) -> bool:
+        """Says whether any of those tolls could still rise."""
+        before = self.terms.prices
+        prices = np.where(rows, np.minimum(GROWTH * before, self._last), before)
+        self.terms = self.terms._replace(prices=prices)
+        return bool((prices > before).any())
+
+    def close(self) -> None:
+        """Every toll goes to its highest."""
+        self.terms = self.terms._replace(prices=self._last)

@@ -5,8 +5,17 @@ signals go back up. Agents whose turns involve none of the same agents share a t
 """
 
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
+
+
+class Phase(Enum):
+    """What a sweep is for. They come in this order."""
+
+    OPENING = auto()  # every agent plans, at the first tolls
+    RISING = auto()  # those that pay a toll replan. It is repeated until no stage is over
+    CLOSING = auto()  # at the highest tolls, every agent takes up the room that has come free
+    FORCING = auto()  # if a limit is still exceeded, those that pay may cut a least time short
 
 
 class Act(IntEnum):
