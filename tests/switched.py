@@ -127,7 +127,7 @@ class Site:
         return free + self.by_unit("gain", inputs)
 
     def cost(self, inputs, planned=False):
-        """Of inputs by step. A plan pays for the violations after each step, and the plant before."""
+        """Of inputs by step. A plan pays for violations after each step, and the plant before."""
         x, before, total = self.starts, 0 * inputs[0], 0
         for step, now in enumerate(inputs):
             after, buy = self.moved(step, x, now), self.prices[step % DAY]
@@ -142,7 +142,7 @@ class Site:
             x, before = after, now
         return total
 
-    def broken(self, inputs):
+    def broken(self, inputs, tolerance=1e-7):
         """The kinds of rule that inputs by step break."""
         found = set()
         for load, course in zip(self.loads, inputs.T, strict=True):
@@ -158,7 +158,7 @@ class Site:
                 found.add("exclusive")
         powers = np.array([self.by_unit("draws", now) for now in inputs])
         for name, (_, upper) in self.limits.items():
-            if powers[:, self.members(name)].sum(axis=1).max() > upper + 1e-7:
+            if powers[:, self.members(name)].sum(axis=1).max() > upper * (1 + tolerance):
                 found.add("limit")
         return found
 

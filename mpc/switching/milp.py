@@ -10,9 +10,10 @@ from meshmpc.mpc.arrays import Array, Indices
 
 GAP = 1e-3  # of the plan's cost. The negotiation loses more, so a finer proof buys nothing
 MOST_NODES = 1000  # a count bounds the search, so that a run repeats whatever the machine's speed
-# These pay on large problems. On one agent's they take more than half of the time.
+# These pay on large problems. On one agent's they take more than half of the time. Presolve
+# stays on, since without it HiGHS has called a poor plan optimal where `sell` is above `buy`.
 HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-OPTIONS = {"mip_rel_gap": GAP, "node_limit": MOST_NODES, "presolve": False} | {
+OPTIONS = {"mip_rel_gap": GAP, "node_limit": MOST_NODES} | {
     f"mip_heuristic_run_{name}": False for name in HEURISTICS
 }
 

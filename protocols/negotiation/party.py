@@ -121,11 +121,17 @@ class Party:
         return new < old - GAP**2 * sum(model.stages.magnitude(model.relaxed))
 
     def _opening(self, earlier: Array) -> Array:
-        """The relaxed plan. An input with `values` has its last plan, and then its safe value."""
+        """What the others are told until the agent's first turn.
+
+        The relaxed plan says little of an input that has only single values. That one opens with
+        what is left of its last plan, and then with its safe value.
+        """
         model, limits = self.model, self.model.problem.inputs
         own = model.at(model.own)
         inputs = model.by_stage(own)
         for switch in limits.switching.switches:
+            if any(least < most for least, most in switch.levels):
+                continue
             inputs[:, switch.index] = limits.safe[switch.index]
             inputs[: len(earlier), switch.index] = earlier[: len(inputs), switch.index]
         return own.clip(*model.box)
