@@ -37,7 +37,7 @@ def places_of(problems: Sequence[Problem], greetings: int = 1) -> list[Place]:
     island: dict[int, tuple[int, int]] = {}  # by agent: its island's depth and root
     turns: dict[int, Turns] = {}
     for part in _parts(graph):
-        turns |= turns_of(problems, {i: list(part[i]) for i in part}, greetings)
+        turns |= turns_of(problems, part, greetings)
         island |= dict.fromkeys(part, (_depth(part), min(part)))
 
     def neighbour(own: Problem, j: int) -> Neighbour:

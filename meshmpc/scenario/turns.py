@@ -1,18 +1,21 @@
 """Who replans when, in an island whose agents negotiate over inputs that switch."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from itertools import count
+
+import networkx as nx
 
 from meshmpc.mpc.problem import Problem
 from meshmpc.protocols.negotiation.turns import Act, Duty, Turns
 
 
 def turns_of(
-    problems: Sequence[Problem], neighbours: Mapping[int, Collection[int]], nesting: int
+    problems: Sequence[Problem], island: "nx.Graph[int]", nesting: int
 ) -> dict[int, Turns]:
-    """For each agent of one island, of which `neighbours` has the graph. Empty if none switches."""
-    if not any(problems[agent].is_mixed_integer for agent in neighbours):
+    """For each agent of one island. It is empty if none of them has a mixed-integer problem."""
+    if not any(problems[agent].is_mixed_integer for agent in island):
         return {}
+    neighbours = {agent: list(island[agent]) for agent in island}
 
     def holders(agent: int, level: int) -> set[int]:
         """Those that copy its signals. Only a meter can pass another agent's signal on."""
@@ -50,8 +53,11 @@ def turns_of(
                 acts[holder].setdefault((up, Act.HEAR_SIGNALS), []).append(member)
 
     turns, found = 1 + max(map(max, busy.values())), {}
+    parents = dict(nx.bfs_predecessors(island, min(island)))
     for agent, own in acts.items():
         peer = {other: number for number, other in enumerate(sorted(neighbours[agent]))}
         duties = (Duty(*key, tuple(sorted(peer[j] for j in own[key]))) for key in sorted(own))
-        found[agent] = Turns(turns, levels, tuple(duties))
+        children = tuple(peer[j] for j in peer if parents.get(j) == agent)
+        parent = peer[parents[agent]] if agent in parents else None
+        found[agent] = Turns(turns, levels, tuple(duties), parent, children)
     return found

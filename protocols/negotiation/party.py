@@ -1,4 +1,6 @@
-"""One agent's position in one negotiation: its plan, what it has heard, and what it answers."""
+"""One agent's side of one negotiation: its plan, what it has heard, and what it answers."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,15 @@ from meshmpc.protocols.negotiation.turns import Phase
 
 UNBOUNDED = 1e100  # a range above this stands for none
 HASTE = 2.0  # stakes for each step by which a least time is cut short, so that no cost is worth it
+
+
+class Position(NamedTuple):
+    """A plan that an agent can return to, together with its neighbours."""
+
+    choice: Choice | None
+    own: Array
+    copies: Array
+    cost: float  # to the agent, without tolls and but for a constant
 
 
 class Party:
@@ -53,6 +64,17 @@ class Party:
         """Without inputs that switch, the relaxed plan is one."""
         return self.choice is not None or not self.model.problem.inputs.switching
 
+    @property
+    def position(self) -> Position:
+        model = self.model
+        cost = Terms.total([model.smooth, model.limits]).cost(self.trajectory)
+        cost += model.start_cost(model.by_stage(self._own))
+        return Position(self.choice, self._own, self._copies.copy(), cost)
+
+    def return_to(self, position: Position) -> None:
+        self.choice, self._own, self._copies, _ = position
+        self.trajectory = self.model.trajectory(self._own, self._copies)
+
     def signals(self, peer: int) -> bytes:
         return self.trajectory[self._owned[peer]].tobytes()
 
@@ -85,7 +107,9 @@ class Party:
         terms = terms.within(model.box)
         pays, haste = self._paid(terms).any(), np.inf
         switches = bool(model.problem.inputs.switching) or (terms.prices < 0).any()
-        may_gain = pays or (switches and phase in (Phase.OPENING, Phase.CLOSING))
+        may_gain = pays or (switches and phase not in (Phase.RISING, Phase.FORCING))
+        if phase is Phase.OPENING and (terms.kinds == Kind.TOLL).any():
+            self._answered = np.zeros(0)  # the tolls have fallen since
         if phase is Phase.FORCING and pays and self._waits.any():
             haste = HASTE * self._stake
         elif self.has_plan and (not may_gain or self._has_answered(terms)):

@@ -1,4 +1,8 @@
-"""The rounds of one negotiation. In each sweep every agent has a turn, and then all vote."""
+"""The rounds of one negotiation. In each sweep every agent has a turn, and then all vote.
+
+The first sweep only fits the plans that the agents came with into the limits. If that succeeds,
+the agents return to those plans unless the later sweeps find cheaper ones in time.
+"""
 
 from asyncio import get_running_loop
 from collections.abc import Sequence
@@ -6,8 +10,10 @@ from enum import IntFlag
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
 from meshmpc.protocols.links import RUN_BITS, Links
-from meshmpc.protocols.negotiation.party import Party
+from meshmpc.protocols.negotiation.party import Party, Position
 from meshmpc.protocols.negotiation.turns import Act, Phase, Turns
 
 MOST_SWEEPS = 100  # a bound where there is no deadline. Congestion can move from stage to stage
@@ -21,6 +27,10 @@ class Vote(IntFlag):
     RISEN = 2  # a toll has
     UNFIT = 4  # a shared limit is exceeded, or an agent has no plan
     HURRIED = 8  # there is no time to let the tolls rise one step at a time
+    DEARER = 16  # the island's plans cost more than those of the first sweep
+
+
+_FAULTY = Vote.EXCEEDED | Vote.UNFIT
 
 
 class Settlement(NamedTuple):
@@ -50,20 +60,28 @@ class Sweeps:
         self._lost = False
 
     async def run(self) -> Settlement:
-        turns, sweeps, vote = self._turns, 0, Vote.UNFIT
-        most = min(MOST_SWEEPS, (1 << RUN_BITS) // (turns.rounds + turns.levels + self._depth) - 1)
-        phase: Phase | None = Phase.OPENING
+        party, sweeps, vote = self._party, 0, Vote.UNFIT
+        each = self._turns.rounds + self._turns.levels + self._depth
+        most = min(MOST_SWEEPS, (1 << RUN_BITS) // each - 3)
+        phase: Phase | None = Phase.FITTING
+        fitted: Position | None = None
         await self._spread_signals()
         while phase and not self._is_late:
-            if phase is Phase.CLOSING and self._party:
-                self._party.tolls.close()
             await self._sweep(phase)
             await self._spread_signals()
             sweeps += 1
-            vote = await self._vote(sweeps >= most - 2 or self._clock() >= self._hurried_at)
-            phase = _following(phase, vote)
+            is_hurried = sweeps >= most - 2 or self._clock() >= self._hurried_at
+            vote = await self._vote(self._opinion() | Vote.HURRIED * is_hurried)
+            if phase is Phase.FITTING and party and not (vote & _FAULTY or self._is_late):
+                fitted = party.position
+            phase = _following(phase, vote, fitted is not None)
+        is_settled = not (self._is_late or vote & Vote.UNFIT)
+        if party and fitted and sweeps > 1:
+            if self._is_late or vote & _FAULTY or await self._is_dearer(party, fitted):
+                party.return_to(fitted)
+            is_settled = not self._is_late
         self._links.end_run()
-        return Settlement(not (self._is_late or vote & Vote.UNFIT), sweeps, self._lost)
+        return Settlement(is_settled, sweeps, self._lost)
 
     @property
     def _is_late(self) -> bool:
@@ -71,6 +89,10 @@ class Sweeps:
 
     async def _sweep(self, phase: Phase) -> None:
         links, party, first = self._links, self._party, self._links.tag
+        if party and phase is Phase.OPENING:
+            party.tolls.open()
+        elif party and phase is Phase.CLOSING:
+            party.tolls.close()
         for number, act, peers in self._turns.duties:
             links.skip_to(first + number)
             if act is Act.QUOTE:
@@ -95,14 +117,31 @@ class Sweeps:
             self._tell(self._everyone)
             await self._hear_signals(self._everyone, inf)
 
-    async def _vote(self, is_hurried: bool) -> Vote:
+    def _opinion(self) -> Vote:
         """The tolls of the stages that are over rise here."""
-        party, holds = self._party, {Vote.UNFIT: True, Vote.HURRIED: is_hurried}
-        if party:
-            over = party.tolls.exceeded(party.trajectory)
-            holds[Vote.EXCEEDED], holds[Vote.RISEN] = bool(over.any()), party.tolls.rise(over)
-            holds[Vote.UNFIT] = bool(over[party.tolls.is_shared].any()) or not party.has_plan
-        vote = Vote(sum(flag for flag in holds if holds[flag]))
+        if not (party := self._party):
+            return Vote.UNFIT
+        over = party.tolls.exceeded(party.trajectory)
+        holds = {
+            Vote.EXCEEDED: over.any(),
+            Vote.RISEN: party.tolls.rise(over),
+            Vote.UNFIT: over[party.tolls.is_shared].any() or not party.has_plan,
+        }
+        return Vote(sum(flag for flag in holds if holds[flag]))
+
+    async def _is_dearer(self, party: Party, fitted: Position) -> bool:
+        """Each agent's change of cost is added up along a tree, whose root then votes."""
+        turns, links = self._turns, self._links
+        total = own = party.position.cost - fitted.cost
+        for _ in range(self._depth):
+            if turns.parent is not None:
+                links.post(turns.parent, np.float64(total).tobytes())
+            heard = await self._heard(turns.children, inf)
+            total = own + sum(np.frombuffer(each)[0] for _, each in heard if len(each) == 8)
+        is_dearer = turns.parent is None and bool(total > 0)
+        return Vote.DEARER in await self._vote(Vote(Vote.DEARER * is_dearer))
+
+    async def _vote(self, vote: Vote) -> Vote:
         for _ in range(self._depth):
             self._links.post_all([bytes([vote])] * len(self._everyone))
             for _, payload in await self._heard(self._everyone, inf):
@@ -127,7 +166,10 @@ class Sweeps:
         return [(peer, payload) for peer in peers if (payload := heard[peer]) is not None]
 
 
-def _following(phase: Phase, vote: Vote) -> Phase | None:
+def _following(phase: Phase, vote: Vote, has_fitted: bool) -> Phase | None:
+    if phase is Phase.FITTING and not vote & Vote.HURRIED:
+        return Phase.OPENING
     if phase in (Phase.OPENING, Phase.RISING):
         return Phase.RISING if vote & Vote.RISEN and not vote & Vote.HURRIED else Phase.CLOSING
-    return Phase.FORCING if phase is Phase.CLOSING and vote & Vote.EXCEEDED else None
+    must_force = vote & Vote.EXCEEDED and not has_fitted and phase is not Phase.FORCING
+    return Phase.FORCING if must_force else None

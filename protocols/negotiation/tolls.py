@@ -36,10 +36,9 @@ class Tolls:
         self._last = np.where(self.is_shared, APART * HARD * stake / levers, last)
         # The first toll is the price at which ADMM's penalty moves the cheapest member by its size.
         first = np.fmin.reduce(curvatures * sizes / effects, axis=1, initial=np.inf)
-        self.terms = limits._replace(
-            prices=np.where(is_tolled, np.minimum(first, self._last), self._last),
-            kinds=np.where(is_tolled | (strictness == METERED), Kind.TOLL, limits.kinds),
-        )
+        self._first = np.where(is_tolled, np.minimum(first, self._last), self._last)
+        kinds = np.where(is_tolled | (strictness == METERED), Kind.TOLL, limits.kinds)
+        self.terms = limits._replace(prices=self._last, kinds=kinds)
 
     def exceeded(self, trajectory: Array) -> Mask:
         is_over = self.terms.excess(trajectory) > self._rounding
@@ -51,6 +50,10 @@ class Tolls:
         prices = np.where(rows, np.minimum(GROWTH * before, self._last), before)
         self.terms = self.terms._replace(prices=prices)
         return bool((prices > before).any())
+
+    def open(self) -> None:
+        """Every toll goes to its lowest."""
+        self.terms = self.terms._replace(prices=self._first)
 
     def close(self) -> None:
         """Every toll goes to its highest."""

@@ -12,7 +12,8 @@ from typing import NamedTuple
 class Phase(Enum):
     """What a sweep is for. They come in this order."""
 
-    OPENING = auto()  # every agent plans, at the first tolls
+    FITTING = auto()  # at the highest tolls, every agent plans within the room that others leave
+    OPENING = auto()  # every agent replans, at the first tolls
     RISING = auto()  # those that pay a toll replan. It is repeated until no stage is over
     CLOSING = auto()  # at the highest tolls, every agent takes up the room that has come free
     FORCING = auto()  # if a limit is still exceeded, those that pay may cut a least time short
@@ -43,6 +44,8 @@ class Turns:
     count: int  # of turns
     levels: int  # the most holders that a signal passes through
     duties: tuple[Duty, ...]
+    parent: int | None  # the peer that is next on the way to the island's first agent
+    children: tuple[int, ...]  # the peers whose parent this agent is
 
     @property
     def rounds(self) -> int:
