@@ -49,6 +49,7 @@ class Site:
     metered: bool = False  # the limits are meters, and not shared limits
     horizon: int = 8
     prices: np.ndarray = field(default_factory=PRICES.copy)
+    outside: np.ndarray = field(default_factory=OUTSIDE.copy)
 
     def members(self, limit):
         parts = self.limits[limit][0]
@@ -89,7 +90,7 @@ class Site:
             "inputs": inputs,
             "disturbances": ["outside"],
             "model": {"equations": {"x": f"x + {unit.loss} * (outside - x) + {moved}{wall}"}},
-            "schedule": {"series": OUTSIDE.tolist(), "repeat": DAY, "forecast": True},
+            "schedule": {"series": self.outside.tolist(), "repeat": DAY, "forecast": True},
             "meters": {
                 "grid": {"of": drawn, "buy": buy, "sell": buy if unit.sell is None else unit.sell}
             },
@@ -123,7 +124,7 @@ class Site:
 
     def moved(self, step, x, inputs):
         loss, wall = np.array([(unit.loss, unit.wall) for unit in self.units]).T
-        free = x + loss * (OUTSIDE[step % DAY] - x) + wall * (np.roll(x, 1) - x)
+        free = x + loss * (self.outside[step % DAY] - x) + wall * (np.roll(x, 1) - x)
         return free + self.by_unit("gain", inputs)
 
     def cost(self, inputs, planned=False):
@@ -179,7 +180,7 @@ class Site:
                 powers.append([(self.loads[j].draws, u[j]) for j in own])
                 gains = [(-self.loads[j].gain, u[j]) for j in own]
                 free = [(unit.loss + unit.wall - 1, x[i]), (-unit.wall, x[i - 1])]
-                outside = unit.loss * OUTSIDE[(step + k) % DAY]
+                outside = unit.loss * self.outside[(step + k) % DAY]
                 program.row(outside, outside, (1, after[i]), *gains, *free)
                 program.comfort(unit, x[i], after[i])
                 program.bill(powers[i], self.prices[(step + k) % DAY], unit.sell)
@@ -284,6 +285,15 @@ def street(seed, houses, horizon=16):
     limits = {f"feeder{i}": (f.tolist(), 3.0 * -(-len(f) // 2)) for i, f in enumerate(feeders)}
     limits["district"] = (list(limits), 3.0 * -(-houses * 45 // 100))
     return Site([house(random) for _ in range(houses)], limits, True, horizon)
+
+
+def built_in():
+    """The scenario `heat-pumps`."""
+    houses = (0.015, 0.3, 20.4), (0.018, 0.32, 21), (0.02, 0.34, 21.5), (0.014, 0.26, 20.8)
+    pump = Load(0, ((0, 0), (3, 3)), min_on=2, min_off=2, start_cost=0.03)
+    units = [Unit((replace(pump, gain=gain),), x, (20, 23), loss) for loss, gain, x in houses]
+    outside = np.repeat([0.0, -2, 1, 5, 3, 1], [4, 10, 6, 12, 8, 8])
+    return Site(units, {"feeder": ([0, 1, 2, 3], 6.0)}, horizon=12, outside=outside)
 
 
 KINDS = ("pumps", "levels", "quadratic", "walls", "meters", "chargers", "batteries", "selling")
