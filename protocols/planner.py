@@ -125,13 +125,16 @@ class Planner:
         return plans(self.qp.stages, [answer.solution for answer in answers])
 
     def snapshot(self) -> dict[str, Any]:
-        return {"consensus": dict(zip(STORED, self.consensus, strict=True)), "step": self.step}
+        saved = {"consensus": dict(zip(STORED, self.consensus, strict=True)), "step": self.step}
+        return saved | ({"negotiated": self.negotiator.snapshot()} if self.negotiator else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
         """A checkpoint of format 1 has a warm start in other terms, and its run starts cold."""
         if "consensus" in saved:
             self.consensus = Consensus(*(saved["consensus"][key] for key in STORED))
             self.step = saved["step"]
+        if self.negotiator and "negotiated" in saved:
+            self.negotiator.restore(saved["negotiated"])
 
     def take_over(self, other: "Planner") -> None:
         """The same agent's warm start, on each edge that still shares the same entries."""

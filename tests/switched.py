@@ -163,7 +163,7 @@ class Site:
                 found.add("limit")
         return found
 
-    def central_plan(self, step=0, x=None, past=(), seconds=600, gap=1e-4):
+    def central_plan(self, step=0, x=None, past=(), seconds=600, nodes=None):
         """The best inputs by stage after the `past` ones, and HiGHS' lower bound on their cost."""
         program, stages = _Program(), range(self.horizon)
         x = [program.variable(0, each, each) for each in (self.starts if x is None else x)]
@@ -190,7 +190,7 @@ class Site:
                 program.row(-np.inf, upper, *(p for i in self.members(name) for p in powers[i]))
             x = after
             planned.append(u)
-        found = program.solve(seconds, gap)
+        found = program.solve(seconds, nodes)
         return (None if found.x is None else found.x[planned].round(6)), found.mip_dual_bound
 
     def central_run(self, steps, **options):
@@ -251,7 +251,7 @@ class _Program:
             self.row(-np.inf, 0, (1, bought), (-most, buys))
             self.row(-np.inf, most, (1, sold), (most, buys))
 
-    def solve(self, seconds, gap):
+    def solve(self, seconds, nodes):
         costs, lower, upper, integer = np.array(self.columns, float).T
         factors, rows, columns = zip(*self.entries, strict=True)
         matrix = sparse.csc_array((factors, (rows, columns)), (len(self.sides), len(costs)), float)
@@ -260,7 +260,7 @@ class _Program:
             integrality=integer,
             bounds=(lower, upper),
             constraints=(matrix, *np.array(self.sides, float).T),
-            options={"time_limit": seconds, "mip_rel_gap": gap},
+            options={"time_limit": seconds, "node_limit": nodes},
         )
 
 

@@ -84,6 +84,10 @@ def solution_lines(scenario: Scenario, solution: Solution, name: str) -> Iterato
         f"Primal residual {solution.primal_residual:.2g}, dual residual "
         f"{solution.dual_residual:.2g}, estimated loss {solution.loss:.2g}"
     )
+    if any(place.turns for place in scenario.places):
+        gap = solution.relaxation_gap
+        known = f"{gap:.3g}" if np.isfinite(gap) else "not known"
+        yield f"Inputs switch, so this is a heuristic optimum. Its gap to the relaxation is {known}"
     for agent, signals in list(scenario.signals.items())[:MOST_AGENTS]:
         action = solution.action.get(agent)
         yield f"\n{agent}" + ("" if action is None else f": action {_numbers(action, 0)}")

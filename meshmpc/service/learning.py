@@ -15,6 +15,7 @@ import numpy as np
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.actors.supervisor import Supervisor
 from meshmpc.actors.watcher import UP
+from meshmpc.driver.faults import ONLY_IDENTIFIES
 from meshmpc.errors import InputError
 from meshmpc.protocols.learning.experience import BLOCK
 from meshmpc.service.core import Service
@@ -67,6 +68,8 @@ class LearningLoop:
             return
         if self._set_up_at != (events := self._events()):
             specs = supervisor.configuration.specs
+            if any(spec.place.turns for spec in specs):
+                logging.getLogger("meshmpc").warning(ONLY_IDENTIFIES)
             calls = {
                 index: (specs[index], service.state.learners.get(index)) for index in self._agents
             }

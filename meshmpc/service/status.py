@@ -33,6 +33,7 @@ class Convergence(BaseModel):
     primal_residual: float | None
     dual_residual: float | None
     loss: float | None
+    relaxation_gap: float | None  # zero unless inputs switch, and None where it is not known
 
 
 class AgentStatus(Process, Convergence):

@@ -64,6 +64,12 @@ class Negotiator:
         steps = self._waits[self._timed] - 1 if steps is None else steps
         self._waits[self._timed] = np.nan_to_num(steps, posinf=0).clip(0)
 
+    def snapshot(self) -> dict[str, Array]:
+        return {"inputs": self.inputs, "agreed": self._agreed}
+
+    def restore(self, saved: dict[str, Array]) -> None:
+        self.inputs, self._agreed = saved["inputs"], saved["agreed"]
+
     def take_over(self, other: "Negotiator") -> None:
         """The same agent's last plan, if it still has the shape of one."""
         if other.inputs.shape[1] == self.inputs.shape[1]:

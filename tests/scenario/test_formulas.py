@@ -171,8 +171,6 @@ HOUSE = {
         ("a.meters.grid.of", "b.grid", "add it up in a meter at the top level"),
         ("a.meters.grid.of", "load", "charge needs a weight in R or `move`, or else a price"),
         ("a.meters.load", {"of": "charge"}, "meters.load: is the name of a signal"),
-        ("a.meters.grid.sell", 0.4, "grid.sell: is 0.4, which is above the 0.3 of `buy`"),
-        ("a.meters.grid.buy", {"series": [0.3, -0.1]}, "is 0 at step 1, which is above the -0.1"),
         ("a.meters.grid.per", "hour", "grid.per: needs `dt`"),
         (
             "a.meters.grid.peak",

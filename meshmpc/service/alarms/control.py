@@ -36,6 +36,7 @@ CAUSES = {
     "silent_agent": "it does not answer in time",
     "shared_limit": "its input was cut to keep a shared limit",
     "rate_limit": "its rate limit had to be broken",
+    "least_time": "an input had to switch before its least time was over",
 }
 
 
