@@ -25,7 +25,7 @@ class Switchgear:
         """The inputs have stood here for as long as any least time."""
         self._step, self.on = 0, self.rules.are_on(inputs)
         self.free_at: Array = np.zeros(len(inputs))  # the first step at which each may switch
-        self._before = self.on, self.free_at  # the step's command
+        self._before: tuple[Mask, Array] = self.on, self.free_at  # before the step's command
 
     def restore(self, index: int, on: bool, free_at: float) -> None:
         self.on[index], self.free_at[index] = on, free_at

@@ -188,11 +188,11 @@ class World:
 
     @cached_property
     def input_limits(self) -> InputLimits:
-        *numbers, rules = (
-            [getattr(p.inputs, f.name) for p in self.parts] for f in fields(InputLimits)
-        )
-        switching = Switching.joined(rules, [place.start for place in self.inputs])
-        return replace(InputLimits(*map(np.concatenate, numbers)), switching=switching)
+        parts, starts = [part.inputs for part in self.parts], [each.start for each in self.inputs]
+        names = [each.name for each in fields(InputLimits) if each.name != "switching"]
+        numbers = {name: np.concatenate([getattr(each, name) for each in parts]) for name in names}
+        rules = Switching.joined([each.switching for each in parts], starts)
+        return InputLimits(**numbers, switching=rules)
 
     @cached_property
     def told_inputs(self) -> list[Indices]:

@@ -50,10 +50,11 @@ class _Program:
     def __init__(self, model: LocalModel, terms: Terms, waits: Array, haste: float) -> None:
         self._model, self._milp = model, Milp()
         self._origin, problem = model.at(model.own), model.problem
-        size = sum(model.stages.magnitude(model.relaxed))
-        self._money = size / problem.horizon or model.structure.scales.cost
+        size, slopes = sum(model.stages.magnitude(model.relaxed)), terms.slope * model.units
+        # The unit of cost. A relaxed plan may cost nothing, so that alone will not do.
+        self._money = max(size / problem.horizon, model.structure.scales.cost, *np.abs(slopes))
         ends = (model.box - self._origin) / model.units
-        self._own = self._milp.variables(terms.slope * model.units / self._money, *ends)
+        self._own = self._milp.variables(slopes / self._money, *ends)
         self._milp.variables([size / self._money], 1, 1)  # the solver's gap is a share of this
         self._add_rows(terms)
 

@@ -61,7 +61,7 @@ class Terms(NamedTuple):
         rows = self.rows @ matrix
         rest = self.rows @ present - rows @ start
         moved = Terms(self.slope @ matrix, rows, self.lower - rest, self.upper - rest, *self[4:])
-        return moved.only(rows.any(axis=1))
+        return moved.only(np.asarray(rows.any(axis=1)))
 
     def reach(self, box: Array) -> tuple[Array, Array]:
         """The least and the most of each row, for x between the two rows of `box`."""

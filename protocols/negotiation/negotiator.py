@@ -104,7 +104,9 @@ class Negotiator:
             start = start._replace(consensus=agreed, absent=sorted(links.silent))
             final = await admm(_within_levels(party), start, stop)
             outcome = final.outcome._replace(iterations=iterations + final.outcome.iterations)
-            solution, lost = final.solution if outcome.converged else None, lost or final.lost
+            lost = lost or final.lost
+            if final.solution and outcome.converged:
+                solution = _without_rounding(final.solution, party)
         else:
             links.post_all([b""] * len(links.sends))  # a neighbour in ADMM reads this as "finished"
             links.end_run()
@@ -131,6 +133,15 @@ def _within_levels(party: Party) -> InitialCondition:
     buys = (limits.prices < 0) & (limits.excess(party.trajectory) > 0)
     slopes = limits.prices[buys] @ limits.rows[buys] if buys.any() else None
     return condition._replace(ranges=party.choice.ranges if party.choice else None, slopes=slopes)
+
+
+def _without_rounding(solution: LocalSolution, party: Party) -> LocalSolution:
+    """An input that is off is then exactly zero."""
+    if not party.choice:
+        return solution
+    inputs, variables = slice(party.model.inputs), solution.variables.copy()
+    variables[inputs] = variables[inputs].clip(*party.choice.ranges / solution.qp.units[inputs])
+    return solution._replace(variables=variables)
 
 
 def _as_plan(party: Party) -> Plan:

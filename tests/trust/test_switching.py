@@ -84,10 +84,11 @@ def test_a_limit_that_falls_goes_before_a_least_time_and_that_is_said(metered, c
 
 
 def test_a_negotiation_that_leaves_a_limit_exceeded_has_not_converged(monkeypatch):
-    """No agent hears of the limit. The plant's side still sheds a whole load."""
+    """The two members never hear of the limit. The plant's side still sheds a whole load."""
     monkeypatch.setattr(sweeps.Party, "hear_quote", lambda *_: None)
     monkeypatch.setattr(sweeps, "MOST_SWEEPS", 5)
-    site = cold(limits={"all": ([0, 1], 4.0)})
+    site = cold(limits={"all": ([0, 1, 2], 4.0)})
+    site = replace(site, units=[*site.units, site.units[0]])
     with meshmpc.Controller(site.scenario()) as controller:
         assert sum(controller.act(states_of(site)).values()) == 3
         assert not controller.converged and np.isnan(controller.relaxation_gap)
