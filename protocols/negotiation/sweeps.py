@@ -124,7 +124,7 @@ class Sweeps:
         over = party.tolls.exceeded(party.trajectory)
         holds = {
             Vote.EXCEEDED: over.any(),
-            Vote.RISEN: party.tolls.rise(over),
+            Vote.RISEN: party.tolls.rise(party.trajectory),
             Vote.UNFIT: over[party.tolls.is_shared].any() or not party.has_plan,
         }
         return Vote(sum(flag for flag in holds if holds[flag]))

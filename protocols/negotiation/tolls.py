@@ -12,7 +12,6 @@ from meshmpc.mpc.strict import HARD, METERED
 from meshmpc.mpc.switching.model import LocalModel
 from meshmpc.mpc.switching.terms import ROUNDING, Kind
 
-GROWTH = 3.0  # of a stage's toll, after each sweep that leaves the stage over its limit
 # The last toll of a meter is this far below a hard limit's penalty, and that of a shared limit this
 # far above. So the three give way in the same order as in the relaxed problem.
 APART = 10.0
@@ -28,7 +27,7 @@ class Tolls:
         is_tolled = (strictness > 0) & effects.any(axis=1)
         self.is_shared: Mask = is_tolled & np.isinf(strictness)
         effects[effects == 0] = np.nan
-        levers = np.fmin.reduce(effects * sizes, axis=1, initial=np.inf)
+        self._levers = levers = np.fmin.reduce(effects * sizes, axis=1, initial=np.inf)
         self._rounding = ROUNDING * np.where(
             is_tolled, levers, np.abs(limits.rows @ model.by_own) @ model.units
         )
@@ -36,6 +35,8 @@ class Tolls:
         self._last = np.where(self.is_shared, APART * HARD * stake / levers, last)
         # The first toll is the price at which ADMM's penalty moves the cheapest member by its size.
         first = np.fmin.reduce(curvatures * sizes / effects, axis=1, initial=np.inf)
+        # A toll below the relaxed plan's multiplier would leave the stage over for certain.
+        first = np.maximum(first, np.abs(model.multipliers))
         self._first = np.where(is_tolled, np.minimum(first, self._last), self._last)
         kinds = np.where(is_tolled | (strictness == METERED), Kind.TOLL, limits.kinds)
         self.terms = limits._replace(prices=self._last, kinds=kinds)
@@ -44,12 +45,16 @@ class Tolls:
         is_over = self.terms.excess(trajectory) > self._rounding
         return np.asarray(is_over & (self.terms.kinds == Kind.TOLL))
 
-    def rise(self, rows: Mask) -> bool:
-        """Says whether any of those tolls could still rise."""
-        before = self.terms.prices
-        prices = np.where(rows, np.minimum(GROWTH * before, self._last), before)
-        self.terms = self.terms._replace(prices=prices)
-        return bool((prices > before).any())
+    def rise(self, trajectory: Array) -> bool:
+        """Raise the toll of each stage that is over. Says whether any could still rise.
+
+        A stage that is over by n of its smallest member gets n + 1 times its toll. So the last
+        place is given away by small steps, and a crowd is driven out in few sweeps.
+        """
+        before, crowd = self.terms.prices, self.terms.excess(trajectory) / self._levers
+        risen = np.minimum((1 + np.maximum(crowd, 1)) * before, self._last)
+        self.terms = self.terms._replace(prices=np.where(self.exceeded(trajectory), risen, before))
+        return bool((self.terms.prices > before).any())
 
     def open(self) -> None:
         """Every toll goes to its lowest."""
