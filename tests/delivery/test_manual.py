@@ -82,3 +82,7 @@ def test_every_public_name_option_and_key_is_listed():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_heat_pumps_are_printed_as_they_are():
+    assert (ROOT / "meshmpc/scenario/builtin/heat-pumps.yaml").read_text() in text("heat-pumps")

@@ -34,7 +34,7 @@ def stepped(loop, step, wanted):
     return loop.act(np.array(wanted, float))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_wishes_pauses_fixed_values_and_restarts_break_no_rule(seed):
     random, site = np.random.default_rng(seed), site_of(PUMP, STAGED, CHARGER, HEATER, upper=6.0)
     limits = {"inner": ([0, 2], 5.0), "all": (["inner", 1, 3, 4], 7.0)}

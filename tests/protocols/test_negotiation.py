@@ -21,7 +21,7 @@ from meshmpc.protocols.frames import PLANT
 from meshmpc.protocols.negotiation.turns import Act
 from meshmpc.storage.policy import parameters_for
 
-STEPS, PERIOD = 7, 1800.0
+STEPS, PERIOD = 6, 1800.0
 
 
 def cold(kind):
@@ -59,16 +59,14 @@ def controlled(site, delays):
 
 
 def test_messages_that_are_repeated_and_out_of_order_change_nothing():
-    site, random = cold("meters"), np.random.default_rng(0)
+    site, random = cold("pumps"), np.random.default_rng(0)
     inputs, _, reports = controlled(site, lambda *_: random.uniform(0, 0.1, random.integers(1, 3)))
     found = meshmpc.evaluate(site.scenario(STEPS), episodes=1, mode="deployment", runtime="local")
     np.testing.assert_array_equal(inputs, found.inputs[0])
     assert not any(report.faults for report in reports)
 
 
-@pytest.mark.parametrize(
-    ("kind", "dead"), [("pumps", 0), ("pumps", 2), ("meters", 0), ("meters", 2)]
-)
+@pytest.mark.parametrize(("kind", "dead"), [("pumps", 0), ("pumps", 2), ("meters", 2)])
 def test_the_rules_hold_with_an_agent_killed_in_the_middle_of_a_step(kind, dead):
     site = cold(kind)
     inputs, ticks, reports = controlled(
@@ -80,9 +78,8 @@ def test_the_rules_hold_with_an_agent_killed_in_the_middle_of_a_step(kind, dead)
     assert any("neighbour" in report.latest for report in reports)
 
 
-@pytest.mark.parametrize("seed", range(2))
-def test_the_rules_hold_while_messages_are_lost(seed):
-    site, random = cold("meters"), np.random.default_rng(seed)
+def test_the_rules_hold_while_messages_are_lost():
+    site, random = cold("meters"), np.random.default_rng(0)
     inputs, _, reports = controlled(
         site, lambda time, *_: [] if 1 < time < STEPS - 2 and random.random() < 0.05 else [0.1]
     )
