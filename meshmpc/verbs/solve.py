@@ -146,8 +146,8 @@ def _allowed(
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
-        allowed = limits.switching.one_at_a_time(limits.switching.nearest(given), np.abs(given))
-        for at in np.flatnonzero(np.abs(allowed - given) > 1e-9 * limits.ranges):
+        kept = limits.switching.one_at_a_time(limits.switching.nearest(given), np.abs(given))
+        for at in np.flatnonzero(np.abs(kept - given) > 1e-9 * limits.ranges):
             cause = f"{label(signals[at])} is {given[at]:g}, against its `values` or `exclusive`"
             raise InputError(f"action.{problem.name}", cause)
     whole, labels = (

@@ -48,7 +48,6 @@ class LocalModel:
         self.units = np.tile(structure.sizes, len(self.relaxed))[self.own]
         self.box = self._box()
         self.limits, self.strictness = self._limits()
-        self.multipliers = _multipliers(relaxed)[: len(self.strictness)]  # of those limits
         self.smooth = self._smooth(np.asarray(abs(form.span[:, : len(form.variables)]).sum(1)))
 
     @property
@@ -126,10 +125,3 @@ class LocalModel:
         rows = np.concatenate(found)
         centres, ones = rows @ self._origin, np.ones(len(rows))
         return Terms(slope.ravel(), rows, centres, centres, ones, Kind.SQUARE * ones)
-
-
-def _multipliers(solution: LocalSolution) -> Array:
-    """Of each of the QP's rows, in the cost's own unit."""
-    qp, found = solution.qp, np.zeros(solution.qp.row_count)
-    found[qp.moving] = (solution.multipliers * qp.structure.scales.cost / qp.units)[qp.count :]
-    return found

@@ -35,8 +35,7 @@ class Tolls:
         self._last = np.where(self.is_shared, APART * HARD * stake / levers, last)
         # The first toll is the price at which ADMM's penalty moves the cheapest member by its size.
         first = np.fmin.reduce(curvatures * sizes / effects, axis=1, initial=np.inf)
-        # A toll below the relaxed plan's multiplier would leave the stage over for certain.
-        first = np.maximum(first, np.abs(model.multipliers))
+        # The relaxed plan's multiplier would be too high, as whole loads then never push in.
         self._first = np.where(is_tolled, np.minimum(first, self._last), self._last)
         kinds = np.where(is_tolled | (strictness == METERED), Kind.TOLL, limits.kinds)
         self.terms = limits._replace(prices=self._last, kinds=kinds)
