@@ -19,11 +19,12 @@ from meshmpc.mpc.ties import CHEAPEST, range_prices, usual_swing
 from meshmpc.protocols.admm import penalty
 from meshmpc.protocols.admm.iteration import Consensus
 from meshmpc.protocols.admm.profile import UNHEARD, Offer, Profile
-from meshmpc.protocols.admm.run import WarmStart, run
+from meshmpc.protocols.admm.run import Result, WarmStart, run
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.estimator import Estimate
 from meshmpc.protocols.links import Links
+from meshmpc.protocols.negotiation.negotiator import Negotiator
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.protocols.topology import Place
 
@@ -38,6 +39,7 @@ class StepSolution(NamedTuple):
     solution: LocalSolution | Plan | None = None  # None if the local solve failed
     lost: bool = False  # a neighbour's messages had to be made up for
     breaches: tuple[str, ...] = ()  # the hard limits that the plan could not keep
+    start_cost: float = 0.0  # of the plan's inputs that switch on, which its value leaves out
 
     @property
     def inputs(self) -> Array | None:
@@ -62,6 +64,8 @@ class Planner:
         self.consensus = Consensus.unknown(len(self.sharing.entries))
         self.step = 0  # that the consensus is of
         self._guess: Guess | None = None  # a nonlinear agent's last plan
+        parts = self.problem, self.place, self.links, self.sharing
+        self.negotiator = Negotiator(*parts) if self.place.turns else None
 
     def use(self, parameters: Parameters) -> None:
         """Plan with these from now on. The solver starts afresh."""
@@ -105,6 +109,8 @@ class Planner:
             self.consensus = self.consensus.shifted(
                 self.sharing.later, self.problem.discount, penalty.KEPT
             )
+            if self.negotiator:
+                self.negotiator.shift()
         if self._guess:
             unplanned = np.union1d(self.problem.layout.decided, self.problem.layout.copies)
             self._guess = shifted(self._guess, unplanned, estimate.step - self.step)
@@ -125,8 +131,12 @@ class Planner:
         return plans(self.qp.stages, [answer.solution for answer in answers])
 
     def snapshot(self) -> dict[str, Any]:
-        saved = {"consensus": dict(zip(STORED, self.consensus, strict=True)), "step": self.step}
-        return saved | ({"guess": list(self._guess)} if self._guess else {})
+        saved: dict[str, Any] = {
+            "consensus": dict(zip(STORED, self.consensus, strict=True)),
+            "step": self.step,
+        }
+        saved |= {"guess": list(self._guess)} if self._guess else {}
+        return saved | ({"negotiated": self.negotiator.snapshot()} if self.negotiator else {})
 
     def restore(self, saved: dict[str, Any]) -> None:
         """A checkpoint of format 1 has a warm start in other terms, and its run starts cold."""
@@ -134,12 +144,16 @@ class Planner:
             self.consensus = Consensus(*(saved["consensus"][key] for key in STORED))
             self.step = saved["step"]
         self._guess = Guess(*saved["guess"]) if "guess" in saved else None
+        if self.negotiator and "negotiated" in saved:
+            self.negotiator.restore(saved["negotiated"])
 
     def take_over(self, other: "Planner") -> None:
         """The same agent's warm start, on each edge that still shares the same entries."""
         theirs, self.step = other._edges(), other.step
         shapes = [(each.problem.layout, each.problem.horizon) for each in (self, other)]
         self._guess = other._guess if shapes[0] == shapes[1] else None
+        if self.negotiator and other.negotiator:
+            self.negotiator.take_over(other.negotiator)
         for key, edge in self._edges().items():
             for ours, old in zip(self.consensus, other.consensus, strict=True):
                 ours[edge] = old[theirs[key]] if key in theirs else ours[edge]
@@ -153,14 +167,24 @@ class Planner:
     async def _answer(
         self, condition: InitialCondition, start: WarmStart, stop: Stop
     ) -> StepSolution:
+        if self.negotiator:
+            solution, self.consensus, outcome, lost, start_cost = await self.negotiator.solve(
+                self._run, condition, start, stop
+            )
+            broken = self._breaches(solution)
+            return StepSolution(condition.known, outcome, solution, lost, broken, start_cost)
+        found = await self._run(condition, start, stop)
+        self.consensus = found.consensus
+        broken = self._breaches(found.solution)
+        return StepSolution(condition.known, found.outcome, found.solution, found.lost, broken)
+
+    async def _run(self, condition: InitialCondition, start: WarmStart, stop: Stop) -> Result:
         if isinstance(self.qp, SequentialQp):
             self.qp.begin(self._guess)
         found = await run(self.qp, condition, self.sharing, self.links, start, stop)
         if isinstance(self.qp, SequentialQp):
             self._guess = found.solution and self.qp.guess_from(found.solution)
-        self.consensus = found.consensus
-        broken = self._breaches(found.solution)
-        return StepSolution(condition.known, found.outcome, found.solution, found.lost, broken)
+        return found
 
     def _breaches(self, solution: LocalSolution | Plan | None) -> tuple[str, ...]:
         if solution is None or not len(self.structure.levers):

@@ -62,6 +62,8 @@ class Controller:
 
     A nonlinear network's plan is a local optimum. `linearisation_error` says how far any formula is
     from its linearisation along the plan, as a share of its typical size.
+    Where inputs switch, the plan is a heuristic optimum. `converged` then says that the negotiation
+    has settled too, and `relaxation_gap` bounds how much more the plan costs than the best one.
     """
 
     def __init__(
@@ -89,7 +91,8 @@ class Controller:
     def reset(self) -> None:
         """Go back to step 0 of the schedules, and forget the last plan and input, and the bills."""
         self.converged, self.rounds = True, 0
-        self.primal_residual = self.dual_residual = self.loss = self.linearisation_error = 0.0
+        self.primal_residual = self.dual_residual = self.loss = self.relaxation_gap = 0.0
+        self.linearisation_error = 0.0
         self.fallback: list[str] = []
         self.missing: list[str] = []
         self.breaches: list[str] = []
@@ -213,7 +216,7 @@ class Controller:
         outcomes = [decision.answer.outcome for decision in decisions.values()]
         self.rounds = self._network.world.nesting + max(outcome.iterations for outcome in outcomes)
         evidence = Evidence.of_all([outcome.evidence for outcome in outcomes])
-        self.primal_residual, self.dual_residual, self.loss = evidence
+        self.primal_residual, self.dual_residual, self.loss, self.relaxation_gap = evidence
         self.linearisation_error = max(outcome.linearisation_error for outcome in outcomes)
         self.converged = evidence.residual <= self._tolerance  # after a fixed count too
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import check_is_linear, disturbances_at
+from meshmpc.driver.arguments import check_is_convex, check_is_linear, disturbances_at
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
@@ -50,6 +50,9 @@ class Solution:
     loss: float = 0.0
     plan: dict[str, Any] = field(default_factory=dict)  # by name, as `Controller.plan`
     linearisation_error: float = 0.0  # of any formula along the plan, as a share of its size
+    # Where inputs switch, the plan is a heuristic optimum, and `value` is this far above that of
+    # inputs which need not switch. The best plan lies between the two. It is NaN if not known.
+    relaxation_gap: float = 0.0
 
 
 def solve(
@@ -74,6 +77,7 @@ def solve(
     network = load(scenario)
     if centralised:
         check_is_linear(network, "centralised")
+        check_is_convex(network, "centralised", "leave it out")
     own = network.file.solver
     is_linear = any(problem.is_linear for problem in network.problems)
     tight = {
@@ -145,6 +149,10 @@ def _allowed(
             if not low - 1e-9 * abs(low) <= value <= high + 1e-9 * abs(high):
                 cause = f"{label(signal)} is {value:g}, outside its limits {low:g} to {high:g}"
                 raise InputError(f"action.{problem.name}", cause)
+        kept = limits.switching.one_at_a_time(limits.switching.nearest(given), np.abs(given))
+        for at in np.flatnonzero(np.abs(kept - given) > 1e-9 * limits.ranges):
+            cause = f"{label(signals[at])} is {given[at]:g}, against its `values` or `exclusive`"
+            raise InputError(f"action.{problem.name}", cause)
     whole, labels = (
         np.concatenate(actions),
         [each for each in network.recorded if each[0] == "input"],
