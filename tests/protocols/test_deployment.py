@@ -276,7 +276,7 @@ def test_a_nan_measurement_is_replaced_by_the_prediction_and_counted(clean):
 
 
 @pytest.mark.parametrize("measured_before", [False, True])
-def test_a_restarted_plant_side_sends_the_safe_input_if_anything_was_ever_measured(measured_before):
+def test_a_paused_plant_side_sends_the_safe_input_without_a_reading(measured_before):
     scenario, sent = chain(), []
 
     class Blind(Simulator):
@@ -298,4 +298,6 @@ def test_a_restarted_plant_side_sends_the_safe_input_if_anything_was_ever_measur
             await side.close()
 
     run(work())
-    np.testing.assert_array_equal(np.reshape(sent, (-1, 6)), np.full((3 * measured_before, 6), 0.1))
+    np.testing.assert_array_equal(
+        np.reshape(sent, (-1, 6)), np.full((6 - 3 * measured_before, 6), 0.1)
+    )
