@@ -105,7 +105,7 @@ class LocalQp:
         scaled = self._scaled
         assert scaled
         target, variables, shared = self._last
-        found = target - self._base, variables, scaled.solver.multipliers()
+        found = target - self._base, variables, scaled.solver.multipliers(), self._sides
         return LocalSolution(scaled, self._given, scaled.penalty * (target - shared), *found)
 
     def discard(self) -> None:

@@ -60,16 +60,16 @@ class ScaledQp:
         prices = np.append(hinge_penalties, np.full(len(rounding) - len(hinge_penalties), np.inf))
         self.count: int = self.form.span.shape[1] - len(structure.given)  # of variables
         count, cost = self.count, structure.scales.cost
-        pull = _scaled(read[:, :count], penalty / cost, None).T
+        pull = scaled(read[:, :count], penalty / cost, None).T
         hessian = own_hessian[:count, :count] / cost + self._in_kind(pull @ read[:, :count])
         if ties.size:
             diagonal = np.pad(2 * ties / cost, (0, count - len(ties)))
             hessian = hessian + (np.diag if dense else sparse.diags)(diagonal)
         size = self._sizes(hessian.diagonal())
-        self.pull, self.read = _scaled(pull, -size, None), _scaled(read[:, :count], None, size)
+        self.pull, self.read = scaled(pull, -size, None), scaled(read[:, :count], None, size)
 
-        moved = _scaled(rows[:, :count], None, size)
-        lengths = _row_lengths(moved)
+        moved = scaled(rows[:, :count], None, size)
+        lengths = row_lengths(moved)
         # A row that the variables move by no more than rounding is a constant.
         self.moving = moving = (lengths > rounding).nonzero()[0]
         self.row_count, lengths = len(prices), lengths[moving]
@@ -80,12 +80,12 @@ class ScaledQp:
 
         self.hard, self.hard_rounding = self._hard_places()
 
-        slopes = _scaled(own_hessian[:count, count:], size / cost, None)
-        rows = _scaled(rows[moving], 1 / lengths, None)
+        slopes = scaled(own_hessian[:count, count:], size / cost, None)
+        rows = scaled(rows[moving], 1 / lengths, None)
         posing = self._in_kind(read[:, count:]), slopes, rows[:, count:]
         self._posing = np.concatenate(posing) if dense else sparse.vstack(posing, format="csr")
-        hessian = np.eye(1) if structure.spare and count == 1 else _scaled(hessian, size, size)
-        rows, prices = _scaled(rows[:, :count], None, size), prices[moving] * lengths / cost
+        hessian = np.eye(1) if structure.spare and count == 1 else scaled(hessian, size, size)
+        rows, prices = scaled(rows[:, :count], None, size), prices[moving] * lengths / cost
         self.program = Program(hessian, rows, prices)
         self.solver = make_solver(solver, self.program, self._binding_in(earlier))
 
@@ -157,7 +157,7 @@ class ScaledQp:
         return rows, np.pad(sides, [(0, 0), further]), abs(rows) @ structure.rounding
 
 
-def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
+def scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
     """``diag(rows) @ matrix @ diag(columns)``, for a dense or a sparse matrix."""
     if isinstance(matrix, np.ndarray):
         matrix = matrix if rows is None else rows[:, None] * matrix
@@ -166,6 +166,6 @@ def _scaled(matrix: Any, rows: Array | None, columns: Array | None) -> Any:
     return sparse.csr_matrix(matrix if columns is None else matrix.multiply(columns))
 
 
-def _row_lengths(matrix: Any) -> Array:
+def row_lengths(matrix: Any) -> Array:
     squares = matrix * matrix if isinstance(matrix, np.ndarray) else matrix.multiply(matrix)
     return np.asarray(np.sqrt(squares.sum(axis=1))).ravel()

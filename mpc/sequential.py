@@ -19,7 +19,7 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array, Indices, SolveError, finite
 from meshmpc.mpc.local import InitialCondition, LocalQp
-from meshmpc.mpc.sensitivity import remainder_duals
+from meshmpc.mpc.sensitivity import Plan, remainder_duals
 from meshmpc.mpc.solution import LocalSolution, plans
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
@@ -106,6 +106,20 @@ class SequentialQp(LocalQp):
         self._share *= self._linearise(
             self._point, self._point + self._share * (plan - self._point), duals
         )
+
+    def expanded(self, plan: Plan) -> tuple[Structure, Stages]:
+        """The problem to the second order around a plan, with all of H and not its convex part."""
+        z, involved = self._evaluable(plan.trajectory), self._remainders.formulas.involved[:-1]
+        _, rows = self._remainders.linearised(z)
+        rows[~self._counts] = 0
+        duals = remainder_duals(plan) * self._counts
+        bends = self._remainders.curvatures(z, duals, exact=True)[:, :-1, :-1]
+        weights = np.zeros(plan.stages.weights.shape)
+        weights[:, involved[:, None], involved] = (bends + bends.mT) / 4
+        if not (finite(rows) and finite(weights)):
+            raise SolveError("a formula has no second derivative along the plan")
+        structure, stages = self._plain
+        return structure.linearised(rows), stages.linearised(rows, weights)
 
     @property
     def _moves(self) -> Array:

@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.forms import Form
 from meshmpc.mpc.scaled import ScaledQp
 from meshmpc.mpc.sensitivity import Plan, chosen_multipliers
 from meshmpc.mpc.stages import Stages
+from meshmpc.mpc.structure import Structure
 
 
 class LocalSolution(NamedTuple):
@@ -21,6 +23,7 @@ class LocalSolution(NamedTuple):
     gap: Array  # from the shared entries' base to their target
     variables: Array
     multipliers: Array  # the solver's
+    sides: Array  # the solver's lower and upper bounds
 
     @property
     def inputs(self) -> Array:
@@ -39,7 +42,7 @@ def plans(stages: Stages, found: Sequence[LocalSolution | Plan | None]) -> Plan:
         found, lambda each: each.qp if isinstance(each, LocalSolution) else None
     ):
         if qp:
-            _, *columns = zip(*group, strict=True)
+            _, *columns, _ = zip(*group, strict=True)
             parts.append(_plans(qp, *map(np.array, columns)))
         else:
             parts += [
@@ -68,6 +71,19 @@ def _plans(
         chosen = chosen_multipliers(stages, trajectories, structure.scales.state)
         by_row[:, :soft] = chosen[:, structure.hinges]
     by_row[:, qp.moving] = (solved * (structure.scales.cost / qp.units))[:, qp.count :]
+    return with_duals(structure, stages, qp.form, trajectories, by_row, duals)
+
+
+def with_duals(
+    structure: Structure,
+    stages: Stages,
+    form: Form,
+    trajectories: Array,
+    by_row: Array,
+    duals: Array,
+) -> Plan:
+    """A stack of plans, from the multipliers of the form's rows and of the shared entries."""
+    soft, count = len(structure.hinge_rows), len(trajectories)
     multipliers = np.zeros((count, *structure.hinges.shape))
     multipliers[:, structure.hinges] = by_row[:, :soft]
 
@@ -78,5 +94,5 @@ def _plans(
     meter_duals = slopes[..., stages.problem.layout.m].copy()
     if meter_duals.size:
         slopes += meter_duals @ stages.problem.meters.rows
-    costates = qp.form.costates(slopes.reshape(count, -1), by_row[:, structure.rows.shape[0] :])
+    costates = form.costates(slopes.reshape(count, -1), by_row[:, structure.rows.shape[0] :])
     return Plan(stages, trajectories, costates, multipliers, meter_duals)

@@ -8,7 +8,7 @@ import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stderr, redirect_stdout
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from io import StringIO
 from threading import Lock
 from typing import Any
@@ -65,6 +65,7 @@ class Compiled:
         self._remainders = _Stagewise([w, p], [g])
         self._slopes = _Stagewise([w, p], [g, casadi.jacobian(g, w)])
         self._parameter_slopes = _Stagewise([w, p], [casadi.jacobian(g, p)])
+        self._symbols = w, p, g
 
     def remainders(self, rows: Array, parameters: Array) -> Array:
         return self._remainders(rows, parameters)[0][..., 0]
@@ -76,8 +77,18 @@ class Compiled:
     def curvatures(self, rows: Array, parameters: Array, duals: Array) -> Array:
         return self._curvatures(rows, parameters, duals)[0]
 
+    def exact_curvatures(self, rows: Array, parameters: Array, duals: Array) -> Array:
+        return self._exact_curvatures(rows, parameters, duals)[0]
+
     def parameter_slopes(self, rows: Array, parameters: Array) -> Array:
         return self._parameter_slopes(rows, parameters)[0]
+
+    @cached_property
+    def _exact_curvatures(self) -> "_Stagewise":
+        """Through the integration too. That is slow, and only the policy's gradient needs it."""
+        w, p, g = self._symbols
+        duals = type(w).sym("duals", g.numel())
+        return _Stagewise([w, p, duals], [casadi.jacobian(casadi.jacobian(g, w).T @ duals, w)])
 
 
 class _Stagewise:

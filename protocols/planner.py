@@ -40,6 +40,8 @@ class StepSolution(NamedTuple):
     lost: bool = False  # a neighbour's messages had to be made up for
     breaches: tuple[str, ...] = ()  # the hard limits that the plan could not keep
     start_cost: float = 0.0  # of the plan's inputs that switch on, which its value leaves out
+    profile: Profile | None = None  # of the shared entries, as the greeting settled it
+    let_go: bool = False  # all inputs were held, so the plan gave up its set-points
 
     @property
     def inputs(self) -> Array | None:
@@ -122,9 +124,9 @@ class Planner:
             known, start = await self._greet(known, stop)
         for complete in filter(None, (estimate.restart, estimate.book)):
             complete(known)
-        return await self._answer(
-            InitialCondition(known, action, exploration, self.held), start, stop
-        )
+        condition = InitialCondition(known, action, exploration, self.held)
+        answer = await self._answer(condition, start, stop)
+        return answer._replace(profile=start.profile, let_go=self._lets_go)
 
     def plans(self, answers: Sequence[StepSolution]) -> Plan:
         """A stack of them, for answers under the present parameters."""

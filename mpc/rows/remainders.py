@@ -104,8 +104,13 @@ class Remainders:
         rows[..., -1] = values - np.vecdot(slopes[..., :-1], z[:, None, involved[:-1]])
         return values, rows
 
-    def curvatures(self, z: Array, duals: Array) -> Array:
-        """For each stage, the Hessian of ``duals @ g`` in the entries that are `involved`."""
+    def curvatures(self, z: Array, duals: Array, exact: bool = False) -> Array:
+        """For each stage, the Hessian of ``duals @ g`` in the entries that are `involved`.
+
+        Unless `exact`, that of an integrated step is estimated, and one without a value is zero.
+        """
+        if exact:
+            return self._compiled.exact_curvatures(*self._arguments(z), duals)
         found = self._compiled.curvatures(*self._arguments(z), duals)
         return np.where(np.isfinite(found), found, 0)
 

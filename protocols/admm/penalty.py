@@ -11,13 +11,13 @@ An entry's owner decides, and announces the new ρ one round ahead. Later steps 
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import PENALTY, Round
-from meshmpc.protocols.admm.residuals import Residuals
 
 WINDOW = 5  # iterations between reviews, at first
 SLOW = 0.8  # an edge whose residual shrinks by less in an iteration is rebalanced
@@ -27,12 +27,22 @@ QUIET = 0.1  # an entry whose residual is below this share of its edge's largest
 KEPT = 0.9  # the power of a factor that is left a step later
 
 
+class Sized(Protocol):
+    """The scales of a run's residuals."""
+
+    @property
+    def sizes(self) -> Array:
+        """Of each entry."""
+
+    @property
+    def stage_cost(self) -> float:
+        """An entry's size times that of its price."""
+
+
 class Balancer:
     """The reviews of one run. They fall on the same iterations at every agent."""
 
-    def __init__(
-        self, penalty: Array, is_copy: Mask, residuals: Residuals, exchange: Exchange
-    ) -> None:
+    def __init__(self, penalty: Array, is_copy: Mask, residuals: Sized, exchange: Exchange) -> None:
         self.proposed, self._is_copy = penalty, is_copy
         self._residuals, self._exchange = residuals, exchange
         self._switch_at, self._review_at = 1, 1 + WINDOW
