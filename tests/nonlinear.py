@@ -30,7 +30,7 @@ class Plant:
     held: Callable | None = None  # as `move`, but with each neighbour's states standing still
 
     def central(self, steps, is_held=False):
-        """The cost of a closed loop, and the value of its first plan. It keeps the `states`."""
+        """The cost of a closed loop, and the value of its first plan. It keeps its signals."""
         N, n, m = self.scenario["horizon"], len(self.first), len(self.lower)
         X, U, p = ca.SX.sym("x", n, N), ca.SX.sym("u", m, N), ca.SX.sym("p", n + m + 1)
         x, before, total, gaps, excesses = p[:n], p[n:-1], 0, [], []
@@ -59,13 +59,14 @@ class Plant:
         }
         x, u, paid, values = np.array(self.first), np.array(self.before), 0.0, []
         guess = np.r_[np.tile(u, N), np.tile(x, N), np.zeros(len(excesses))]
-        self.states = []
+        self.states, self.inputs = [], []
         for k in range(steps):
             self.states.append(x)
             found = solver(x0=guess, p=np.r_[x, u, k], **bounds)
             assert solver.stats()["success"]
             guess, before = found["x"].full().ravel(), u
             u = guess[:m]
+            self.inputs.append(u)
             values.append(float(found["f"]))
             paid += float(self.cost(x, u, before, k))
             paid += self.penalty * sum(max(0, float(each)) for each in self.excess(x, u, k))
