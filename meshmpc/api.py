@@ -26,6 +26,7 @@ from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
 from meshmpc.verbs.step_test import StepTest, step_test
 from meshmpc.verbs.train import train
+from meshmpc.verbs.values import Gradient, Value
 
 __all__ = [
     "Account",
@@ -36,6 +37,7 @@ __all__ = [
     "DivergedError",
     "Evaluation",
     "Fit",
+    "Gradient",
     "InputError",
     "Policy",
     "Reproduction",
@@ -50,6 +52,7 @@ __all__ = [
     "Stopped",
     "Summary",
     "Training",
+    "Value",
     "agent",
     "apply",
     "as_environment",

@@ -9,7 +9,7 @@ import numpy as np
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
-from meshmpc.protocols.admm.stopping import Outcome
+from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
 from meshmpc.protocols.learning.action_values import as_action_values
 from meshmpc.protocols.learning.experience import Learner, Transitions, foreseen, stages_taken
@@ -22,6 +22,7 @@ from meshmpc.protocols.settings import AdmmSettings, PaperSettings
 from meshmpc.protocols.spec import AgentSpec
 from meshmpc.protocols.step import Control, Decision
 from meshmpc.protocols.topology import Place
+from meshmpc.protocols.valuation import Query, Share, share_of
 
 
 class _Taken(NamedTuple):
@@ -83,6 +84,17 @@ class Agent:
     async def act(self, step: int, seen: Observation, exploration: Array | None = None) -> Decision:
         stop = self._spec.stop(get_running_loop().time(), first=not step)
         return await self._control.step(step, seen, stop, exploration)
+
+    async def ask(self, step: int, seen: Observation, query: Query) -> Share:
+        def stop() -> Stop:
+            return self._spec.stop(get_running_loop().time(), first=not step)
+
+        return await share_of(self._control, step, seen, query, stop)
+
+    async def use(self, spec: AgentSpec) -> None:
+        """Go on with other parameters for the same problem."""
+        self._spec = spec
+        self._planner.use(spec.parameters)
 
     async def run(self, first: int, steps: int, new_episode: bool) -> tuple[Array, dict[str, Any]]:
         """Control the plant for some steps, and learn if there is a recipe.

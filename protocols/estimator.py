@@ -1,6 +1,7 @@
 """What an agent takes the present to be, from its measurements, its past and its last plan."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -69,6 +70,12 @@ class Estimator:
             return estimate
         self._accounts.open(step)
         return estimate._replace(book=partial(self._accounts.book, clock=self._clock))
+
+    def scratch(self) -> "Estimator":
+        """A copy to `correct`, so that this one does not take the readings for real ones."""
+        found = copy(self)  # no array is ever changed in place
+        found._accounts = copy(self._accounts)
+        return found
 
     def _estimated(self, step: int, seen: Observation | None) -> Estimate:
         if seen is not None and seen.since not in (UNKNOWN, self._since):

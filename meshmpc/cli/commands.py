@@ -68,6 +68,7 @@ def solve(
     source: Source,
     state: Annotated[str, Option(metavar="JSON", help="Each agent's name and its state.")],
     action: Annotated[str | None, Option(metavar="JSON", help="Gives Q(s, a), not V(s).")] = None,
+    step: Annotated[int | None, Option(help="Of the schedules. Default: 0.")] = None,
     policy: PolicyPath = None,
     disturbance: Annotated[
         str | None, Option(metavar="JSON", help="Held over the horizon.")
@@ -88,6 +89,7 @@ def solve(
             scenario,
             from_json("--state", state),
             from_json("--action", action),
+            step=step,
             policy=policy,
             disturbance=from_json("--disturbance", disturbance),
             previous_input=from_json("--previous-input", previous_input),

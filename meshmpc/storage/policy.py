@@ -1,8 +1,9 @@
 """A policy: each agent's learned parameters, in a JSON file that people can read."""
 
 import json
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -12,12 +13,13 @@ from pydantic import Field
 
 from meshmpc.errors import InputError
 from meshmpc.files.text import read_text
-from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.arrays import LARGEST, Array
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.parameters import (
     DEFINITE,
     Parameters,
     ParameterSpace,
+    flatten,
     initial_parameters,
     model_columns,
 )
@@ -25,9 +27,9 @@ from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.scenario import numbers
 from meshmpc.scenario.documents import parse_json
-from meshmpc.scenario.loading import Scenario
+from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.sections import Section
-from meshmpc.scenario.validation import validated
+from meshmpc.scenario.validation import suggestion, validated
 from meshmpc.storage.atomic import write_text
 
 FORMAT = 1
@@ -75,6 +77,12 @@ class Policy:
         )
 
     @classmethod
+    def initial(cls, scenario: ScenarioLike) -> "Policy":
+        """The blocks that the scenario learns, at the values that it gives them."""
+        network = load(scenario)
+        return cls.of(network, [initial_parameters(problem) for problem in network.problems])
+
+    @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Policy":
         """From a policy file, or from a run's folder."""
         file = Path(path, "policy.json") if Path(path).is_dir() else Path(path)
@@ -107,8 +115,53 @@ class Policy:
     def blocks(self, agent: str) -> dict[str, Array]:
         """One agent's learned parameters, by block."""
         return {
-            name: np.array(value) for name, value in self.content.agents[agent].parameters.items()
+            name: numbers.evaluated(np.array(value, object), f"agents.{agent}.parameters.{name}")
+            for name, value in self.content.agents[agent].parameters.items()
         }
+
+    @property
+    def names(self) -> dict[str, list[str]]:
+        """Those of the blocks that it holds, by agent."""
+        return {agent: list(entry.parameters) for agent, entry in self.content.agents.items()}
+
+    def with_blocks(self, changes: Mapping[str, Mapping[str, Any]]) -> "Policy":
+        """A copy with these blocks in place of its own, or beside them. They are by agent."""
+        agents = dict(self.content.agents)
+        if not (
+            isinstance(changes, Mapping) and all(isinstance(e, Mapping) for e in changes.values())
+        ):
+            raise InputError("changes", 'must be by agent and block, as in {"a": {"b": [0, 1]}}')
+        for agent, blocks in ((str(name), own) for name, own in changes.items()):
+            if agent not in agents:
+                raise InputError(agent, "is not an agent" + suggestion(agent, list(agents)))
+            own = dict(agents[agent].parameters)
+            for name, value in blocks.items():
+                block = _finite(value, f"{agent}.{name}")
+                if name in own and block.shape != (shape := np.shape(own[name])):
+                    if block.size != 1 or math.prod(shape) != 1:
+                        cause = f"has the shape {block.shape}, but the policy has {shape}"
+                        raise InputError(f"{agent}.{name}", cause)
+                    block = block.reshape(shape)
+                own[name] = block.tolist()
+            agents[agent] = agents[agent].model_copy(update={"parameters": own})
+        return Policy(self.content.model_copy(update={"agents": agents}))
+
+    def to_vector(self) -> Array:
+        """All its numbers: by agent, then by block, then by row."""
+        return np.concatenate([flatten(self.blocks(a), own) for a, own in self.names.items()])
+
+    def with_vector(self, vector: Any) -> "Policy":
+        """A copy with these numbers. Of a weight it keeps the symmetric part, as the cost does."""
+        given, count = _finite(vector, "vector"), len(self.to_vector())
+        if given.shape != (count,):
+            cause = f"has the shape {given.shape}, but the policy has {count} numbers"
+            raise InputError("vector", cause)
+        changes = {agent: self.blocks(agent) for agent in self.names}
+        for blocks in changes.values():
+            for name, old in blocks.items():
+                new, given = given[: old.size].reshape(old.shape), given[old.size :]
+                blocks[name] = (new + new.T) / 2 if name in DEFINITE else new
+        return self.with_blocks(changes)
 
     def parameters(self, scenario: Scenario) -> list[Parameters]:
         """Every block of every agent, once the policy is checked to be for this network."""
@@ -129,13 +182,32 @@ PolicyLike = Policy | str | os.PathLike[str] | None
 def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
     if policy is None:
         return [initial_parameters(problem) for problem in scenario.problems]
-    return (policy if isinstance(policy, Policy) else Policy.read(policy)).parameters(scenario)
+    return policy_for(scenario, policy).parameters(scenario)
+
+
+def policy_for(scenario: Scenario, policy: PolicyLike) -> Policy:
+    if not isinstance(policy, Policy | str | os.PathLike | None):
+        kind = type(policy).__name__
+        raise InputError("policy", f"must be a Policy, or the path of one, and not a {kind}")
+    if policy is None:
+        return Policy.initial(scenario)
+    return policy if isinstance(policy, Policy) else Policy.read(policy)
 
 
 def check_agent(problem: Problem, parameters: Parameters) -> Parameters:
     """Raises `InputError` unless a policy file could hold them."""
     blocks = {name: block.tolist() for name, block in parameters.items() if block.size}
     return _fitted(_AgentEntry.model_construct(**_dimensions(problem), parameters=blocks), problem)
+
+
+def _finite(given: Any, place: str) -> Array:
+    try:
+        found = np.array(given)
+    except ValueError:
+        raise InputError(place, "its rows must be equally long") from None
+    if found.dtype.kind not in "iuf" or not (np.abs(found) <= LARGEST).all():
+        raise InputError(place, f"must be finite numbers, no larger than {LARGEST:g}")
+    return found.astype(float)
 
 
 def _dimensions(problem: Problem) -> dict[str, Any]:
@@ -169,12 +241,12 @@ def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
         if name == "weights" and (block < 0).any():
             raise InputError(place, "must not be negative")
         parameters[name] = block
-    if space.crossed(parameters).any():
-        raise InputError(top, "its shifts put a lower limit above its upper limit")
     try:
-        model = transition(problem, parameters)
+        crossed, model = space.crossed(parameters), transition(problem, parameters)
     except ExpressionError as error:
         raise InputError(top, str(error)) from None
+    if crossed.any():
+        raise InputError(top, "its shifts put a lower limit above its upper limit")
     for name, columns in model_columns(problem.layout).items():
         kind, _, source = name.partition(".")
         if source and model[:, columns][:, ~problem.used[columns]].any():

@@ -4,7 +4,7 @@ from asyncio import AbstractEventLoop
 from collections.abc import Mapping
 from datetime import datetime
 from itertools import compress
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 import uvloop
@@ -25,10 +25,13 @@ from meshmpc.plant.world import OVERRIDES
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.messages import Observation
 from meshmpc.protocols.step import FAULTS, Decision
+from meshmpc.protocols.valuation import Query, Share
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
-from meshmpc.storage.policy import PolicyLike, parameters_for
+from meshmpc.storage.policy import Policy, PolicyLike, policy_for
 from meshmpc.verbs import plans
+from meshmpc.verbs.solve import allowed_actions
+from meshmpc.verbs.values import Gradient, Present, Value, directions, gradient_of, value_of
 
 
 class _CallersPlant:
@@ -80,7 +83,8 @@ class Controller:
         deployment = deployment_for(network, mode, period)
         self._solving = {"admm": network.file.solver, "deployment": deployment}
         self._tolerance = (deployment or network.file.solver).tolerance
-        self._parameters = parameters_for(network, policy)
+        self._policy = policy_for(network, policy)
+        self._parameters = self._policy.parameters(network)
         self._use(network)
         self._plant = _CallersPlant()
         self._plant_loop = PlantLoop(self._plant, network.world)
@@ -108,6 +112,11 @@ class Controller:
         return plans.by_name(self._network, [each.trajectory if each else None for each in found])
 
     @property
+    def policy(self) -> Policy:
+        """The one in use. Gradients are in the blocks that it holds."""
+        return self._policy
+
+    @property
     def meters(self) -> dict[str, Account]:
         """Each meter's account, with the step that has just been planned."""
         own = run_on(self._loop, self._fleet.each("accounts", self._everyone))
@@ -131,6 +140,79 @@ class Controller:
         ``{"house": {"load": [1.2, 0.8], "grid.buy": 0.3}}``. Each has a number for each stage from
         the present on, and holds for this call alone.
         """
+        seen, _ = self._observe(state, disturbance, applied, forecast)
+        self._interrupted = True
+        calls = {index: (self._step, own) for index, own in enumerate(seen)}
+        found = run_on(self._loop, self._fleet.each("act", calls))
+        done = self._plant_loop.act(np.concatenate([found[index].input for index in calls]))
+        decisions = {name: found[index] for index, name in enumerate(self._network.names)}
+        self._take(decisions, done.overrides)
+        self._note_missing(seen, [*decisions.values()])
+        self._step, self._interrupted = self._step + 1, False
+        return self._by_name(done.inputs)
+
+    def value(
+        self,
+        state: Mapping[str, Any],
+        action: Mapping[str, Any] | None = None,
+        **present: Unpack[Present],
+    ) -> Value:
+        """V at the step of the next `act`, or Q if an action is given. No step is taken.
+
+        `present` is as for `act`: `disturbance`, `applied` and `forecast`.
+        """
+        shares = self._ask(state, present, action)
+        return value_of(self._network, shares, self._tolerance)
+
+    def gradient(
+        self,
+        state: Mapping[str, Any],
+        action: Mapping[str, Any] | None = None,
+        **present: Unpack[Present],
+    ) -> Gradient:
+        """The same, with its derivative in the policy's blocks."""
+        shares = self._ask(state, present, action, with_gradient=True)
+        return gradient_of(self._network, shares, self._tolerance, self._policy.names)
+
+    def policy_gradient(
+        self, state: Mapping[str, Any], direction: Mapping[str, Any], **present: Unpack[Present]
+    ) -> Gradient:
+        """V, with the derivative of ``direction · action``. The direction is by agent and input."""
+        shares = self._ask(state, present, along=directions(self._network, direction))
+        return gradient_of(self._network, shares, self._tolerance, self._policy.names)
+
+    def use(self, policy: PolicyLike) -> None:
+        """Go on with other parameters. The step, estimates, bills and warm start stay."""
+        checked = policy_for(self._network, policy)
+        self._policy, self._parameters = checked, checked.parameters(self._network)
+        self._use(self._network)
+        calls = {index: (spec,) for index, spec in enumerate(self._specs)}
+        was_interrupted, self._interrupted = self._interrupted, True
+        run_on(self._loop, self._fleet.each("use", calls))
+        self._interrupted = was_interrupted
+
+    def close(self) -> None:
+        if not self._loop.is_running():  # else an interrupted solve is still busy on it
+            self._loop.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _new_loop(self) -> AbstractEventLoop:
+        """Deadlines go by its clock."""
+        return uvloop.new_event_loop()
+
+    def _observe(
+        self,
+        state: Mapping[str, Any],
+        disturbance: Mapping[str, Any] | None = None,
+        applied: Mapping[str, Any] | None = None,
+        forecast: Mapping[str, Any] | None = None,
+    ) -> tuple[list[Observation], Array]:
+        """What each agent is told of the present step, and the values of all schedules at it."""
         forecasts = read_forecasts(self._network, {} if forecast is None else forecast)
         network = self._network.telling(forecasts)
         filtered = [problem.name for problem in network.problems if problem.filter]
@@ -147,33 +229,38 @@ class Controller:
             self._begin_again()
         if network is not self._network:
             self._widen(network)
-        self._interrupted = True
         self._plant.measured = np.concatenate(readings), window
         self._plant_loop.actuators.assume(previous)
         frames = self._announcer.frames(self._plant_loop.observe(self._step, forecasts))
-        seen = [*map(Observation.decode, frames, network.problems)]
-        calls = {index: (self._step, own) for index, own in enumerate(seen)}
-        found = run_on(self._loop, self._fleet.each("act", calls))
-        done = self._plant_loop.act(np.concatenate([found[index].input for index in calls]))
-        decisions = {name: found[index] for index, name in enumerate(network.names)}
-        self._take(decisions, done.overrides)
-        self._note_missing(seen, [*decisions.values()])
-        self._step, self._interrupted = self._step + 1, False
-        return self._by_name(done.inputs)
+        return [*map(Observation.decode, frames, network.problems)], told.scheduled[0]
 
-    def close(self) -> None:
-        if not self._loop.is_running():  # else an interrupted solve is still busy on it
-            self._loop.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def _new_loop(self) -> AbstractEventLoop:
-        """Deadlines go by its clock."""
-        return uvloop.new_event_loop()
+    def _ask(
+        self,
+        state: Mapping[str, Any],
+        present: Present,
+        action: Mapping[str, Any] | None = None,
+        with_gradient: bool = False,
+        along: list[Array] | None = None,
+    ) -> list[Share]:
+        actuators = self._plant_loop.actuators
+        last = actuators.applied
+        try:
+            seen, scheduled = self._observe(state, **present)
+            previous = actuators.applied
+        finally:
+            actuators.assume(last)
+        calls, actions = {}, None
+        if action is not None:
+            actions = allowed_actions(self._network, action, previous, scheduled, "applied")
+        for index, own in enumerate(seen):
+            query = Query(
+                actions[index] if actions else None, with_gradient, along[index] if along else None
+            )
+            calls[index] = self._step, own, query
+        self._interrupted = True
+        found = run_on(self._loop, self._fleet.each("ask", calls))
+        self._interrupted = False
+        return [found[index] for index in calls]
 
     def _use(self, network: Scenario) -> None:
         self._network = network

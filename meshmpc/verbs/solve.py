@@ -1,5 +1,6 @@
 """V(s) and the policy, or Q(s, a), at one state."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from meshmpc.actors.fleet import Fleet
-from meshmpc.driver.arguments import check_is_convex, check_is_linear, disturbances_at
+from meshmpc.driver.arguments import at_least, check_is_convex, check_is_linear, disturbances_at
 from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.errors import InputError, RunError
@@ -60,6 +61,7 @@ def solve(
     state: Mapping[str, Any],
     action: Mapping[str, Any] | None = None,
     *,
+    step: int | None = None,
     policy: PolicyLike = None,
     disturbance: Mapping[str, Any] | None = None,
     previous_input: Mapping[str, Any] | None = None,
@@ -69,12 +71,20 @@ def solve(
 ) -> Solution:
     """Solve to convergence: for V and the best action, or for Q if an action is given.
 
-    `disturbance` is held over the horizon; by default it is the schedule's at step 0.
+    The schedules are taken at `step`. Without one it is 0, with a warning if any of them changes.
+    `disturbance` is held over the horizon; by default it is the schedule's.
     `previous_input` matters to rate limits and moves, and has been in force through any dead time.
     By default it is the initial input. An agent of `responses` takes its outputs for `state`, and
     is taken to be at rest.
     """
     network = load(scenario)
+    at_least(0, step=step)
+    if step is None and _has_changes(network, disturbance is not None):
+        logging.getLogger("meshmpc").warning(
+            "the scenario's schedules change over time, and step 0 is solved; to say which step "
+            "is meant, give `step` (--step)"
+        )
+    step = step or 0
     if centralised:
         check_is_linear(network, "centralised")
         check_is_convex(network, "centralised", "leave it out")
@@ -98,12 +108,14 @@ def solve(
         previous = np.concatenate(
             by_agent(network.signals, "inputs", previous_input, "previous_input")
         )
-    world, window = network.world, disturbances_at(network, 0, disturbance)
+    world, window = network.world, disturbances_at(network, step, disturbance)
     places = zip(world.told_inputs, states, world.disturbances, strict=True)
-    seen = [Observation(0, 0, False, previous[u], x, window[:, d]) for u, x, d in places]
-    (scheduled,) = world.scheduled(window[:1], 0)
+    seen = [Observation(0, 0, False, previous[u], x, window[:, d], step=step) for u, x, d in places]
+    (scheduled,) = world.scheduled(window[:1], step)
     actions = (
-        [None] * len(states) if action is None else _allowed(network, action, previous, scheduled)
+        [None] * len(states)
+        if action is None
+        else allowed_actions(network, action, previous, scheduled)
     )
     arguments = dict(enumerate(zip(seen, actions, hidden.values(), strict=True)))
 
@@ -137,9 +149,21 @@ def solve(
     )
 
 
-def _allowed(
-    network: Scenario, action: Mapping[str, Any], previous: Array, scheduled: Array
+def _has_changes(network: Scenario, has_disturbances: bool) -> bool:
+    schedules = [each for problem in network.problems for each in problem.profiles]
+    if not has_disturbances:
+        schedules += [part.schedule for part in network.world.parts if part.layout.disturbances]
+    return any(len(each.values) > 1 for each in schedules)
+
+
+def allowed_actions(
+    network: Scenario,
+    action: Mapping[str, Any],
+    previous: Array,
+    scheduled: Array,
+    previous_key: str = "previous_input",
 ) -> list[Array]:
+    """One for each agent, once they are checked to keep every limit on inputs."""
     actions = by_agent(network.signals, "inputs", action, "action")
     for problem, given in zip(network.problems, actions, strict=True):
         limits, signals = problem.inputs, network.signals[problem.name].inputs
@@ -162,7 +186,7 @@ def _allowed(
         _, name, signal = labels[at]
         allowed = f"from {previous[at]:g} its rate limit allows {nearest[at]:g}"
         cause = f"{label(signal)} is {whole[at]:g}, but {allowed}"
-        raise InputError(f"action.{name}", f"{cause}; give the `previous_input`")
+        raise InputError(f"action.{name}", f"{cause}; give the `{previous_key}`")
     unread = np.full(network.world.readings[-1].stop, np.nan)
     sums = Limiter(network.world).sums(unread, previous, scheduled)
     totals = sums.rows @ whole
