@@ -21,6 +21,7 @@ from meshmpc.verbs.fit import Fit, fit
 from meshmpc.verbs.init import init
 from meshmpc.verbs.operate import Stopped, apply, stop
 from meshmpc.verbs.report import report
+from meshmpc.verbs.seeds import Experiment
 from meshmpc.verbs.serve import Served, serve
 from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
@@ -36,6 +37,7 @@ __all__ = [
     "Controller",
     "DivergedError",
     "Evaluation",
+    "Experiment",
     "Fit",
     "Gradient",
     "InputError",

@@ -9,6 +9,7 @@ from typer import Argument, Option, Typer
 
 import meshmpc
 from meshmpc.cli import modelling, operating, printing
+from meshmpc.cli import seeds as several
 from meshmpc.cli.options import (
     Actors,
     Address,
@@ -111,6 +112,7 @@ def train(
     steps: Annotated[int | None, Option(help="Default: 2000, or 30 episodes if episodic.")] = None,
     episodes: Annotated[int | None, Option(help="In place of --steps.")] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
+    seeds: several.Seeds = None,
     recipe: Annotated[Literal["robust", "paper"] | None, Option(help="Default: robust.")] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     policy: PolicyPath = None,
@@ -136,6 +138,7 @@ def train(
             steps=steps,
             episodes=episodes,
             seed=seed,
+            seeds=several.from_text(seeds),
             recipe=recipe,
             resume=resume,
             policy=policy,
@@ -145,7 +148,10 @@ def train(
             progress=True,
         )
     episode_steps = scenario.file.simulation.episode_steps
-    printing.show(training, printing.training_lines(training, episode_steps), as_json)
+    if isinstance(training, meshmpc.Experiment):
+        several.show(training, episode_steps, as_json)
+    else:
+        printing.show(training, printing.training_lines(training, episode_steps), as_json)
 
 
 @app.command()
@@ -195,12 +201,16 @@ def evaluate(
 
 @app.command()
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run's folder.")],
-    out: Annotated[Path | None, Option(help="Default: report.html in that folder.")] = None,
+    folders: Annotated[
+        list[Path], Argument(metavar="DIR...", help="A run's folder, or one that holds several.")
+    ],
+    out: Annotated[
+        Path | None, Option(help="Default: report.html in the one folder, or comparison.html.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Write one self-contained HTML page of a run."""
-    path = meshmpc.report(folder, out)
+    """Write one self-contained HTML page of a run, or one that compares several."""
+    path = meshmpc.report(folders, out)
     printing.show({"report": path}, [f"Report: {path}"], as_json)
 
 

@@ -3,7 +3,9 @@
 import asyncio
 import os
 import threading
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -24,6 +26,8 @@ from meshmpc.scenario.loading import Scenario
 Result = TypeVar("Result")
 MAX_ACTORS_UNASKED = 200  # on an embedded Ray, at some 100 MB each
 BUSY_SECONDS = 3.0  # that an interruption waits for the event loop to notice it
+# Ctrl-C reaches the main thread alone. This passes it on to calls that block in other threads.
+INTERRUPTION: ContextVar[threading.Event | None] = ContextVar("interruption", default=None)
 
 
 @dataclass(frozen=True)
@@ -105,10 +109,17 @@ def with_members(
 
 
 def on_runtime(runtime: Runtime, work: Callable[[], Coroutine[Any, Any, Result]]) -> Result:
+    with hosting(runtime):
+        return blocking(work())
+
+
+@contextmanager
+def hosting(runtime: Runtime) -> Iterator[None]:
+    """Ray is up for the block, if it is wanted. Its failures become the user's kinds of error."""
     folder = runtime.tls_folder
     try:
         with cluster(runtime.address, folder) if runtime.kind == "ray" else threadpool_limits(1):
-            return blocking(work())
+            yield
     except TakenError as error:
         raise InputError(runtime.address, str(error)) from None
     except (ClusterError, HostLostError, SupersededError, ExpressionError) as error:
@@ -179,8 +190,9 @@ def run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, Result]) -
 
     threading.Thread(target=run, name="meshmpc-driver", daemon=True).start()
     try:
-        while not finished.wait(0.2):
-            pass  # a signal that another thread took is noticed only on waking
+        while not finished.wait(0.2):  # a signal that another thread took is noticed on waking
+            if (interruption := INTERRUPTION.get()) and interruption.is_set():
+                raise KeyboardInterrupt
     except BaseException:
         loop.call_soon_threadsafe(cancel)
         if cancelled.wait(BUSY_SECONDS):

@@ -122,6 +122,11 @@ class RunFolder:
         write_text(self.path / "run.json", json.dumps(content, indent=2) + "\n")
 
 
+def unused_folder(network: Scenario) -> Path:
+    stem = "".join(letter if letter.isalnum() else "-" for letter in network.file.name)[:40]
+    return next(p for n in range(1, 10**6) if not (p := Path("runs", f"{stem}-{n}")).exists())
+
+
 def read_summary(folder: Path) -> dict[str, Any]:
     path = folder / "run.json"
     if not path.is_file():

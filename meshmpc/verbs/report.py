@@ -1,6 +1,7 @@
-"""One self-contained HTML page of a run."""
+"""One self-contained HTML page of a run, or of several."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +12,30 @@ from meshmpc.scenario.numbers import counted
 from meshmpc.storage.atomic import write_text
 from meshmpc.storage.policy import Policy, parameters_for
 from meshmpc.storage.run import read_summary
+from meshmpc.verbs import comparing
 from meshmpc.verbs.verdicts import of_summary
 
 MOST_TABLES = 200
+Folder = str | os.PathLike[str]
 
 
-def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
-    """Write the page, by default as ``report.html`` in the run's folder, and return its path."""
+def report(folder: Folder | Sequence[Folder], out: Folder | None = None) -> Path:
+    """Write the page, and return its path. A list of folders, or a folder of runs, is compared.
+
+    By default the page is ``report.html`` in the one folder, and else ``comparison.html``.
+    """
+    folders = [Path(folder)] if isinstance(folder, str | os.PathLike) else [*map(Path, folder)]
+    runs = comparing.runs_in(folders)
+    text = _page(runs[0]) if len(runs) == 1 else comparing.page(runs)
+    path = Path(out or (folders[0] / "report.html" if len(folders) == 1 else "comparison.html"))
+    write_text(path, text)
+    return path
+
+
+def _page(folder: Path) -> str:
     from meshmpc.figures import drawing, run  # matplotlib and pandas are slow to import
 
-    summary, recorded = read_summary(Path(folder)), run.Run.read(Path(folder))
+    summary, recorded = read_summary(folder), run.Run.read(folder)
     scenario, learned = recorded.scenario, {}
     policy = parameters_for(scenario, Policy.read(folder))
     for name, final in list(zip(scenario.names, policy, strict=True))[:MOST_TABLES]:
@@ -49,7 +64,7 @@ def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
     )
     with drawing.styled():
         pictures = run.pictures(recorded)
-    text = drawing.page(
+    return drawing.page(
         "page.html",
         title=f"meshmpc run: {scenario.file.name}",
         verdict=of_summary(summary),
@@ -59,9 +74,6 @@ def report(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
         pictures=pictures,
         learned=learned,
     )
-    path = Path(folder, "report.html") if out is None else Path(out)
-    write_text(path, text)
-    return path
 
 
 def _text(block: Array) -> str:

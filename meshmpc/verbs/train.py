@@ -27,7 +27,8 @@ from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
 from meshmpc.scenario.warnings import islands_in_words
 from meshmpc.storage.atomic import owning
 from meshmpc.storage.policy import PolicyLike, parameters_for
-from meshmpc.storage.run import RunFolder, read_summary
+from meshmpc.storage.run import RunFolder, read_summary, unused_folder
+from meshmpc.verbs.seeds import with_seeds
 
 TRIALS = 20, 30  # by default: in an unbroken run, and in an episodic one
 LEAST_TRIALS = 3  # of the start, of exploring, and of the first candidate
@@ -35,6 +36,7 @@ TRYING_TOLERANCE = 1e-3
 Recipe = Literal["robust", "paper"]
 
 
+@with_seeds
 def train(
     scenario: ScenarioLike,
     out: str | os.PathLike[str] | None = None,
@@ -55,6 +57,8 @@ def train(
 
     The seed is 0 and the recipe robust, unless given or resumed. `steps` counts from the start of
     the run, also on resuming. `policy` is one to start from.
+
+    With `seeds`, a count or a list, each seed has a run in ``out/seed-N``, in an `Experiment`.
     """
     network = load(scenario)
     if len(network.islands) > 1:
@@ -73,7 +77,7 @@ def train(
     given = {"recipe": recipe, "seed": seed, "centralised": centralised or None}
     summary: dict[str, Any] = {"recipe": "robust", "seed": 0, "centralised": False, "steps": 0}
     summary["target_steps"] = TRIALS[simulation.episodic] * trial_length(simulation.episode_steps)
-    path = Path(out) if out is not None else _unused_folder(network)
+    path = Path(out) if out is not None else unused_folder(network)
     if resume:
         summary, network = _resumable(path, given), _as_stored(path, network)
     folder = RunFolder(path, network)
@@ -120,11 +124,6 @@ def _warn_if_too_short(network: Scenario, summary: dict[str, Any]) -> None:
             *(steps, LEAST_TRIALS, trial, LEAST_TRIALS * trial),
             ", or shorten simulation.episode_steps" * (trial > 2 * LEAST_TRIAL),
         )
-
-
-def _unused_folder(network: Scenario) -> Path:
-    stem = "".join(letter if letter.isalnum() else "-" for letter in network.file.name)[:40]
-    return next(p for n in range(1, 10**6) if not (p := Path("runs", f"{stem}-{n}")).exists())
 
 
 def _as_stored(path: Path, network: Scenario) -> Scenario:
