@@ -39,6 +39,8 @@ async def share_of(
     """Only the planner's warm start remembers it. `stop` is for a run that starts now."""
     planner = control.planner
     planner.hold(seen.held)
+    if planner.negotiator:
+        planner.negotiator.wait(seen.waits)
     estimate = control.estimator.scratch().correct(step, seen)
     answer = await planner.solve(estimate, stop(), action=query.action)
     plans, found = planner.plans([answer]), Parameters()
@@ -48,4 +50,6 @@ async def share_of(
         found = whole_gradient(plans[0]) if answer.solution else unknown_gradient(planner)
     if query.direction is not None:
         found = await policy_gradient(planner, answer, query.direction, stop())
-    return Share(answer, float(plans.value[0]), np.array(plans.inputs[0, 0]), found)
+    return Share(
+        answer, float(plans.value[0]) + answer.start_cost, np.array(plans.inputs[0, 0]), found
+    )

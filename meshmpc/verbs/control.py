@@ -2,6 +2,7 @@
 
 from asyncio import AbstractEventLoop
 from collections.abc import Mapping
+from copy import deepcopy
 from datetime import datetime
 from itertools import compress
 from typing import Any, Literal, Self, Unpack
@@ -11,7 +12,7 @@ import uvloop
 
 from meshmpc.actors.announcing import Announcer
 from meshmpc.actors.fleet import LocalFleet
-from meshmpc.driver.arguments import deployment_for, disturbances_at, starting
+from meshmpc.driver.arguments import check_is_convex, deployment_for, disturbances_at, starting
 from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.forecasts import read_forecasts
 from meshmpc.driver.meters import Account
@@ -242,13 +243,19 @@ class Controller:
         with_gradient: bool = False,
         along: list[Array] | None = None,
     ) -> list[Share]:
-        actuators = self._plant_loop.actuators
-        last = actuators.applied
+        if with_gradient or along:
+            check_is_convex(
+                self._network, "a gradient", "such a plan jumps, so ask for its `value`"
+            )
+        loop = self._plant_loop
+        last, switchgear = loop.actuators.applied, loop.switchgear
+        loop.switchgear = deepcopy(switchgear) if switchgear.rules else switchgear
         try:
             seen, scheduled = self._observe(state, **present)
-            previous = actuators.applied
-        finally:
-            actuators.assume(last)
+            previous = loop.actuators.applied
+        finally:  # what was `applied` holds for this call alone
+            loop.actuators.assume(last)
+            loop.switchgear = switchgear
         calls, actions = {}, None
         if action is not None:
             actions = allowed_actions(self._network, action, previous, scheduled, "applied")

@@ -32,9 +32,10 @@ async def policy_gradient(
     """For each block of this agent's parameters: the derivative of the island's Σ direction · u(0).
 
     All agents of an island call it together, for answers of one solve under the present parameters.
-    Every agent gets NaN if any answer failed or did not converge, if a first input that has a
-    direction is not unique, or if this run does not converge before its `stop`. The test covers the
-    whole island, whatever the stop's radius. A fixed count is judged at deployment's tolerance.
+    Every agent gets NaN if any answer failed or did not converge, if inputs switch, if a first
+    input that has a direction is not unique, or if this run does not converge before its `stop`.
+    The test covers the whole island, whatever the stop's radius. A fixed count is judged at
+    deployment's tolerance.
     """
     if np.shape(direction) != (planner.problem.layout.inputs,):
         raise ValueError(f"the direction of {planner.problem.name} needs one number for each input")
@@ -43,6 +44,7 @@ async def policy_gradient(
     solution, sharing, links = answer.solution, planner.sharing, planner.links
     try:
         is_sound = answer.outcome.converged and not answer.lost and finite(direction)
+        is_sound &= planner.negotiator is None
         if not (is_sound and isinstance(solution, LocalSolution) and answer.profile):
             raise SolveError("there is no plan to linearise around")
         plan, parts = (

@@ -168,3 +168,14 @@ def test_a_driver_that_wakes_up_superseded_leaves_the_actors_alone(monkeypatch):
         await new.close()
 
     blocking(work())
+
+
+def test_seeds_run_side_by_side_as_each_does_alone(tmp_path):
+    options = {"steps": 30, "recipe": "paper"}
+    found = meshmpc.train("academic", tmp_path / "all", seeds=[3, 4], **options)
+    assert not found.failures
+    for seed, run in found.runs.items():
+        alone = meshmpc.train(
+            "academic", tmp_path / str(seed), seed=seed, runtime="local", **options
+        )
+        assert run.policy.read_text() == alone.policy.read_text()

@@ -57,6 +57,7 @@ def test_one_failure_does_not_lose_the_others(tmp_path, caplog):
         return made[-1]
 
     plant = meshmpc.environment_plant(scenario(), environment)
+    made.clear()
     found = meshmpc.train(scenario(), tmp_path, steps=10, seeds=3, plant=plant, **LOCAL)
     assert [(seed, run.steps) for seed, run in found.runs.items()] == [(0, 10), (2, 10)]
     assert "the rig is unplugged" in found.failures[1]

@@ -189,3 +189,19 @@ def test_a_changed_policy_survives_its_file(tmp_path):
     start.with_vector(1.01 * theta).write(tmp_path / "policy.json")
     np.testing.assert_array_equal(meshmpc.Policy.read(tmp_path).to_vector(), 1.01 * theta)
     np.testing.assert_array_equal(start.to_vector(), theta)
+
+
+def test_inputs_that_switch_have_a_value_and_no_gradient():
+    pump = {"name": "pump", "values": [0, 1], "min_on": 3, "start_cost": 0.1}
+    agent = {"inputs": [pump], "model": {"A": 0.8, "B": 1}}
+    agent["cost"] = {"Q": 1, "R": 0.1, "setpoint": {"state": 2}}
+    data = {"horizon": 4, "agents": {"a": agent}}
+    with meshmpc.Controller(data, mode="training") as controller:
+        expected = meshmpc.solve(data, {"a": 0}, runtime="local").value
+        assert controller.value({"a": 0}).value == pytest.approx(expected)
+        assert controller.act({"a": 9})["a"] == 0
+        assert controller.value({"a": 9}, applied={"a": 1}).action["a"] == pytest.approx(1)
+        assert controller.act({"a": 9})["a"] == 0  # it was never on, so it need not stay on
+        for call in (controller.gradient, lambda at: controller.policy_gradient(at, {"a": 1})):
+            with pytest.raises(meshmpc.InputError, match="a gradient: cannot serve `values`"):
+                call({"a": 0})
