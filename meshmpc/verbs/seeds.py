@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import update_wrapper
 from numbers import Integral
@@ -142,14 +143,19 @@ def _side_by_side(
                 logging.getLogger("meshmpc").warning("seed %d failed: %s", seed, _in_words(error))
             return error
 
-    pool = ThreadPoolExecutor(at_once, "meshmpc-seed")
+    pool, futures = ThreadPoolExecutor(at_once, "meshmpc-seed"), {}
     try:
-        futures = {seed: pool.submit(outcome, seed) for seed in seeds}
+        for seed in seeds:
+            futures[seed] = pool.submit(outcome, seed)
         while wait(futures.values(), 0.2).not_done:
             pass  # a signal that another thread took is noticed only on waking
     finally:
+        pool.shutdown(wait=False, cancel_futures=True)
         interrupted.set()
-        pool.shutdown(cancel_futures=True)
+        # A driver that outlived Ray would have Ray start again by itself, and without our settings.
+        while running := [each for each in futures.values() if not each.done()]:
+            with suppress(KeyboardInterrupt):
+                wait(running)
     return {seed: future.result() for seed, future in futures.items()}
 
 

@@ -4,7 +4,11 @@ import html
 import json
 import re
 import shutil
+import signal
+import threading
+import time
 
+import gymnasium
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,6 +70,30 @@ def test_one_failure_does_not_lose_the_others(tmp_path, caplog):
     assert listed == [["seed-0", "0", "10"], ["seed-1", "1", "0"], ["seed-2", "2", "10"]]
     again = meshmpc.train(scenario(), tmp_path, steps=10, seeds=3, resume=True, **LOCAL)
     assert (len(again.runs), again.failures) == (3, {})
+
+
+def test_ctrl_c_waits_for_the_runs_to_save_even_if_it_is_pressed_again(tmp_path):
+    pressed = []
+
+    class Impatient(gymnasium.Wrapper):
+        def step(self, action):
+            while len(pressed) < 2:
+                pressed.append(signal.pthread_kill(threading.main_thread().ident, signal.SIGINT))
+                time.sleep(0.5)
+            return super().step(action)
+
+    plant = meshmpc.environment_plant(
+        scenario(), lambda: Impatient(meshmpc.as_environment(scenario()))
+    )
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            meshmpc.train(scenario(), tmp_path, steps=10**6, seeds=2, plant=plant, **LOCAL)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert len(pressed) == 2
+    assert json.loads((tmp_path / "seed-0/run.json").read_text())["status"] == "interrupted"
+    assert not (tmp_path / "seed-1").exists()
 
 
 @pytest.mark.parametrize(
