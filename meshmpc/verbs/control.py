@@ -20,6 +20,7 @@ from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import Runtime, members_of, run_on
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.parameters import Parameters
 from meshmpc.plant.io import PlantLoop
 from meshmpc.plant.told import with_told
 from meshmpc.plant.world import OVERRIDES
@@ -29,7 +30,7 @@ from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.protocols.valuation import Query, Share
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
-from meshmpc.storage.policy import Policy, PolicyLike, policy_for
+from meshmpc.storage.policy import Policy, PolicyLike, parameters_for, policy_for
 from meshmpc.verbs import plans
 from meshmpc.verbs.solve import allowed_actions
 from meshmpc.verbs.values import Gradient, Present, Value, directions, gradient_of, value_of
@@ -52,6 +53,11 @@ class _CallersPlant:
 
     def close(self) -> None:
         pass
+
+
+def _checked(network: Scenario, given: PolicyLike) -> tuple[Policy, list[Parameters]]:
+    policy = policy_for(network, given)
+    return policy, parameters_for(network, None if given is None else policy)
 
 
 class Controller:
@@ -84,8 +90,7 @@ class Controller:
         deployment = deployment_for(network, mode, period)
         self._solving = {"admm": network.file.solver, "deployment": deployment}
         self._tolerance = (deployment or network.file.solver).tolerance
-        self._policy = policy_for(network, policy)
-        self._parameters = self._policy.parameters(network)
+        self._policy, self._parameters = _checked(network, policy)
         self._use(network)
         self._plant = _CallersPlant()
         self._plant_loop = PlantLoop(self._plant, network.world)
@@ -184,8 +189,7 @@ class Controller:
 
     def use(self, policy: PolicyLike) -> None:
         """Go on with other parameters. The step, estimates, bills and warm start stay."""
-        checked = policy_for(self._network, policy)
-        self._policy, self._parameters = checked, checked.parameters(self._network)
+        self._policy, self._parameters = _checked(self._network, policy)
         self._use(self._network)
         calls = {index: (spec,) for index, spec in enumerate(self._specs)}
         was_interrupted, self._interrupted = self._interrupted, True

@@ -37,14 +37,18 @@ async def policy_gradient(
     The test covers the whole island, whatever the stop's radius. A fixed count is judged at
     deployment's tolerance.
     """
+    outcome, solution = answer.outcome, answer.solution
+    sharing, links = planner.sharing, planner.links
+    is_sound = outcome.converged and not answer.lost and planner.negotiator is None
+    if stop.tolerance == inf:
+        stop = replace(stop, tolerance=DeploymentSettings.tolerance)
+        is_sound &= outcome.evidence.residual <= stop.tolerance
+    stop = replace(stop, radius=planner.place.depth)
     if np.shape(direction) != (planner.problem.layout.inputs,):
+        stay_out(sharing, links, stop)  # or the neighbours would wait for ever
         raise ValueError(f"the direction of {planner.problem.name} needs one number for each input")
-    tolerance = stop.tolerance if stop.tolerance < inf else DeploymentSettings.tolerance
-    stop = replace(stop, tolerance=tolerance, radius=planner.place.depth)
-    solution, sharing, links = answer.solution, planner.sharing, planner.links
+    is_sound &= finite(direction)
     try:
-        is_sound = answer.outcome.converged and not answer.lost and finite(direction)
-        is_sound &= planner.negotiator is None
         if not (is_sound and isinstance(solution, LocalSolution) and answer.profile):
             raise SolveError("there is no plan to linearise around")
         plan, parts = (
