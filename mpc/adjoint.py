@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.lapack import dgetrf, dgetrs
 
-from meshmpc.mpc.arrays import Array, Indices, Mask, SolveError
+from meshmpc.mpc.arrays import Array, Indices, Mask, SolveError, finite
 from meshmpc.mpc.copies import MANY
 from meshmpc.mpc.forms import Condensed, Form, Sparse
 from meshmpc.mpc.scaled import row_lengths, scaled
@@ -26,11 +26,12 @@ from meshmpc.mpc.solution import LocalSolution, with_duals
 from meshmpc.mpc.stages import Stages
 from meshmpc.mpc.structure import Structure
 
-# All three are in the units of a QP whose variables, rows and cost are about one.
+# The next four are in the units of a QP whose variables, rows and cost are about one.
 TOUCHING = 1e-9  # a limit that is so near binds, whatever its multiplier
 FIXED = 1e-10  # a row that the free variables move by less than this share is a constant
 REGULAR = 1e-13  # on the diagonal, since limits may repeat each other and a plan may be flat
 FLAT = 1e-5  # if that term answers this share of the price, the first inputs are not unique
+CONVEX = 6  # the least penalty, over the cost's most negative curvature
 
 
 class Binding(NamedTuple):
@@ -121,6 +122,25 @@ class AdjointQp:
         variables = unknowns[: self._count]
         shared, work = self._read.dot(variables), abs(float(self._price.dot(variables)))
         return Change(shared, self._penalty * (target - shared), unknowns, work)
+
+    def steadied(self, penalty: Array) -> Array:
+        """Pose it with this penalty, or with a multiple that outweighs a concave cost.
+
+        With K the curvature of the agent's least cost in the shared entries, they follow a target
+        by the share ρ / (ρ + K). ADMM is slow, or diverges, where that is far from (0, 1).
+        """
+        self.pose(penalty)
+        if self._stages.slopes is None or not len(penalty):
+            return penalty
+        root, at_rest = np.sqrt(penalty), self.solve(0 * penalty).shared
+        responses = root * [self.solve(each).shared - at_rest for each in np.diag(1 / root)]
+        if not finite(responses):
+            raise SolveError("the linearised conditions have no finite solution")
+        shares = np.linalg.eigvalsh(responses)
+        factor = CONVEX * np.max(1 - 1 / shares[np.abs(shares) > FLAT], initial=0)
+        if factor > 1:
+            self.pose(penalty := factor * penalty)
+        return penalty
 
     def is_flat(self, change: Change) -> bool:
         """Whether nothing but `REGULAR` holds the priced inputs."""

@@ -182,16 +182,18 @@ PolicyLike = Policy | str | os.PathLike[str] | None
 def parameters_for(scenario: Scenario, policy: PolicyLike) -> list[Parameters]:
     if policy is None:
         return [initial_parameters(problem) for problem in scenario.problems]
-    return policy_for(scenario, policy).parameters(scenario)
+    return checked_policy(scenario, policy)[1]
 
 
-def policy_for(scenario: Scenario, policy: PolicyLike) -> Policy:
-    if not isinstance(policy, Policy | str | os.PathLike | None):
-        kind = type(policy).__name__
+def checked_policy(scenario: Scenario, given: PolicyLike) -> tuple[Policy, list[Parameters]]:
+    """The policy, and every block of every agent under it."""
+    if given is None:
+        return Policy.initial(scenario), parameters_for(scenario, None)
+    if not isinstance(given, Policy | str | os.PathLike):
+        kind = type(given).__name__
         raise InputError("policy", f"must be a Policy, or the path of one, and not a {kind}")
-    if policy is None:
-        return Policy.initial(scenario)
-    return policy if isinstance(policy, Policy) else Policy.read(policy)
+    policy = given if isinstance(given, Policy) else Policy.read(given)
+    return policy, policy.parameters(scenario)
 
 
 def check_agent(problem: Problem, parameters: Parameters) -> Parameters:

@@ -4,7 +4,7 @@ from asyncio import AbstractEventLoop
 from collections.abc import Mapping
 from copy import deepcopy
 from datetime import datetime
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any, Literal, Self, Unpack
 
 import numpy as np
@@ -20,7 +20,6 @@ from meshmpc.driver.roles import agent_roles, specs
 from meshmpc.driver.runtime import Runtime, members_of, run_on
 from meshmpc.errors import InputError
 from meshmpc.mpc.arrays import Array, Mask
-from meshmpc.mpc.parameters import Parameters
 from meshmpc.plant.io import PlantLoop
 from meshmpc.plant.told import with_told
 from meshmpc.plant.world import OVERRIDES
@@ -30,7 +29,7 @@ from meshmpc.protocols.step import FAULTS, Decision
 from meshmpc.protocols.valuation import Query, Share
 from meshmpc.scenario.loading import Scenario, ScenarioLike, load
 from meshmpc.scenario.signals import by_agent, of_agents
-from meshmpc.storage.policy import Policy, PolicyLike, parameters_for, policy_for
+from meshmpc.storage.policy import Policy, PolicyLike, checked_policy
 from meshmpc.verbs import plans
 from meshmpc.verbs.solve import allowed_actions
 from meshmpc.verbs.values import Gradient, Present, Value, directions, gradient_of, value_of
@@ -53,11 +52,6 @@ class _CallersPlant:
 
     def close(self) -> None:
         pass
-
-
-def _checked(network: Scenario, given: PolicyLike) -> tuple[Policy, list[Parameters]]:
-    policy = policy_for(network, given)
-    return policy, parameters_for(network, None if given is None else policy)
 
 
 class Controller:
@@ -90,7 +84,7 @@ class Controller:
         deployment = deployment_for(network, mode, period)
         self._solving = {"admm": network.file.solver, "deployment": deployment}
         self._tolerance = (deployment or network.file.solver).tolerance
-        self._policy, self._parameters = _checked(network, policy)
+        self._policy, self._parameters = checked_policy(network, policy)
         self._use(network)
         self._plant = _CallersPlant()
         self._plant_loop = PlantLoop(self._plant, network.world)
@@ -189,7 +183,7 @@ class Controller:
 
     def use(self, policy: PolicyLike) -> None:
         """Go on with other parameters. The step, estimates, bills and warm start stay."""
-        self._policy, self._parameters = _checked(self._network, policy)
+        self._policy, self._parameters = checked_policy(self._network, policy)
         self._use(self._network)
         calls = {index: (spec,) for index, spec in enumerate(self._specs)}
         was_interrupted, self._interrupted = self._interrupted, True
@@ -260,14 +254,11 @@ class Controller:
         finally:  # what was `applied` holds for this call alone
             loop.actuators.assume(last)
             loop.switchgear = switchgear
-        calls, actions = {}, None
+        nothing, actions = [None] * len(seen), None
         if action is not None:
             actions = allowed_actions(self._network, action, previous, scheduled, "applied")
-        for index, own in enumerate(seen):
-            query = Query(
-                actions[index] if actions else None, with_gradient, along[index] if along else None
-            )
-            calls[index] = self._step, own, query
+        queries = map(Query, actions or nothing, repeat(with_gradient), along or nothing)
+        calls = dict(enumerate(zip(repeat(self._step), seen, queries)))
         self._interrupted = True
         found = run_on(self._loop, self._fleet.each("ask", calls))
         self._interrupted = False

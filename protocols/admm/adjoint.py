@@ -21,6 +21,7 @@ from meshmpc.mpc.arrays import Array, SolveError
 from meshmpc.protocols.admm.exchange import Exchange
 from meshmpc.protocols.admm.iteration import (
     HOLDER_KEEPS,
+    PENALTY,
     Iterate,
     Round,
     asked,
@@ -94,12 +95,12 @@ async def run_adjoint(
     An agent that gives up says so, and then its neighbours give up too.
     """
     nothing, kept = np.zeros(len(penalty)), HOLDER_KEEPS * sharing.is_copy
-    now, scales = Iterate(nothing, nothing, penalty), _Scales(curvatures, qp.free_work)
+    scales = _Scales(curvatures, qp.free_work)
     exchange = Exchange(links, sharing, stop, np.zeros((len(penalty), 3)), ())
-    balancer = Balancer(penalty, sharing.is_copy, scales, exchange)
     bits, settled_bit, passed = 0, 1 << stop.bits - 1, None
     try:
-        qp.pose(penalty)
+        now = Iterate(nothing, nothing, qp.steadied(penalty))
+        balancer = Balancer(now.penalty, sharing.is_copy, scales, exchange)
         for done in count(1):
             change = qp.solve(now.target)
             if qp.is_flat(change):
@@ -109,6 +110,9 @@ async def run_adjoint(
             theirs, heard = await exchange.round(ours, bits, scales.told)
             if heard.frozen:
                 break
+            if done == 1:  # both ends go on with the larger penalty, which either may need
+                balancer.proposed = np.maximum(now.penalty, theirs[:, PENALTY])
+                theirs = np.column_stack([theirs[:, :PENALTY], balancer.proposed])
             latest = Round(done, ours, theirs)
             scales.hear(heard.costs)
             if met := scales.is_met(latest, stop.tolerance):

@@ -51,10 +51,8 @@ async def policy_gradient(
     try:
         if not (is_sound and isinstance(solution, LocalSolution) and answer.profile):
             raise SolveError("there is no plan to linearise around")
-        plan, parts = (
-            plans(solution.qp.stages, [solution])[0],
-            (solution.qp.structure, solution.qp.stages),
-        )
+        plan = plans(solution.qp.stages, [solution])[0]
+        parts = solution.qp.structure, solution.qp.stages
         if isinstance(planner.qp, SequentialQp):
             parts = planner.qp.expanded(plan)
         qp = AdjointQp(solution, *parts, direction)

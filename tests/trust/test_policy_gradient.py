@@ -172,7 +172,7 @@ def test_with_a_hard_limit_a_shared_limit_and_parameters_in_terms(speed, is_kept
 def test_with_nonlinear_agents_it_equals_the_differences_of_ipopts_inputs(make, first, sizes):
     plant, rng = make(), np.random.default_rng(0)
     plant.first, model = first, plant.held or plant.move
-    plant.scenario |= {"horizon": 5, "coupling_hold": "held"}
+    plant.scenario |= {"horizon": 5, "coupling_hold": "held"} if plant.held else {}
     for agent in plant.scenario["agents"].values():  # with a weight, an input has no tie-break
         agent["cost"] = agent.get("cost", {"R": 0.05})
     scenario, weight = meshmpc.load(plant.scenario), 0.05 * (make is nonlinear.pumped_towers)
