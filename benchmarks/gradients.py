@@ -14,7 +14,7 @@ from common import machine, row
 
 import meshmpc
 
-STEPS, MOST = 40, 3  # and the most that a value with its gradient may take
+STEPS, MOST = 20, 3  # and the most that a value with its gradient may take
 CALLS = ("act", "V and its gradient", "Q and its gradient", "policy's gradient")
 
 

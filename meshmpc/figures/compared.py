@@ -71,7 +71,7 @@ def pictures(bands: Mapping[str, Band], width: int) -> list[Picture]:
         costs.set_yscale("log")
     costs.set_ylabel("cost of a step")
     costs.legend(lines, list(bands), loc="upper right")
-    violations.set(xlabel="plant steps", ylabel="share of steps outside a limit", xlim=(0, None))
+    violations.set(xlabel="plant steps", ylabel="share outside a limit", xlim=(0, None))
     caption = (
         f"Each point is a mean over the {width:,} steps before it, with the exploration that "
         "learning did in them. A line is the median of its runs, and the light band holds all of "

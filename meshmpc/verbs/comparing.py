@@ -104,7 +104,7 @@ def _by_group(
     windows = [f"{word} {counted(width, 'step')}" for word in ("First", "Last")]
     rows: list[tuple[Any, ...]] = [("", "Runs", *windows, "Policy handed over", "Proven better")]
     for name, runs in groups.items():
-        costs = bands[name].means[..., 0] if name in bands else []
+        costs = bands[name].means[..., 0] if name in bands else np.zeros((0, 0))
         seen = [own[np.isfinite(own)] for own in costs]
         ends = ([own[at] for own in seen if own.size] for at in (0, -1))
         handed = [cost for run in runs if (cost := _score(run, "after")) is not None]
