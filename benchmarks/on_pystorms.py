@@ -33,9 +33,10 @@ def scenario() -> dict[str, Any]:
             "operating_point": {"state": 1, "input": 0.05, "disturbance": 0.2},
         },
         "meters": {"outflow": {"of": OUTFLOW}},
-        "cost": {"Q": 1, "move": 1, "setpoint": {"state": 0}, "violation": 100},
+        "cost": {"Q": 1, "move": 100, "setpoint": {"state": 0}, "violation": 100},
         "limits": {"input": {"lower": 0, "upper": 1}, "state": {"upper": 1.9}},
     }
+    # `move` is high, since a valve that jumps sends a surge down pipes that the model lacks.
     river = {"of": [f"{name}.outflow" for name in BASINS], "upper": AIMED_AT}
     return {
         "horizon": 12,
