@@ -12,7 +12,7 @@ from networks import random_network
 from plants import canal, cars, generators
 
 import meshmpc
-from meshmpc.protocols.learning.robust import trial_length
+from meshmpc.protocols.learning.trial import trial_length
 
 TRIALS, EPISODES = 6, 10
 RANDOM_SEEDS = range(4000, 4020)  # no setting was chosen on these

@@ -5,6 +5,7 @@ python benchmarks/sensor_noise.py [academic] [filtered] [informed] [tanks] [room
 
 import sys
 from itertools import product
+from os import environ
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from imperfect import informed_academic, noisy_academic, tanks_off_by
 import meshmpc
 from meshmpc.mpc.parameters import initial_parameters
 
-SEEDS, STEPS, EPISODES = range(10), 2000, 10
+SEEDS, STEPS, EPISODES = range(int(environ.get("SEEDS", 10))), 2000, 10
 POLE = 1.1
 MARGINS, TERMINAL_WEIGHTS, TUNING_SEED = (0.05, 0.06, 0.07, 0.09), (0, 3), 100
 WRONG = {"tanks": tanks_off_by, "rooms": rooms_off_by}

@@ -9,6 +9,8 @@ from meshmpc.ecosystem.models import agent, cut, network
 from meshmpc.ecosystem.optional import as_environment, environment_plant
 from meshmpc.errors import DivergedError, InputError, RunError
 from meshmpc.paper.reproduce import Reproduction, reproduce
+from meshmpc.protocols.learning.experience import Transitions
+from meshmpc.protocols.learning.recipe import LearningAgent, Recipe
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.settings import AdmmSettings
 from meshmpc.scenario.loading import Scenario, load
@@ -41,7 +43,9 @@ __all__ = [
     "Fit",
     "Gradient",
     "InputError",
+    "LearningAgent",
     "Policy",
+    "Recipe",
     "Reproduction",
     "RunError",
     "Runtime",
@@ -54,6 +58,7 @@ __all__ = [
     "Stopped",
     "Summary",
     "Training",
+    "Transitions",
     "Value",
     "agent",
     "apply",

@@ -12,16 +12,22 @@
 ``f``                                  linear stage cost in (x, u), not discounted
 ``offset``, ``initial_*``              initial cost
 ``lower_shift``, ``upper_shift``       added to the soft limits
+``violation``                          their prices
+``setpoint_shift``                     added to the set-point of each square
+``noises.NAME``                        the Kalman filter's: ``sensor``, ``process`` and ``drift``
 =====================================  =====================================================
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
 from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.mpc.layout import Layout
+from meshmpc.mpc.noises import NOISES, deviations, filter_with
 from meshmpc.mpc.problem import Problem
 
 Parameters = dict[str, Array]
@@ -55,11 +61,20 @@ def learned_in_model(problem: Problem) -> list[str]:
 
 
 def evaluated(problem: Problem, parameters: Mapping[str, Array]) -> Problem:
-    """The problem with its costs, limits and meters at these values of the named parameters."""
-    named, given = problem.parameters_named, problem.model.physical
-    if all(parameters[PHYSICAL + name] == given[name] for name in named):
-        return problem
-    return problem.at(physical_values(problem, parameters))
+    """The problem with these named parameters, violation prices, set-points and noises."""
+    named, given, described = problem.parameters_named, problem.model.physical, problem.soft
+    if any(parameters[PHYSICAL + name] != given[name] for name in named):
+        problem = problem.at(physical_values(problem, parameters))
+    changed: dict[str, Any] = {}
+    if (dearer := (parameters["violation"] - described.penalty) * described.is_priced).any():
+        changed["soft"] = replace(problem.soft, penalty=(problem.soft.penalty + dearer).clip(0))
+    if parameters["setpoint_shift"].any():
+        errors = problem.cost.errors.copy()
+        errors[:, -1] -= parameters["setpoint_shift"]
+        changed["cost"] = replace(problem.cost, errors=errors)
+    if (kalman := filter_with(problem, parameters)) is not problem.filter:
+        changed["filter"] = kalman
+    return replace(problem, **changed) if changed else problem
 
 
 def initial_parameters(problem: Problem) -> Parameters:
@@ -74,8 +89,22 @@ def initial_parameters(problem: Problem) -> Parameters:
         "initial_quadratic": cost.initial_quadratic,
         "lower_shift": shift,
         "upper_shift": shift,
+        "violation": problem.soft.penalty,
+        "setpoint_shift": np.zeros(len(cost.errors)),
+        **deviations(problem),
     }
     return {name: np.array(value, dtype=float) for name, value in blocks.items()}
+
+
+def with_all_blocks(saved: Any, start: Parameters) -> Any:
+    """What an earlier release stored, with each set of parameters in it completed from `start`."""
+    if isinstance(saved, list):
+        return [with_all_blocks(each, start) for each in saved]
+    if not isinstance(saved, dict):
+        return saved
+    if "lower_shift" in saved:
+        return saved | {name: start[name] for name in start if name not in saved}
+    return {key: with_all_blocks(each, start) for key, each in saved.items()}
 
 
 def without_tracking(problem: Problem, parameters: Parameters) -> Parameters:
@@ -126,11 +155,13 @@ class ParameterSpace:
     def _allowed(self, name: str, wanted: Array, old: Array) -> Array:
         if not finite(wanted):
             return old
-        if name.endswith("_shift"):  # a hard limit may be given a margin, but never be loosened
+        if name in ("lower_shift", "upper_shift"):  # a hard limit may be tightened, never loosened
             loosens = wanted < 0 if name == "lower_shift" else wanted > 0
             wanted = np.where(loosens & (self.problem.soft.strictness > 0), 0, wanted)
-        if name == "weights":
+        if name in ("weights", "violation", *NOISES):
             wanted = np.maximum(wanted, LEAST_WEIGHT * self.initial[name])
+        if name == "violation":
+            wanted = np.where(self.problem.soft.is_priced, wanted, self.initial[name])
         if name in DEFINITE:
             wanted = _at_least((wanted + wanted.T) / 2, LEAST_WEIGHT * self.initial[name])
         if name not in self.problem.bounds:

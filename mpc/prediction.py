@@ -26,6 +26,12 @@ class Record(NamedTuple):
     readings: Array  # NaN where there is none
     starts: Sequence[int]  # the rows at which the state is unknown: the first, and after a break
 
+    @classmethod
+    def of(cls, stages: Array, following: Array, readings: Array) -> "Record":
+        """There is a break wherever a stage's states are not those `following` the one before."""
+        moved = (stages[1:, : following.shape[1]] != following[:-1]).any(axis=1)
+        return cls(stages, readings, np.flatnonzero(np.append(True, moved)).tolist())
+
 
 class Prediction(NamedTuple):
     outputs: Array

@@ -58,6 +58,7 @@ class Problem(StageRows):
     bounds: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     signed: tuple[str, ...] = ()  # the physical parameters that must keep their signs
     terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
+    lists_learned: bool = True  # else the robust recipe may also set its weights and its noises
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
     stake: float = 0  # the size of the largest cost in its island that a hard limit must beat
     is_concave: bool = False  # a meter may pay more for selling than it charges for buying

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, Mask
+from meshmpc.mpc.noises import NOISES
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns, physical_values
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import Stages
@@ -150,7 +151,15 @@ def _in_weights(plan: Plan) -> Parameters:
     errors, start = plan.trajectory @ problem.cost.errors.T, plan.trajectory[..., 0, :n]
     on_the_way, last = errors[..., :-1, :], errors[..., -1, :n]
     products = (on_the_way.mT * problem.discounts[:-1]) @ on_the_way
+    stages, soft = plan.stages, problem.soft
+    pull = problem.discounts[:-1] @ on_the_way @ stages.error_weight
+    pull[..., :n] += problem.discounts[-1] * last @ stages.terminal
+    excess = (problem.hinge_discounts * stages.excess(plan.trajectory)).sum(axis=-2)
     return {
+        "violation": excess[..., : len(soft)] * soft.is_priced,
+        "setpoint_shift": -2 * pull,
+        # A plan is of a given estimate, so the filter has no part in its value.
+        **{name: np.zeros((*start.shape[:-1], len(stages.parameters[name]))) for name in NOISES},
         "Q": products[..., :n, :n],
         "R": products[..., n : n + m, n : n + m],
         "weights": products.diagonal(0, -2, -1)[..., n + m :],

@@ -91,6 +91,13 @@ class Stages:
             total += ties.value(trajectory[..., :-1, problem.layout.u] - problem.inputs.safe)
         return np.asarray(total + np.vecdot(start @ parameters["initial_quadratic"], start))
 
+    def charge(self, z: Array) -> Array:
+        """What each of some stages costs at these weights and prices, without the margins."""
+        errors, described = z @ self.problem.cost.errors.T, self.problem.cost.weight
+        return np.asarray(
+            self.problem.charge(z) + np.vecdot(errors @ (self.error_weight - described), errors)
+        )
+
     def magnitude(self, trajectory: Array) -> tuple[float, float]:
         """How large a trajectory's cost is: its squares, and its linear part with the hinges.
 

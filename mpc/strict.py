@@ -78,6 +78,22 @@ def limit_sizes(stages: Stages, z: Array, row_levers: Array) -> Array:
     return np.where(sides > 0, np.minimum(sides, row_levers), row_levers)
 
 
+def room_for(stages: Stages, trajectory: Array, offset: Array) -> float:
+    """The share of an offset on the first input that keeps each hard limit over the next step.
+
+    It holds for the opposite offset too, so that exploration stays centred.
+    """
+    problem, layout = stages.problem, stages.problem.layout
+    moved = np.zeros((2, layout.size))
+    moved[0, layout.u] = offset
+    moved[0, layout.m] = problem.meters.rows @ moved[0]
+    moved[1, layout.x] = stages.transition @ moved[0]
+    rows, (lower, upper) = trajectory[:2] @ problem.hinges.rows.T, stages.sides(trajectory[:2])
+    room, moves = np.minimum(rows - lower, upper - rows), np.abs(moved @ problem.hinges.rows.T)
+    held = (problem.hinges.strictness > 0) & (problem.hinge_discounts[:2] > 0) & (moves > 0)
+    return float(np.clip(room[held] / moves[held], 0, 1).min(initial=1))
+
+
 def breaches(stages: Stages, trajectory: Array, row_levers: Array) -> tuple[str, ...]:
     """The hard limits that a plan breaks at some stage."""
     hinges = stages.problem.hinges

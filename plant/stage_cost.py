@@ -18,7 +18,8 @@ ON_THE_LIMIT = 1e-6  # an excess below this share of the limit is rounding, not 
 class StageCost:
     """It remembers the terms' extra variables from step to step, such as the peak so far.
 
-    After each `charge`, `metered` has that step's entry for each of `World.accounts`.
+    After each `charge`, `metered` has that step's entry for each of `World.accounts`, and `billed`
+    the part of each agent's cost that comes from prices and meters.
     """
 
     def __init__(self, world: World) -> None:
@@ -38,6 +39,10 @@ class StageCost:
         self._blocks = end_to_end([block.shape[0] for block in blocks])
         self._product_owners = vectors.owners(lambda each: len(_factors(each)))
         self._hinge_owners = vectors.owners(lambda each: len(each.hinges))
+        self._is_priced = np.concatenate(
+            [np.arange(len(_factors(each))) >= len(each.cost.errors) for each in everyone]
+        )
+        self._is_metered = np.concatenate([each.hinges.meters >= 0 for each in everyone])
         self._has_sides = np.hstack([each.hinges.has_sides for each in everyone])
         self._rounding, self._meter_limits = np.hstack([*map(_rounding, everyone)])
 
@@ -67,6 +72,7 @@ class StageCost:
 
     def reset(self) -> None:
         self._memory, self.metered = self._initial, np.full(len(self._shown), np.nan)
+        self.billed: Array = np.zeros(self._agents)
 
     def snapshot(self) -> dict[str, Any]:
         """By name, so that it fits a changed network."""
@@ -102,6 +108,11 @@ class StageCost:
             hinges = excess * penalties
         costs = np.bincount(self._product_owners, products, self._agents)
         costs = costs + np.bincount(self._hinge_owners, hinges, self._agents)
+        priced = np.bincount(
+            self._product_owners, np.where(self._is_priced, products, 0), self._agents
+        )
+        metered = np.where(self._is_metered, hinges, 0)
+        self.billed = priced + np.bincount(self._hinge_owners, metered, self._agents)
         if self._switching:
             starts = self._switching.start_costs(inputs, previous)
             costs = costs + np.bincount(self._input_owners, starts, self._agents)

@@ -40,6 +40,12 @@ class Plant(Protocol):
     def close(self) -> None: ...
 
 
+class Charging:
+    """A plant that says itself what a step cost. The scenario's terms then only find violations."""
+
+    costs: Array  # of the last step, by agent. NaN if not known
+
+
 @dataclass(frozen=True)
 class Equations:
     """A formula for each state or output, in parameters and the signals at `positions` of z."""

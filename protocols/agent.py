@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meshmpc.mpc.arrays import Array, finite
+from meshmpc.mpc.parameters import with_all_blocks
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.sensitivity import Plan
 from meshmpc.protocols.admm.stopping import Outcome, Stop
 from meshmpc.protocols.consensus import Adder, AverageConsensus, TreeSum
 from meshmpc.protocols.learning.action_values import as_action_values
-from meshmpc.protocols.learning.experience import Learner, Transitions, foreseen, stages_taken
+from meshmpc.protocols.learning.experience import Transitions, foreseen, stages_taken
+from meshmpc.protocols.learning.recipe import Recipe
 from meshmpc.protocols.learning.recipes import make_learner
 from meshmpc.protocols.learning.screening import Screen
 from meshmpc.protocols.links import Links, Wiring
@@ -83,7 +85,8 @@ class Agent:
 
     async def act(self, step: int, seen: Observation, exploration: Array | None = None) -> Decision:
         stop = self._spec.stop(get_running_loop().time(), first=not step)
-        return await self._control.step(step, seen, stop, exploration)
+        perturbation = self._learner.perturbation(step) if self._learner else None
+        return await self._control.step(step, seen, stop, exploration, perturbation)
 
     async def ask(self, step: int, seen: Observation, query: Query) -> Share:
         def stop() -> Stop:
@@ -129,9 +132,9 @@ class Agent:
         self._planner.restore(saved)
         self._control.estimator.restore(saved.get("estimate"))
         self._screen.restore(saved.get("screen"))
-        self._learner.restore(saved["learner"])
+        self._learner.restore(with_all_blocks(saved["learner"], self._spec.parameters))
 
-    async def _learn(self, learner: Learner, steps: range) -> tuple[list[Decision], list[float]]:
+    async def _learn(self, learner: Recipe, steps: range) -> tuple[list[Decision], list[float]]:
         decisions: list[Decision] = []
         errors: list[float] = []
         waiting: list[_Taken] = []
@@ -146,7 +149,7 @@ class Agent:
             if step == min(learner.next_update(waiting[0].step), steps[-1]):
                 transitions, waiting = await self._transitions(waiting), []
                 errors += transitions.errors.tolist()
-                if changed := await learner.learn(transitions):
+                if changed := await learner.learn(transitions) is not None:
                     self._planner.use(learner.parameters)
             # Acting on a plan from before an update would put Q just off its kink, on the side to
             # which the update moved it. That bias makes the published recipe diverge.
@@ -154,7 +157,7 @@ class Agent:
                 decision = await self.act(step + 1, seen, exploration)
         return decisions, errors
 
-    def _snapshot(self, learner: Learner) -> dict[str, Any]:
+    def _snapshot(self, learner: Recipe) -> dict[str, Any]:
         news = {
             "policy": learner.policy,
             "candidate": learner.candidate,
@@ -195,6 +198,8 @@ class Agent:
             flaws,
             np.where(flaws.any(axis=1), np.nan, errors),
             await as_action_values(self._planner, plans[:count]),
+            taken,
+            problem.layout,
         )
 
     async def _observation(self) -> Observation:

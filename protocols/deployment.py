@@ -172,7 +172,8 @@ class DeployedAgent:
         began, self._step, learning = time.perf_counter(), step, self._learning
         self._wiring.neighbours.begin(step)
         stop, exploration = self._stop(start), learning.exploration(step) if learning else None
-        decision = await self._control.step(step, seen, stop, exploration)
+        perturbation = learning.perturbation(step) if learning else None
+        decision = await self._control.step(step, seen, stop, exploration, perturbation)
         self._send(decision, stop)
         self._estimate = self._control.estimator.snapshot()  # never in the middle of a step
         self._record(decision, time.perf_counter() - began)

@@ -44,7 +44,7 @@ class Estimator:
         """`stages` gives those in use. Unless `filtered`, the states are given in any case."""
         problem = self._problem = stages().problem
         layout = self._layout = problem.layout
-        self._stages, self._filter = stages, problem.filter if filtered else None
+        self._stages, self._filtered_at_all = stages, filtered
         self._accounts = Accounts(lambda: stages().problem) if layout.meters else None
         self._clock = 0  # how far the step of the schedules is ahead of the agent's
         self._blank = np.zeros((problem.horizon + 1, layout.size))
@@ -62,6 +62,11 @@ class Estimator:
         self._read_at = np.full(len(problem.outputs), -np.inf)  # the step, for each sensor
         self._prior_gate = self._gate = Gate.new(len(problem.outputs))  # before and after the step
         self._since = 0  # as last observed
+
+    @property
+    def _filter(self) -> Filter | None:
+        """It may come and go with the parameters."""
+        return self._stages().problem.filter if self._filtered_at_all else None
 
     def correct(self, step: int, seen: Observation | None) -> Estimate:
         estimate = self._estimated(step, seen)
@@ -99,6 +104,8 @@ class Estimator:
             if not self._filter:
                 told[0, layout.x], measured = seen.readings, measured and finite(seen.readings)
             known = told if finite(told) else np.where(np.isfinite(told), told, known)
+        if not self._filter:
+            self._prior = self._belief = None
         if layout.lags or self._filter:
             self._move_to(step, known[0])
             self._complete(known)
@@ -153,10 +160,10 @@ class Estimator:
         self._since, self._plan = other._since, other._plan if old == layout else None
         if old.inputs == layout.inputs:
             self._applied = other._applied
-        C, before = (e._filter and e._filter.outputs[:, e._layout.x] for e in (self, other))
+        C, before = (e._problem.outputs[:, e._layout.x] for e in (self, other))
         alike = (old.states, old.biases) == (layout.states, layout.biases)
         self.restore({"accounts": (saved or {}).get("accounts", {})})
-        if saved and "step" in saved and alike and np.array_equal(C, before):  # type: ignore[arg-type]
+        if saved and "step" in saved and alike and np.array_equal(C, before):
             columns = layout.found_in(old)
             stage = np.append(saved["stage"], np.nan)[columns]
             past = saved["past"].take(range(len(self._past)), 0, mode="clip")

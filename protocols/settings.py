@@ -54,6 +54,13 @@ class PaperSettings(Section):
 
 
 @dataclass(frozen=True)
+class GradientSettings(Section):
+    """How much the trials of the policy gradient recipe may cost."""
+
+    budget: Positive = 3.0  # as in the robust recipe
+
+
+@dataclass(frozen=True)
 class RobustSettings(Section):
     """Switches for the parts of the robust recipe, and how much its trials may cost."""
 
@@ -64,3 +71,6 @@ class RobustSettings(Section):
     guards: bool = True
     terminal: bool = True
     budget: Positive = 3.0  # above the start's cost, in units of one of its trials
+
+
+RecipeSettings = PaperSettings | GradientSettings | RobustSettings

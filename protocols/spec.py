@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf
+from typing import TYPE_CHECKING
 
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.problem import Problem
@@ -9,10 +10,12 @@ from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.settings import (
     AdmmSettings,
     DeploymentSettings,
-    PaperSettings,
-    RobustSettings,
+    RecipeSettings,
 )
 from meshmpc.protocols.topology import Place
+
+if TYPE_CHECKING:
+    from meshmpc.protocols.learning.recipe import Recipe
 
 DEADLINE = 0.7  # of the period, counted from the measurement
 RADIUS = 4  # hops that deployment's stopping test looks at, however large the network is
@@ -32,7 +35,7 @@ class AgentSpec:
     parameters: Parameters
     admm: AdmmSettings
     deployment: DeploymentSettings | None = None  # None in training mode
-    recipe: PaperSettings | RobustSettings | None = None
+    recipe: "RecipeSettings | Recipe | None" = None
     seed: int = 0
     episode_steps: int = 100
     episodic: bool = False  # the plant goes back to its start after each episode

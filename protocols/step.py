@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.strict import room_for
 from meshmpc.protocols.admm.stopping import Stop
 from meshmpc.protocols.estimator import Estimator
 from meshmpc.protocols.messages import Observation
@@ -48,14 +49,28 @@ class Control:
             self.safeguard.remember(step, other.safeguard.rest(step))
 
     async def step(
-        self, step: int, seen: Observation | None, stop: Stop, exploration: Array | None = None
+        self,
+        step: int,
+        seen: Observation | None,
+        stop: Stop,
+        exploration: Array | None = None,
+        perturbation: Array | None = None,
     ) -> Decision:
+        """The last two are as in `Recipe`."""
         if seen is not None:
             self.planner.hold(seen.held)
         if self.planner.negotiator:
             self.planner.negotiator.wait(None if seen is None else seen.waits)
         estimate = self.estimator.correct(step, seen)
         answer = await self.planner.solve(estimate, stop, exploration)
-        applied = self.safeguard.input(step, answer.inputs, estimate.previous_input)
+        inputs = answer.inputs if perturbation is None else self._perturbed(answer, perturbation)
+        applied = self.safeguard.input(step, inputs, estimate.previous_input)
         self.estimator.predict(answer.known, step, answer.solution, applied)
         return Decision(applied, answer, estimate.measured, estimate.wild)
+
+    def _perturbed(self, answer: StepSolution, offset: Array) -> Array | None:
+        if answer.solution is None:
+            return None
+        inputs, trajectory = answer.solution.inputs.copy(), answer.solution.trajectory
+        inputs[0] += offset * room_for(self.planner.qp.stages, trajectory, offset)
+        return inputs

@@ -9,6 +9,7 @@ from in_memory import Network, run
 
 import meshmpc
 from meshmpc.actors.clocked import Clocked, Start
+from meshmpc.driver.recipes import for_agents
 from meshmpc.plant.io import OperatorCommands
 from meshmpc.protocols.deployment import DeployedAgent
 from meshmpc.protocols.learning.experience import BLOCK
@@ -22,7 +23,7 @@ class Outcome(NamedTuple):
     flawed: np.ndarray  # by step: whether any agent found a flaw in it
 
 
-def learned_online(scenario, plant, steps, orders=lambda step: OperatorCommands()):
+def learned_online(scenario, plant, steps, orders=lambda step: OperatorCommands(), recipe="robust"):
     """Learning begins at step `BLOCK`. After it has stopped, the last good policy goes on."""
     scenario = meshmpc.load(scenario)
     specs = Settings().specs(scenario, 1.0, 0)
@@ -32,7 +33,7 @@ def learned_online(scenario, plant, steps, orders=lambda step: OperatorCommands(
         agents = [DeployedAgent(*own, 1, 1.0) for own in zip(network.wirings, specs, strict=True)]
         side = Clocked(network.plant, scenario.world, plant, 1.0)
         for agent, spec in zip(agents, specs, strict=True):
-            await agent.set_learner(spec, None)
+            await agent.set_learner(replace(spec, recipe=for_agents(recipe, scenario)), None)
         await side.start(Start(0, 0, 1, OperatorCommands()))
         policies, flawed, stopped, ticks = [], [False] * BLOCK, None, []
         for first in range(BLOCK, steps, BLOCK):

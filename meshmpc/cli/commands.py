@@ -113,7 +113,9 @@ def train(
     episodes: Annotated[int | None, Option(help="In place of --steps.")] = None,
     seed: Annotated[int | None, Option(help="Default: 0.")] = None,
     seeds: several.Seeds = None,
-    recipe: Annotated[Literal["robust", "paper"] | None, Option(help="Default: robust.")] = None,
+    recipe: Annotated[
+        Literal["robust", "gradient", "paper"] | None, Option(help="Default: robust.")
+    ] = None,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out.")] = False,
     policy: PolicyPath = None,
     centralised: Centralised = False,

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Option, confirm
 
@@ -59,6 +59,9 @@ def serve(
     ] = None,
     steps: Steps = None,
     seed: Seed = 0,
+    recipe: Annotated[
+        Literal["robust", "gradient"], Option(help="For the mode learning.")
+    ] = "robust",
     runtime: Kind = "ray",
     links: Links = "direct",
     address: Address = None,
@@ -89,6 +92,7 @@ def serve(
         seed=seed,
         runtime=Runtime(runtime, links, address, actors, tls),
         private=private,
+        recipe=recipe,
         leave_running=leave_running,
     )
     line = f"Served {served.steps} steps ({served.late_steps} late) at a cost of {served.cost:.5g}."

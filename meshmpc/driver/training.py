@@ -16,9 +16,10 @@ from meshmpc.driver.progress import progress_bar
 from meshmpc.driver.stretch import Stretch, run_stretch, stretch_steps
 from meshmpc.driver.watch import Watch
 from meshmpc.errors import DivergedError, InputError
-from meshmpc.mpc.parameters import Parameters, flatten
+from meshmpc.mpc.parameters import Parameters, flatten, with_all_blocks
 from meshmpc.mpc.scales import typical_scales
 from meshmpc.protocols.frames import PLANT
+from meshmpc.protocols.learning.foreign import cause_of_stop
 from meshmpc.protocols.learning.score import Score
 from meshmpc.scenario.loading import Scenario
 from meshmpc.storage.policy import Policy, check_agent
@@ -26,6 +27,7 @@ from meshmpc.storage.run import RunFolder
 
 SAVE_SECONDS = 2.0
 RECOVERIES = 5  # in a row, without a stretch being finished
+_POLICIES = "start", "policy", "candidate"  # the keys of a checkpoint that hold one
 log = logging.getLogger("meshmpc")
 
 
@@ -62,6 +64,8 @@ class TrainingRun:
         self._watch = Watch(**saved["watch"]) if saved else Watch(self._episode_steps, usual, start)
         fresh = {"step": 0, "members": {}, "policy": start, "verdict": None, "dropped": 0}
         self.state: dict[str, Any] = {"start": start} | (saved or fresh)
+        for sets in (self._watch.good, *(self.state.get(key, []) for key in _POLICIES)):
+            sets[:] = map(with_all_blocks, sets, start)
         if not saved:
             folder.add_parameters(0, start)
         self._recoveries, self._seconds_per_step = 0, 0.0
@@ -149,7 +153,8 @@ class TrainingRun:
 
         If it does not, an earlier one that was proven during the run gets its turn.
         """
-        if self._summary["recipe"] != "robust" or not self._network.file.learning.robust.guards:
+        recipe, guards = self._summary["recipe"], self._network.file.learning.robust.guards
+        if recipe == "paper" or (recipe == "robust" and not guards):
             return
         start, latest, proven = (self.state[key] for key in ("start", "candidate", "policy"))
         outcome: dict[str, Any] = {}
@@ -250,7 +255,7 @@ class TrainingRun:
                 f"The last good policy is in {self._folder.policy_path}"
             )
         self._folder.add_parameters(last, [agent["learner"]["parameters"] for agent in agents])
-        validates = self._summary["recipe"] == "robust"
+        validates = self._summary["recipe"] != "paper"
         self.state = {
             "step": last,
             "start": self.state["start"],
@@ -258,7 +263,7 @@ class TrainingRun:
             "candidate": [agent.pop("candidate") for agent in agents],
             "policy": [agent.pop("policy") for agent in agents],
             "better": False,
-            "stopped": agents[0]["stopped"],
+            "stopped": cause_of_stop([agent["stopped"] for agent in agents]),
             "verdict": agents[0]["verdict"] if validates else self._watch.verdict(),
             "dropped": self.state["dropped"] + int((~np.isfinite(stretch.td_errors)).sum()),
         }

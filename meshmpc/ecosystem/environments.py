@@ -1,6 +1,6 @@
 """Gymnasium, both ways. An observation is all readings, then all present disturbances."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import gymnasium
@@ -12,7 +12,7 @@ from meshmpc.mpc.arrays import Array
 from meshmpc.plant.io import PlantLoop
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
-from meshmpc.plant.world import World
+from meshmpc.plant.world import Charging, World
 
 Environment = gymnasium.Env[Any, Any]
 
@@ -70,6 +70,7 @@ class EnvPlant:
         self._signals = signals
         self._world, self._environment, self._seed = world, make(), seed
         self._observe = observe or self._flattened
+        self._reward: Any = 0.0  # of the last step. As in Gymnasium, a reset has none
         self.reset(0)
         space, inputs = self._environment.action_space, world.inputs[-1].stop
         if not isinstance(space, gymnasium.spaces.Box) or np.prod(space.shape) != inputs:
@@ -91,12 +92,12 @@ class EnvPlant:
 
     def apply(self, inputs: Array) -> None:
         """An environment that has ended is reset in place of its next step."""
-        self.step += 1
+        self.step, self._reward = self.step + 1, 0.0
         if self._ended:
             seen, self._ended = self._environment.reset()[0], False
         else:
             action = inputs.reshape(self._actions.shape).astype(self._actions.dtype)
-            seen, _, terminated, truncated, _ = self._environment.step(action)
+            seen, self._reward, terminated, truncated, _ = self._environment.step(action)
             self._ended = terminated or truncated
         self._take(seen)
 
@@ -133,3 +134,19 @@ class EnvPlant:
         if len(self._seen) not in (states, states + self._world.disturbances[-1].stop):
             cause = f"gives {len(self._seen)} numbers, but the scenario measures {states}"
             raise InputError("environment", f"{cause}; map one to the other with `observe`")
+
+
+class RewardingEnvPlant(EnvPlant, Charging):
+    """The cost is the reward, negated. One number for the whole network is split evenly."""
+
+    def apply(self, inputs: Array) -> None:
+        super().apply(inputs)
+        names, reward = [part.name for part in self._world.parts], self._reward
+        try:
+            if isinstance(reward, Mapping):
+                reward = [reward[name] for name in names]
+            numbers = np.ravel(reward).astype(float)
+            self.costs = -np.broadcast_to(numbers * len(numbers) / len(names), len(names))
+        except (KeyError, TypeError, ValueError):
+            cause = f"gives the reward {self._reward!r}, but one number is needed, or one for each"
+            raise InputError("environment", f"{cause} agent, in order or by name") from None

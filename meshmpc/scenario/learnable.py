@@ -24,7 +24,9 @@ GROUPS = {
     "coupling": ("coupling.", "ramp."),
     "input_coupling": ("input_coupling.",),
     "physical": (PHYSICAL,),
+    "noises": ("noises.",),
 }
+YIELDING = ("noises", "violation", "setpoint_shift")  # a parameter of the same name goes first
 ENTRIES = ["A", "B", "E", "coupling", "input_coupling"]
 ALWAYS = ["offset", "lower_shift", "upper_shift", "b", "f"]
 
@@ -75,7 +77,12 @@ def with_learned(
     has_riccati = np.diag(problem.cost.R).all() and not problem.layout.lags
     is_open = (words is default and bool(has_riccati)) or "terminal" in learned
     return replace(
-        problem, learned=learned, bounds=bounds, signed=tuple(signed), terminal_is_open=is_open
+        problem,
+        learned=learned,
+        bounds=bounds,
+        signed=tuple(signed),
+        terminal_is_open=is_open,
+        lists_learned=words is not default,
     )
 
 
@@ -99,6 +106,8 @@ def unlearned_models(problems: Sequence[Problem]) -> Iterator[str]:
 
 def named_blocks(word: str, blocks: Parameters, place: str) -> list[str]:
     """A word is a block, a group of blocks, or the bare name of a physical parameter."""
+    if word in YIELDING and PHYSICAL + word in blocks:
+        return [PHYSICAL + word]
     if word in GROUPS:
         return [name for name in blocks if name.startswith(GROUPS[word])]
     found = [name for name in (PHYSICAL + word, word) if name in blocks]

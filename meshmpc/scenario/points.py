@@ -17,6 +17,7 @@ _OPTIONAL: list[tuple[str, Role, str]] = [  # the key, its role, and the kind of
     ("manual", "manual", "inputs"),
     ("prices", "price", "inputs"),
 ]
+_MEASURED_COSTS: tuple[Role, ...] = "cost", "bill"
 
 
 def bindings_of(scenario: Scenario, index: int, rules: Rules) -> Iterator[Binding]:
@@ -35,6 +36,12 @@ def bindings_of(scenario: Scenario, index: int, rules: Rules) -> Iterator[Bindin
     listed = [each for each in _OPTIONAL if isinstance(getattr(given, each[0]) or None, list)]
     if isinstance(given.forecasts, dict):
         yield from _named_forecasts(scenario, name, given.forecasts, rules)
+    if given.cost and given.bill:
+        raise InputError(f"agents.{name}.points.bill", "has no effect beside `cost`; give one")
+    for role in _MEASURED_COSTS:
+        if point := getattr(given, role):
+            place = f"agents.{name}.points.{role}"
+            yield Binding(role, name, role, index, checked(point, role, rules, place))
     for key, role, kind in needed + listed:
         points, signals, place = getattr(given, key), own.of(kind), f"agents.{name}.points.{key}"
         first = places[kind][index].start

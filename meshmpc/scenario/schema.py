@@ -15,6 +15,7 @@ from pydantic import (
 from meshmpc.protocols.settings import (
     AdmmSettings,
     DeploymentSettings,
+    GradientSettings,
     PaperSettings,
     RobustSettings,
 )
@@ -256,6 +257,10 @@ class Points(Section):
     """For each input: its price, now or over time."""
     forecasts: ForecastPoints = []
     """For each disturbance; or by name, for any value that may vary, such as grid.buy."""
+    cost: PointLike | None = None
+    """What the last step cost, which learning takes in place of the scenario's cost."""
+    bill: PointLike | None = None
+    """A running total, whose rise learning takes in place of what prices and meters charge."""
 
 
 class Equipment(Section):
@@ -349,6 +354,7 @@ class Learning(Section):
     """The blocks that agents learn, unless an agent has a list of its own."""
     paper: PaperSettings = PaperSettings()
     robust: RobustSettings = RobustSettings()
+    gradient: GradientSettings = GradientSettings()
 
 
 class Common(Section):

@@ -16,8 +16,10 @@ from meshmpc.actors.fleet import HostLostError
 from meshmpc.actors.supervisor import Supervisor
 from meshmpc.actors.watcher import UP
 from meshmpc.driver.faults import ONLY_IDENTIFIES
+from meshmpc.driver.recipes import name_of
 from meshmpc.errors import InputError
 from meshmpc.protocols.learning.experience import BLOCK
+from meshmpc.protocols.learning.foreign import cause_of_stop
 from meshmpc.scenario.learnable import unlearned_models
 from meshmpc.service.core import Service
 from meshmpc.service.settings import Settings
@@ -32,6 +34,7 @@ class LearningLoop:
         self._numbers = itertools.count(1)
         self._set_up_at: tuple[int, int] | None = None  # the events after which learners were made
         self._next_step, self._restored = 0, False
+        self._recipe = name_of(service.options.recipe)
 
     @property
     def _agents(self) -> range:
@@ -71,19 +74,28 @@ class LearningLoop:
             return
         if self._set_up_at != (events := self._events()):
             specs = supervisor.configuration.specs
-            if any(spec.place.turns for spec in specs):
+            if self._recipe == "robust" and any(spec.place.turns for spec in specs):
                 logging.getLogger("meshmpc").warning(ONLY_IDENTIFIES)
+            saved = self._saved()
             calls = {
-                index: (specs[index], service.state.learners.get(index)) for index in self._agents
+                index: (replace(specs[index], recipe=service.setup.recipe), saved.get(index))
+                for index in self._agents
             }
             await supervisor.ask("set_learner", calls, 5 * supervisor.patience)
-            self._restored = bool(
-                service.state.learners
-            )  # their candidate may not be what is in use
+            self._restored = bool(service.state.learners)  # other parameters may be in use
             self._set_up_at, self._next_step = events, service.plant_status.step + 1
         if service.plant_status.step > self._next_step + BLOCK:
             steps = range(self._next_step, self._next_step + BLOCK)
             await self._commit(await self._update(steps), steps.stop)
+
+    def _saved(self) -> dict[int, Any]:
+        """The learners' snapshots, unless they are of another recipe than the present one."""
+        learners = self._service.state.learners
+        for other in {each.get("recipe", "robust") for each in learners.values()} - {self._recipe}:
+            message = "the state is of the recipe %s, so learning starts anew with %s"
+            logging.getLogger("meshmpc").warning(message, other, self._recipe)
+            return {}
+        return learners
 
     async def _update(self, steps: range) -> list[dict[str, Any]]:
         calls = dict.fromkeys(self._agents, (next(self._numbers), steps))
@@ -101,8 +113,10 @@ class LearningLoop:
         service.observer.metrics.learned(np.sum([each["td_shares"] for each in results], axis=0))
         pairs = zip(service.base.names, results, strict=True)
         service.unheeded = [name for name, each in pairs if all(each["flawed"])]
-        learners = {index: each["snapshot"] for index, each in enumerate(results)}
-        stopped = results[0]["stopped"]
+        learners = {
+            i: each["snapshot"] | {"recipe": self._recipe} for i, each in enumerate(results)
+        }
+        stopped = cause_of_stop([each["stopped"] for each in results])
         if not (stopped or self._restored or any(each["changed"] for each in results)):
             service.state, self._next_step = replace(service.state, learners=learners), step
             return

@@ -47,7 +47,6 @@ class Settings:
             parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),
             admm=file.solver,
             deployment=replace(file.deployment, period=period),
-            recipe=file.learning.robust,
             seed=seed,
             episode_steps=file.simulation.episode_steps,
         )

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from meshmpc.actors.configuration import Configuration
 from meshmpc.actors.placement import Members, Side
+from meshmpc.driver.recipes import RecipeLike, for_agents
 from meshmpc.driver.runtime import Runtime, members_of
 from meshmpc.plant.equipment.site import WRITTEN, Site
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
@@ -33,6 +34,7 @@ class Options:
     shadow: bool = False
     seed: int = 0
     rotation: Rotation = field(default_factory=Rotation)  # of the record
+    recipe: RecipeLike = "robust"
 
 
 class Setup:
@@ -57,6 +59,7 @@ class Setup:
         for number, site in enumerate(self.sites):
             worlds[PLANT - number] = own = world.of_site(site.agents)
             plants[PLANT - number] = equipment_at(own, site)
+        self.recipe = for_agents(options.recipe, self.scenario)
         specs = settings.specs(self.scenario, options.period, options.seed)
         self.configuration = Configuration(settings.version, options.period, specs, worlds, plants)
 

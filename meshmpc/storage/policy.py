@@ -15,6 +15,7 @@ from meshmpc.errors import InputError
 from meshmpc.files.text import read_text
 from meshmpc.mpc.arrays import LARGEST, Array
 from meshmpc.mpc.expressions import ExpressionError
+from meshmpc.mpc.noises import NOISES, SENSOR
 from meshmpc.mpc.parameters import (
     DEFINITE,
     Parameters,
@@ -240,8 +241,10 @@ def _fitted(entry: _AgentEntry, problem: Problem) -> Parameters:
                 "",
                 definite=name == "R" and bool(np.diag(problem.cost.R).all()),
             )
-        if name == "weights" and (block < 0).any():
+        if name in ("weights", "violation", *NOISES) and (block < 0).any():
             raise InputError(place, "must not be negative")
+        if name == SENSOR and not block.all() and (problem.filter or block.any()):
+            raise InputError(place, "is a standard deviation, so it must be positive")
         parameters[name] = block
     try:
         crossed, model = space.crossed(parameters), transition(problem, parameters)

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from meshmpc.actors.fleet import Fleet
 from meshmpc.driver.arguments import at_least, period_of
+from meshmpc.driver.recipes import SERVED, RecipeLike, name_of
 from meshmpc.driver.runtime import RuntimeLike, as_runtime, with_members
 from meshmpc.errors import InputError
 from meshmpc.plant.world import Plant
@@ -56,6 +57,7 @@ def serve(
     leave_running: bool = False,
     record_megabytes: int = 100,
     record_keep: int | None = None,
+    recipe: RecipeLike = "robust",
 ) -> Served:
     """Control the plant until Ctrl-C, `stop` or at least `steps`, and end on the safe input.
 
@@ -63,6 +65,7 @@ def serve(
     Without a `token`, the routes that change anything are closed. If `private`, all need it.
     With `leave_running`, only the driver ends, and its actors stay in control.
     The `record` is set aside at `record_megabytes`, and `record_keep` of those are kept, or all.
+    In the mode `learning` the agents go by the `recipe`: robust, gradient, or one of your own.
     """
     from meshmpc.service.listening import listening  # the web stack is slow to import
     from meshmpc.service.routes import make_app
@@ -70,6 +73,7 @@ def serve(
     network, runtime = load(scenario), as_runtime(runtime)
     at_least(1, steps=steps, record_megabytes=record_megabytes, record_keep=record_keep)
     at_least(0, seed=seed, port=port)
+    name_of(recipe, SERVED)
     if private and not token:
         raise InputError("private", "needs a token, in MESHMPC_TOKEN or --token-file")
     if leave_running and not (runtime.address and state):
@@ -85,6 +89,7 @@ def serve(
         shadow,
         seed,
         Rotation(record_megabytes, record_keep),
+        recipe,
     )
 
     async def work(fleet: Fleet) -> None:

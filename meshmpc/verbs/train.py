@@ -6,12 +6,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from meshmpc.actors.fleet import Roles
 from meshmpc.driver.arguments import at_least, check_is_convex
 from meshmpc.driver.faults import ONLY_IDENTIFIES
 from meshmpc.driver.metrics import exporting
+from meshmpc.driver.recipes import SERVED, RecipeLike, for_agents, name_of
 from meshmpc.driver.roles import agent_roles, plant_role, specs
 from meshmpc.driver.runtime import RuntimeLike, with_fleet
 from meshmpc.driver.training import Training, TrainingRun
@@ -20,7 +21,9 @@ from meshmpc.mpc.parameters import Parameters
 from meshmpc.plant.noise import COMPARISON, TRAINING, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.plant.world import Plant
-from meshmpc.protocols.learning.robust import LEAST_TRIAL, trial_length
+from meshmpc.protocols.learning.recipe import Recipe
+from meshmpc.protocols.learning.trial import LEAST_TRIAL, trial_length
+from meshmpc.protocols.settings import RecipeSettings
 from meshmpc.scenario.equivalence import are_equivalent
 from meshmpc.scenario.learnable import unlearned_models
 from meshmpc.scenario.loading import SOLVING, Scenario, ScenarioLike, load
@@ -33,7 +36,6 @@ from meshmpc.verbs.seeds import with_seeds
 TRIALS = 20, 30  # by default: in an unbroken run, and in an episodic one
 LEAST_TRIALS = 3  # of the start, of exploring, and of the first candidate
 TRYING_TOLERANCE = 1e-3
-Recipe = Literal["robust", "paper"]
 
 
 @with_seeds
@@ -44,7 +46,7 @@ def train(
     steps: int | None = None,
     episodes: int | None = None,
     seed: int | None = None,
-    recipe: Recipe | None = None,
+    recipe: RecipeLike | None = None,
     resume: bool = False,
     policy: PolicyLike = None,
     centralised: bool = False,
@@ -56,7 +58,8 @@ def train(
     """Learn, and keep the run in the folder `out`; by default a new one under ``runs/``.
 
     The seed is 0 and the recipe robust, unless given or resumed. `steps` counts from the start of
-    the run, also on resuming. `policy` is one to start from.
+    the run, also on resuming. `policy` is one to start from. `recipe` is the name of one of ours,
+    or a `Recipe` of your own, which has to be given again on resuming.
 
     With `seeds`, a count or a list, each seed has a run in ``out/seed-N``, in an `Experiment`.
     """
@@ -68,13 +71,15 @@ def train(
     at_least(0, seed=seed, metrics_port=metrics_port)
     if steps and episodes:
         raise InputError("steps", "cannot be given together with episodes; give one of them")
-    if recipe not in ("robust", "paper", None):
-        raise InputError("recipe", f"must be robust or paper, not {recipe!r}")
     if resume and out is None:
         raise InputError("resume", "needs the folder of the run (--out)")
     start, simulation = parameters_for(network, policy), network.file.simulation
     steps = steps or (episodes and episodes * simulation.episode_steps)
-    given = {"recipe": recipe, "seed": seed, "centralised": centralised or None}
+    given = {
+        "recipe": None if recipe is None else name_of(recipe),
+        "seed": seed,
+        "centralised": centralised or None,
+    }
     summary: dict[str, Any] = {"recipe": "robust", "seed": 0, "centralised": False, "steps": 0}
     summary["target_steps"] = TRIALS[simulation.episodic] * trial_length(simulation.episode_steps)
     path = Path(out) if out is not None else unused_folder(network)
@@ -83,7 +88,8 @@ def train(
     folder = RunFolder(path, network)
     summary |= {k: v for k, v in (given | {"target_steps": steps}).items() if v is not None}
 
-    _check_switching(network, summary)
+    learning = for_agents(recipe or summary["recipe"], network)
+    _check_recipe(network, summary)
     _warn_if_too_short(network, summary)
     for warning in unlearned_models(network.problems):
         logging.getLogger("meshmpc").warning(warning)
@@ -94,7 +100,7 @@ def train(
             folder.check_empty()
         run = TrainingRun(network, folder, summary, start, saved)
         if not run.is_done:
-            roles = _roles(network, summary, start, plant)
+            roles = _roles(network, summary, learning, start, plant)
             with exporting(network, metrics_port) as metrics:
                 trying = partial(_roles_for_trying, network, summary, plant)
                 work = partial(
@@ -106,18 +112,20 @@ def train(
         return run.result()
 
 
-def _check_switching(network: Scenario, summary: dict[str, Any]) -> None:
+def _check_recipe(network: Scenario, summary: dict[str, Any]) -> None:
     if summary["centralised"]:
         check_is_convex(network, "centralised", "leave it out")
-    if summary["recipe"] != "robust":
-        check_is_convex(network, f"recipe {summary['recipe']}", "use the robust recipe")
-    if any(place.turns for place in network.places):
+        if summary["recipe"] == "gradient":
+            raise InputError(
+                "centralised", "cannot go with the gradient recipe, whose gradients come from ADMM"
+            )
+    if summary["recipe"] == "robust" and any(place.turns for place in network.places):
         logging.getLogger("meshmpc").warning(ONLY_IDENTIFIES)
 
 
 def _warn_if_too_short(network: Scenario, summary: dict[str, Any]) -> None:
     trial, steps = trial_length(network.file.simulation.episode_steps), summary["target_steps"]
-    if summary["recipe"] == "robust" and steps < LEAST_TRIALS * trial:
+    if summary["recipe"] in SERVED and steps < LEAST_TRIALS * trial:
         logging.getLogger("meshmpc").warning(
             "%d steps are too short to hand over a new policy. That takes %d trials of %d steps, "
             "as a trial is a whole number of episodes. Give --steps %d or more%s",
@@ -152,6 +160,7 @@ def _resumable(path: Path, given: dict[str, Any]) -> dict[str, Any]:
 def _roles(
     network: Scenario,
     summary: dict[str, Any],
+    recipe: RecipeSettings | Recipe,
     start: list[Parameters],
     plant: Callable[[], Plant] | None,
 ) -> Roles:
@@ -165,7 +174,7 @@ def _roles(
         network.places,
         start,
         admm=admm,
-        recipe=getattr(file.learning, summary["recipe"]),
+        recipe=recipe,
         seed=seed,
         episode_steps=file.simulation.episode_steps,
         episodic=file.simulation.episodic,

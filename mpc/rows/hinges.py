@@ -68,6 +68,11 @@ class Hinges(Parametric):
         priced = self.pattern("penalty") | self.varies[PENALTY] | (self.strictness > 0)
         return np.asarray(self.has_sides.any(axis=0) & priced)
 
+    @cached_property
+    def is_priced(self) -> Mask:
+        """The rows that are traded for cost at a constant price."""
+        return np.asarray((self.penalty > 0) & ~self.varies[PENALTY] & (self.strictness == 0))
+
     def sides(self, z: Array) -> tuple[Array, Array]:
         return self._given(self.lower, LOWER, z), self._given(self.upper, UPPER, z)
 

@@ -73,6 +73,10 @@ class Equipment:
         }
         return {name: reading.value for name, reading in found.items() if not reading.fault}
 
+    def numbers(self, role: Role) -> dict[int, float]:
+        """What the points of one role read, by position."""
+        return {each.position: self.link.readings.number(each.point) for each in self.site.of(role)}
+
     def feedback(self) -> Feedback:
         link, found = self.link, Feedback.none(self.world.inputs[-1].stop)
         connection = 0 if link.fault else link.connections  # one that opens meanwhile is too new
@@ -161,9 +165,8 @@ class Equipment:
             log.info("%s works again", what)
 
     def _vector(self, role: Role, size: int) -> Array:
-        values = np.full(size, np.nan)
-        for each in self.site.of(role):
-            values[each.position] = self.link.readings.number(each.point)
+        values, numbers = np.full(size, np.nan), self.numbers(role)
+        values[list(numbers)] = list(numbers.values())
         return values
 
     def _relinquish(self, points: Iterable[Point]) -> None:

@@ -8,7 +8,16 @@ from typing import Literal, NamedTuple
 from urllib.parse import urlsplit
 
 Role = Literal[
-    "reading", "input", "readback", "manual", "disturbance", "forecast", "price", "heartbeat"
+    "reading",
+    "input",
+    "readback",
+    "manual",
+    "disturbance",
+    "forecast",
+    "price",
+    "cost",
+    "bill",
+    "heartbeat",
 ]
 WRITTEN = ("input", "heartbeat")
 SIMULATED = ("reading", "disturbance", "readback", "manual")  # the points that a stand-in fills
@@ -65,7 +74,7 @@ class Binding(NamedTuple):
     role: Role
     agent: str
     signal: str
-    position: int  # among the network's readings, inputs or disturbances
+    position: int  # among the network's readings, inputs, disturbances or agents
     point: Point
     owner: str | None = None  # of a forecast that is for a meter of the network
 

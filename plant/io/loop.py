@@ -16,6 +16,7 @@ from meshmpc.plant.equipment.equipment import Equipment
 from meshmpc.plant.equipment.sites import Sites
 from meshmpc.plant.io import modes
 from meshmpc.plant.io.commands import OperatorCommands
+from meshmpc.plant.io.measured import CostPoints
 from meshmpc.plant.io.modes import Event, Mode
 from meshmpc.plant.io.readiness import Readiness
 from meshmpc.plant.io.records import Answers, Flag, InputsNow, Outcome, View
@@ -25,7 +26,7 @@ from meshmpc.plant.simulator import Simulator, truth_of
 from meshmpc.plant.stage_cost import StageCost
 from meshmpc.plant.switching import Switchgear
 from meshmpc.plant.told import by_stage, with_told
-from meshmpc.plant.world import Plant, ValueName, World
+from meshmpc.plant.world import Charging, Plant, ValueName, World
 
 
 class PlantLoop:
@@ -62,6 +63,7 @@ class PlantLoop:
         self._connection = 0  # of the link, at the last measurement
         self._unread = np.ones(len(self.modes), bool)
         self._charged = self.stage_cost.nothing
+        self._cost_points = CostPoints(plant) if isinstance(plant, Equipment) else None
         self._view: View | None = None
         self._has_acted = False  # since the last measurement
 
@@ -107,9 +109,12 @@ class PlantLoop:
         overruled = self._any(own & (actuators.overruled | feedback.refused))
         held = modes.HELD[self.modes] | uninformed
         applied = np.where(~own | (self._unread & uninformed), np.nan, actuators.applied)
+        costs = self._charged[0]
+        if self._cost_points:
+            costs = self._cost_points.corrected(costs, self.stage_cost.billed)
         self._view = View(
             step,
-            costs=self._charged[0],
+            costs=costs,
             violated=self._charged[1],
             overruled=overruled,
             since=readiness.known_since,
@@ -144,6 +149,8 @@ class PlantLoop:
         inputs = np.where(ignored, view.applied, actuators.applied)
         scheduled = view.told.scheduled[0]
         self._charged = self.stage_cost.charge(view.truth, inputs, view.applied, scheduled)
+        if isinstance(self.plant, Charging):
+            self._charged = self.plant.costs, self._charged[1]
         return Outcome(inputs, proposed, flags, *self._charged, overrides, self.stage_cost.metered)
 
     def obey(self, orders: OperatorCommands) -> None:

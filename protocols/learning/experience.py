@@ -1,16 +1,21 @@
-"""What an agent learns from, and what every recipe offers the agent's loop."""
+"""What an agent learns from."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.layout import Layout
-from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.sensitivity import Plan
+from meshmpc.protocols.planner import StepSolution
 
 BLOCK = 10  # steps between the agents' looks at the network's cost
 
 
-class Transitions(NamedTuple):
+@dataclass(frozen=True)
+class Transitions:
     """One agent's view of some steps in a row. Every array has one row for each; NaN if unknown."""
 
     first: int  # step
@@ -22,7 +27,25 @@ class Transitions(NamedTuple):
     violated: Array
     flaws: Array  # from `Screen.flaws`
     errors: Array  # its share of the TD error, L + γ V(s') - Q(s, a)
-    plans: Plan | None  # of Q(s, a)
+    plans: Plan | None  # of Q(s, a). Under a perturbation, Q is of the input that was planned
+    answers: Sequence[StepSolution]  # that the plans came from
+    layout: Layout
+
+    def __len__(self) -> int:
+        return len(self.costs)
+
+    @property
+    def states(self) -> Array:
+        return self.stages[:, self.layout.x]
+
+    @property
+    def inputs(self) -> Array:
+        """As they were applied."""
+        return self.stages[:, self.layout.u]
+
+    @property
+    def planned_inputs(self) -> Array:
+        return np.nan * self.inputs if self.plans is None else self.plans.inputs[:, 0]
 
 
 class Sample(NamedTuple):
@@ -31,6 +54,7 @@ class Sample(NamedTuple):
     rows: Array  # (z, x+), as estimated
     readings: Array  # as in `Transitions`
     dither: Array  # the exploration, which no noise has had a part in
+    costs: Array  # that the agent was charged
 
 
 def stages_taken(layout: Layout, before: Array, after: Array) -> Array:
@@ -47,37 +71,3 @@ def stages_taken(layout: Layout, before: Array, after: Array) -> Array:
 def foreseen(layout: Layout) -> slice:
     """What a plan takes as given at every stage: disturbances, profiles and biases."""
     return slice(layout.d.start, layout.bias.stop)
-
-
-class Learner(Protocol):
-    @property
-    def parameters(self) -> Parameters:
-        """What is in use."""
-
-    @property
-    def policy(self) -> Parameters:
-        """What would be handed over now."""
-
-    @property
-    def candidate(self) -> Parameters:
-        """The best that has been learned, even if it has yet to prove better than the start."""
-
-    @property
-    def stopped(self) -> str | None:
-        """Why it has given up and gone back to `policy`, if it has."""
-
-    def exploration(self, step: int) -> Array | None:
-        """Exploration: a linear cost on the first input. All agents explore at the same steps."""
-
-    def next_update(self, step: int) -> int:
-        """The first step, from this one on, whose update may change how the agent acts."""
-
-    async def learn(self, steps: Transitions) -> bool:
-        """Take in steps, none of them past `next_update`. True if the parameters changed."""
-
-    def verdict(self) -> dict[str, Any] | None:
-        """The scores of the first policy and of `policy`, if the recipe keeps any."""
-
-    def snapshot(self) -> dict[str, Any]: ...
-
-    def restore(self, saved: dict[str, Any]) -> None: ...

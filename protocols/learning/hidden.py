@@ -23,13 +23,14 @@ from meshmpc.mpc.parameters import (
 from meshmpc.mpc.prediction import Record, one_step
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import Sample
-from meshmpc.protocols.learning.identification import KEPT, MEMORY, residuals
+from meshmpc.protocols.learning.identification import GROWTH, KEPT, MEMORY, residuals
+from meshmpc.protocols.learning.noise_fit import Candidates, most_likely
 from meshmpc.protocols.learning.outliers import ROUNDS, step_weights
 from meshmpc.protocols.learning.regression import FURTHEST, STRIDE
 
 SPREAD, NOISE_SPREAD = 0.4, 2.0  # the prior's standard deviations, of the factors' logarithms
 WIDEST = np.log(FURTHEST)  # for the model's logarithms
-LEAST_NEW, GROWTH = 40, 0.2  # steps, and a share of the record, that are worth a new fit
+LEAST_NEW = 40  # steps that are worth a new fit
 
 
 class HiddenIdentifier:
@@ -65,6 +66,11 @@ class HiddenIdentifier:
         return self._record[-KEPT:, : -len(self._problem.outputs)]
 
     @property
+    def record(self) -> Record:
+        cuts = [self._problem.layout.size, self.rows.shape[1]]
+        return Record.of(*np.split(self._record, cuts, 1))
+
+    @property
     def due(self) -> bool:
         return len(self._logarithms) > 2 and self._new >= max(LEAST_NEW, GROWTH * len(self._record))
 
@@ -91,6 +97,10 @@ class HiddenIdentifier:
         found = self._parameters(self._logarithms)
         return {name: found[name] for name in self.names}
 
+    def refine(self) -> Parameters | None:
+        """The filter's noises, under the fitted model."""
+        return most_likely(self._problem, Candidates.only(self._start | self.refit()), self.record)
+
     def residuals(self, parameters: Parameters) -> Array:
         return residuals(self._problem, parameters, self.rows)
 
@@ -103,10 +113,7 @@ class HiddenIdentifier:
         self._new, self._start = saved["new"], saved["start"]
 
     def _fitted(self) -> Array:
-        layout = self._problem.layout
-        stages, following, readings = np.split(self._record, [layout.size, self.rows.shape[1]], 1)
-        breaks = np.append(True, (stages[1:, layout.x] != following[:-1]).any(axis=1))
-        record = Record(stages, readings, np.flatnonzero(breaks).tolist())
+        _, readings, _ = record = self.record
         spreads = np.where(np.arange(len(self._logarithms)) < 2, NOISE_SPREAD, SPREAD)
 
         def errors(logarithms: Array) -> Array:

@@ -11,11 +11,14 @@ import numpy as np
 
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.expressions import ExpressionError
+from meshmpc.mpc.noises import NOISES
 from meshmpc.mpc.parameters import Parameters, ParameterSpace
+from meshmpc.mpc.prediction import Record
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stepping import next_states
 from meshmpc.protocols.learning import instruments
 from meshmpc.protocols.learning.experience import Sample
+from meshmpc.protocols.learning.noise_fit import Candidates, most_likely
 from meshmpc.protocols.learning.outliers import ROUNDS, leverage_weights, spread, step_weights
 from meshmpc.protocols.learning.regression import Data, Regression
 
@@ -23,6 +26,8 @@ HINTING, TELLING = 2.3, 3.5  # standard errors, by which successive errors undo 
 EXPLORED = 50  # steps. Before, noise hides all that could tell A from B in a closed loop
 MEMORY = 3000  # steps over which old data fade
 KEPT = 600  # steps that are kept whole
+GROWTH = 0.2  # the share of a record that must be new, for a slow fit to be worth its time
+MOST_UNKNOWNS = 60  # of a model whose likelihood is searched
 CHANGED = 0.4  # the plant has changed if a fresh fit leaves less than this share of the error
 EXACT = 1e-3  # errors below this share of a state's spread count as none
 
@@ -41,19 +46,24 @@ class Identifier:
         self._joint: Array | float = 0.0  # and of their (z, x+, instruments)
         self.needs_instruments, self._explored = False, 0
         self._is_fitted = True  # to every step that it has
+        self._earlier: Array = self.rows  # under sensor noise, the older steps are kept whole too
+        self._refined: dict[str, Any] = {}  # the noises of the last `refine`, and the steps since
 
     def add(self, sample: Sample) -> None:
         rows, layout = sample.rows.copy(), self._problem.layout
         rows[:, layout.g] = 0  # those of costs and limits carry noise, and are no instruments
-        if self._problem.filter:  # its estimates would only echo the model
-            rows[:, layout.x], rows[:, layout.size :] = sample.readings.transpose(1, 0, 2)
-            rows[:, layout.bias] = 0
+        # A filter's estimates would only echo the model.
+        rows[:, layout.x], rows[:, layout.size :] = sample.readings.transpose(1, 0, 2)
+        rows[:, layout.bias] = 0
         whole = np.isfinite(rows).all(axis=1)
         dither, fade = sample.dither[whole], np.exp(-whole.sum() / MEMORY)
         self.rows = np.concatenate([self.rows, rows[whole]])
         self._dither = np.concatenate([self._dither, dither])
         self._explored += int(dither.any(axis=1).sum()) if layout.inputs else len(dither)
         self._is_fitted &= not whole.any()
+        self._refined = self._refined and self._refined | {
+            "new": self._refined["new"] + len(dither)
+        }
         # What fades from the data passes into the prior, so nothing drifts back to the start.
         self.prior = self.prior | {
             name: fade * self.prior[name] + (1 - fade) * self.estimate[name] for name in self.names
@@ -63,7 +73,16 @@ class Identifier:
             weights[leaving:] = 0
             self._moments = fade * self._moments + _moments(self.rows, weights)
             self._joint = fade * self._joint + self._joint_moments(weights)
+            if self.needs_instruments:
+                self._earlier = np.vstack([self._earlier, self.rows[:leaving]])[KEPT - MEMORY :]
             self.rows, self._dither = self.rows[leaving:], self._dither[leaving:]
+
+    @property
+    def record(self) -> Record:
+        stages, following = np.split(
+            np.vstack([self._earlier, self.rows]), [self._problem.layout.size], 1
+        )
+        return Record.of(stages, following, stages[:, self._problem.layout.x])
 
     def has_changed(self, steps: int) -> bool:
         """Whether the latest steps are of another plant. If so, the earlier ones are forgotten.
@@ -87,11 +106,12 @@ class Identifier:
         """Start again from the anchor, with only the latest steps."""
         self.prior = self.estimate = self.anchor
         self._moments, self._joint, self._is_fitted = 0.0, 0.0, False
+        self._earlier, self._refined = self._earlier[:0], {}
         self.rows, self._dither = self.rows[-kept:], self._dither[-kept:]
 
     def refit(self) -> Parameters:
         """The learned blocks of the model, a bounded way toward those that fit best."""
-        if self.names and len(self.rows) > 1 and not self._is_fitted:
+        if self.names and len(self.rows) > 1 and not (self._is_fitted or self._refined):
             self._is_fitted = True
             weights, _ = self._weights(self.estimate, self.rows)
             evidence = instruments.evidence_of_noise(self.rows, weights, self.estimate["A"])
@@ -100,6 +120,25 @@ class Identifier:
                 data = self.rows, self._moments
                 self.estimate = self._fit(self.prior, *data, instrumented=self.needs_instruments)
         return {name: self.estimate[name] for name in self.names}
+
+    def refine(self) -> Parameters | None:
+        """The filter's noises. Where they are large, the model is fitted again along with them.
+
+        Instruments use only part of what the data show, and the filter's likelihood uses all.
+        """
+        record, problem = self.record, self._problem
+        if self._refined and self._refined["new"] < GROWTH * len(record.stages):
+            return dict(self._refined["noises"])
+        self.refit()
+        moments = _moments(self.rows, np.ones(len(self.rows)))
+        data = Data(moments, len(self.rows), np.ones(problem.layout.states))
+        models = self._regression.around(self.estimate, self.prior, self.anchor, data)
+        is_joint = self.needs_instruments and len(models.start) <= MOST_UNKNOWNS
+        found = most_likely(problem, models if is_joint else Candidates.only(self.estimate), record)
+        if found and is_joint:
+            self.estimate = self.estimate | {name: found[name] for name in self.names}
+            self._refined = {"noises": {name: found[name] for name in NOISES}, "new": 0}
+        return found
 
     def residuals(self, parameters: Parameters) -> Array:
         return residuals(self._problem, parameters, self.rows)
@@ -114,6 +153,8 @@ class Identifier:
             "joint": self._joint,
             "noisy": self.needs_instruments,
             "explored": [self._explored, self._is_fitted],
+            "earlier": self._earlier,
+            "refined": self._refined,
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
@@ -123,6 +164,7 @@ class Identifier:
         self._moments, self._joint = saved["moments"], saved.get("joint", 0.0)
         self.needs_instruments = saved.get("noisy", False)
         self._explored, self._is_fitted = saved.get("explored", (EXPLORED, False))
+        self._earlier, self._refined = saved.get("earlier", self.rows[:0]), saved.get("refined", {})
 
     def _fit(
         self, prior: Parameters, rows: Array, older: Array | float, instrumented: bool = False

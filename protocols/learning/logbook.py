@@ -47,8 +47,11 @@ class Logbook:
         self.totals.extend(totals)
         readings, dither = np.split(np.array(self.measured), [2 * outputs], 1)
         rows = np.array(self.scenes[-count:])[:, : layout.size + layout.states]
+        costs = np.array(self.open)[:, 0]
         self.open, self.measured, good = [], [], ~totals[:, 2:].any(axis=1)
-        return Sample(rows[good], readings.reshape(count, 2, outputs)[good], dither[good])
+        return Sample(
+            rows[good], readings.reshape(count, 2, outputs)[good], dither[good], costs[good]
+        )
 
     def trial(self) -> Trial:
         totals, stages = (

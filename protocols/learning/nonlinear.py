@@ -27,8 +27,15 @@ from meshmpc.mpc.prediction import Record
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
 from meshmpc.protocols.learning.experience import BLOCK, Sample
-from meshmpc.protocols.learning.hidden import GROWTH, NOISE_SPREAD, SPREAD
-from meshmpc.protocols.learning.identification import CHANGED, EXACT, KEPT, MEMORY, residuals
+from meshmpc.protocols.learning.hidden import NOISE_SPREAD, SPREAD
+from meshmpc.protocols.learning.identification import (
+    CHANGED,
+    EXACT,
+    GROWTH,
+    KEPT,
+    MEMORY,
+    residuals,
+)
 from meshmpc.protocols.learning.outliers import ROUNDS, spread, step_weights
 from meshmpc.protocols.learning.regression import DOUBT, STRIDE, tethered
 
@@ -208,8 +215,7 @@ class _Errors:
         stages, self.following, readings = np.split(
             rows, [layout.size, layout.size + layout.states], 1
         )
-        breaks = np.append(True, (stages[1:, layout.x] != self.following[:-1]).any(axis=1))
-        self.record = Record(stages, readings, np.flatnonzero(breaks).tolist())
+        self.record = Record.of(stages, self.following, readings)
         self._filter = problem.filter or self._filter_for(at)
         self._predictor = Predictor(problem.remainders, self._filter, stages)
 

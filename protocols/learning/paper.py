@@ -11,46 +11,28 @@ import numpy as np
 from numpy.random import default_rng
 
 from meshmpc.mpc.arrays import Array
-from meshmpc.mpc.parameters import PHYSICAL, Parameters, ParameterSpace, flatten
-from meshmpc.mpc.problem import Problem
-from meshmpc.mpc.sensitivity import gradient_rows
-from meshmpc.protocols.consensus import Adder
+from meshmpc.mpc.parameters import PHYSICAL, Parameters
 from meshmpc.protocols.learning.draws import Draws
 from meshmpc.protocols.learning.experience import Transitions
+from meshmpc.protocols.learning.recipe import LearningAgent, Recipe
 from meshmpc.protocols.settings import PaperSettings
 
 _WHETHER, _EXPLORING, _SAMPLING = 9, 10, 11  # random streams
 
 
-class PaperLearner:
-    stopped = None  # it has no guards
+class PaperRecipe(Recipe):
+    def __init__(self, settings: PaperSettings) -> None:
+        self._settings, self.every = settings, settings.update_every
 
-    def __init__(
-        self,
-        problem: Problem,
-        index: int,
-        adder: Adder,
-        parameters: Parameters,
-        settings: PaperSettings,
-        seed: int,
-    ) -> None:
-        self.parameters = parameters
-        self._problem, self._index, self._adder = problem, index, adder
-        self._settings, self._seed, self._space = settings, seed, ParameterSpace(problem)
-        self._whether = Draws(seed, _WHETHER)
-        self._sampling = Draws(seed, _SAMPLING, stride=settings.update_every)
+    def begin(self, agent: LearningAgent) -> None:
+        super().begin(agent)
+        self._whether = Draws(agent.seed, _WHETHER)
+        self._sampling = Draws(agent.seed, _SAMPLING, stride=self.every)
         self._fresh: list[Array] = []  # rows of (own share of δ, gradient) since the last update
-        self._memory: deque[Array] = deque(maxlen=settings.memory)  # rows of δ · gradient
-        factors = {name: np.full(parameters[name].shape, self._factor(name)) for name in parameters}
-        self._factors = flatten(factors, problem.learned)
-
-    @property
-    def policy(self) -> Parameters:
-        return self.parameters
-
-    @property
-    def candidate(self) -> Parameters:
-        return self.policy
+        self._memory: deque[Array] = deque(maxlen=self._settings.memory)  # rows of δ · gradient
+        self._factors = agent.vector(
+            {name: np.full(block.shape, self._factor(name)) for name, block in agent.start.items()}
+        )
 
     def exploration(self, step: int) -> Array | None:
         settings = self._settings
@@ -59,39 +41,33 @@ class PaperLearner:
         )
         if chance < 1e-9 or self._whether.at(step).random() >= chance:
             return None
-        random = default_rng([self._seed, _EXPLORING, self._index, step])
-        return settings.exploration_size * random.uniform(-1, 1, self._problem.layout.inputs)
+        random = default_rng([self.agent.seed, _EXPLORING, self.agent.index, step])
+        return settings.exploration_size * random.uniform(-1, 1, self.agent.inputs)
 
-    def next_update(self, step: int) -> int:
-        return step + -(step + 1) % self._settings.update_every
-
-    async def learn(self, steps: Transitions) -> bool:
-        settings, learned = self._settings, self._problem.learned
-        rows = np.full((len(steps.errors), 1 + len(self._factors)), np.nan)
-        if steps.plans:
-            rows[:, 0], rows[:, 1:] = steps.errors, gradient_rows(steps.plans, learned)
+    async def learn(self, steps: Transitions) -> Parameters | None:
+        settings, rows = (
+            self._settings,
+            np.column_stack([steps.errors, self.agent.gradients(steps)]),
+        )
         rows[~np.isfinite(rows).all(axis=1)] = np.nan
         self._fresh.extend(rows)
         last = steps.first + len(rows) - 1
         if last != self.next_update(last):
-            return False
+            return None
 
         fresh, self._fresh = np.array(self._fresh), []
-        errors = await self._adder.total(fresh[:, 0])
+        errors = await self.agent.total(fresh[:, 0])
         self._memory.extend((errors[:, None] * fresh[:, 1:])[np.isfinite(errors)])
         if not np.isfinite(errors).any():
-            return False
+            return None
         older = max(0, len(self._memory) - settings.newest)
         order = self._sampling.at(last).permutation(older)
         drawn = order[: settings.sample - settings.newest].tolist()
         sample = [self._memory[i] for i in [*drawn, *range(older, len(self._memory))]]
         rate = settings.rate * settings.rate_decay ** (last // settings.update_every)
         step = rate * self._factors * np.array(sample).sum(axis=0) / len(sample)
-        self.parameters = self._space.moved(self.parameters, learned, step)
-        return True
-
-    def verdict(self) -> None:
-        return None
+        self.parameters = self.agent.moved(self.parameters, step)
+        return self.parameters
 
     def snapshot(self) -> dict[str, Any]:
         return {

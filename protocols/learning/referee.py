@@ -26,9 +26,10 @@ from meshmpc.protocols.learning.acceptance import (
     cost_share,
     harms,
 )
+from meshmpc.protocols.learning.recipe import LearningAgent
 from meshmpc.protocols.learning.score import Score
 from meshmpc.protocols.learning.search import LONGEST_PAUSE
-from meshmpc.protocols.learning.trial import Trial
+from meshmpc.protocols.learning.trial import Trial, trial_length
 
 REMEMBERED = 3  # trials of the start, and of the champions
 MOST_FAILURES = 3  # in a row
@@ -89,6 +90,13 @@ class Referee:
         self._problem, self._adder, self._budget, self._online = problem, adder, budget, online
         self.now = Standing(start, start, start)
 
+    @classmethod
+    def of(cls, agent: LearningAgent, start: Parameters, budget: float) -> "Referee":
+        settling = min(agent.problem.horizon, trial_length(agent.episode_steps) // 4)
+        return cls(
+            agent.problem, agent, start, budget, agent.online, 0 if agent.episodic else settling
+        )
+
     @property
     def stopped(self) -> str | None:
         """Why learning must stop, if it must."""
@@ -97,7 +105,7 @@ class Referee:
         if self.now.spent > self._budget:
             return (
                 f"its trials have cost as much as {self.now.spent:.3g} more trials of the starting "
-                f"policy, and `learning.robust.budget` allows {self._budget:g}"
+                f"policy, and its `budget` allows {self._budget:g}"
             )
         return None
 

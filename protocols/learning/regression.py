@@ -21,6 +21,7 @@ from meshmpc.mpc.parameters import (
 )
 from meshmpc.mpc.problem import Problem
 from meshmpc.mpc.stages import transition
+from meshmpc.protocols.learning.noise_fit import Candidates
 
 DOUBT = 0.3  # the prior's standard deviation, as a share of a parameter and of what it predicts
 STRIDE = 1.5  # the most that one step multiplies a parameter by; or adds, in the prior's deviations
@@ -74,6 +75,21 @@ class Regression:
             if self._loss(better, prior, data, doubts) < before:
                 return better
         return guess
+
+    def around(
+        self, guess: Parameters, prior: Parameters, anchor: Parameters, data: Data
+    ) -> Candidates:
+        """The models that this regression can reach from the guess, under the same prior."""
+        entries, physical = self._doubts(prior, data)
+        doubts = np.append(entries, physical)
+        ends = [np.append(self._entries(each), self._coordinates(each)) for each in (guess, prior)]
+        start = (ends[0] - ends[1]) / doubts
+
+        def at(coordinates: Array) -> Parameters:
+            first, second = np.split((coordinates - start) * doubts, [entries.size])
+            return self._moved(guess, anchor, first.reshape(entries.shape), second)
+
+        return Candidates(at, start)
 
     def _reach(self, doubts: tuple[Array, Array]) -> Array:
         """The longest step of each physical parameter."""

@@ -7,7 +7,7 @@ again.
 """
 
 import asyncio
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,28 +15,23 @@ import numpy as np
 from meshmpc.mpc.arrays import Array
 from meshmpc.mpc.parameters import Parameters
 from meshmpc.mpc.stepping import local_models
-from meshmpc.protocols.consensus import Adder, anyone
+from meshmpc.protocols.consensus import anyone
 from meshmpc.protocols.learning import alarms
 from meshmpc.protocols.learning.acceptance import TIE
-from meshmpc.protocols.learning.candidates import MARGINS
+from meshmpc.protocols.learning.candidates import MARGINS, is_storable
 from meshmpc.protocols.learning.dither import Dither
 from meshmpc.protocols.learning.experience import BLOCK, Transitions
 from meshmpc.protocols.learning.logbook import Logbook
 from meshmpc.protocols.learning.migration import upgraded
 from meshmpc.protocols.learning.proposals import Proposer
+from meshmpc.protocols.learning.recipe import LearningAgent, Recipe
 from meshmpc.protocols.learning.referee import Referee, Role, Standing
 from meshmpc.protocols.learning.regression import tethered
 from meshmpc.protocols.learning.search import Pace
-from meshmpc.protocols.learning.trial import Trial
-from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.learning.trial import LEAST_TRIAL, Trial, to_next_look, trial_length
 from meshmpc.protocols.settings import RobustSettings
 
-LEAST_TRIAL = 100
 NOISY_STEPS = 500  # exploring goes on until then under sensor noise, as instruments need more data
-
-
-def trial_length(episode_steps: int) -> int:
-    return episode_steps * -(-LEAST_TRIAL // episode_steps)
 
 
 @dataclass
@@ -55,32 +50,21 @@ class Turn:
     changed: bool = False  # the plant seems to have changed, and the champion has not run since
 
 
-class RobustLearner:
-    def __init__(
-        self,
-        replay_planner: Planner,
-        adder: Adder,
-        parameters: Parameters,
-        settings: RobustSettings,
-        seed: int,
-        episode_steps: int,
-        episodic: bool,
-        online: bool,
-    ) -> None:
-        problem = self._problem = replay_planner.problem
-        self._adder, self._settings = adder, settings
-        self._episodic, self._online = episodic, online
-        self._length = trial_length(episode_steps)
-        self._proposer = Proposer(replay_planner, adder, parameters, settings)
-        start = parameters | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
-        settling = 0 if episodic else min(problem.horizon, self._length // 4)
-        self._referee = Referee(problem, adder, start, settings.budget, online, settling)
-        self._turn, self._log = Turn(Role.START, start, start), Logbook(problem)
-        self._dither = Dither(problem, replay_planner.place, seed)
+class RobustRecipe(Recipe):
+    def __init__(self, settings: RobustSettings) -> None:
+        self._settings = settings
 
-    @property
-    def parameters(self) -> Parameters:
-        return _blocks(self._turn.in_use)
+    def begin(self, agent: LearningAgent) -> None:
+        super().begin(agent)
+        problem = self._problem = agent.problem
+        if agent.switches:  # its plans are also too slow to rehearse
+            self._settings = replace(self._settings, q_learning=False, rehearsal=False)
+        self._length = trial_length(agent.episode_steps)
+        self._proposer = Proposer(agent, self._settings)
+        start = agent.start | {MARGINS: np.zeros((2, len(problem.soft.rows)))}
+        self._referee = Referee.of(agent, start, self._settings.budget)
+        self._turn, self._log = Turn(Role.START, start, start), Logbook(problem)
+        self._dither = Dither(agent)
 
     @property
     def policy(self) -> Parameters:
@@ -100,19 +84,18 @@ class RobustLearner:
         return self._turn.dither * self._dither.drawn(step)
 
     def next_update(self, step: int) -> int:
-        within = self._turn.seen % self._length
-        return step + min(BLOCK - within % BLOCK, self._length - within) - 1
+        return step + to_next_look(self._turn.seen, self._length) - 1
 
-    async def learn(self, steps: Transitions) -> bool:
+    async def learn(self, steps: Transitions) -> Parameters | None:
         turn, before, identifier = self._turn, self._turn.in_use, self._proposer.identifier
         if self.stopped:
-            return False
+            return None
         self._note(steps)
         within = turn.seen % self._length
         if within % BLOCK:
-            return False
-        identifier.add(await self._log.close_block(self._adder))
-        if self._online and identifier.due:  # control goes on meanwhile
+            return None
+        self._proposer.add(await self._log.close_block(self.agent))
+        if self.agent.online and identifier.due:  # control goes on meanwhile
             await asyncio.to_thread(identifier.refit)
         trial = self._log.trial()
         await self._watch(trial)
@@ -121,7 +104,8 @@ class RobustLearner:
             self._log = Logbook(self._problem)
         if self.stopped:
             turn.role, turn.in_use = Role.CHAMPION, self._referee.now.policy
-        return turn.in_use is not before
+        self.parameters = _blocks(turn.in_use)
+        return None if turn.in_use is before else self.parameters
 
     def verdict(self) -> dict[str, Any] | None:
         return self._referee.verdict()
@@ -132,6 +116,7 @@ class RobustLearner:
             "turn": {key: each for key, each in vars(self._turn).items() if key != "in_use"},
             "standing": self._referee.now.snapshot(),
             "identifier": self._proposer.identifier.snapshot(),
+            "charge": self._proposer.charge.snapshot(),
             "pace": list(astuple(self._proposer.pace)),
             "log": self._log.snapshot(),
         }
@@ -140,6 +125,8 @@ class RobustLearner:
         saved = upgraded(saved, self._problem, self._referee.now.start)
         turn = saved["turn"] | {"role": Role(saved["turn"]["role"])}
         self._turn = Turn(in_use=saved["parameters"], **turn)
+        self.parameters = _blocks(self._turn.in_use)
+        self._proposer.charge.restore(saved.get("charge"))
         self._referee.now = Standing.restored(saved["standing"])
         self._proposer.identifier.restore(saved["identifier"])
         self._proposer.identifier.anchor = self._referee.now.policy
@@ -174,7 +161,7 @@ class RobustLearner:
         """Whether the plant is escaping from the champion, which leaves nothing to go back to."""
         turn, standing = self._turn, self._referee.now
         opening = not standing.reference
-        if self._episodic or not (opening or turn.cut_at or turn.role is Role.CHAMPION):
+        if self.agent.episodic or not (opening or turn.cut_at or turn.role is Role.CHAMPION):
             return False
         since = trial.part(slice(turn.cut_at, None))
         return alarms.runs_away(since, at_first_sign=opening)
@@ -214,7 +201,7 @@ class RobustLearner:
         """A rescue that began late in a trial goes on, and so does exploring under sensor noise."""
         turn, proposer = self._turn, self._proposer
         noisy = bool(proposer.identified) and proposer.identifier.needs_instruments
-        turn.must_explore |= await anyone(self._adder, noisy) and turn.seen < NOISY_STEPS
+        turn.must_explore |= await anyone(self.agent, noisy) and turn.seen < NOISY_STEPS
         if turn.cut_at:
             return self._withdraw(trial)
         if turn.rescuing:
@@ -260,14 +247,14 @@ class RobustLearner:
             proposer.identifier.forget(self._length)
             turn.has_proposal = False
         changed = bool(proposer.identified) and proposer.identifier.has_changed(self._length)
-        if await anyone(self._adder, changed):
+        if await anyone(self.agent, changed):
             referee.plant_changed()
             turn.must_explore = turn.changed = True
         turn.must_explore &= self._settings.identification
         if turn.must_explore:
             turn.proposal = standing.champion
         elif not (self.stopped or turn.has_proposal):
-            turn.proposal = await proposer.propose(standing.champion, self._log, self._online)
+            turn.proposal = await proposer.propose(standing.champion, self._log)
             turn.has_proposal = True
         if self._settings.guards and referee.start_is_due:
             return Role.START
@@ -280,7 +267,7 @@ class RobustLearner:
         """Nothing is tried that is far from the policy, or that a policy file could not hold."""
         standing = self._referee.now
         parameters = tethered(self._problem, parameters, standing.policy)
-        return parameters if self._proposer.moves.is_storable(parameters) else standing.champion
+        return parameters if is_storable(self._problem, parameters) else standing.champion
 
 
 def _blocks(parameters: Parameters) -> Parameters:

@@ -2,7 +2,7 @@
 
 Each agent replays a trial on its own identified model, adding the errors that the model made at
 the time. Two candidates thus meet the same noise, and a difference of a percent shows, which on
-the plant would take hundreds of trials. Only recorded measurements and the agent's own cost enter.
+the plant would take hundreds of trials. Only recorded measurements and charges enter.
 """
 
 import asyncio
@@ -14,10 +14,10 @@ from meshmpc.mpc.parameters import PHYSICAL, Parameters
 from meshmpc.mpc.stages import transition
 from meshmpc.mpc.stepping import next_states, remainders_at, with_model
 from meshmpc.protocols.admm.stopping import Stop
-from meshmpc.protocols.consensus import Adder
+from meshmpc.protocols.learning.charge import ChargeModel, Steps
 from meshmpc.protocols.learning.experience import Transitions
+from meshmpc.protocols.learning.recipe import LearningAgent
 from meshmpc.protocols.messages import Observation
-from meshmpc.protocols.planner import Planner
 from meshmpc.protocols.step import Control
 
 STOP = Stop(np.inf, 10)  # only the first input is used
@@ -33,17 +33,16 @@ class Rollout:
     """A replay of one trial, which can be run under any parameters."""
 
     def __init__(
-        self, planner: Planner, adder: Adder, scenes: Array, model: Parameters, online: bool
+        self, agent: LearningAgent, scenes: Array, model: Parameters, charge: ChargeModel
     ) -> None:
-        """`online`, control shares the event loop, and gets its turn after each replayed step."""
-        self._planner, self._adder, self._online = planner, adder, online
+        self._agent, self._charge, planner = agent, charge, agent.planner
         problem, layout = planner.problem, planner.problem.layout
         stages, following, foreseen = np.split(
             scenes, [layout.size, layout.size + layout.states], 1
         )
         self._model = transition(problem, model)
         self._errors = np.nan_to_num(following - next_states(problem, model, stages))
-        # A candidate is scored by the cost as it was given, whatever has been learned of it.
+        # The charge's model is in the cost as it was given, whatever has been learned of it.
         given = {
             PHYSICAL + name: np.array(problem.model.physical[name])
             for name in problem.only_in_terms
@@ -60,11 +59,7 @@ class Rollout:
 
     async def cost(self, parameters: Parameters) -> float:
         """The network's cost of the replay under these parameters; NaN if a solve failed."""
-        planner, problem, layout = (
-            self._planner,
-            self._planner.problem,
-            self._planner.problem.layout,
-        )
+        planner, layout = self._agent.planner, self._agent.problem.layout
         planner.use(parameters)
         planner.reset()
         control, state, applied, replay = (
@@ -78,15 +73,16 @@ class Rollout:
         ):
             seen = Observation(0, 0, False, applied, recorded if jumps else state, foreseen)
             answer = (await control.step(step, seen, STOP)).answer
-            if self._online:
+            if self._agent.online:  # control shares the event loop, and gets its turn
                 await asyncio.sleep(0)
             # The neighbours' inputs, and how their states change, are taken as they were planned.
             found = answer.solution if finite(seen.readings) else None
-            replay.append(found.trajectory[0] if found else np.full(layout.size, np.nan))
-            state = self._model.dot(with_model(self._remainders, replay[-1])) + error
-            applied = replay[-1][layout.all_inputs]
-        stages = np.array(replay)
+            stage = found.trajectory[0] if found else np.full(layout.size, np.nan)
+            state = self._model.dot(with_model(self._remainders, stage)) + error
+            replay.append((stage, state, applied[len(applied) - layout.inputs :]))
+            applied = stage[layout.all_inputs]
+        stages, following, before = map(np.array, zip(*replay, strict=True))
         if self._remainders:
             stages = self._remainders.completed(stages)
-        total = problem.charge(stages).sum()
-        return float((await self._adder.total(np.array([total])))[0])
+        total = self._charge.of(Steps(stages, following, before)).sum()
+        return float((await self._agent.total(np.array([total])))[0])

@@ -46,7 +46,7 @@ async def search(
                 best, lowest = candidate, cost
             if lowest < before:
                 break
-    return best, 1 - lowest / first if 0 < lowest < first else 0.0
+    return best, (first - lowest) / max(abs(first), abs(lowest)) if lowest < first else 0.0
 
 
 @dataclass

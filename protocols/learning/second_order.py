@@ -8,6 +8,7 @@ own, so one consensus lets every agent work out its part of the step.
 import numpy as np
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.noises import NOISES
 from meshmpc.mpc.parameters import PHYSICAL, Parameters, model_columns
 from meshmpc.mpc.problem import Problem
 from meshmpc.protocols.consensus import Adder
@@ -49,7 +50,8 @@ async def gauss_newton(
 def typical_sizes(problem: Problem, parameters: Parameters, stages: Array) -> Parameters:
     """For each block, the change that would matter at the signals' present sizes."""
     layout, n = problem.layout, problem.layout.states
-    errors = np.sqrt(np.mean((stages @ problem.cost.errors.T) ** 2, axis=0))[: len(layout.own)]
+    every_error = np.sqrt(np.mean((stages @ problem.cost.errors.T) ** 2, axis=0))
+    errors = every_error[: len(layout.own)]
     signals = np.sqrt(np.mean(stages**2, axis=0))
     Q, R = np.diag(parameters["Q"]), np.diag(parameters["R"])
     ending = Q + np.diag(parameters["terminal"])
@@ -66,8 +68,12 @@ def typical_sizes(problem: Problem, parameters: Parameters, stages: Array) -> Pa
         "weights": parameters["weights"],
         "terminal": np.sqrt(np.outer(ending, ending)),
         "f": linear,
+        "offset": np.asarray(linear @ errors / 2),
         "initial_linear": linear[:n],
         "initial_quadratic": np.sqrt(np.outer(Q, Q)),
         "lower_shift": shift,
         "upper_shift": shift,
+        "violation": parameters["violation"],
+        "setpoint_shift": every_error,
+        **{name: 0 * parameters[name] for name in NOISES},
     }

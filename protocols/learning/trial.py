@@ -7,7 +7,21 @@ import numpy as np
 from meshmpc.mpc.arrays import LARGEST, Array, Mask
 from meshmpc.mpc.prediction import held
 from meshmpc.mpc.problem import Problem
+from meshmpc.protocols.learning.experience import BLOCK
 from meshmpc.protocols.learning.screening import VOID
+
+LEAST_TRIAL = 100  # steps
+
+
+def trial_length(episode_steps: int) -> int:
+    """A trial is a whole number of episodes."""
+    return episode_steps * -(-LEAST_TRIAL // episode_steps)
+
+
+def to_next_look(seen: int, length: int) -> int:
+    """The steps until a block or a trial of this length ends, when so many have been seen."""
+    within = seen % length
+    return min(BLOCK - within % BLOCK, length - within)
 
 
 class Trial(NamedTuple):

@@ -29,7 +29,13 @@ def blocks(page, language):
 
 @pytest.mark.parametrize(
     ("page", "language"),
-    [("tutorial", "sh"), ("api", "python"), ("district", "python"), ("car-park", "python")],
+    [
+        ("tutorial", "sh"),
+        ("api", "python"),
+        ("district", "python"),
+        ("car-park", "python"),
+        ("recipes", "python"),
+    ],
 )
 def test_the_examples_run(tmp_path, page, language):
     shell = ["sh", "-ec"] if language == "sh" else [sys.executable, "-c"]

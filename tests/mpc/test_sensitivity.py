@@ -38,6 +38,16 @@ def test_gradients_of_every_kind_equal_finite_differences(seed, time):
     check_every_block(scenario, random_state(scenario, seed, size=0.8), action, range(3))
 
 
+def test_violation_prices_and_set_point_shifts_have_their_gradients():
+    data = meshmpc.load("academic").to_dict()
+    data["learning"]["learn"] = ["violation", "setpoint_shift"]
+    data["network"]["agent"]["cost"] |= {"terminal": 2, "move": 0.3}
+    scenario, state = meshmpc.load(data), {"1": [-0.2, -0.3], "2": [0.5, 0.2], "3": [1.3, 0.1]}
+    action = dict.fromkeys("123", 0.1)
+    assert meshmpc.solve(scenario, state, action, runtime="local").gradient["1"]["violation"][0] > 0
+    check_every_block(scenario, state, action, [0, 2])
+
+
 def test_the_gradient_goes_through_the_matrix_exponential():
     data = meshmpc.load("power").to_dict()
     data["agents"]["2"]["learn"] = ["P21", "H", "droop", "Tt"]

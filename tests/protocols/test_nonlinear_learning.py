@@ -17,13 +17,15 @@ from meshmpc.mpc.stages import transition
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
 from meshmpc.protocols.consensus import TreeSum
+from meshmpc.protocols.learning.charge import ChargeModel
 from meshmpc.protocols.learning.experience import Sample
 from meshmpc.protocols.learning.margins import curved_errors, margins
 from meshmpc.protocols.learning.nonlinear import NonlinearIdentifier
+from meshmpc.protocols.learning.recipe import LearningAgent
 from meshmpc.protocols.learning.rollout import Rollout
 from meshmpc.protocols.learning.screening import VOID, Screen
 from meshmpc.protocols.learning.terminal import cost_to_go
-from meshmpc.protocols.planner import Planner
+from meshmpc.protocols.spec import AgentSpec
 
 train = partial(meshmpc.train, runtime="local")
 
@@ -152,9 +154,10 @@ def test_a_rehearsal_on_the_identified_model_costs_what_the_plant_charges():
 
     async def rehearsed():
         links = Network(scenario.places, lambda *_: [1e-4]).wirings[0].neighbours
-        planner = Planner(problem, place, links, scenario.file.solver)
+        spec = AgentSpec(problem, place, start, scenario.file.solver)
+        agent = LearningAgent(spec, links, TreeSum(links, place), online=False)
         model = start | {"physical.k": np.array(RATE)}
-        return await Rollout(planner, TreeSum(links, place), scenes, model, False).cost(start)
+        return await Rollout(agent, scenes, model, ChargeModel(problem)).cost(start)
 
     paid = meshmpc.evaluate(scenario, episodes=1, runtime="local").costs[0]
     assert run(rehearsed()) == pytest.approx(paid, rel=0.02)  # Its plans do not fully settle.
