@@ -112,7 +112,9 @@ class StageCost:
             self._product_owners, np.where(self._is_priced, products, 0), self._agents
         )
         metered = np.where(self._is_metered, hinges, 0)
-        self.billed = priced + np.bincount(self._hinge_owners, metered, self._agents)
+        self.billed = np.add(
+            priced, np.bincount(self._hinge_owners, metered, self._agents), dtype=float
+        )
         if self._switching:
             starts = self._switching.start_costs(inputs, previous)
             costs = costs + np.bincount(self._input_owners, starts, self._agents)

@@ -64,7 +64,8 @@ class TrainingRun:
         self._watch = Watch(**saved["watch"]) if saved else Watch(self._episode_steps, usual, start)
         fresh = {"step": 0, "members": {}, "policy": start, "verdict": None, "dropped": 0}
         self.state: dict[str, Any] = {"start": start} | (saved or fresh)
-        for sets in (self._watch.good, *(self.state.get(key, []) for key in _POLICIES)):
+        stored: list[Any] = [self._watch.good, *(self.state.get(key, []) for key in _POLICIES)]
+        for sets in stored:
             sets[:] = map(with_all_blocks, sets, start)
         if not saved:
             folder.add_parameters(0, start)

@@ -99,7 +99,7 @@ class Critic:
         features = [terms(agent.problem, each.stages, spreads, on_states=True) for each in trials]
         stacked = np.vstack([each - each.mean(axis=0) for each in features])
         lengths = [len(each.costs) for each in trials]
-        values = np.zeros(len(stacked))
+        values: Array = np.zeros(len(stacked))
 
         def advantages(trace: float) -> list[Array]:
             by_trial = np.split(values, np.cumsum(lengths)[:-1])

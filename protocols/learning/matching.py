@@ -60,7 +60,7 @@ def _moved(
     spreads: Array,
 ) -> Parameters:
     """What keeps its sign moves by a logarithm, and a matrix keeps its correlations."""
-    found = {}
+    found: Parameters = {}
     for name, own in zip(names, coordinates, strict=True):
         block = parameters[name]
         if name == "setpoint_shift":

@@ -95,7 +95,8 @@ def without_sensor_noise(problem: Problem, parameters: Parameters, residuals: Ar
         errors = np.sqrt(predicted(kalman, transition(problem, parameters)).diagonal())
     except (ValueError, np.linalg.LinAlgError):
         return residuals
-    return residuals * np.minimum(1, errors[problem.layout.x] / (residuals.std(axis=0) + 1e-300))
+    shares = errors[problem.layout.x] / (residuals.std(axis=0) + 1e-300)
+    return np.asarray(residuals * np.minimum(1, shares))
 
 
 def predicted(kalman: Filter, F: Array) -> Array:

@@ -28,7 +28,8 @@ async def ridge(adder: Adder, columns: Array, target: Array, dampings: Array) ->
     left, values, right = np.linalg.svd(columns, full_matrices=False)
     columns, diagonal = left * values, values[:, None] ** 2 + dampings
     found, direction = np.zeros((2, *diagonal.shape))
-    residual, before, first = (columns.T @ target)[:, None] + found, np.inf, None
+    residual, first = (columns.T @ target)[:, None] + found, None
+    before: Array = np.full(len(dampings), np.inf)
     for _ in range(ITERATIONS):
         size = await adder.total((residual**2 / diagonal).sum(axis=0))
         first = size if first is None else first
