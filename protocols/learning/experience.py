@@ -54,7 +54,6 @@ class Sample(NamedTuple):
     rows: Array  # (z, x+), as estimated
     readings: Array  # as in `Transitions`
     dither: Array  # the exploration, which no noise has had a part in
-    costs: Array  # that the agent was charged
 
 
 def stages_taken(layout: Layout, before: Array, after: Array) -> Array:

@@ -40,8 +40,8 @@ class Logbook:
             rows[:, 0], rows[:, 1:] = steps.errors, gradient_rows(steps.plans, blocks)
         self.samples.extend(rows[kept])
 
-    async def close_block(self, adder: Adder) -> Sample:
-        """Returns the block's steps in which no agent has found a flaw."""
+    async def close_block(self, adder: Adder) -> tuple[Sample, Array]:
+        """Returns the block's steps in which no agent has found a flaw, and their own costs."""
         layout, outputs, count = self._problem.layout, len(self._problem.outputs), len(self.open)
         totals = (await adder.total(np.ravel(self.open))).reshape(count, -1)
         self.totals.extend(totals)
@@ -49,9 +49,9 @@ class Logbook:
         rows = np.array(self.scenes[-count:])[:, : layout.size + layout.states]
         costs = np.array(self.open)[:, 0]
         self.open, self.measured, good = [], [], ~totals[:, 2:].any(axis=1)
-        return Sample(
-            rows[good], readings.reshape(count, 2, outputs)[good], dither[good], costs[good]
-        )
+        return Sample(rows[good], readings.reshape(count, 2, outputs)[good], dither[good]), costs[
+            good
+        ]
 
     def trial(self) -> Trial:
         totals, stages = (

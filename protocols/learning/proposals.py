@@ -59,9 +59,9 @@ class Proposer:
         """Those about which a nonlinear model is linearised, where one matrix is needed."""
         return self.identifier.rows[:, : self._problem.layout.size]
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: Sample, costs: Array) -> None:
         self.identifier.add(sample)
-        self.charge.add(sample.rows, sample.costs)
+        self.charge.add(sample.rows, costs)
 
     def note(self, log: Logbook, steps: Transitions, seen: int, trial: int) -> None:
         """Keep some of the gradients, if the trial will end in a Q-learning step."""

@@ -94,7 +94,7 @@ class RobustRecipe(Recipe):
         within = turn.seen % self._length
         if within % BLOCK:
             return None
-        self._proposer.add(await self._log.close_block(self.agent))
+        self._proposer.add(*await self._log.close_block(self.agent))
         if self.agent.online and identifier.due:  # control goes on meanwhile
             await asyncio.to_thread(identifier.refit)
         trial = self._log.trial()

@@ -53,9 +53,8 @@ def test_fields_of_one_message_that_is_sent_only_on_a_change(tmp_path):
         with serving(*options) as api:  # the modes were saved, and the stop wrote nothing
             api.wait_steps(5)
             assert (api.status()["mode"], dict(gateway.writes)) == ("shadow", {})
-            assert api.get("/v1/recent?agent=a")["signals"][1]["plan"] == pytest.approx(
-                [45] * 5, abs=0.01
-            )
+            whole = pytest.approx([45] * 5, abs=0.01)  # that of a late step is what is left
+            wait_for(lambda: api.get("/v1/recent?agent=a")["signals"][1]["plan"] == whole)
             assert api.send("PUT", "/v1/mode", {"mode": "deployment"})[0] == 200
             assert wait_for(lambda: gateway.writes["a/valve"])[0] == pytest.approx(45, abs=0.01)
             api.process.kill()
