@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from meshmpc.actors.announcing import Announcer
+from meshmpc.actors.rationing import Rationing
 from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.mpc.arrays import Array, Mask
 from meshmpc.plant.equipment.equipment import Equipment
@@ -56,8 +57,10 @@ class Clocked:
         period: float,
         agents: Sequence[int] | None = None,
         before: "Clocked | None" = None,
+        rationing: Rationing | None = None,
     ) -> None:
         """It serves these `agents`, by default all, and takes over from the side `before` it."""
+        self._rationing = rationing  # of the side that an owner's border goes by
         self.links, self._period, self._before = links, period, before
         self._agents = range(len(world.parts)) if agents is None else agents
         plant, start_up = make_plant(), start_up_seconds(period) / period
@@ -103,6 +106,8 @@ class Clocked:
                 ours.link.readings.begin_with(theirs.link.readings)
         self._saving.restore(saved)
         self._loop.obey(start.orders)
+        if self._rationing:
+            self._rationing.start(self._loop, self._origin, before and before._rationing)
         is_due = bool(self._equipment and not (before and before.has_begun)) and self._is_due()
         self._task, self.has_begun = asyncio.create_task(self._run(is_due)), True
 
@@ -128,7 +133,8 @@ class Clocked:
         self._ticks.clear()
         health = (equipment.health(), equipment.link.fault) if equipment else ([], None)
         snapshot, inputs = self._saving.snapshot(), self._loop.now()
-        return SideReport(ticks, snapshot, self.position, inputs, *health, self._refused)
+        rations = self._rationing.used if self._rationing else ()
+        return SideReport(ticks, snapshot, self.position, inputs, *health, self._refused, rations)
 
     async def stop(self) -> SideReport:
         """End on the safe input."""
@@ -143,6 +149,8 @@ class Clocked:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._ended.wait(), seconds)
         self._ended.set()
+        if self._rationing:
+            self._rationing.close()
         snapshot = self._saving.snapshot(live=True) if self.has_begun else {}
         self._loop.release(self._saving.taken_over(staying))
         self._wind_down(staying)
@@ -153,6 +161,8 @@ class Clocked:
             await self._winding_down
         if self._task:
             self._task.cancel()
+        if self._rationing:
+            self._rationing.close()
         if self._equipment:  # that may wait for the network, and a successor must not
             await asyncio.to_thread(self._equipment.close)
         else:
@@ -228,10 +238,9 @@ class Clocked:
             return  # inputs that are made up for would reach the equipment all at once
         if self._ended.is_set() and not self._equipment:
             return  # the simulator is the successor's now
-        measured_at, view = (
-            time.time(),
-            loop.observe(step, late=(self.position - step) * self._period),
-        )
+        measured_at, rationing = time.time(), self._rationing
+        shares = rationing.planned() if rationing else None
+        view = loop.observe(step, shares, late=(self.position - step) * self._period)
         self._note_refused(view.told)
         heard: list[bytes | None] = [None] * len(self._agents)
         if not (late or self._ended.is_set()):
@@ -239,8 +248,12 @@ class Clocked:
             self.links.post_all(self._announcer.frames(view, self._version))
             heard = await self.links.gather(range(len(self._agents)), deadline)
         wanted, missed, answers = self._take(heard)
+        if rationing:
+            await rationing.allowed(step, wanted, deadline)
         seconds = time.perf_counter() - began
         done = loop.act(wanted, answers)
+        if rationing:
+            rationing.written(done)
         if step < self._end:
             in_control = loop.readiness.engaged & (not (loop.orders.paused or loop.orders.shadow))
             facts = step, seconds, measured_at, self._version, view.told.taken

@@ -7,14 +7,36 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from meshmpc.actors.border_post import BorderPost, Carrier, edges_of
 from meshmpc.actors.clocked import Clocked
 from meshmpc.actors.fleet import Roles
 from meshmpc.actors.placement import Members
+from meshmpc.actors.rationing import Ration, Rationing
 from meshmpc.plant.world import Plant, World
+from meshmpc.protocols.border.allowances import Spans
+from meshmpc.protocols.border.terms import Treaty
 from meshmpc.protocols.deployment import DeployedAgent
+from meshmpc.protocols.frames import BORDER
+from meshmpc.protocols.links import Links, Relay
 from meshmpc.protocols.spec import AgentSpec
 
 NOTICE_SECONDS = 0.3  # that every side needs, to hand over at the same step
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """What an owner's service has besides."""
+
+    treaty: Treaty
+    rations: Sequence[Ration]
+    carrier: Carrier
+    offset: int | None = None  # as in `Rationing`
+
+    def side(
+        self, make: Callable[..., Clocked], links: Links, border: Relay, **others: Any
+    ) -> Clocked:
+        spans = Spans.of(self.treaty.period, self.treaty.watchdog)
+        return make(links, rationing=Rationing(border, self.rations, spans, self.offset), **others)
 
 
 @dataclass(frozen=True)
@@ -26,6 +48,7 @@ class Configuration:
     specs: Sequence[AgentSpec]
     worlds: Mapping[int, World]  # by side
     plants: Mapping[int, Callable[[], Plant]]  # by side
+    frontier: Frontier | None = None
 
     def roles(
         self, members: Members, estimates: Mapping[str, Any], accounts: Mapping[str, Any]
@@ -46,6 +69,12 @@ class Configuration:
         for member, own in members.sides.items():
             roles[member] = partial(
                 side, world=self.worlds[member], make_plant=self.plants[member], agents=own.agents
+            )
+        if (frontier := self.frontier) and members.border_side is not None:
+            roles[members.border_side] = partial(frontier.side, roles[members.border_side])
+            edges, treaty = edges_of(members.places), frontier.treaty
+            roles[BORDER] = partial(
+                BorderPost, treaty=treaty, edges=edges, carrier=frontier.carrier
             )
         return roles
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from meshmpc.actors.hosts import Host, Role
 from meshmpc.actors.placement import Members, Placement
 from meshmpc.actors.switchboard import Switchboard
+from meshmpc.protocols.frames import BORDER
 
 Roles = Mapping[int, Callable[..., Any]]  # by member: what to make of its links
 Result = TypeVar("Result")
@@ -107,6 +108,10 @@ class Fleet(ABC):
             m: Role(roles[m], members.identity(m), members.peers[m], members.side_of.get(m))
             for m in placement.groups[host]
         }
+        if BORDER in own:
+            own[BORDER] = own[BORDER]._replace(foreign=members.foreign)
+        if members.border_side in own:
+            own[members.border_side] = own[members.border_side]._replace(is_at_border=True)
         homes = {m: other for other, them in placement.contacts(host).items() for m in them}
         await self.call(host, method, epoch.number, own, homes)
 

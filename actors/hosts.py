@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from meshmpc.actors.border_post import BorderLinks
 from meshmpc.actors.switchboard import Switchboard
-from meshmpc.protocols.frames import LEARNING, NEIGHBOURS, WITH_PLANT
-from meshmpc.protocols.links import Links, PlantLink, Wiring
+from meshmpc.protocols.frames import BORDER, FOREIGN, LEARNING, NEIGHBOURS, WITH_PLANT
+from meshmpc.protocols.links import Links, PlantLink, Relay, Wiring
 
 ALERT = 16  # members; for more, waking up is a small part of a round
 
@@ -20,6 +21,8 @@ class Role(NamedTuple):
     identity: str
     peers: Sequence[int]
     side: int | None  # of the plant, for an agent
+    foreign: Mapping[int, Sequence[int]] = {}  # for `BORDER`, as in `Members`
+    is_at_border: bool = False  # a side that is also given a `border` link
 
 
 @dataclass
@@ -77,7 +80,10 @@ class Host:
                 first.add(own)
             links = self._wire(own, role, made, last=own not in first)
             before = self._now.identities.get(role.identity)
-            member = role.make(links, before=before) if before else role.make(links)
+            further: dict[str, Any] = {"before": before} if before else {}
+            if role.is_at_border:
+                further["border"] = self.board.open(Relay, WITH_PLANT, own, [BORDER])
+            member = role.make(links, **further)
             made.members[own] = made.identities[role.identity] = member
 
     async def promote(self) -> None:
@@ -139,13 +145,21 @@ class Host:
             task.add_done_callback(self._tasks.discard)
         return dict(zip(arguments, await asyncio.gather(*tasks), strict=True))
 
-    def _wire(self, own: int, role: Role, epoch: _Epoch, *, last: bool) -> Wiring | Links:
+    def _wire(
+        self, own: int, role: Role, epoch: _Epoch, *, last: bool
+    ) -> Wiring | Links | BorderLinks:
+        if own == BORDER:
+            agents = {
+                number: (self.board.open(Relay, NEIGHBOURS, number, peers), peers)
+                for number, peers in role.foreign.items()
+            }
+            return BorderLinks(self.board.open(Relay, WITH_PLANT, own, role.peers[:1]), agents)
         if role.side is None:
             return self.board.open(Links, WITH_PLANT, own, role.peers)
         wiring = Wiring(
             self.board.open(Links, NEIGHBOURS, own, role.peers),
             self.board.open(PlantLink, WITH_PLANT, own, [role.side], last=last),
-            self.board.open(Links, LEARNING, own, role.peers),
+            self.board.open(Links, LEARNING, own, [peer for peer in role.peers if peer < FOREIGN]),
             self.board.members,
         )
         if self.board.members <= ALERT:  # learning beside control must not hold up the event loop

@@ -8,6 +8,7 @@ import ray
 
 from meshmpc.actors.fleet import HostLostError
 from meshmpc.actors.placement import Placement
+from meshmpc.protocols.frames import BORDER
 
 HEAD = "node:__internal_head__"  # a resource that Ray gives its head
 PROBE_SECONDS = 1.0
@@ -45,6 +46,8 @@ class Nodes:
             nodes = [
                 n["NodeID"] for n in alive if pin in (*n["Resources"], n["NodeManagerAddress"])
             ]
+        elif member == BORDER:  # its address and its key are the driver's machine's
+            nodes = [self._here]
         elif side and side.with_driver:
             nodes = [self._here]
             if side.writes and len(alive) > 1:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import count
 
+from meshmpc.protocols.frames import BORDER, FOREIGN
 from meshmpc.protocols.topology import Place
 
 
@@ -26,10 +27,22 @@ class Members:
     groups: Sequence[Sequence[int]]  # the agents that are to share a host
     sides: Mapping[int, Side]  # `PLANT`, `PLANT - 1`, and so on
     pins: Mapping[int, str] = field(default_factory=dict)  # a node's custom resource or address
+    border_side: int | None = None  # in an owner's service: the side that `BORDER` goes by
+
+    @cached_property
+    def foreign(self) -> dict[int, list[int]]:
+        """Each agent of another owner, with its neighbours here. `BORDER` stands in for all."""
+        found: dict[int, list[int]] = {}
+        for place in self.places:
+            for each in (n for n in place.neighbours if n.index >= FOREIGN):
+                found.setdefault(each.index, []).append(place.index)
+        return found
 
     @cached_property
     def peers(self) -> dict[int, list[int]]:
         found = {place.index: [n.index for n in place.neighbours] for place in self.places}
+        if self.border_side is not None:
+            found[BORDER] = [self.border_side, *{i for own in self.foreign.values() for i in own}]
         return found | {member: list(side.agents) for member, side in self.sides.items()}
 
     @cached_property
@@ -49,6 +62,8 @@ class Members:
 
     def identity(self, member: int) -> str:
         """A member keeps its host over a change of the network for as long as this is the same."""
+        if member == BORDER:
+            return "border"
         side = self.sides.get(member)
         name = f"site\n{side.name}" if side else f"agent\n{self.agents[member]}"
         return f"{name}\n{self.pin(member) or ''}"
@@ -64,7 +79,8 @@ class Placement:
         """`homes` has the hosts of those that run already, by identity. The rest get new ones."""
         groups: dict[int, list[int]] = {}
         free = count(first_free)
-        for group in [*members.groups, *([side] for side in members.sides)]:
+        alone = [*members.sides, *members.peers.keys() & {BORDER}]
+        for group in [*members.groups, *([member] for member in alone)]:
             new = [member for member in group if members.identity(member) not in homes]
             for member in sorted({*group} - {*new}):
                 groups.setdefault(homes[members.identity(member)], []).append(member)
@@ -84,7 +100,8 @@ class Placement:
         """The other hosts that this one talks to, and with whom in each."""
         found: dict[int, set[int]] = {}
         for member in self.groups[host]:
-            for peer in {*self.members.peers[member], self.members.side_of.get(member, member)}:
-                if self.home[peer] != host:
-                    found.setdefault(self.home[peer], set()).add(peer)
+            other = BORDER if member == self.members.border_side else member
+            for peer in {*self.members.peers[member], self.members.side_of.get(member, other)}:
+                if (home := self.home[BORDER if peer in self.members.foreign else peer]) != host:
+                    found.setdefault(home, set()).add(peer)
         return found

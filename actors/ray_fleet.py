@@ -17,6 +17,7 @@ from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, Result, Superseded
 from meshmpc.actors.nodes import Nodes
 from meshmpc.actors.placement import Members, Placement
 from meshmpc.actors.registry import ANSWER_SECONDS, each_within
+from meshmpc.protocols.frames import BORDER
 
 STALL_SECONDS = 60.0  # without one round anywhere
 SAMPLE = 3  # actors that are asked where any would do, as one or two may be down
@@ -109,7 +110,7 @@ class RayFleet(Fleet):
     async def is_cut_off(self, host: int) -> bool:
         """A site goes on by itself. Agents that are free to move are better started elsewhere."""
         member = self.groups[host][0]
-        stays = member in self.members.sides or self.members.pin(member) is not None
+        stays = member in (BORDER, *self.members.sides) or self.members.pin(member) is not None
         try:
             await self._nodes.refresh(1)
         except HostLostError:  # it may be this driver that is cut off

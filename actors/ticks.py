@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from meshmpc.actors.rationing import Used
 from meshmpc.mpc.arrays import Array, Indices, Mask
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.plant.io import InputsNow
@@ -53,6 +54,7 @@ class SideReport:
     points: Sequence[PointHealth] = ()
     link_fault: str | None = None
     refused: Mapping[ValueName, str] = field(default_factory=dict)  # forecasts, with the cause
+    rations: Sequence[Used] = ()  # of the limits that are shared with other owners
 
 
 class Merger:

@@ -14,7 +14,9 @@ from meshmpc.actors.fleet import Epoch, Fleet, HostLostError, SupersededError
 from meshmpc.actors.ticks import Merger, SideReport, Tick
 from meshmpc.plant.io import OperatorCommands
 from meshmpc.plant.io.saving import joined
+from meshmpc.protocols.border.gateway import BorderReport
 from meshmpc.protocols.deployment import Report
+from meshmpc.protocols.frames import BORDER
 
 POLL_SECONDS, QUICKEST_POLL = 0.25, 0.05
 BACK_SECONDS = 60.0  # that Ray's calls may need to get through again, after a node was cut off
@@ -30,6 +32,8 @@ class Monitor(Protocol):
     def report(self, agent: int, report: Report) -> None: ...
 
     def side(self, side: int, report: SideReport) -> None: ...
+
+    def border(self, report: BorderReport) -> None: ...
 
     def restarted(self, member: int) -> None: ...
 
@@ -128,6 +132,10 @@ class Watcher:
         for member, report in reports.items():
             if member in self.fleet.members.sides:
                 self._hear_side(member, report)
+            elif member == BORDER:
+                if report:
+                    self._monitor.border(report)
+                    self.states[member] = "running"
             else:
                 self._monitor.report(member, report)
                 self.plant_status.estimates[self.fleet.members.agents[member]] = report.estimate
@@ -231,4 +239,5 @@ class Watcher:
     def _names(self, members: Sequence[int]) -> list[str]:
         all_members = self.fleet.members
         sides, agents = all_members.sides, all_members.agents
-        return [f"({sides[m].name})" if m in sides else agents[m] for m in members[:10]]
+        others = {BORDER: "(border)"} | {m: f"({side.name})" for m, side in sides.items()}
+        return [others.get(m) or agents[m] for m in members[:10]]

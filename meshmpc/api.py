@@ -24,6 +24,7 @@ from meshmpc.verbs.report import report
 from meshmpc.verbs.serve import Served, serve
 from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
+from meshmpc.verbs.split import Split, split
 from meshmpc.verbs.step_test import StepTest, step_test
 from meshmpc.verbs.train import train
 
@@ -46,6 +47,7 @@ __all__ = [
     "Served",
     "Simulated",
     "Solution",
+    "Split",
     "StepTest",
     "Stopped",
     "Summary",
@@ -67,6 +69,7 @@ __all__ = [
     "serve",
     "simulate",
     "solve",
+    "split",
     "step_test",
     "stop",
     "train",

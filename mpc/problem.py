@@ -60,6 +60,7 @@ class Problem(StageRows):
     terminal_is_open: bool = False  # no list of learned blocks leaves the terminal weight out
     samples: int = 1  # scenario MPC: the state is the measured one, this many times over
     stake: float = 0  # the size of the largest cost in its island that a hard limit must beat
+    pull: float = 0  # what it must beat besides: all that other owners' prices could come to
     is_concave: bool = False  # a meter may pay more for selling than it charges for buying
 
     @cached_property

@@ -167,7 +167,9 @@ def _stakes(problem: Problem, transition: Array, bends: Array) -> Array:
     effects, (ramped, changes) = transition**2, layout.ramps
     effects[:, ramped] += effects[:, changes]
     found = bends + bends[layout.x] @ effects
-    for row in np.vstack([problem.hinges.rows[layout.states :], problem.shared.rows]) ** 2:
+    sums = problem.shared.rows  # one of a single signal only bounds it
+    sums = sums[np.count_nonzero(sums, axis=1) != 1]
+    for row in np.vstack([problem.hinges.rows[layout.states :], sums]) ** 2:
         own = [each for each in layout.own if row[each]]
         found[row > 0] += row[row > 0] * max(bends[own] / row[own], default=np.inf)
     found[layout.x], found[layout.u], found[layout.m] = bends[layout.x], 0, 0

@@ -68,7 +68,9 @@ def qp_penalties(stages: Stages, known: Array, sizes: Array, row_levers: Array) 
         return penalties
     at_rest, given = np.tile(np.nan_to_num(known[0]), (len(known), 1)), problem.layout.scheduled
     at_rest[:, given] = known[:, given]
-    strict = problem.hinges.strictness * stake(stages, at_rest, sizes) / row_levers
+    strictness = problem.hinges.strictness
+    at_stake = strictness * stake(stages, at_rest, sizes) + (strictness == HARD) * problem.pull
+    strict = at_stake / row_levers
     return np.asarray(penalties + strict * (problem.hinge_discounts > 0))
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from meshmpc.mpc.arrays import Array, Indices
 from meshmpc.mpc.rows.remainders import Remainders
 from meshmpc.mpc.rows.stage import StageRows
-from meshmpc.plant.world import World, end_to_end, stacked
+from meshmpc.plant.world import FOREIGN, World, end_to_end, stacked
 
 _CLOSING = np.array([np.nan, 1])  # what is not known here, and the 1
 
@@ -32,13 +32,15 @@ class StageVectors:
         for index, rows in self.rows.items():
             layout, at = rows.layout, np.full(rows.layout.size, unknown + 1)
             at[: layout.d.stop] = world.positions(index)
+            is_foreign = at == FOREIGN
             at[layout.all_inputs] += world.outputs[-1].stop
             at[layout.scheduled] = scheduled.start + world.told_columns[index]
             at[layout.bias] = world.states[-1].stop + np.r_[world.outputs[index]]
             for column, (source, _) in enumerate(layout.lags, layout.lagged.start):
                 if source < layout.u.stop:  # of the lags, costs use only the input before
                     at[column] = at[source] + before.start - self.inputs.start
-            at[layout.copied_meters.start : layout.m.stop] = unknown
+                is_foreign[column] = is_foreign[source]
+            at[is_foreign] = at[layout.copied_meters.start : layout.m.stop] = unknown
             at[layout.v] = self.variables.start + np.r_[variables[index]]
             at[layout.v_before] = remembered.start + np.r_[variables[index]]
             at[layout.g] = remembered.stop + np.r_[remainders[index]]

@@ -21,6 +21,7 @@ from meshmpc.mpc.switching.rules import Switching
 # What the plant's side may have to do: scale an input down, or break its rate limit or least time.
 OVERRIDES = ("shared_limit", "rate_limit", "least_time")
 ValueName = tuple[str, str]  # an agent or a meter of the network, and a name such as grid.buy
+FOREIGN = -1  # the position of a signal of another owner, which the plant's side does not have
 _ANY = np.array([[-np.inf], [np.inf]])
 
 
@@ -116,7 +117,8 @@ class Subsystem:
     valid_disturbances: Array
     rows: StageRows | None = None  # what is charged and enforced
     named: Mapping[ValueName, ValueColumn] = field(default_factory=dict)
-    told_of: tuple[str, ...] = ()  # the neighbours whose applied inputs its agent is told
+    # The neighbours whose applied inputs its agent is told, and how many each has.
+    told_of: Mapping[str, int] = field(default_factory=dict)
     hidden: bool = False  # its states only stand for responses
 
     def outline(self) -> "Subsystem":
@@ -198,7 +200,7 @@ class World:
     @cached_property
     def told_inputs(self) -> list[Indices]:
         """For each agent, the positions of the applied inputs that it is told."""
-        return [self._inputs_of((*part.told_of, part.name)) for part in self.parts]
+        return [self._found(self.inputs, {**part.told_of, part.name: 0}) for part in self.parts]
 
     @cached_property
     def told_columns(self) -> list[Indices]:
@@ -248,9 +250,9 @@ class World:
     def positions(self, index: int) -> Indices:
         """Of an agent's stage vector up to its disturbances, in (all states, inputs and d)."""
         part, states, inputs = self.parts[index], self.states[-1].stop, self.inputs[-1].stop
-        x = [np.r_[self.states[self._index[name]]] for name in (part.name, *part.layout.sources)]
-        u = self._inputs_of((*part.layout.input_sources, part.name))
-        return np.concatenate([*x, states + u, states + inputs + np.r_[self.disturbances[index]]])
+        x = self._found(self.states, {part.name: 0, **part.layout.sources})
+        u = self._found(self.inputs, {**part.layout.input_sources, part.name: 0}, states)
+        return np.concatenate([x, u, states + inputs + np.r_[self.disturbances[index]]])
 
     def scheduled(self, disturbances: Array, step: int) -> Array:
         """By stage: these disturbances, and then all set-points, limits and prices that vary."""
@@ -266,8 +268,16 @@ class World:
     def _index(self) -> dict[str, int]:
         return {part.name: index for index, part in enumerate(self.parts)}
 
-    def _inputs_of(self, names: Sequence[str]) -> Indices:
-        return np.concatenate([np.r_[self.inputs[self._index[name]]] for name in names])
+    def _found(self, places: list[slice], agents: Mapping[str, int], offset: int = 0) -> Indices:
+        """`agents` has how many signals each has, which counts only for another owner's."""
+        return np.concatenate(
+            [
+                offset + np.r_[places[self._index[name]]]
+                if name in self._index
+                else np.full(count, FOREIGN)
+                for name, count in agents.items()
+            ]
+        )
 
     def known_disturbances(self, step: int) -> Array:
         return np.asarray(self.windows(step, 1)[0])

@@ -10,6 +10,8 @@ HEADER = struct.Struct("<IIIIIQ")
 MAX_PAYLOAD = 16 * 2**20
 NEIGHBOURS, WITH_PLANT, LEARNING = range(3)  # the lanes
 PLANT = 2**32 - 1  # the plant's number, as sender or receiver
+BORDER = 2**31  # the number of an owner's gateway
+FOREIGN = 2**30  # that of the first agent of another owner
 
 Frame = tuple[
     int, tuple[int, int, int], int, bytes
@@ -23,7 +25,8 @@ class FrameError(ValueError):
 class Decoder:
     """Cuts a stream into frames. It holds at most one frame's bytes."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = MAX_PAYLOAD) -> None:
+        self.most = most  # bytes in a payload
         self._pending = bytearray()
         self._needed = 0
 
@@ -36,7 +39,7 @@ class Decoder:
         frames, start, self._needed = [], 0, HEADER.size
         while len(data) - start >= HEADER.size:
             length, epoch, lane, sender, receiver, tag = HEADER.unpack_from(data, start)
-            if length > MAX_PAYLOAD or lane > LEARNING:
+            if length > self.most or lane > LEARNING:
                 raise FrameError(f"a frame of {length} bytes on lane {lane}")
             stop = start + HEADER.size + length
             if stop > len(data):

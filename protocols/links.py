@@ -164,6 +164,17 @@ class PlantLink(Links):
         return newest
 
 
+class Relay(Links):
+    """Links without rounds: each message is handed on as it comes."""
+
+    def __init__(self, sends: Sequence[Send]) -> None:
+        super().__init__(sends)
+        self.on_message: Callable[[int, int, bytes], None] = lambda peer, tag, payload: None
+
+    def deliver(self, peer: int, tag: int, payload: bytes) -> None:
+        self.on_message(peer, tag, payload)
+
+
 @dataclass(frozen=True)
 class Wiring:
     """An agent's links. Learning beside control has its own, so that neither holds the other up."""

@@ -105,13 +105,14 @@ class FrameEncoder:
     ) -> None:
         """Each agent's positions among all readings, all inputs and all disturbances.
 
-        `timed` has the positions of the inputs that have a least time.
+        `timed` has the positions of the inputs that have a least time. An input that is `told` at
+        position -1 is another owner's, and is told as NaN.
         """
         agents, columns = len(readings), disturbances[-1].stop
         sizes = 2, *[agents] * 4, inputs[-1].stop, inputs[-1].stop, readings[-1].stop
         ends = np.cumsum([*sizes, (horizon + 1) * columns])
         counts, *facts, held, u, y, d, waits = np.split(np.arange(ends[-1] + len(timed)), ends)
-        d = d.reshape(horizon + 1, -1)
+        d, u = d.reshape(horizon + 1, -1), np.append(u, -1)
         each = []
         for i in served:
             signals = held[inputs[i]], u[told[i]], y[readings[i]], d[:, disturbances[i]].ravel()
@@ -129,7 +130,7 @@ class FrameEncoder:
         told: Mapping[int, Mapping[int, Array]] | None = None,
     ) -> list[bytes]:
         """`told` has each agent's `Observation.told`."""
-        raw = np.concatenate([[version, step], *measured], axis=None)[self._order].tobytes()
+        raw = np.concatenate([[version, step], *measured, np.nan], axis=None)[self._order].tobytes()
         frames = {agent: raw[cut] for agent, cut in self._cuts.items()}
         for agent, own in (told or {}).items():
             frames[agent] += b"".join(np.append(*each).tobytes() for each in own.items())

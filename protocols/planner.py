@@ -22,6 +22,7 @@ from meshmpc.protocols.admm.profile import UNHEARD, Offer, Profile
 from meshmpc.protocols.admm.run import Result, WarmStart, run
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Outcome, Stop
+from meshmpc.protocols.border.bounds import Bounds
 from meshmpc.protocols.estimator import Estimate
 from meshmpc.protocols.links import Links
 from meshmpc.protocols.negotiation.negotiator import Negotiator
@@ -55,6 +56,8 @@ class Planner:
         self.problem, self.place, self.links, self.settings = problem, place, links, settings
         self.sharing = Sharing(problem, place)
         self.structure = Structure(problem, self.sharing.entries)
+        is_at_border = any(each.edge for each in place.neighbours)
+        self._bounds = Bounds(place, self.sharing) if is_at_border else None
         self.held: Mask | None = None
         self._parameters: Parameters = {}
         self.reset()
@@ -211,7 +214,11 @@ class Planner:
             else:
                 absent.append(peer)
         self._profile = self._profile or Profile.agreed(offer, self._their_rows, sharing)
-        return known, WarmStart(self.consensus, self._profile, self.settings.penalty, absent)
+        profile, bounds = self._profile, self._bounds
+        if bounds:
+            bounds.stand_in(absent, known, self.consensus)
+            profile = bounds.profile(profile)
+        return known, WarmStart(self.consensus, profile, self.settings.penalty, absent, bounds)
 
     def _offer_for(self, known: Array) -> Offer:
         """It changes with the parameters, and with the prices on the horizon."""

@@ -239,6 +239,7 @@ def schema() -> None:
 
 app.command()(modelling.step_test)
 app.command()(modelling.fit)
+app.command()(operating.split)
 app.command()(operating.serve)
 app.command()(operating.simulate)
 app.command()(operating.apply)

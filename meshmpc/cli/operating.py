@@ -1,4 +1,4 @@
-"""The commands that run until they are stopped."""
+"""The commands that prepare a service, run it and change it."""
 
 import os
 import sys
@@ -67,6 +67,12 @@ def serve(
     leave_running: Annotated[
         bool, Option("--leave-running", help="When the driver ends, its actors stay in control.")
     ] = False,
+    key: Annotated[
+        Path | None, Option(metavar="FILE", help="Of this owner's certificate, for its peers.")
+    ] = None,
+    settlement: Annotated[
+        Path | None, Option(metavar="CSV", help="Add what is traded with peers to this file.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Control the plant against a deadline, as a service."""
@@ -90,9 +96,27 @@ def serve(
         runtime=Runtime(runtime, links, address, actors, tls),
         private=private,
         leave_running=leave_running,
+        key=key,
+        settlement=settlement,
     )
     line = f"Served {served.steps} steps ({served.late_steps} late) at a cost of {served.cost:.5g}."
     printing.show(served, [line], as_json)
+
+
+def split(
+    source: Source,
+    out: Annotated[Path, Option(metavar="DIR", help="For OWNER.yaml.")],
+    as_json: Json = False,
+) -> None:
+    """Write a file for each of the scenario's owners, with nothing of the others but the border."""
+    done = meshmpc.split(source, out)
+    lines = [
+        f"{each['signal']} goes to {each['to']}: {each['range'][0]:g} to {each['range'][1]:g}"
+        f"{' ' * ('unit' in each)}{each.get('unit', '')}, at a price of up to {each['max_price']:g}"
+        for each in done.signals[: printing.MOST_AGENTS]
+    ]
+    lines += [f"and {more} more"] if (more := len(done.signals) - len(lines)) else []
+    printing.show(done, [*lines, *(f"Wrote {file}" for file in done.files.values())], as_json)
 
 
 def simulate(

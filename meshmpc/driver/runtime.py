@@ -122,11 +122,15 @@ def members_of(
 ) -> Members:
     """By default the plant has one side, on the driver's node."""
     everyone = range(len(scenario.names))
+    if scenario.borders and not sides:
+        cause = f"is the part of {scenario.borders.owner} alone, which only `serve` can run"
+        raise InputError(scenario.source, f"{cause}; use the whole scenario for this")
     sides = sides or {PLANT: Side("plant", everyone)}
+    places = scenario.borders.places if scenario.borders else scenario.places
     if runtime.kind == "local":
-        return Members(scenario.names, scenario.places, [everyone], sides)
+        return Members(scenario.names, places, [everyone], sides)
     pins = {index: agent.node for index, agent in enumerate(scenario.agents.values()) if agent.node}
-    return Members(scenario.names, scenario.places, _groups(scenario, runtime), sides, pins)
+    return Members(scenario.names, places, _groups(scenario, runtime), sides, pins)
 
 
 def _groups(scenario: Scenario, runtime: Runtime) -> list[list[int]]:

@@ -119,7 +119,7 @@ def _check_shared_limits(scenario: Scenario, sites: Sequence[Site]) -> None:
     home = {
         scenario.names[agent]: number for number, site in enumerate(sites) for agent in site.agents
     }
-    for index, limit in enumerate(scenario.file.shared_limits):
+    for index, limit in enumerate(scenario.shared_limits):
         if len({home.get(name) for name in limit.inputs}) > 1:
             cause = "is kept by the link that writes its inputs, so they must share one `equipment`"
             raise InputError(f"shared_limits[{index}]", f"{cause}; a coupled limit may span sites")

@@ -20,7 +20,8 @@ def graph_of(problems: Sequence[Problem]) -> "nx.Graph[int]":
     """Messages travel both ways along an edge, even where the coupling is one-way."""
     index = {problem.name: i for i, problem in enumerate(problems)}
     graph: nx.Graph[int] = nx.empty_graph(len(problems))
-    graph.add_edges_from((i, index[j]) for i, p in enumerate(problems) for j in p.layout.depends_on)
+    edges = ((i, j) for i, problem in enumerate(problems) for j in problem.layout.depends_on)
+    graph.add_edges_from((i, index[j]) for i, j in edges if j in index)  # or it is another owner's
     return graph
 
 
@@ -32,8 +33,12 @@ def islands_of(places: Sequence[Place]) -> list[list[int]]:
     return list(islands.values())
 
 
-def places_of(problems: Sequence[Problem], greetings: int = 1) -> list[Place]:
+def places_of(problems: Sequence[Problem], greetings: int = 1, joined: bool = False) -> list[Place]:
+    """If they are to be `joined`, edges that share nothing make one island of all."""
     graph = graph_of(problems)
+    if joined:
+        first, *others = (min(part) for part in _parts(graph))
+        graph.add_edges_from((first, other) for other in others)
     island: dict[int, tuple[int, int]] = {}  # by agent: its island's depth and root
     turns: dict[int, Turns] = {}
     for part in _parts(graph):

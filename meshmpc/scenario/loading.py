@@ -21,6 +21,9 @@ from meshmpc.scenario.documents import read_document
 from meshmpc.scenario.entries import Entry, entries_of
 from meshmpc.scenario.graph import islands_of, places_of
 from meshmpc.scenario.network import CompiledNetwork
+from meshmpc.scenario.owners.borders import Borders
+from meshmpc.scenario.owners.keys import with_certificates
+from meshmpc.scenario.owners.part import part_of
 from meshmpc.scenario.resolving import Resolver
 from meshmpc.scenario.schema import FORMAT, Agent, ScenarioFile
 from meshmpc.scenario.sections import Signal
@@ -67,16 +70,26 @@ class Scenario:
         self.agents: dict[str, Agent] = like.agents if like else all_agents(file)
         self.overrides = dict(overrides or {})
         self.names = list(self.agents)
-        compiled = like._network if like else None
-        network = CompiledNetwork(file, self.agents, told, compiled, self.overrides, self.clock)
-        self._network: CompiledNetwork = network
+        compiled = like.network if like else None
+        part = part_of(file, self.agents)
+        told = {*told, *(part.told if part else ())}
+        self.shared_limits = part.shared_limits if part else file.shared_limits
+        network = CompiledNetwork(
+            file, self.agents, told, compiled, self.overrides, self.clock, part
+        )
+        self.network: CompiledNetwork = network
         self.told, self.signals, self.value_names = {*told}, network.ports, network.value_names
         self.values = {name: each.agent.terms.values for name, each in network.members.items()}
         problems = [each.agent.problem for each in network.members.values()]
-        self.places = places_of(problems, network.nesting)
+        self.places = places_of(
+            problems, file.border.nesting if part else network.nesting, bool(part)
+        )
         islands = islands_of(self.places)
         self.islands = [[self.names[i] for i in island] for island in islands]
         self.problems = network.with_stakes(islands)
+        self.borders = Borders(file, part, network, self.places) if part else None
+        if self.borders:
+            self.problems = self.borders.with_pull(self.problems)
         self.spreads = [build_spread(self.agents[each.name], each) for each in self.problems]
         self.world = World(
             [each.part for each in network.members.values()],
@@ -88,6 +101,7 @@ class Scenario:
             file.deployment.tolerance,
             network.nesting,
         )
+        self.rations = self.borders.rations(self.world) if self.borders else ()
 
     def telling(self, names: Iterable[ValueName]) -> "Scenario":
         """One in which these values can be told as it runs. It is this one, if they can be now."""
@@ -127,14 +141,15 @@ class Scenario:
         """As `to_dict`, with the series that its files have now."""
         assert self.resolver
         try:
-            return _as_data(validated(ScenarioFile, self.resolver.resolved_again()))
+            file = validated(ScenarioFile, self.resolver.resolved_again())
+            return _as_data(file.model_copy(update={"owners": self.file.owners}))
         except InputError as error:
             raise error.within(self.source) from None
 
     @cached_property
     def entries(self) -> dict[ValueName, Entry]:
         """Every single set-point, limit and price."""
-        members = self._network.members.values()
+        members = self.network.members.values()
         return {name: e for each in members for name, e in entries_of(each.agent.terms).items()}
 
     def value_name(self, owner: str, name: str, place: str) -> ValueName:
@@ -253,6 +268,8 @@ def from_data(data: Any, source: str, folder: Path | None, edit: Edit | None = N
         with np.errstate(all="ignore"):
             files = Resolver(data, folder)
             file = validated(ScenarioFile, files.resolved())
+            if file.owner is not None:
+                file = file.model_copy(update={"owners": with_certificates(file.owners, folder)})
             scenario = Scenario(edit(file) if edit else file, source)
     except InputError as error:
         raise error.within(source) from None

@@ -5,6 +5,7 @@ own sum as a meter of its own, and the holder adds up copies of those. A meter t
 another is in the share of the agent that holds it.
 """
 
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
@@ -120,10 +121,11 @@ def network_meters(
     ports: Mapping[str, Signals],
     ranges: Mapping[str, Array],
     clock: Clock,
+    foreign: Mapping[str, Signals],
 ) -> NetworkMeters:
-    """`ranges` has those of each agent's inputs."""
+    """`ranges` has those of each agent's inputs. `foreign` agents publish their shares themselves."""
     found = NetworkMeters(dict(ports))
-    sums = {name: _network_sum(name, file.meters, ports) for name in file.meters}
+    sums = {name: _network_sum(name, file.meters, {**ports, **foreign}) for name in file.meters}
     parts = {
         name: [source.agent for source in total.coefficients if source.kind == NETWORK]
         for name, total in sums.items()
@@ -133,7 +135,7 @@ def network_meters(
 
     def publish(agent: str, share: Share) -> Source:
         meters = found.ports[agent].meters
-        size = size_of(share.reading, agent, ranges[agent], found.ports)
+        size = size_of(share.reading, agent, ranges[agent], ChainMap(found.ports, dict(foreign)))
         found.ports[agent] = replace(
             found.ports[agent], meters={**meters, SHARE + share.meter: size}
         )
@@ -149,12 +151,15 @@ def network_meters(
             if source != ONE:
                 source = placed[source.agent] if source.kind == NETWORK else source
                 by_agent.setdefault(source.agent, []).append(Affine({source: factor}))
+        theirs = [part for agent in foreign if agent in by_agent for part in by_agent.pop(agent)]
+        if not by_agent:
+            raise InputError(f"meters.{name}.of", "names no signal of this owner's own agents")
         holder, *others = by_agent
         shares = [
             Share(name, Affine.total(by_agent[agent]), None, prices[name]) for agent in others
         ]
         copies = [Affine.of(publish(*each)) for each in zip(others, shares, strict=True)]
-        total = Affine.total(by_agent[holder] + copies) + sums[name].constant
+        total = Affine.total(by_agent[holder] + copies + theirs) + sums[name].constant
         placed[name] = publish(holder, Share(name, total, file.meters[name], prices[name]))
         found.nesting = max(found.nesting, depths[name])
     return found

@@ -18,9 +18,11 @@ from meshmpc.scenario import schema
 from meshmpc.scenario.clock import Clock
 from meshmpc.scenario.entries import Entry
 from meshmpc.scenario.metering import NetworkMeters, network_meters, with_own_meters
+from meshmpc.scenario.owners.foreign import Foreign
+from meshmpc.scenario.owners.part import OwnersPart
 from meshmpc.scenario.ports import signals_of
 from meshmpc.scenario.problems import Assignment, CompiledAgent, compile_agent
-from meshmpc.scenario.signals import neighbour
+from meshmpc.scenario.signals import Signals, neighbour
 from meshmpc.scenario.terms.shared import SharedLimit
 from meshmpc.scenario.truth import compile_plant
 
@@ -45,18 +47,26 @@ class CompiledNetwork:
         like: "CompiledNetwork | None",
         overrides: Mapping[Entry, float],
         clock: Clock,
+        part: OwnersPart | None = None,
     ) -> None:
+        foreign = part.foreign if part else None
         common = schema.Common.model_construct(
             **{k: getattr(file, k) for k in schema.Common.model_fields}
         )
-        self._meters: NetworkMeters = like._meters if like else _ports(file, agents, common, clock)
+        self._meters: NetworkMeters = (
+            like._meters if like else _ports(file, agents, common, clock, foreign)
+        )
         meters = self._meters
         self.ports, self.nesting = meters.ports, meters.nesting
         overridden: dict[str, dict[tuple[str, int], float]] = {}
         for (name, key, number), value in overrides.items():
             overridden.setdefault(name, {})[key, number] = value
         held: dict[str, dict[int, SharedLimit]] = {}
-        for index, limit in enumerate(file.shared_limits):
+        limits = part.shared_limits if part else file.shared_limits
+        planned = [each.whole for each in part.crossing if each.whole] if part else []
+        for each in part.crossing if part else ():  # so that an error names its place in the file
+            each.weights(_seen_by(each.given.holder, self.ports, foreign))
+        for index, limit in enumerate([*limits, *planned]):
             place = f"shared_limits[{index}].inputs.{limit.holder}"
             neighbour(self.ports, "", limit.holder, "inputs", place)
             held.setdefault(limit.holder, {})[index] = limit
@@ -64,10 +74,10 @@ class CompiledNetwork:
         for name, section in agents.items():
             top_level = held.get(name, {}), meters.shares.get(name, [])
             given = Assignment(
-                name, section, common, clock, *top_level, (), overridden.get(name, {})
+                name, section, common, clock, *top_level, (), overridden.get(name, {}), foreign
             )
             self.members[name] = self._member(given, told, like.members[name] if like else None)
-        self._check_safe_inputs(file)
+        self._check_safe_inputs(limits)
 
     @property
     def value_names(self) -> dict[ValueName, str]:
@@ -85,7 +95,7 @@ class CompiledNetwork:
         for island in islands:
             negotiates = any(problems[i].is_mixed_integer for i in island)
             if strict := [i for i in island if negotiates or problems[i].hinges.strictness.any()]:
-                largest = max(_stake(members[i]) for i in island)
+                largest = max(stake_of(members[i]) for i in island)
                 for index in strict:
                     problems[index] = replace(problems[index], stake=largest)
         return problems
@@ -102,11 +112,11 @@ class CompiledNetwork:
         return self._compiled(replace(given, told=keys))
 
     def _compiled(self, given: Assignment) -> Member:
-        agent = compile_agent(given, self.ports)
+        agent = compile_agent(given, _seen_by(given.name, self.ports, given.foreign))
         return Member(given, agent, *compile_plant(given, agent))
 
-    def _check_safe_inputs(self, file: schema.ScenarioFile) -> None:
-        for index, limit in enumerate(file.shared_limits):
+    def _check_safe_inputs(self, limits: Sequence[SharedLimit]) -> None:
+        for index, limit in enumerate(limits):
             key, values = f"shared_limits[{index}]", self.members[limit.holder].agent.terms.values
             total = sum(
                 self.ports[name].vector("inputs", weights, key)
@@ -117,8 +127,8 @@ class CompiledNetwork:
             if not lower.max() <= total <= upper.min():
                 cause = f"the safe inputs put {limit.name or 'the sum'} at {total:g}"
                 remedy = "give its members a `safe_input` that keeps them"
-                limits = f"{lower.max():g} to {upper.min():g}"
-                raise InputError(key, f"{cause}, outside its limits {limits}; {remedy}")
+                sides = f"{lower.max():g} to {upper.min():g}"
+                raise InputError(key, f"{cause}, outside its limits {sides}; {remedy}")
 
 
 def _ports(
@@ -126,16 +136,25 @@ def _ports(
     agents: Mapping[str, schema.Agent],
     common: schema.Common,
     clock: Clock,
+    foreign: Foreign | None,
 ) -> NetworkMeters:
     ports, ranges = {name: signals_of(name, section) for name, section in agents.items()}, {}
     for name, section in agents.items():
         if section.meters or file.meters:
-            scope = Assignment(name, section, common, clock).scope(ports[name], ports)
+            scope = Assignment(name, section, common, clock).scope(
+                ports[name], _seen_by(name, ports, foreign)
+            )
             ports[name], ranges[name] = with_own_meters(section, scope)
-    return network_meters(file, ports, ranges, clock)
+    return network_meters(file, ports, ranges, clock, foreign.meters if foreign else {})
 
 
-def _stake(member: Member) -> float:
+def _seen_by(
+    agent: str, ports: Mapping[str, Signals], foreign: Foreign | None
+) -> Mapping[str, Signals]:
+    return foreign.seen_by(agent, ports) if foreign else ports
+
+
+def stake_of(member: Member) -> float:
     """At the operating point, and the schedules' first step."""
     problem, own = member.agent.problem, member.agent.terms.own
     layout = problem.layout

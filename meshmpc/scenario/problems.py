@@ -15,6 +15,7 @@ from meshmpc.scenario.learnable import with_learned
 from meshmpc.scenario.metering import Share, write_meters, write_tariffs
 from meshmpc.scenario.models import Description
 from meshmpc.scenario.nonlinear import Curves
+from meshmpc.scenario.owners.foreign import Foreign
 from meshmpc.scenario.responses import paths_of
 from meshmpc.scenario.riccati import build_filter, riccati
 from meshmpc.scenario.scope import Scope
@@ -34,6 +35,7 @@ class Assignment:
     shares: list[Share] = field(default_factory=list)  # in the network's meters
     told: Collection[str] = ()  # the keys of constant values that are told as it runs
     overrides: Mapping[tuple[str, int], float] = field(default_factory=dict)  # as in `Scope`
+    foreign: Foreign | None = None  # in an owner's file
 
     def scope(self, own: Signals, ports: Mapping[str, Signals]) -> Scope:
         """With no term written yet."""
@@ -58,6 +60,8 @@ class Assignment:
         write_tariffs(section.meters, self.shares, terms)
         for index, limit in self.shared_limits.items():
             terms.write(limit, f"/shared_limits[{index}]")
+        if self.foreign and not terms.for_plant:
+            self.foreign.write(terms)
         return terms
 
 

@@ -20,6 +20,7 @@ from meshmpc.protocols.settings import (
 )
 from meshmpc.scenario.clock import read_moment, read_zone
 from meshmpc.scenario.numbers import Numbers
+from meshmpc.scenario.owners.keys import Border, Owner
 from meshmpc.scenario.sections import (
     Input,
     Name,
@@ -391,4 +392,9 @@ class ScenarioFile(Common):
     """Sums over several agents. The agent of the first member plans for each."""
     simulation: Simulation = Simulation()
     solver: AdmmSettings = AdmmSettings()
+    owners: dict[Name, Owner] = Field(default={}, max_length=1000)
+    """The parties that each run a service of their own. `meshmpc split` writes their files."""
+    owner: Name | None = None
+    """Whose file this is. Left out: it is the whole scenario."""
+    border: Border = Border()
     equipment: Equipment | None = None

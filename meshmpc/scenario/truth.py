@@ -80,7 +80,7 @@ def compile_plant(given: Assignment, compiled: CompiledAgent) -> tuple[Subsystem
         valid_disturbances=own.valid("disturbances"),
         rows=replace(rows, inputs=compiled.problem.inputs),
         named=_value_columns(compiled.terms, columns),
-        told_of=tuple(compiled.problem.layout.input_sources),
+        told_of=compiled.problem.layout.input_sources,
         hidden=own.hidden,
     )
     truth = Truth(

@@ -79,6 +79,8 @@ def check_allowed(
         raise InputError(
             "equipment", "a running service cannot change between equipment and the simulator"
         )
+    if new.base.file.owner != now.base.file.owner:
+        raise InputError("owner", "a running service cannot become another owner's, or nobody's")
     if (period := period_of(new.base, None)) != period_of(now.base, None):
         raise InputError(
             "dt", f"a period of {period:g} s in place of the present one needs a restart"

@@ -29,6 +29,7 @@ from meshmpc.service.settings import Settings
 from meshmpc.service.setup import Options, Setup
 from meshmpc.service.state import State, restored
 from meshmpc.service.timekeeping import origin_of
+from meshmpc.storage.settlement import Settlement
 
 SAVE_SECONDS = 5
 ENDING_SECONDS, RETRY_SECONDS = 0.25, 5.0  # between looks for an override that has ended
@@ -57,9 +58,10 @@ class Service:
             options.policy.parameters(self.base)  # so that an error names its file
         if options.shadow or len(self.base.islands) > 1:
             self.state = replace(self.state, settings=replace(self.settings, mode="deployment"))
-        self._is_on_equipment = bool(not options.plant and sites_of(self.base, options.url, 1))
+        is_on_equipment = bool(not options.plant and sites_of(self.base, options.url, 1))
+        self._is_on_the_clock = is_on_equipment or bool(self.base.borders)
         self._origin: float | None = None  # of the steps on equipment, once that is settled
-        if self._is_on_equipment:  # roughly, so that what is wrong at this hour is refused now
+        if self._is_on_the_clock:  # roughly, so that what is wrong at this hour is refused now
             self.state = self.state.starting(self._origin_at(None), options.period)
         with contextlib.suppress(InputError):
             self._drop_ended_overrides()
@@ -71,6 +73,10 @@ class Service:
         if options.shadow and not self.setup.sites:
             raise InputError("shadow", "needs equipment to watch")
         recorder = Recorder(options.record, scenario, options.shadow, options.rotation)
+        if options.settlement:
+            if not self.base.borders:
+                raise InputError("settlement", "is for an owner's file, but this has no `owner`")
+            recorder.settlement = Settlement(options.settlement, options.period)
         self.observer = Observer(self.state.given, recorder, options.shadow)
         if self.base is not self.state.given:
             self.observer.follow(self.base)
@@ -116,7 +122,7 @@ class Service:
     ) -> None:
         """Until cancelled, with other work beside the supervision."""
         self.loop = asyncio.get_running_loop()
-        origin = partial(self._settled_origin, fleet) if self._is_on_equipment else None
+        origin = partial(self._settled_origin, fleet) if self._is_on_the_clock else None
         if origin and self.base.uses_the_clock:  # else step 0 can wait until all are ready
             self.state = self.state.starting(origin(), self.options.period)
             self.setup = self._setup_of(self.base, self.settings)
@@ -249,7 +255,7 @@ class Service:
         assert self.supervisor
         self.changes_asked += not dry_run
         async with self.changing:
-            if self._is_on_equipment:
+            if self._is_on_the_clock:
                 scenario = await asyncio.to_thread(self._on_the_clock, scenario)
             settings = await asyncio.to_thread(
                 changes.carried_over, self.settings, self.base, scenario

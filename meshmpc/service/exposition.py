@@ -9,6 +9,7 @@ from prometheus_client.registry import Collector
 
 from meshmpc.actors.watcher import UP
 from meshmpc.plant.equipment.causes import kind_of
+from meshmpc.protocols.border.health import IN_STEP
 from meshmpc.service.alarms.faults import stale
 from meshmpc.service.core import Service
 from meshmpc.service.status import Status, status
@@ -24,6 +25,22 @@ METERS = {
     "reading": "The meter's sum at the last step.",
     "bill": "All that it has been charged.",
     "peak": "Its highest reading in this billing period, if that is charged.",
+}
+PEERS = {
+    "in_step": ("in_step", "1 if the peer took part in the last step, in time."),
+    "agreed": ("agreed", "1 if both ends passed the stopping test at the last step."),
+    "skew_seconds": ("skew", "By how much its steps begin before ours."),
+    "round_trip_seconds": ("round_trip", "The shortest of the last eight."),
+    "drops": ("drops", "How often it was dropped, since the gateway started."),
+}
+BORDER_SIGNALS = {
+    "quantity": "The signal as its owner planned it at the last step.",
+    "price": "What one more unit of it would cost its reader.",
+}
+SHARES = {
+    "guaranteed": ("share", "This owner's share of a limit."),
+    "allowed": ("allowed", "What it was allowed at the last step."),
+    "used": ("used", "What its inputs came to."),
 }
 
 
@@ -63,6 +80,7 @@ class _OfStatus(Collector):
         for key, text in METERS.items():
             entries = (((name,), getattr(each, key)) for name, each in now.meters.items())
             yield _gauge(f"meter_{key}", text, ["meter"], entries)
+        yield from _of_peers(now) if now.owner else ()
         inputs = {
             (agent, name): vars(each) | {mode: each.mode == mode for mode in ("manual", "fixed")}
             for agent, own in now.agents.items()
@@ -88,6 +106,20 @@ class _OfStatus(Collector):
         yield _gauge(
             "point_failure", "Its last failure: 1 until it is over.", [*labels, "cause"], failures
         )
+
+
+def _of_peers(now: Status) -> Iterator[GaugeMetricFamily]:
+    """The labels come from this owner's file, and never from a peer."""
+    peers = {(n,): vars(p) | {"in_step": p.state == IN_STEP} for n, p in now.peers.items()}
+    for name, (key, text) in PEERS.items():
+        yield _gauge(f"peer_{name}", text, ["peer"], ((at, p[key]) for at, p in peers.items()))
+    signals = {(n, s.signal, s.to): s for n, peer in now.peers.items() for s in peer.signals}
+    for key, text in BORDER_SIGNALS.items():
+        entries = ((at, getattr(each, key)) for at, each in signals.items())
+        yield _gauge(f"border_{key}", text, ["peer", "signal", "to"], entries)
+    for name, (key, text) in SHARES.items():
+        shares = (((each.name, each.side), getattr(each, key)) for each in now.shares)
+        yield _gauge(f"share_{name}", text, ["limit", "side"], shares)
 
 
 def _gauge(

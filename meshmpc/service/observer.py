@@ -13,7 +13,9 @@ from meshmpc.actors.ticks import SideReport, Tick
 from meshmpc.driver.faults import FaultLog, log_wild
 from meshmpc.driver.metrics import Metrics
 from meshmpc.plant.io import Flag
+from meshmpc.protocols.border.gateway import BorderReport
 from meshmpc.protocols.deployment import Report
+from meshmpc.protocols.frames import BORDER
 from meshmpc.scenario.loading import Scenario
 from meshmpc.service.alarms.control import ControlAlarms
 from meshmpc.service.alarms.process import ProcessAlarms
@@ -43,6 +45,7 @@ class Seen:
     recent: deque[Tick] = field(default_factory=lambda: deque(maxlen=RECENT))
     reports: dict[int, Report] = field(default_factory=dict)  # each agent's latest
     sides: dict[int, SideReport] = field(default_factory=dict)
+    border: BorderReport | None = None
     versions: dict[int, Scenario] = field(default_factory=dict)  # with the operators' overrides
     missing: list[str] = field(
         default_factory=list
@@ -164,9 +167,15 @@ class Observer:
             self._next_look = time.monotonic() + LOOK_SECONDS
             self.look_for_faults()
 
+    def border(self, report: BorderReport) -> None:
+        self.seen.border = report
+        if not self.recorder.settle(report.settled):
+            self.metrics.save_failures.inc()
+
     def restarted(self, member: int) -> None:
         is_agent = member < len(self.seen.scenario.names)
-        (self.metrics.restarts[member] if is_agent else self.metrics.plant_restarts).inc()
+        if member != BORDER:  # whose restart shows in each peer's state
+            (self.metrics.restarts[member] if is_agent else self.metrics.plant_restarts).inc()
         self.look_for_faults()
 
     def _begin(self, scenario: Scenario) -> None:

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from meshmpc.actors.ticks import Tick
 from meshmpc.errors import InputError
+from meshmpc.protocols.border.edges import Traded
 from meshmpc.scenario.loading import Scenario
 from meshmpc.storage.record import Record, Rotation
+from meshmpc.storage.settlement import Settlement
 
 log = logging.getLogger("meshmpc")
 
@@ -21,6 +23,8 @@ class Recorder:
         self._path, self._shadow, self._rotation = path, shadow, rotation
         self._record = Record(path, scenario, shadow, rotation) if path else None
         self.fault: str | None = None
+        self.settlement: Settlement | None = None
+        self.unsettled: str | None = None  # as `fault`, for that
 
     def follow(self, scenario: Scenario) -> None:
         """The network has changed. If its signals have, the record goes on in a new file."""
@@ -43,6 +47,19 @@ class Recorder:
         if self.fault:
             self.fault = None
             log.info("the record is written again", extra={"step": ticks[0].step})
+        return True
+
+    def settle(self, rows: Sequence[tuple[str, Traded]]) -> bool:
+        """Likewise."""
+        try:
+            if self.settlement and rows:
+                self.settlement.add(rows)
+                self.unsettled = None
+        except OSError as error:
+            if not self.unsettled:
+                log.error("the record for settlement could not be written: %s", error.strerror)
+            self.unsettled = error.strerror
+            return False
         return True
 
     def _fail(self, cause: str) -> None:

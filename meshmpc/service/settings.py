@@ -40,14 +40,16 @@ class Settings:
         return base.overriding(self.overrides.values).telling(told)
 
     def specs(self, scenario: Scenario, period: float, seed: int) -> list[AgentSpec]:
-        file = scenario.file
+        file, recipe = scenario.file, scenario.file.learning.robust
+        if scenario.borders:  # a rehearsal would need the other owners to take part
+            recipe = replace(recipe, rehearsal=False)
         return specs(
             scenario.problems,
-            scenario.places,
+            scenario.borders.places if scenario.borders else scenario.places,
             parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),
             admm=file.solver,
             deployment=replace(file.deployment, period=period),
-            recipe=file.learning.robust,
+            recipe=recipe,
             seed=seed,
             episode_steps=file.simulation.episode_steps,
         )

@@ -1,7 +1,7 @@
 """From a scenario and the options of `serve` to what is to run."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.warnings import islands, setpoints_out_of_reach, setpoints_outside_limits
+from meshmpc.service.frontier import border_side, frontier_of
 from meshmpc.service.settings import Settings
 from meshmpc.storage.policy import Policy
 from meshmpc.storage.record import Rotation
@@ -33,6 +34,8 @@ class Options:
     shadow: bool = False
     seed: int = 0
     rotation: Rotation = field(default_factory=Rotation)  # of the record
+    key: Path | None = None  # of an owner's certificate
+    settlement: Path | None = None
 
 
 class Setup:
@@ -58,7 +61,12 @@ class Setup:
             worlds[PLANT - number] = own = world.of_site(site.agents)
             plants[PLANT - number] = equipment_at(own, site)
         specs = settings.specs(self.scenario, options.period, options.seed)
-        self.configuration = Configuration(settings.version, options.period, specs, worlds, plants)
+        is_simulated = not (options.plant or self.sites)
+        frontier = frontier_of(self.scenario, self.sites, is_simulated, options.period, options.key)
+        self._border_side = PLANT - border_side(base, self.sites) if frontier else None
+        self.configuration = Configuration(
+            settings.version, options.period, specs, worlds, plants, frontier
+        )
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -75,7 +83,8 @@ class Setup:
     def members(self) -> Members:
         whole = Side("plant", range(len(self.base.names)), with_driver=bool(self._options.plant))
         sides = {PLANT - number: self._side(site) for number, site in enumerate(self.sites)}
-        return members_of(self.base, self._options.runtime, sides or {PLANT: whole})
+        members = members_of(self.base, self._options.runtime, sides or {PLANT: whole})
+        return replace(members, border_side=self._border_side)
 
     def _side(self, site: Site) -> Side:
         twins = [each for each in self.sites if each.name == site.name]

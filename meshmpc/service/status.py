@@ -12,6 +12,7 @@ from meshmpc.driver.meters import Account
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.protocols.admm.residuals import Evidence
 from meshmpc.protocols.deployment import Report
+from meshmpc.protocols.frames import BORDER
 from meshmpc.protocols.step import PLANNED
 from meshmpc.service.alarms.alarm import Alarm
 from meshmpc.service.alarms.faults import about_learning, about_time, refused_forecasts, stale
@@ -19,6 +20,7 @@ from meshmpc.service.alarms.summary import all_alarms
 from meshmpc.service.core import Service
 from meshmpc.service.input_status import InputStatus, inputs_of
 from meshmpc.service.observer import Seen
+from meshmpc.service.peers import PeerStatus, ShareStatus, peers_of, shares_of
 
 
 class Process(BaseModel):
@@ -63,7 +65,7 @@ class Status(Convergence):
     period: float
     version: int
     late_steps: int
-    converged: bool  # every agent, at its last step
+    converged: bool  # every agent, at its last step; and every peer has agreed
     fallback: list[str]  # the agents whose last input was one
     missing: list[str]
     stale: list[str]  # forecasts and prices that have run out
@@ -77,6 +79,10 @@ class Status(Convergence):
     plant: Process  # the first site's side, or the simulator's
     sites: dict[str, SiteStatus]
     points: list[PointHealth]
+    owner: str | None  # whose part of the network this is
+    peers: dict[str, PeerStatus]
+    shares: list[ShareStatus]
+    border: Process | None  # the gateway to the peers
 
 
 def status(service: Service) -> Status:
@@ -117,7 +123,7 @@ def status(service: Service) -> Status:
         for index, report in list(seen.reports.items())
         for name in seen.scenario.sensors(index, report.latest_wild)
     ]
-    accounts = service.plant_status.accounts
+    accounts, peers = service.plant_status.accounts, peers_of(service)
     return Status(
         **_finite(Evidence.of_all(evidence)),
         scenario=seen.scenario.file.name,
@@ -130,7 +136,8 @@ def status(service: Service) -> Status:
         period=service.options.period,
         version=service.settings.version,
         late_steps=service.observer.late_steps,
-        converged=all(agent.converged for agent in agents.values()),
+        converged=all(agent.converged for agent in agents.values())
+        and all(peer.agreed for peer in peers.values()),
         fallback=[name for name, agent in agents.items() if agent.fallback],
         missing=seen.missing + wild,
         stale=[
@@ -157,6 +164,10 @@ def status(service: Service) -> Status:
         plant=Process(**found.get(next(iter(members.sides)), {})),
         sites=sites,
         points=points,
+        owner=seen.scenario.file.owner,
+        peers=peers,
+        shares=shares_of(service),
+        border=Process(**found.get(BORDER, {})) if seen.scenario.borders else None,
     )
 
 

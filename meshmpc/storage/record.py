@@ -47,7 +47,7 @@ class Record:
                 file.seek(0)
                 header = next(csv.reader([file.readline(10**7)]), [])
             if not path.stat().st_size:
-                _append(path, _line(header := columns), b"")
+                append_rows(path, _line(header := columns), b"")
         except (OSError, csv.Error) as error:
             raise InputError(path, f"cannot be used as a record: {error}") from None
         if header not in (columns, least):
@@ -69,7 +69,7 @@ class Record:
         """All of the rows, or none. Raises OSError."""
         text = io.BytesIO()
         np.savetxt(text, [row[: self._width] for row in rows], "%.12g", ",")
-        size = _append(self.path, self._header, text.getvalue())
+        size = append_rows(self.path, self._header, text.getvalue())
         if self._rotation and size >= self._rotation.megabytes * 1e6:
             self._set_aside(self._rotation.keep)
 
@@ -83,7 +83,7 @@ class Record:
         path.rename(path.with_name(name))
         for _, each in [*older, (0, name)][:-keep] if keep else ():
             path.with_name(each).unlink()
-        _append(path, self._header, b"")
+        append_rows(path, self._header, b"")
 
 
 def _line(header: Sequence[str]) -> bytes:
@@ -92,7 +92,7 @@ def _line(header: Sequence[str]) -> bytes:
     return text.getvalue().encode()
 
 
-def _append(path: Path, header: bytes, rows: bytes) -> int:
+def append_rows(path: Path, header: bytes, rows: bytes) -> int:
     """Returns the file's size. What a full disk or a crash has left of a row is cut off."""
     with path.open("a+b", buffering=0) as file:
         whole = _end_of_last_row(file)

@@ -70,7 +70,8 @@ def check(
     if equipment and not sites:
         raise InputError(network.source, "has no `equipment`; give a URL after --equipment")
     points, remarks = try_points(network, sites) if equipment else ([], [])
-    agents = [_agent(network, *own) for own in zip(network.problems, network.places, strict=True)]
+    places = network.borders.places if network.borders else network.places
+    agents = [_agent(network, *own) for own in zip(network.problems, places, strict=True)]
     warnings = [
         *network.file_warnings,
         *(warnings_on_equipment(network, seconds) if sites else network.clock_warnings),
@@ -84,10 +85,10 @@ def check(
     with np.errstate(all="ignore"):
         warnings += [*cheap_limits(network), *model_warnings(network)]
     stated, rounds = period or file.deployment.period or file.dt, None
-    if stated or len(agents) <= MOST_AGENTS_UNASKED:
+    if not network.borders and (stated or len(agents) <= MOST_AGENTS_UNASKED):
         rounds = rounds_needed(network)
         warnings += round_warnings(network, rounds, seconds if stated else None)
-    links = sum(len(place.neighbours) for place in network.places) // 2
+    links = sum(1 + bool(each.edge) for place in places for each in place.neighbours) // 2
     return Summary(file.name, file.horizon, links, agents, warnings, rounds, network.files, points)
 
 

@@ -56,6 +56,8 @@ def serve(
     leave_running: bool = False,
     record_megabytes: int = 100,
     record_keep: int | None = None,
+    key: PathLike | None = None,
+    settlement: PathLike | None = None,
 ) -> Served:
     """Control the plant until Ctrl-C, `stop` or at least `steps`, and end on the safe input.
 
@@ -63,6 +65,7 @@ def serve(
     Without a `token`, the routes that change anything are closed. If `private`, all need it.
     With `leave_running`, only the driver ends, and its actors stay in control.
     The `record` is set aside at `record_megabytes`, and `record_keep` of those are kept, or all.
+    An owner's service needs the `key` of its certificate, and records its `settlement`.
     """
     from meshmpc.service.listening import listening  # the web stack is slow to import
     from meshmpc.service.routes import make_app
@@ -85,6 +88,8 @@ def serve(
         shadow,
         seed,
         Rotation(record_megabytes, record_keep),
+        None if key is None else Path(key),
+        None if settlement is None else Path(settlement),
     )
 
     async def work(fleet: Fleet) -> None:

@@ -48,6 +48,7 @@ class PlantLoop:
         Unless it `keeps_sums`, each input is held to its own limits alone, as an actuator would.
         """
         self.plant, self.orders = plant, OperatorCommands()
+        self.caps: dict[ValueName, float] = {}  # what other owners leave of a limit, at this moment
         self.equipment = plant if isinstance(plant, Equipment | Sites) else None
         self._period, self._keeps_sums = period, keeps_sums
         everyone = range(len(world.parts))
@@ -146,6 +147,14 @@ class PlantLoop:
         self._charged = self.stage_cost.charge(view.truth, inputs, view.applied, scheduled)
         return Outcome(inputs, proposed, flags, *self._charged, overrides, self.stage_cost.metered)
 
+    def intended(self, wanted: Array) -> Array:
+        """Where the inputs would stand after `act`, if no sum limited them."""
+        fixed, safe = self._by_input(self.orders.fixed), self.world.input_limits.safe
+        wanted = safe if self.orders.paused else np.where(np.isnan(fixed), wanted, fixed)
+        moves = modes.WRITTEN[self.modes] | (self.modes == Mode.STARTING)
+        stays = np.where(self.modes == Mode.MANUAL, self.actuators.applied, safe)
+        return np.where(moves, self.actuators.allowed(wanted), stays)
+
     def obey(self, orders: OperatorCommands) -> None:
         """The modes change now, and the values at the next step or with `act_between_steps`."""
         self.orders = orders
@@ -237,11 +246,19 @@ class PlantLoop:
         if self.switchgear.rules:
             inputs = allowed = self.switchgear.allowed(allowed, applied, due, np.isfinite(fixed))
         if self._keeps_sums and self._limiter.has_sums:
-            sums = self._limiter.sums(view.readings, applied, view.told.scheduled[0])
+            sums = self._limiter.sums(view.readings, applied, self._capped(view.told.scheduled[0]))
             inputs = np.where(self.modes == Mode.RELEASED, safe, inputs)
             for yielding in (due & np.isnan(fixed), due)[: 1 + bool(self.orders.fixed)]:
                 inputs = self._kept(sums, inputs, yielding, wanted)
         return allowed, inputs
+
+    def _capped(self, scheduled: Array) -> Array:
+        """An operator's limit counts too, where it is the tighter."""
+        scheduled = scheduled.copy()
+        for name, cap in self.caps.items():
+            column, tighter = self.world.named[name].column, min if name[1] == "upper" else max
+            scheduled[column] = tighter(scheduled[column], cap)
+        return scheduled
 
     def _kept(self, sums: SharedLimits, inputs: Array, yielding: Mask, wanted: Array) -> Array:
         """Loads that would start are shed first, then those that run, and last those that must.

@@ -27,6 +27,7 @@ from meshmpc.protocols.admm.profile import Profile
 from meshmpc.protocols.admm.residuals import Evidence, Residuals
 from meshmpc.protocols.admm.sharing import Sharing
 from meshmpc.protocols.admm.stopping import Criterion, Outcome, Stop
+from meshmpc.protocols.border.bounds import Bounds
 from meshmpc.protocols.links import Links
 
 HALF_WAY_AFTER = 400  # iterations; from there on, both ends take the textbook's step
@@ -40,6 +41,7 @@ class WarmStart(NamedTuple):
     profile: Profile
     penalty: float | None  # a fixed one, in place of the profile's curvatures and their rebalancing
     absent: list[int]  # neighbours that sent no greeting
+    bounds: Bounds | None = None  # on what other owners' agents can ask for
 
 
 class Result(NamedTuple):
@@ -62,7 +64,8 @@ async def run(
     present, (values, duals, factors) = condition.known[0, sharing.columns], start.consensus
     values = np.where(np.isfinite(values), values, present)
     base = np.full(len(values), start.penalty) if start.penalty else start.profile.curvatures
-    now, kept = Iterate.at(values, duals, base * factors), HOLDER_KEEPS * sharing.is_copy
+    bounds, kept = start.bounds, HOLDER_KEEPS * sharing.is_copy
+    now = Iterate.at(values, duals, bounds.penalty(base * factors) if bounds else base * factors)
     expected = np.array([values, -duals, now.penalty]).T
     exchange = Exchange(links, sharing, stop, expected, start.absent)
     residuals = Residuals(sharing, start.profile, present, values, stop.tolerance)
@@ -72,6 +75,7 @@ async def run(
     try:
         qp.pose(condition, now.penalty)
         for done in count(1):
+            now = bounds.iterate(now) if bounds else now
             ours = message(now, qp.solve(now.target), balancer.proposed)
             criterion.prepare(done)
             theirs, heard = await exchange.round(ours, criterion.bits, residuals.costs)
@@ -84,7 +88,7 @@ async def run(
             now = relaxed(now, wanted, kept) if done < HALF_WAY_AFTER else half_way(now, wanted)
             penalty = None if start.penalty else balancer.after(latest, now.penalty)
             if penalty is not None:
-                now = with_penalty(now, latest, penalty)
+                now = with_penalty(now, latest, bounds.penalty(penalty) if bounds else penalty)
             if criterion.is_off and isinstance(qp, SequentialQp):
                 qp.relinearise(qp.solution())
             if penalty is not None or criterion.is_off:

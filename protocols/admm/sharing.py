@@ -41,7 +41,8 @@ class Sharing:
             copied = signals(neighbour.copied, states, inputs, meters)
             self.owned.append(np.concatenate([columns for _, columns in owned]))
             self.copied.append(np.concatenate([columns for _, columns in copied]))
-            first, in_order = count, place.index < neighbour.index
+            first = count
+            in_order = neighbour.edge.we_lead if neighbour.edge else place.index < neighbour.index
             for stages, columns in owned + copied if in_order else copied + owned:
                 entries.append((layout.size * stages[:, None] + columns).ravel())
                 own = count + np.arange(len(entries[-1])).reshape(len(stages), len(columns))

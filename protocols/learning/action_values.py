@@ -18,7 +18,7 @@ async def as_action_values(planner: Planner, found: Plan, until: float = inf) ->
     first costates make up for that, a neighbour's too where a limit involves its states. With the
     ramp hold, x(1) depends on the neighbours' x(1), so the change is passed on until it settles.
     """
-    problem, links, neighbours = planner.problem, planner.links, planner.place.neighbours
+    problem, links, neighbours = planner.problem, planner.links, planner.place.at_home.neighbours
     layout, (ramped, changes) = problem.layout, problem.layout.ramps
     chosen = chosen_multipliers(found.stages, found.trajectory, planner.structure.scales.state)
     multipliers = np.where(settled_by_action(problem), chosen, found.multipliers)

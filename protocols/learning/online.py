@@ -5,6 +5,7 @@ agent lacks goes in as void, so all agents drop it together.
 """
 
 import asyncio
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ UPDATE_BITS = 14  # an update has the tags of so many steps, as its rehearsals h
 
 class OnlineLearning:
     def __init__(self, links: Links, spec: AgentSpec, saved: dict[str, Any] | None) -> None:
+        spec = replace(spec, place=spec.place.at_home)  # no sum crosses a border
         learner = make_learner(spec, links, TreeSum(links, spec.place), online=True)
         assert learner
         if saved:

@@ -18,6 +18,8 @@ class SharedLimit(VaryingRange):
 
     name: Name | None = None
     inputs: dict[Name, Numbers] = Field(min_length=1)
+    shares: dict[Name, Numbers] = {}
+    """Where its inputs have several owners: what each may always use. The first keeps the limit."""
 
     @property
     def holder(self) -> str:

@@ -18,6 +18,7 @@ PRIORITIES: dict[str, Priority] = {
     "not_delivered": "high",
     "stuck": "high",
     "safe_input": "high",
+    "peer": "medium",
     "setpoint": "medium",
     "missing": "medium",
     "waiting": "medium",

@@ -6,10 +6,12 @@ from collections.abc import Hashable, Iterator
 from meshmpc.actors.watcher import DOWN, UP
 from meshmpc.plant.equipment.equipment import PointHealth
 from meshmpc.plant.world import ValueName
+from meshmpc.protocols.frames import BORDER
 from meshmpc.service.alarms.alarm import Alarm
 from meshmpc.service.commands import as_shown
 from meshmpc.service.core import Service
 from meshmpc.service.observer import Seen
+from meshmpc.service.peers import peer_faults
 from meshmpc.service.series import running_out
 
 Fault = tuple[Hashable, Alarm]  # with a key that stays while its words change
@@ -21,6 +23,7 @@ def fault_alarms(service: Service) -> list[Alarm]:
     """The alarms that do not go by steps, brought up to date."""
     seen = service.observer.seen
     faults = [*_of_processes(service), *_of_equipment(service, seen), *_of_service(service, seen)]
+    faults += peer_faults(service)
     return service.observer.fault_alarms.update(time.time(), dict(faults))
 
 
@@ -98,6 +101,8 @@ def _of_processes(service: Service) -> Iterator[Fault]:
             continue
         if side := members.sides.get(member):
             agent, who = None, f"The side of {side.name}" if side.writes else "The plant's side"
+        elif member == BORDER:
+            agent, who = None, "The gateway to the other owners"
         else:
             agent = who = members.agents[member]
         kind = "down" if state in DOWN else "starting"
@@ -139,6 +144,9 @@ def _of_service(service: Service, seen: Seen) -> Iterator[Fault]:
     for kind, (effect, cause) in causes.items():
         if cause:
             yield kind, Alarm(kind=kind, text=f"{effect}: {cause}.")
+    if cause := service.observer.recorder.unsettled:
+        text = f"What is traded with peers is not recorded: {cause}."
+        yield "unsettled", Alarm(kind="not_recorded", text=text)
     for (kind, key), text in about_time(service).items():
         yield (kind, key), Alarm(kind=kind, text=text)
     if service.overdue:

@@ -2,6 +2,7 @@
 import { Cards, money } from "./cards.js";
 import { Listing, addressOf, badge, byId, make, note, show } from "./dom.js";
 import { overrideParts } from "./forms.js";
+import { drawPeers } from "./peers.js";
 import { clock, counted, exact, withUnit } from "./words.js";
 
 const RANKS = { high: 0, medium: 1, low: 2 }, MOST_LABELS = 30;
@@ -24,6 +25,7 @@ export function drawGraph({ agents: names, positions, edges }) {
 
 export function drawOverview(status, view, overrides) {
   drawAgents(status);
+  drawPeers(status);
   cards.draw([...view.shared, { ...COST, values: view.cost }], view, status, overrides);
   const more = view.shared_count - view.shared.length;
   byId("more-shared").textContent = more ? `${more} more meters, limits and prices are shown with the agents that they sum.` : "";

@@ -88,7 +88,7 @@ def row_of(scenario: Scenario, tag: Tag, rows: StageRows) -> Array:
 
 def shared_weights(scenario: Scenario, tag: Tag) -> dict[str, Array]:
     """Of a shared limit: the weights on the inputs of each member that has any."""
-    given = scenario.file.shared_limits[tag.number].inputs
+    given = scenario.shared_limits[tag.number].inputs
     weights = {name: scenario.signals[name].vector("inputs", given[name], name) for name in given}
     return {name: each for name, each in weights.items() if each.any()}
 

@@ -29,7 +29,7 @@ class Reach:
                 for tag in (gauges.tags[index] for index in own)
             ]
             responses = _step_responses(problem, np.array(rows))
-            tag_numbers, input_numbers = np.nonzero(responses)
+            tag_numbers, input_numbers = np.nonzero(responses * (world.told_inputs[agent] >= 0))
             tags.append(np.array(own)[tag_numbers])
             inputs.append(world.told_inputs[agent][input_numbers])
             effects.append(responses[tag_numbers, input_numbers])

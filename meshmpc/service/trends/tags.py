@@ -47,7 +47,7 @@ class Tag:
 
 def tags_of(scenario: Scenario) -> list[Tag]:
     """Agent by agent. Each agent's readings come first, and then its inputs."""
-    holders = [limit.holder for limit in scenario.file.shared_limits]
+    holders = [limit.holder for limit in scenario.shared_limits]
     tags = []
     for agent, name in enumerate(scenario.names):
         tags += [*_signals(scenario, agent), *_limits(scenario, agent), *_meters(scenario, agent)]
@@ -133,7 +133,7 @@ def _meters(scenario: Scenario, agent: int) -> Iterator[Tag]:
 
 
 def _shared(scenario: Scenario, agent: int, number: int) -> Tag:
-    limit = scenario.file.shared_limits[number]
+    limit = scenario.shared_limits[number]
     name = limit.name or f"shared limit {number + 1}"
     keys = _sides(scenario, agent, f"/shared_limits[{number}]")
     members = [(scenario.signals[member], weights) for member, weights in limit.inputs.items()]

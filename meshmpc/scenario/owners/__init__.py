@@ -1,0 +1,1 @@
+"""Networks with several owners: one owner's file, and the splitting of a whole one."""
