@@ -5,12 +5,15 @@ equipment are stood in for. The equipment is one true plant, which has each owne
 """
 
 import asyncio
+from collections import Counter
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from math import floor, inf
 
 import numpy as np
 import yaml
+from in_memory import run
 
 import meshmpc
 from meshmpc.actors.clocked import Start
@@ -19,6 +22,7 @@ from meshmpc.driver.runtime import Runtime
 from meshmpc.plant.io import OperatorCommands
 from meshmpc.plant.noise import EVALUATION, DrawnNoise
 from meshmpc.plant.simulator import Simulator
+from meshmpc.plant.stage_cost import StageCost
 from meshmpc.protocols.border.session import ping_seconds
 from meshmpc.protocols.frames import BORDER, PLANT
 from meshmpc.scenario.loading import BUILT_IN
@@ -52,7 +56,7 @@ class _Pipe:
         self.is_broken, self.queue = False, []
 
     def write(self, data):
-        self.town.tap(*self.ends, data)
+        data = self.town.tap(*self.ends, data) or data
         self._later(lambda: self.session.feed(data))
 
     def close(self):
@@ -91,7 +95,7 @@ class Town:
     def __init__(self, data, period=10.0, parts=None, delay=lambda *ends: 0.001, seed=0):
         self.whole, self.period, self.delay = meshmpc.load(data), period, delay
         self.parts = {name: meshmpc.load(part) for name, part in (parts or parts_of(data)).items()}
-        self.tap = lambda sender, receiver, data: None
+        self.tap = lambda sender, receiver, data: None  # it may return other bytes
         self.fleets, self.gateways, self.skews = {}, {}, dict.fromkeys(self.parts, 0.0)
         world, names = self.whole.world, self.whole.names
         self.positions = {
@@ -107,7 +111,11 @@ class Town:
         self.writes = {name: [] for name in self.parts}  # the step of each
         self._setups, self._measured = {}, (-1, None)
         self._clock = asyncio.get_running_loop().time
-        self._began = self._clock() + period / 10
+        self.restart_clock()
+
+    def restart_clock(self):
+        """Step 0 comes once all have had time to meet."""
+        self._began = self._clock() + 0.9 * self.period
 
     @property
     def position(self):
@@ -142,6 +150,14 @@ class Town:
         await self.fleets.pop(owner).close()
         self.delay = delay
 
+    async def kill_gateway(self, owner):
+        await self.fleets[owner].replace(self.fleets[owner].epoch.placement.home[BORDER])
+
+    async def start_gateway(self, owner):
+        fleet, setup = self.fleets[owner], self.setup(owner)
+        roles = setup.configuration.roles(setup.members, {}, {})
+        await fleet.make(fleet.epoch.placement.home[BORDER], "begin", fleet.epoch, roles)
+
     async def close(self):
         for owner in list(self.fleets):
             await self.kill(owner)
@@ -150,7 +166,8 @@ class Town:
         return (await self.fleets[owner].each("report", {member: ()}))[member]
 
     async def states(self, owner):
-        return {name: each.state for name, each in (await self.report(owner)).peers.items()}
+        report = await self.report(owner)
+        return {name: each.state for name, each in report.peers.items()} if report else {"": None}
 
     def measured(self, step):
         while self.plant.step < step:
@@ -177,8 +194,6 @@ class Town:
 
     def cost(self):
         """As the whole scenario charges the true plant."""
-        from meshmpc.plant.stage_cost import StageCost
-
         world, total = self.whole.world, 0.0
         charged, before = StageCost(world), world.input_limits.initial
         for step, (truth, inputs) in enumerate(self.steps):
@@ -226,3 +241,121 @@ async def together(data, steps, **options):
 def as_one_service(data, steps):
     whole = data | {"simulation": data.get("simulation", {}) | {"episode_steps": steps}}
     return meshmpc.evaluate(whole, episodes=1, mode="deployment", period=3600, runtime="local")
+
+
+def steam_main(size=3, horizon=3, **limit):
+    """Each owner heats a building from one main. Their needs swing, and together are too much."""
+    random = np.random.default_rng(size)
+    agents = {
+        f"b{number}": {
+            "states": ["temperature"],
+            "inputs": ["steam"],
+            "disturbances": ["loss"],
+            "model": {"equations": ["0.5 * temperature + steam - loss"]},
+            "schedule": {
+                "series": random.uniform(0, 7, (23 + number % 7, 1)).round(2).tolist(),
+                "repeat": 23 + number % 7,
+                "forecast": True,
+            },
+            "cost": {"Q": 1, "R": 0.05},
+            "limits": {"input": {"lower": 0, "upper": 9}},
+            "plant": {"sensor_noise": 0.02},
+        }
+        for number in range(size)
+    }
+    main = {"name": "main", "inputs": dict.fromkeys(agents, 1), "upper": 3.3 * size} | limit
+    data = {"horizon": horizon, "agents": agents, "shared_limits": [main]}
+    return owned(data, **{f"owner{name[1:]}": [name] for name in agents})
+
+
+class Weather:
+    """Seeded spells of loss, delay, partition and death, with calm between them."""
+
+    def __init__(self, town, seed):
+        self.town, self.random, self.links = town, np.random.default_rng(seed), {}
+        self.spells, self.returns = Counter(), []  # the periods until all were in step again
+        self.bans = 0  # spells after which a peer was still kept out for being slow
+        self.lives = {owner: [[-1, inf]] for owner in town.parts}  # from and to, in steps
+        town.delay = lambda *ends: self.links.get(ends, lambda: 0.001)()
+
+    async def run(self, steps):
+        town, random = self.town, self.random
+        while town.position < steps:
+            kinds = random.choice(["loss", "delay", "cut", "one way", "kill", "gateway"], 3)
+            owners = [str(each) for each in random.permutation(list(town.parts))]
+            faults = list(zip(kinds[: random.integers(1, 4)].tolist(), owners, strict=False))
+            await asyncio.gather(*(self._spell(*each) for each in faults))
+            await self._calm()
+
+    async def _spell(self, kind, owner):
+        town, random, period = self.town, self.random, self.town.period
+        self.spells[kind] += 1
+        await asyncio.sleep(random.uniform(0, 2) * period)
+        length, size = random.choice([0.3, 2, 9]) * random.random() * period, random.random()
+        if kind in ("kill", "gateway"):
+            await (town.kill if kind == "kill" else town.kill_gateway)(owner)
+            self.lives[owner][-1][1] = town.position if kind == "kill" else inf
+            await asyncio.sleep(length)
+            await (town.start if kind == "kill" else town.start_gateway)(owner)
+            self.lives[owner] += [[town.position, inf]] * (kind == "kill")
+            return
+        delays = {
+            "loss": lambda: inf if random.random() < 0.1 * size else 0.001,
+            "delay": lambda: random.exponential(0.2 * size * period),
+        }
+        pairs = [(owner, other) for other in town.parts]
+        pairs += [pair[::-1] for pair in pairs if kind != "one way"]
+        self.links |= dict.fromkeys(pairs, delays.get(kind, lambda: inf))
+        await asyncio.sleep(length)
+        self.links = {ends: each for ends, each in self.links.items() if ends not in pairs}
+
+    async def _calm(self):
+        """A step counts from when it begins."""
+        town, since, was_banned = self.town, self.town.position, False
+        for step in count(floor(since) + 1):
+            await town.until(step + 0.99)
+            states = [each for owner in town.parts for each in (await town.states(owner)).values()]
+            was_banned |= not {"dropped", "refused"}.isdisjoint(states)
+            if {*states} == {"in_step"}:
+                break
+            assert step < since + 20, states
+        self.bans += was_banned
+        self.returns += [step - since] * (not was_banned)
+        await asyncio.sleep(self.random.uniform(0, 6) * town.period)
+
+    def unwritten(self):
+        """The steps that a running service let pass without an input."""
+        end = self.town.position - 1
+        return [
+            (owner, step)
+            for owner, lives in self.lives.items()
+            for written in [{*self.town.writes[owner]}]
+            for start, stop in lives
+            for step in range(floor(start + 0.1) + 1, floor(min(stop - 0.1, end)))
+            if step not in written
+        ]
+
+
+async def under_faults(data, steps, seed):
+    town = Town(data, seed=seed)
+    weather = Weather(town, seed)
+    skews = weather.random.uniform(-0.02, 0.02, len(town.parts)) * town.period
+    town.skews = dict(zip(town.parts, skews, strict=True))
+    await town.start()
+    await weather.run(steps)
+    unwritten = weather.unwritten()
+    await town.close()
+    return town, weather, unwritten
+
+
+def ran(work, data, **options):
+    """The result of `work(town)`."""
+
+    async def in_a_town():
+        town = Town(data, **options)
+        try:
+            return await work(town)
+        finally:
+            await town.close()
+
+    return run(in_a_town())

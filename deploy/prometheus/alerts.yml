@@ -34,6 +34,10 @@ groups:
         expr: >-
           meshmpc:point_silent:since and meshmpc_point_failure == 1
           or timestamp(meshmpc_point_failure{cause="no value has arrived"} == 1)
+      - record: meshmpc:peer_out:since
+        expr: >-
+          meshmpc:peer_out:since and meshmpc_peer_in_step == 0
+          or timestamp(meshmpc_peer_in_step == 0)
 
       - alert: MeshmpcDown
         expr: >-
@@ -162,6 +166,14 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "A forecast or a price has run out."}
+      # A peer that restarts is back within three periods.
+      - alert: MeshmpcPeerOutOfStep
+        expr: >-
+          meshmpc_peer_in_step == 0
+          unless time() - meshmpc:peer_out:since < on (job, instance) group_left 3 * meshmpc_period_seconds
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "Another owner takes no part in the plans."}
       - alert: MeshmpcLearningStopped
         expr: >-
           meshmpc_learning_stopped == 1

@@ -123,7 +123,7 @@ def network_meters(
     clock: Clock,
     foreign: Mapping[str, Signals],
 ) -> NetworkMeters:
-    """`ranges` has those of each agent's inputs. `foreign` agents publish their shares themselves."""
+    """`ranges` has those of each agent's inputs. `foreign` agents publish their own shares."""
     found = NetworkMeters(dict(ports))
     sums = {name: _network_sum(name, file.meters, {**ports, **foreign}) for name in file.meters}
     parts = {

@@ -80,7 +80,7 @@ class _OfStatus(Collector):
         for key, text in METERS.items():
             entries = (((name,), getattr(each, key)) for name, each in now.meters.items())
             yield _gauge(f"meter_{key}", text, ["meter"], entries)
-        yield from _of_peers(now) if now.owner else ()
+        yield from _of_peers(now)
         inputs = {
             (agent, name): vars(each) | {mode: each.mode == mode for mode in ("manual", "fixed")}
             for agent, own in now.agents.items()

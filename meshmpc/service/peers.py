@@ -1,4 +1,4 @@
-"""An owner's peers and its part in the limits that it shares with them, as the status gives them."""
+"""An owner's peers, and its part in the limits that it shares with them, for the status."""
 
 from collections.abc import Hashable, Iterator
 from math import isfinite

@@ -120,17 +120,18 @@ class Gateway:
 
     # What a session calls.
 
-    def met(self, session: Session, peer: Peer) -> str | None:
+    def objection(self, peer: Peer) -> str | None:
         standing = self._standings[peer.name]
-        if self._slot < standing.banned_until:
-            return standing.cause
+        return standing.cause if self._slot < standing.banned_until else None
+
+    def met(self, session: Session, peer: Peer) -> None:
+        standing = self._standings[peer.name]
         if standing.session:
             standing.session.end("unreachable", "it has called anew")
         standing.session = session
         standing.state, standing.cause = "silent", "it has only just been reached"
         for passage in self._passages[peer.name]:
             passage.join(floor(self.position()) + 1)
-        return None
 
     def received(self, peer: Peer, lane: int, number: int, tag: int, payload: bytes) -> None:
         lines = self._passages[peer.name] if lane == ROUNDS else self._shared[peer.name]

@@ -48,8 +48,10 @@ class Desk(Protocol):
     def position(self) -> float:
         """The time, in periods since 1970."""
 
-    def met(self, session: "Session", peer: Peer) -> str | None:
-        """Returns why the peer is not wanted now, if so."""
+    def objection(self, peer: Peer) -> str | None:
+        """Why the peer is not wanted now, if so."""
+
+    def met(self, session: "Session", peer: Peer) -> None: ...
 
     def received(self, peer: Peer, lane: int, number: int, tag: int, payload: bytes) -> None:
         """Raises ValueError for nonsense."""
@@ -148,6 +150,8 @@ class Session:
         peer = self.peer = self.peer or next((p for p in treaty.peers if p.name == sender), None)
         if peer is None:
             return self.end("dropped", f"{readable(sender)} is no peer of {treaty.owner}")
+        if cause := self._desk.objection(peer):
+            return self.end("dropped", cause)
         if not self._calls:
             self._say_hello()
         ours = {"the protocol's version": str(VERSION)}
@@ -157,8 +161,7 @@ class Session:
             theirs = terms | _between(receiver, sender, (treaty.owner, peer.name))
         if cause := mismatch(ours, theirs, peer.name):
             return self.end("mismatch", cause)
-        if cause := self._desk.met(self, peer):
-            return self.end("dropped", cause)
+        self._desk.met(self, peer)
         lines = len(peer.edges) + len(treaty.shared_with(peer.name))
         by_period, pings = EACH_PERIOD * lines, 1 / ping_seconds(treaty.period)
         self._rate = by_period / treaty.period + EACH_SECOND * pings

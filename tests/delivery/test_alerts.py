@@ -183,6 +183,8 @@ CASES = {
     "fixed": Case({f"input_fixed{INPUT}": high()}, {"InputInManual": within(60)}),
     "briefly in manual": Case({f"input_manual{INPUT}": high(1)}),
     "stale": Case({f"forecast_stale{INPUT}": high()}, {"ForecastStale": within(5)}),
+    "peer away": Case({'peer_in_step{peer="a"}': low()}, {"PeerOutOfStep": within(2, periods=3)}),
+    "peer restarts": Case({'peer_in_step{peer="a"}': low(2)}),
     "learning": Case({"learning_stopped": high()}, {"LearningStopped": within(0)}),
 }
 HEALTHY = {

@@ -79,7 +79,7 @@ class Border(Section):
     """What crosses between owners."""
 
     signals: list[BorderSignal] = Field(default=[], max_length=20_000)
-    watchdog: Annotated[float, Field(ge=2, le=1000)] = 2
+    watchdog: Annotated[float, Field(ge=2, le=1000)] = 3
     """Periods within which every owner's equipment goes safe, once its heartbeat has stopped."""
     nesting: Annotated[int, Field(ge=1, le=10)] = 1
     """How deep the top-level meters of all owners together are nested."""

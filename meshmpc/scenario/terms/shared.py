@@ -18,7 +18,7 @@ class SharedLimit(VaryingRange):
 
     name: Name | None = None
     inputs: dict[Name, Numbers] = Field(min_length=1)
-    shares: dict[Name, Numbers] = {}
+    shares: dict[Name, Numbers] = Field(default={})
     """Where its inputs have several owners: what each may always use. The first keeps the limit."""
 
     @property
