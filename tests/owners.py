@@ -253,8 +253,8 @@ def steam_main(size=3, horizon=3, **limit):
             "disturbances": ["loss"],
             "model": {"equations": ["0.5 * temperature + steam - loss"]},
             "schedule": {
-                "series": random.uniform(0, 7, (23 + number % 7, 1)).round(2).tolist(),
-                "repeat": 23 + number % 7,
+                "series": [[0]] * 4 + random.uniform(0, 7, (23 + number % 7, 1)).round(2).tolist(),
+                "repeat": 27 + number % 7,
                 "forecast": True,
             },
             "cost": {"Q": 1, "R": 0.05},

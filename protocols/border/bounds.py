@@ -35,30 +35,40 @@ class Bounds:
         self._at: Indices = np.r_[tuple(sharing.edges[peer] for peer in self._edges)]
         self._lower, self._upper, self._price = np.hstack([e.bounds for e in self._edges.values()])
         self._natural = self._price / (self._upper - self._lower)
+        self._is_pinned = np.zeros(
+            len(sharing.entries), bool
+        )  # the copies of absent peers' signals
 
     def penalty(self, wanted: Array) -> Array:
+        """A signal that nobody will move is held at its value by the highest."""
         found = wanted.copy()
         least, most = LOWEST * self._natural, HIGHEST * self._natural
-        found[self._at] = np.fmin(np.fmax(wanted[self._at], least), most)
+        least = np.where(self._is_pinned[self._at], most, least)
+        found[self._at] = _within(wanted[self._at], least, most)
         return found
 
     def iterate(self, now: Iterate) -> Iterate:
         target, reach = now.target.copy(), self._price / now.penalty[self._at]
         least, most = self._lower - reach, self._upper + reach
-        target[self._at] = np.fmin(np.fmax(target[self._at], least), most)
+        target[self._at] = _within(target[self._at], least, most)
         return Iterate(target, now.before, now.penalty)
 
     def profile(self, agreed: Profile) -> Profile:
         """No offer of a peer's can make an entry count as wider than its range."""
         ranges = agreed.ranges.copy()
         ranges[self._at] = np.fmin(ranges[self._at], self._upper - self._lower)
-        return agreed._replace(curvatures=self.penalty(agreed.curvatures), ranges=ranges)
+        curvatures, natural = agreed.curvatures.copy(), self._natural
+        curvatures[self._at] = _within(curvatures[self._at], LOWEST * natural, HIGHEST * natural)
+        return agreed._replace(curvatures=curvatures, ranges=ranges)
 
     def stand_in(self, absent: list[int], known: Array, consensus: Consensus) -> None:
         """For the signals of absent peers that were never heard, or that have a share to use."""
+        consensus.factors[self._is_pinned], self._is_pinned[:] = 1, False
         for peer in self._edges.keys() & absent:
+            at = self._sharing.edges[peer]
+            self._is_pinned[at] = self._sharing.is_copy[at]
             edge, columns = self._edges[peer], self._sharing.copied[peer]
-            values = consensus.values[self._sharing.edges[peer]]
+            values = consensus.values[at]
             for signal, column in zip(edge.theirs, columns, strict=True):
                 if signal.is_reserved or np.isnan(known[0, column]):
                     known[0, column] = signal.usual
@@ -67,3 +77,8 @@ class Bounds:
                 known[0, column] = np.clip(known[0, column], signal.lower, signal.upper)
             lower, upper, _ = edge.bounds
             values[:] = values.clip(lower, upper)
+
+
+def _within(values: Array, least: Array, most: Array) -> Array:
+    """Also where one is not a number."""
+    return np.asarray(np.fmin(np.fmax(values, least), most))

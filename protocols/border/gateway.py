@@ -205,10 +205,11 @@ class Gateway:
                 self._deal()
             slot, self._phase = max(self._slot, floor(self.position() - CLOSING)), 0.0
             self._slot = slot + 1
+            connected = sum(bool(each.session) for each in self._standings.values())
             for name, passages in self._passages.items():
                 outcomes = [each.close(slot) for each in passages]
                 self._settled += ((name, row) for each in outcomes for row in each.settled)
-                self._standings[name].judge(outcomes)
+                self._standings[name].judge(outcomes, has_others=connected > 1)
             for passage in self._by_edge.values():  # an agent that has given up on it waits again
                 self.to_agent(passage.edge, slot, 0, b"")
 

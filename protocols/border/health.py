@@ -8,8 +8,10 @@ from meshmpc.protocols.border.edges import Outcome, Traded
 from meshmpc.protocols.border.session import Session, Skew
 
 IN_STEP = "in_step"
-STRIKES = 3  # late steps in a row, after which a peer is dropped
-LONGEST_BAN, FORGIVEN = 8, 10  # periods; and the steps in step after which a ban is short again
+# Late steps in a row, after which a peer is dropped. One that holds others up goes sooner, before
+# they drop us for being late in our turn; and one that was dropped lately goes at once.
+STRIKES, STRIKES_AMONG_OTHERS = 4, 2
+LONGEST_BAN, FORGIVEN = 8, 5  # periods; and the steps in step after which a ban is short again
 log = logging.getLogger("meshmpc")
 
 
@@ -54,8 +56,8 @@ class Standing:
         self.banned_until, self._ban = slot + 1 + self._ban, min(2 * self._ban, LONGEST_BAN)
         self.drops, self._good, self._strikes = self.drops + 1, 0, 0
 
-    def judge(self, outcomes: list[Outcome]) -> None:
-        """At the end of a step."""
+    def judge(self, outcomes: list[Outcome], has_others: bool) -> None:
+        """At the end of a step. It `has_others` if some other peer is connected."""
         self.traded = [each for outcome in outcomes for each in outcome.traded]
         if not self.session:
             return
@@ -68,7 +70,7 @@ class Standing:
                 f"and its clock is {skew.ahead:+.3g} s from ours"
             )
             cause = f"its messages come too late{clocks or ''}"
-            if self._strikes >= STRIKES:
+            if self._ban > 1 or self._strikes >= (STRIKES_AMONG_OTHERS if has_others else STRIKES):
                 return self.session.end("dropped", cause)
             self.become("late", cause)
         elif all(each.traded for each in outcomes):

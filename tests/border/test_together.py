@@ -253,7 +253,7 @@ def test_an_owner_learns_its_own_model_and_no_sum_crosses():
         await town.start()
         fleet, (spec,) = town.fleets["owner0"], town.setup("owner0").configuration.specs
         await fleet.each("set_learner", {0: (spec, None)})
-        for update in range(1, 9):
+        for update in range(1, 16):
             await town.until(10 * update + 1.5)
             (found,) = (
                 await fleet.each("learn", {0: (update, range(10 * update - 10, 10 * update))})
