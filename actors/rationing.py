@@ -5,6 +5,7 @@ import contextlib
 import secrets
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import floor, inf
 from time import time
 from typing import NamedTuple
@@ -40,7 +41,8 @@ class Ration(NamedTuple):
         return self.allotment.name, self.allotment.side
 
 
-class Used(NamedTuple):
+@dataclass(frozen=True)
+class Used:
     """One ration at the last step, with the signs of the file."""
 
     name: str

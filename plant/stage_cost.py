@@ -36,9 +36,12 @@ class StageCost:
         ]
         self._matrix = sparse.vstack(blocks, format="csr")
         self._blocks = end_to_end([block.shape[0] for block in blocks])
+        unknown = (self._matrix[:, vectors.unknown] != 0).toarray().ravel() & world.has_peers
+        first, second, *_, rows, _ = (unknown[at] for at in self._blocks)
+        self._counted = ~(first | second)
         self._product_owners = vectors.owners(lambda each: len(_factors(each)))
         self._hinge_owners = vectors.owners(lambda each: len(each.hinges))
-        self._has_sides = np.hstack([each.hinges.has_sides for each in everyone])
+        self._has_sides = np.hstack([each.hinges.has_sides for each in everyone]) & ~rows
         self._rounding, self._meter_limits = np.hstack([*map(_rounding, everyone)])
 
         meters = end_to_end([each.layout.meters for each in everyone])
@@ -97,7 +100,7 @@ class StageCost:
         found = self._matrix @ signals
         first, second, lower, upper, penalties, rows, meters = (found[at] for at in self._blocks)
         with np.errstate(all="ignore"):
-            products = np.where(second != 0, first * second, 0)
+            products = np.where((second != 0) & self._counted, first * second, 0)
             excess = np.where(self._has_sides, [lower - rows, rows - upper], 0).max(axis=0).clip(0)
             hinges = excess * penalties
         costs = np.bincount(self._product_owners, products, self._agents)

@@ -26,7 +26,7 @@ class StageVectors:
         self._unworked = np.full(remainders[-1].stop, np.nan)
         sizes = [truth, inputs, inputs, sum(map(len, world.told_columns)), count, count]
         _, self.inputs, before, scheduled, self.variables, remembered = end_to_end(sizes)
-        unknown = remembered.stop + len(self._unworked)
+        self.unknown = unknown = remembered.stop + len(self._unworked)
         self._nonlinear: list[tuple[Remainders, Indices]] = []  # with the positions of their z
         positions = []
         for index, rows in self.rows.items():

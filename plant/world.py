@@ -146,6 +146,7 @@ class World:
     disturbance_lead: int = 0
     tolerance: float = 0  # the share of its range by which an input may be changed without a word
     nesting: int = 1  # how many agents' meters a sum may pass through
+    has_peers: bool = False  # it is one owner's, and what rests on a peer's signal is not charged
 
     def of_site(self, agents: Collection[int]) -> "World":
         """For the equipment of these agents: no true model, and nothing of any other agent's."""

@@ -100,6 +100,7 @@ class Scenario:
             file.simulation.disturbance_lead,
             file.deployment.tolerance,
             network.nesting,
+            bool(part),
         )
         self.rations = self.borders.rations(self.world) if self.borders else ()
 

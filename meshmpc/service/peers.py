@@ -1,10 +1,10 @@
 """An owner's peers, and its part in the limits that it shares with them, for the status."""
 
 from collections.abc import Hashable, Iterator
-from math import isfinite
 
 from pydantic import BaseModel
 
+from meshmpc.actors.rationing import Used
 from meshmpc.actors.watcher import UP
 from meshmpc.protocols.border.health import IN_STEP, PeerReport
 from meshmpc.protocols.frames import BORDER
@@ -25,6 +25,7 @@ class SignalStatus(BaseModel):
     quantity: float | None = None  # as its owner planned it
     price: float | None = None  # what one more unit would cost its reader
     max_price: float
+    in_range: bool = True  # at every stage of the plan
 
 
 class PeerStatus(BaseModel):
@@ -35,18 +36,6 @@ class PeerStatus(BaseModel):
     round_trip: float | None
     drops: int
     signals: list[SignalStatus]
-
-
-class ShareStatus(BaseModel):
-    """This owner's sum in one side of a limit, at the last step."""
-
-    name: str
-    side: str
-    limit: float
-    share: float
-    wanted: float
-    allowed: float
-    used: float | None
 
 
 def peers_of(service: Service) -> dict[str, PeerStatus]:
@@ -69,6 +58,7 @@ def peers_of(service: Service) -> dict[str, PeerStatus]:
                         quantity=last and last.planned,
                         price=last and last.price,
                         max_price=each.most_price,
+                        in_range=not last or last.in_range,
                     )
                 )
         found[peer.name] = PeerStatus(
@@ -83,9 +73,9 @@ def peers_of(service: Service) -> dict[str, PeerStatus]:
     return found
 
 
-def shares_of(service: Service) -> list[ShareStatus]:
+def shares_of(service: Service) -> list[Used]:
     sides = list(service.observer.seen.sides.values())
-    return [ShareStatus(**each._asdict()) for side in sides for each in side.rations]
+    return [each for side in sides for each in side.rations]
 
 
 def peer_faults(service: Service) -> Iterator[tuple[Hashable, Alarm]]:
@@ -102,13 +92,16 @@ def peer_faults(service: Service) -> Iterator[tuple[Hashable, Alarm]]:
             text = f"The clock of {name} is {peer.skew:+.3g} s from this one. Run NTP on both."
             yield ("skew", name), Alarm(kind="clock", text=text)
         for each in peer.signals:
+            if not each.in_range:
+                text = f"The plan for {each.signal} is outside its range. Widen that in both files."
+                yield ("range", each.signal, each.to), Alarm(kind="peer", text=text)
             if each.price and abs(each.price) >= AT_THE_BOUND * each.max_price:
                 text = f"The price of {each.signal} is at its max_price of {each.max_price:g}."
                 yield ("price", each.signal, each.to), Alarm(kind="peer", text=text)
     for share in shares_of(service):
         sign, used = 1 if share.side == "upper" else -1, share.used
         slack = 1e-6 * (abs(share.limit) + abs(share.share))
-        if used is not None and isfinite(used) and sign * (used - share.allowed) > slack:
+        if used is not None and sign * (used - share.allowed) > slack:
             text = (
                 f"This owner's part of {share.name} is {used:.4g}, past its allowance of "
                 f"{share.allowed:.4g}: an input is in manual, or does not follow."

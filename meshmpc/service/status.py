@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import BaseModel
 
+from meshmpc.actors.rationing import Used
 from meshmpc.actors.watcher import UP
 from meshmpc.driver.meters import Account
 from meshmpc.plant.equipment.equipment import PointHealth
@@ -20,7 +21,7 @@ from meshmpc.service.alarms.summary import all_alarms
 from meshmpc.service.core import Service
 from meshmpc.service.input_status import InputStatus, inputs_of
 from meshmpc.service.observer import Seen
-from meshmpc.service.peers import PeerStatus, ShareStatus, peers_of, shares_of
+from meshmpc.service.peers import PeerStatus, peers_of, shares_of
 
 
 class Process(BaseModel):
@@ -81,7 +82,7 @@ class Status(Convergence):
     points: list[PointHealth]
     owner: str | None  # whose part of the network this is
     peers: dict[str, PeerStatus]
-    shares: list[ShareStatus]
+    shares: list[Used]
     border: Process | None  # the gateway to the peers
 
 

@@ -31,7 +31,8 @@ class Traded(NamedTuple):
     signal: Crossing
     planned: float
     price: float  # what one more unit of it would cost its reader
-    agreed: bool  # both ends had passed the stopping test
+    agreed: bool  # both ends had passed the stopping test, and no range held the plan back
+    in_range: bool  # at every stage
     actual: float = nan  # as its owner told it at the next step
 
 
@@ -176,9 +177,17 @@ class Passage:
         if not (common := step.ours.iterations.keys() & step.theirs.iterations.keys()):
             return []
         ends = [Iteration.of(each.iterations[max(common)]) for each in (step.ours, step.theirs)]
-        ours, theirs = (each.rows[self.edge.first_entries] for each in ends)
-        is_ours = self.edge.is_ours[:, None]
+        edge, (ours, theirs) = self.edge, (each.rows for each in ends)
+        is_ours, (lower, upper, _) = edge.is_ours[edge.entries, None], edge.bounds
         owner, reader = np.where(is_ours, ours, theirs), np.where(is_ours, theirs, ours)
-        prices, agreed = (reader[:, DUAL] - owner[:, DUAL]) / 2, all(e.has_passed for e in ends)
-        each = zip(self.edge.signals, owner[:, VALUE].tolist(), prices.tolist(), strict=True)
-        return [Traded(slot, signal, value, price, agreed) for signal, value, price in each]
+        values, prices = owner[:, VALUE], (reader[:, DUAL] - owner[:, DUAL]) / 2
+        beyond = abs(values - values.clip(lower, upper)) > payloads.SLACK * (upper - lower)
+        agreed, outside = all(e.has_passed for e in ends) and not beyond.any(), edge.entries[beyond]
+        return [
+            Traded(
+                slot, signal, float(values[at]), float(prices[at]), agreed, number not in outside
+            )
+            for number, (signal, at) in enumerate(
+                zip(edge.signals, edge.first_entries, strict=True)
+            )
+        ]

@@ -1,6 +1,7 @@
 """Owners' files: what `split` writes, and what is refused with its place and its cause."""
 
 import copy
+import json
 import re
 import subprocess
 
@@ -144,6 +145,6 @@ def test_a_key_in_a_certificates_file_is_not_kept_and_no_file_is_read_over_http(
     )
     stored = meshmpc.load(site / "west.yaml").to_dict()
     assert "PRIVATE" not in str(stored)
-    assert from_data(stored, "the body", None).to_dict() == stored
+    assert from_data(stored, "the body", None).to_dict() == json.loads(json.dumps(stored))
     with pytest.raises(meshmpc.InputError, match="cannot name a file here"):
         from_data(yaml.safe_load((site / "west.yaml").read_text()), "the body", None)

@@ -144,6 +144,33 @@ def test_a_coupling_matrix_sends_only_the_states_that_it_uses():
     assert run(work()) == pytest.approx(as_one_service(data, 10).costs[0], rel=2e-3)
 
 
+@pytest.mark.parametrize("bound", [{"range": [-2, 2]}, {"max_price": 1e-3}])
+def test_a_range_or_a_price_that_holds_the_plan_back_is_never_called_agreed(bound):
+    """The best plan has more than 2 kW at the second house, at a price of far more than that."""
+    houses = {
+        name: {
+            "inputs": ["power"],
+            "model": {"A": 0, "B": 1},
+            "cost": {"formulas": [{"square": "power - 5"}]},
+            "limits": {"input": {"lower": 0, "upper": 9}},
+            "meters": {"grid": {"of": "power"}},
+        }
+        for name in "pq"
+    }
+    data = {"horizon": 2, "agents": houses, "solver": {"max_iterations": 200}}
+    data["meters"] = {"street": {"of": ["p.grid", "q.grid"], "buy": 2}}
+
+    async def work(town):
+        await town.start()
+        await town.until(1)
+        return (await town.report("b")).peers["a"].traded
+
+    (free,) = ran(work, owned(data, a=["p"], b=["q"]))
+    assert free.agreed and (free.planned, free.price) == pytest.approx((4, 2), rel=0.01)
+    (held,) = ran(work, owned(data, [{"signal": "q.grid"} | bound], a=["p"], b=["q"]))
+    assert not held.agreed and held.in_range == ("range" not in bound)
+
+
 def test_no_fault_breaks_the_limit_or_leaves_a_service_without_an_input():
     town, weather, unwritten = run(under_faults(steam_main(), 400, seed=0))
     inputs = np.array(town.history)
@@ -241,6 +268,9 @@ def test_an_owner_learns_its_own_model_and_no_sum_crosses():
     learner = data["agents"]["b0"]
     learner["model"] = {"equations": ["0.5 * temperature + gain * steam - loss"]}
     learner["parameters"], learner["learn"] = {"gain": 1.5}, ["gain"]
+    learner["cost"]["formulas"] = [
+        {shape: "steam + b1.steam", "weight": 0.01} for shape in ("square", "absolute")
+    ]
     learner["plant"] |= {"parameters": {"gain": 1}}
     data["simulation"], lanes = {"episode_steps": 20}, set()
 

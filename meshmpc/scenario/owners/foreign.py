@@ -32,7 +32,7 @@ class Declared:
     @property
     def ends(self) -> tuple[float, float]:
         assert self.keys.range
-        return self.keys.range
+        return self.keys.range[0], self.keys.range[1]
 
     @property
     def usual(self) -> float:

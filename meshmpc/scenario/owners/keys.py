@@ -34,8 +34,8 @@ def _address(given: str) -> str:
     return given
 
 
-def _rising(ends: tuple[float, float]) -> tuple[float, float]:
-    if not -1e15 < ends[0] < ends[1] < 1e15:
+def _rising(ends: list[float]) -> list[float]:
+    if not (len(ends) == 2 and -1e15 < ends[0] < ends[1] < 1e15):
         raise ValueError("must be the lowest and then the highest value, as in [0, 100]")
     return ends
 
@@ -65,7 +65,7 @@ class BorderSignal(Section):
     """The agent that reads it. A whole scenario may leave it out."""
     kind: Literal["state", "input", "meter"] | None = None
     unit: Annotated[str, Field(max_length=40)] | None = None
-    range: Annotated[tuple[float, float], AfterValidator(_rising)] | None = None
+    range: Annotated[list[float], AfterValidator(_rising)] | None = None
     """The lowest and the highest value that it can have."""
     max_price: Annotated[float, Field(gt=1e-15, lt=1e15)] | None = None
     """The most that one unit for one step can be worth to either owner."""
