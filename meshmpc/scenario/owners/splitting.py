@@ -90,12 +90,18 @@ class Splitter:
         self._ends[entry["signal"], reader] = source.agent, reader
 
     def _read_by(self, reader: str) -> Iterator[tuple[tuple[str, str], list[int]]]:
-        """The foreign states and inputs that count for it, and not those that it might learn to."""
-        problem = replace(self._members[reader].agent.problem, learned=())
+        """The foreign states and inputs that count for it.
+
+        One that it might learn to depend on crosses only if its whole coupling is still zero.
+        """
+        learning = self._members[reader].agent.problem
+        problem = replace(learning, learned=())
         for agent in problem.layout.depends_on:
             if self._owner[agent] == self._owner[reader]:
                 continue
             copied, ports = problem.copies_of(agent), self._whole.signals[agent]
+            if not (len(copied.states) or len(copied.inputs)):
+                copied = learning.copies_of(agent)
             for kind in ("states", "inputs"):
                 yield (agent, kind), (read := getattr(copied, kind).tolist())
                 for number, signal in ((n, ports.of(kind)[n]) for n in read):
