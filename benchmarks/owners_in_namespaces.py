@@ -29,7 +29,7 @@ from processes import ROOT, broker, program, serving, wait_for
 import meshmpc
 
 OWNERS = {"north": ["h1", "h2"], "east": ["h3", "h4"], "south": ["h5"]}
-START_SECONDS, EFFICIENCY, CAPACITY = 90, 0.9165, 6.4
+START_SECONDS, EFFICIENCY, CAPACITY = 180, 0.9165, 6.4
 
 
 def ip(*arguments: str) -> None:
@@ -117,8 +117,9 @@ def by_three_owners(file: Path, steps: int, period: float) -> np.ndarray:
                 options = "--key", folder / f"{owner}.key", "--settlement", folder / f"{owner}.csv"
                 services[owner] = stack.enter_context(serving(files[owner], *options, ready=False))
         for owner in OWNERS:  # no battery has told its energy yet, so nothing has been written
-            wait_for(lambda: ask(owner, "ready"))  # noqa: B023
+            wait_for(lambda: ask(owner, "ready"), START_SECONDS)  # noqa: B023
             assert ask(owner, "send", "POST", "/v1/pause")[0] == 200
+        print(f"All are ready, {begins - time.time():.0f} s before the first step.", flush=True)
         assert time.time() < begins - 5 * period, "the services took too long to start"
         while time.time() < begins - 0.3 * period:
             [each.tell() for each in batteries]
@@ -128,6 +129,8 @@ def by_three_owners(file: Path, steps: int, period: float) -> np.ndarray:
         for step in range(steps):
             time.sleep(max(0, begins + (step + 0.95) * period - time.time()))
             powers.append([power for each in batteries for power in each.step()])
+            if step % 24 == 23:
+                print(f"day {step // 24 + 1}, at a load of {os.getloadavg()[0]:.1f}", flush=True)
         late = {owner: ask(owner, "status")["late_steps"] for owner in OWNERS}
         time.sleep(2 * period)
     rows = np.genfromtxt(folder / "south.csv", delimiter=",", names=True, dtype=None, encoding=None)

@@ -190,7 +190,8 @@ class Town:
         self.present_inputs()[self.positions[owner]["inputs"]] = inputs
         self.written_at[owner] = self._clock()
         self.history.append(self.inputs.copy())
-        self.writes[owner].append(floor(self.position + self.skews[owner] / self.period))
+        own_time = self.position + self.skews[owner] / self.period
+        self.writes[owner].append(floor(own_time + 1e-9))  # one may come as its step begins
 
     def cost(self):
         """As the whole scenario charges the true plant."""

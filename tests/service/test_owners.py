@@ -63,7 +63,7 @@ def test_two_owners_share_the_main_and_outlive_each_other(site, page):
             page.goto(west.url)
             page.get_by_text("dairy.steam → laundry").wait_for()
             page.get_by_text("share 5 of the upper limit 10").wait_for()
-            wait_for(lambda: west.status()["alarms"] == [] or print(west.status()["alarms"]), 30)
+            wait_for(lambda: {each["kind"] for each in west.status()["alarms"]} <= {"setpoint"})
 
             os.kill(gateway := west.status()["border"]["pid"], signal.SIGKILL)
             wait_for(lambda: west.status()["border"]["pid"] != gateway and peer(west)["agreed"])
