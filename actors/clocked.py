@@ -107,7 +107,7 @@ class Clocked:
         self._saving.restore(saved)
         self._loop.obey(start.orders)
         if self._rationing:
-            self._rationing.start(self._loop, self._origin, before and before._rationing)
+            self._rationing.start(self._loop, self._origin, before._rationing if before else None)
         is_due = bool(self._equipment and not (before and before.has_begun)) and self._is_due()
         self._task, self.has_begun = asyncio.create_task(self._run(is_due)), True
 

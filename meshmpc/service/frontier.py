@@ -30,7 +30,7 @@ def frontier_of(
         cause = f"is moved by {others[0]}, which is another owner's, so it cannot be simulated here"
         remedy = "give `equipment`, such as `meshmpc simulate` of the whole scenario"
         raise InputError(f"{scenario.source}, agents.{agent}", f"{cause}; {remedy}")
-    treaty = replace(borders.treaty, period=period, key_file=key and str(key.resolve()))
+    treaty = replace(borders.treaty, period=period, key_file=str(key.resolve()) if key else None)
     _check_key(treaty, key)
     return Frontier(treaty, scenario.rations, peering.carry)
 

@@ -45,7 +45,7 @@ class Gateway:
         self._slot = floor(position + 1 - CLOSING)  # the first that has not been closed
         self._phase = 0.0  # the last of the slot's shares above that has come
         self._standings = {peer.name: Standing(peer.name) for peer in treaty.peers}
-        self.sessions: set[Session] = set()
+        self.sessions: list[Session] = []
         self._shared = {peer.name: treaty.shared_with(peer.name) for peer in treaty.peers}
         self._passages = {
             peer.name: [self._passage(peer, *each) for each in enumerate(peer.edges)]
@@ -96,7 +96,7 @@ class Gateway:
         return self.treaty.owner < peer.name and is_free
 
     def opened(self, pipe: Pipe, peer: Peer | None, calls: bool) -> Session:
-        self.sessions.add(session := Session(self, pipe, self._loop.time, peer, calls))
+        self.sessions.append(session := Session(self, pipe, self._loop.time, peer, calls))
         return session
 
     def failed(self, peer: Peer, cause: str) -> None:
@@ -146,7 +146,7 @@ class Gateway:
             self.to_side(allotment, Allowance.decode(payload).encode())
 
     def ended(self, session: Session, state: str, cause: str) -> None:
-        self.sessions.discard(session)
+        self.sessions.remove(session)
         standing = self._standings[session.peer.name] if session.peer else None
         if self._is_closed or standing is None or standing.session not in (None, session):
             return

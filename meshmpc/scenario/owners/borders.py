@@ -122,10 +122,10 @@ class Borders:
             usual = each.usual if reserved is None else reserved
             return Crossing(*names, *each.ends, keys.max_price, usual, reserved is not None)
 
-        sides = (
+        ours, theirs = (
             tuple(map(crossing, self._sent(*pair))) for pair in ((own, foreign), (foreign, own))
         )
-        return Edge(own, foreign, *sides, self._file.horizon)
+        return Edge(own, foreign, ours, theirs, self._file.horizon)
 
     def _place(self, agent: str, place: Place) -> Place:
         foreign, further = self._part.foreign, []
@@ -143,7 +143,8 @@ class Borders:
         def numbers(kind: str) -> Indices:
             return np.array([number for each, number in signals if each.keys.kind == kind], int)
 
-        return CouplingVariables(*map(numbers, KINDS), self._file.horizon)  # type: ignore[call-arg]
+        states, inputs, meters = map(numbers, KINDS)
+        return CouplingVariables(states, inputs, meters, self._file.horizon)
 
     def _own_number(self, each: Declared) -> int:
         """Among its agent's signals of its kind. That must have the declared unit and range."""

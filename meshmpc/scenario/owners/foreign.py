@@ -93,7 +93,8 @@ class Foreign:
                 raise InputError("border.signals", cause)
         for source, each in read.items():
             lower, upper = each.ends
-            sides = (Affine.of(end) for end in each.ends + MARGIN * (upper - lower) * np.r_[-1, 1])
+            margin = MARGIN * (upper - lower)
+            sides = Affine.of(lower - margin), Affine.of(upper + margin)
             agent.sums.append(Hinge(Affine.of(source), *sides, name=each.place))
 
     def _declared(self, keys: BorderSignal, place: str) -> Declared:

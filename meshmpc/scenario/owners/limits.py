@@ -22,7 +22,7 @@ SIDES = ("lower", "upper")
 
 def sides_of(limit: SharedLimit, place: str) -> dict[str, float]:
     """Those that are not open."""
-    found = {}
+    found: dict[str, float] = {}
     for side in SIDES:
         if isinstance(given := getattr(limit, side), Mapping):
             cause = "cannot vary, since it is shared among owners, whose shares are fixed"
