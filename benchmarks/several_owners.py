@@ -114,7 +114,7 @@ def delaying(ports: dict[int, int]) -> Iterator[None]:
         loop.call_soon_threadsafe(loop.stop)
 
 
-def three_services(folder: Path, steps: int = 15, period: float = 4) -> None:
+def three_services(folder: Path, steps: int = 10, period: float = 4) -> None:
     """Each on its own Ray, over TLS. A step lasts until the last of them has written."""
     data, ports = steam_main(3), {free_port(): free_port() for _ in range(3)}
     for (name, keys), (outer, inner) in zip(data["owners"].items(), ports.items(), strict=True):
@@ -125,7 +125,9 @@ def three_services(folder: Path, steps: int = 15, period: float = 4) -> None:
         services = []
         for file in meshmpc.split(data, folder).files.values():
             options = "--key", file.with_suffix(".key"), "--record", file.with_suffix(".csv")
-            services.append(stack.enter_context(serving(file, *options, "--period", period)))
+            started = serving(file, *options, "--period", period, ready=False)
+            services.append(stack.enter_context(started))
+        wait_for(lambda: all(each.ready() for each in services), 300)
         wait_for(lambda: services[0].status()["converged"])
         names = "admm_iterations_sum", "admm_iterations_count"
         before = np.array([services[0].metric(name) for name in names])
@@ -133,7 +135,7 @@ def three_services(folder: Path, steps: int = 15, period: float = 4) -> None:
         total, count = np.array([services[0].metric(name) for name in names]) - before
         records = [np.genfromtxt(f, delimiter=",", names=True) for f in folder.glob("*.csv")]
     seconds = np.max([each["seconds"][-steps:] for each in records], axis=0).mean()
-    beside_the_formula("3 services", seconds, total / count, computing(steam_main(3), 20) / 2)
+    beside_the_formula("3 services", seconds, total / count, computing(steam_main(3), 20))
 
 
 def in_one_process(owners: int, steps: int = 4, period: float = 20) -> None:

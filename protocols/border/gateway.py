@@ -41,7 +41,7 @@ class Gateway:
         self.to_agent: Callable[[Edge, int, int, bytes], None] = lambda *_: None  # slot and round
         self.to_side: Callable[[int, bytes], None] = lambda *_: None  # by allotment
         self.fault: str | None = None
-        self.set_clock(position)
+        self._origin = self._loop.time() - position * treaty.period
         self._slot = floor(position + 1 - CLOSING)  # the first that has not been closed
         self._phase = 0.0  # the last of the slot's shares above that has come
         self._standings = {peer.name: Standing(peer.name) for peer in treaty.peers}
@@ -67,7 +67,9 @@ class Gateway:
         self._tasks = [asyncio.create_task(each) for each in (self._keep_time(), self._keep_up())]
 
     def set_clock(self, position: float) -> None:
-        self._origin = self._loop.time() - position * self.treaty.period
+        """The news may be late but never early, so it holds the clock back only by degrees."""
+        origin = self._loop.time() - position * self.treaty.period
+        self._origin = min(origin, self._origin + (origin - self._origin) / 20)
 
     def position(self) -> float:
         return (self._loop.time() - self._origin) / self.treaty.period

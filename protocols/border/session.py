@@ -22,7 +22,7 @@ SILENCE = 3.0  # seconds without a frame, after which the connection counts as d
 # A peer may send one frame for each of ours. Beside those it has so many for each edge and limit
 # in each period, and so many in each second, and may save up for so many of either.
 EACH_PERIOD, EACH_SECOND, SAVED = 32, 4, 4
-_CLOCKS = struct.Struct("<dd")
+_CLOCKS = struct.Struct("<dd")  # the age of the asker's session, and the answerer's position
 
 
 class Pipe(Protocol):
@@ -101,7 +101,7 @@ class Session:
         if self._clock() - (self._heard_at if self.has_met else self._opened_at) > SILENCE:
             self.end("unreachable", f"nothing has come from it for {SILENCE:g} s")
         elif self.has_met:
-            self.send(MEETING, PING, 0, _CLOCKS.pack(self._desk.position(), 0))
+            self.send(MEETING, PING, 0, _CLOCKS.pack(self._clock() - self._opened_at, 0))
 
     def end(self, state: str, cause: str) -> None:
         if not self.has_ended:
@@ -173,16 +173,14 @@ class Session:
     def _hear_clocks(self, kind: int, payload: bytes) -> None:
         if kind not in (PING, PONG) or len(payload) != _CLOCKS.size:
             raise FrameError(f"a frame of kind {kind} with {len(payload)} bytes")
-        (asked, answered), now = _CLOCKS.unpack(payload), self._desk.position()
+        (asked, answered), position = _CLOCKS.unpack(payload), self._desk.position()
         if not (abs(asked) < 1e15 and abs(answered) < 1e15):
             raise FrameError("a time that is not a number")
         if kind == PING:
-            self.send(MEETING, PONG, 0, _CLOCKS.pack(asked, now))
-        elif now >= asked:
-            period = self._desk.treaty.period
-            self._skews.append(
-                Skew((now - asked) * period, (answered - (asked + now) / 2) * period)
-            )
+            self.send(MEETING, PONG, 0, _CLOCKS.pack(asked, position))
+        elif (trip := self._clock() - self._opened_at - asked) >= 0:
+            ahead = (answered - position) * self._desk.treaty.period + trip / 2
+            self._skews.append(Skew(trip, ahead))
 
 
 def _between(one: str, other: str, titles: tuple[str, str] | None = None) -> dict[str, str]:

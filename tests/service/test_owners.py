@@ -111,7 +111,7 @@ def test_only_the_certificate_on_file_is_let_in(site):
         wait_for(lambda: answers("site"))
         assert not answers("other") and not answers(None)
         wait_for(lambda: "was turned away" in west.process.log())
-        assert peer(west)["drops"] >= 1
+        wait_for(lambda: peer(west)["drops"] >= 1)
 
         # East now has another certificate on file for west than the one that west shows.
         subprocess.run([script, "other/west"], check=True)
