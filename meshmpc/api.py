@@ -27,6 +27,7 @@ from meshmpc.verbs.seeds import Experiment
 from meshmpc.verbs.serve import Served, serve
 from meshmpc.verbs.simulate import Simulated, simulate
 from meshmpc.verbs.solve import Solution, solve
+from meshmpc.verbs.split import Split, split
 from meshmpc.verbs.step_test import StepTest, step_test
 from meshmpc.verbs.train import train
 from meshmpc.verbs.values import Gradient, Value
@@ -54,6 +55,7 @@ __all__ = [
     "Served",
     "Simulated",
     "Solution",
+    "Split",
     "StepTest",
     "Stopped",
     "Summary",
@@ -77,6 +79,7 @@ __all__ = [
     "serve",
     "simulate",
     "solve",
+    "split",
     "step_test",
     "stop",
     "train",

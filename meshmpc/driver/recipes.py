@@ -1,6 +1,7 @@
 """Which recipe a run or a service learns by: one of ours by its name, or a user's object."""
 
 from copy import deepcopy
+from dataclasses import replace
 from typing import Literal
 
 from meshmpc.driver.arguments import at_least, check_is_convex
@@ -32,6 +33,10 @@ def name_of(recipe: RecipeLike, allowed: tuple[str, ...] = OURS) -> str:
 
 def for_agents(recipe: Recipe | str, network: Scenario) -> RecipeSettings | Recipe:
     """What an agent's spec holds. A user's recipe is taken to know what it can serve."""
+    if network.borders:  # a rehearsal or a policy's gradient would need the others to take part
+        if recipe != "robust":
+            raise InputError("recipe", "must be robust for one of several owners")
+        return replace(network.file.learning.robust, rehearsal=False)
     if isinstance(recipe, Recipe):
         return recipe
     if recipe.startswith(OWN):

@@ -43,7 +43,7 @@ class Settings:
         file = scenario.file
         return specs(
             scenario.problems,
-            scenario.places,
+            scenario.borders.places if scenario.borders else scenario.places,
             parameters_for(scenario, Policy.from_dict(self.policy) if self.policy else None),
             admm=file.solver,
             deployment=replace(file.deployment, period=period),

@@ -1,7 +1,7 @@
 """From a scenario and the options of `serve` to what is to run."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from meshmpc.protocols.frames import PLANT
 from meshmpc.scenario.equipment import equipment_at, period_warnings, sites_of
 from meshmpc.scenario.loading import Scenario
 from meshmpc.scenario.warnings import islands, setpoints_out_of_reach, setpoints_outside_limits
+from meshmpc.service.frontier import border_side, frontier_of
 from meshmpc.service.settings import Settings
 from meshmpc.storage.policy import Policy
 from meshmpc.storage.record import Rotation
@@ -35,6 +36,8 @@ class Options:
     seed: int = 0
     rotation: Rotation = field(default_factory=Rotation)  # of the record
     recipe: RecipeLike = "robust"
+    key: Path | None = None  # of an owner's certificate
+    settlement: Path | None = None
 
 
 class Setup:
@@ -61,7 +64,12 @@ class Setup:
             plants[PLANT - number] = equipment_at(own, site)
         self.recipe = for_agents(options.recipe, self.scenario)
         specs = settings.specs(self.scenario, options.period, options.seed)
-        self.configuration = Configuration(settings.version, options.period, specs, worlds, plants)
+        is_simulated = not (options.plant or self.sites)
+        frontier = frontier_of(self.scenario, self.sites, is_simulated, options.period, options.key)
+        self._border_side = PLANT - border_side(base, self.sites) if frontier else None
+        self.configuration = Configuration(
+            settings.version, options.period, specs, worlds, plants, frontier
+        )
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -78,7 +86,8 @@ class Setup:
     def members(self) -> Members:
         whole = Side("plant", range(len(self.base.names)), with_driver=bool(self._options.plant))
         sides = {PLANT - number: self._side(site) for number, site in enumerate(self.sites)}
-        return members_of(self.base, self._options.runtime, sides or {PLANT: whole})
+        members = members_of(self.base, self._options.runtime, sides or {PLANT: whole})
+        return replace(members, border_side=self._border_side)
 
     def _side(self, site: Site) -> Side:
         twins = [each for each in self.sites if each.name == site.name]

@@ -58,6 +58,8 @@ def serve(
     record_megabytes: int = 100,
     record_keep: int | None = None,
     recipe: RecipeLike = "robust",
+    key: PathLike | None = None,
+    settlement: PathLike | None = None,
 ) -> Served:
     """Control the plant until Ctrl-C, `stop` or at least `steps`, and end on the safe input.
 
@@ -66,6 +68,7 @@ def serve(
     With `leave_running`, only the driver ends, and its actors stay in control.
     The `record` is set aside at `record_megabytes`, and `record_keep` of those are kept, or all.
     In the mode `learning` the agents go by the `recipe`: robust, gradient, or one of your own.
+    An owner's service needs the `key` of its certificate, and records its `settlement`.
     """
     from meshmpc.service.listening import listening  # the web stack is slow to import
     from meshmpc.service.routes import make_app
@@ -90,6 +93,8 @@ def serve(
         seed,
         Rotation(record_megabytes, record_keep),
         recipe,
+        None if key is None else Path(key),
+        None if settlement is None else Path(settlement),
     )
 
     async def work(fleet: Fleet) -> None:
