@@ -38,7 +38,7 @@ def plants() -> None:
     cases = {
         "chargers": (owned("chargers", a=["first", "second"], b=["third"], c=["fourth"]), 25),
         "district": (owned("district", a=["north"], b=["east"], c=["south"]), 48),
-        "tanks": (owned("tanks", a=["north"], b=["south"]), 100),
+        "tanks": (owned("tanks", a=["north"], b=["south"]), 60),
         "column": (owned("column", a=["top"], b=["bottom"]), 60),
         "rooms": (owned("rooms", air, a=["west", "east"], b=["middle"]), 48),
     }
