@@ -79,12 +79,20 @@ def test_an_oversized_body_is_refused_and_a_stalled_client_stops_nothing(api):
         assert answers.startswith(b"HTTP/1.1 422")
 
 
+def stable_academic(folder):
+    """A stall of this machine would let the academic example itself escape."""
+    data = meshmpc.load("academic").to_dict()
+    data["network"]["agent"]["plant"]["A"][1][1] = 0.85
+    return written(data, folder)
+
+
 def test_changes_take_effect_and_outlive_a_restart(tmp_path, academic_run):
+    academic = stable_academic(tmp_path)
     state, record = ("--state", tmp_path / "state"), tmp_path / "steps.csv"
     policy = meshmpc.Policy.read(academic_run).to_dict()
-    with serving("academic", *LOCAL, *state, "--record", record) as api:
+    with serving(academic, *LOCAL, *state, "--record", record) as api:
         assert api.send("POST", "/v1/policy/rollback")[0] == 409
-        assert run("serve", "academic", *state).returncode == 2  # the folder is taken
+        assert run("serve", academic, *state).returncode == 2  # the folder is taken
         code, switched = api.send("PUT", "/v1/policy", policy)
         assert code == 200
         assert 0.02 < mean_state(api) < 0.15
@@ -109,7 +117,7 @@ def test_changes_take_effect_and_outlive_a_restart(tmp_path, academic_run):
     steps = pd.read_csv(record).set_index("step")
     assert steps["input.1.u1"][narrowed["step"] :].max() <= 0.05 < steps["input.1.u1"].max()
 
-    with serving("academic", *LOCAL, *state) as api:
+    with serving(academic, *LOCAL, *state) as api:
         assert api.status()["step"] > steps.index[-1]
         assert (api.status()["version"], api.get("/v1/policy")) == (narrowed["version"], policy)
         assert api.get("/v1/recent?agent=1")["signals"][2]["limits"] == [-0.5, 0.05]
@@ -121,10 +129,7 @@ def test_changes_take_effect_and_outlive_a_restart(tmp_path, academic_run):
 
 
 def test_learning_online_improves_control_and_can_be_rolled_back(tmp_path):
-    """The academic example, but stable: a stall of this machine would let that one escape."""
-    data = meshmpc.load("academic").to_dict()
-    data["network"]["agent"]["plant"]["A"][1][1] = 0.85
-    with serving(written(data, tmp_path), *LOCAL) as api:
+    with serving(stable_academic(tmp_path), *LOCAL) as api:
         api.wait_steps(30)
         before = np.mean(api.get("/v1/recent?agent=1")["cost"])
         assert api.send("PUT", "/v1/mode", {"mode": "learning"})[0] == 200
