@@ -68,8 +68,10 @@ def random_move(scenario, rng, chosen=lambda agent, block: True):
             if name in SYMMETRIC:
                 sizes = np.sqrt(np.diag(block)) + (name == "initial_quadratic")
                 move = (move + move.T) / 2 * np.outer(sizes, sizes)
-            elif name == "weights" or "." in name:
+            elif name in ("weights", "violation"):
                 move = move * block
+            elif "." in name:
+                move = move * (block != 0)
             moves[-1][name] = move
     return moves
 

@@ -90,14 +90,14 @@ def test_every_block_has_its_own_difference():
     kinds = (
         {name.partition(".")[0] for own in blocks for name in own}
         - idle
-        - {"lower_shift", "upper_shift"}
+        - {"lower_shift", "upper_shift", "noises"}
     )
     found = check(scenario, random_state(scenario, 3, size=0.5), one_by_one(scenario, kinds), 1e-5)
     for each, own in zip(found, blocks, strict=True):
         assert {n: g.shape for n, g in each.gradient.items()} == {
             n: b.shape for n, b in own.items()
         }
-        assert not any(each.gradient[name].any() for name in idle)
+        assert not any(each.gradient[name].any() for name in (*idle, "noises.sensor"))
 
 
 @pytest.mark.parametrize(("side", "sign"), [("lower", -1), ("upper", 1)])
