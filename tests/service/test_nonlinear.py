@@ -11,5 +11,5 @@ def test_the_reactors_are_served_and_follow_an_override():
         wait_for(lambda: abs(api.metric("state", agent="first", signal="c") - 0.8) < 0.02)
         agents = wait_for(lambda: (now := api.status())["converged"] and now["agents"])
         assert max(each["linearisation_error"] for each in agents.values()) < 5e-3
-        plan = api.get("/v1/recent?agent=first")["signals"][0]["plan"]
-        assert plan[4] == pytest.approx(0.8, abs=0.05)
+        stays = pytest.approx([0.8] * 5, abs=0.05)  # at first it may only be passing through
+        wait_for(lambda: api.get("/v1/recent?agent=first")["signals"][0]["plan"][:5] == stays)

@@ -103,8 +103,13 @@ def test_a_stuck_actuator_winds_nothing_up_and_its_alert_fires(column, tmp_path)
             lambda: query("ALERTS{alertname='MeshmpcActuatorStuck', alertstate='firing'}")
         )
     assert [each["metric"]["signal"] for each in firing] == ["reflux"]
-    purity = api.get("/v1/recent?agent=top")["signals"][0]
-    assert purity["plan"][0] == pytest.approx(column.history[-1][0], abs=0.02)
+
+    def plans_from_the_true_state():
+        """A plan that is some steps old has counted on the valve, so this may take a few looks."""
+        plan = api.get("/v1/recent?agent=top")["signals"][0]["plan"]
+        return plan[:1] == pytest.approx([column.history[-1][0]], abs=0.02)
+
+    wait_for(plans_from_the_true_state, 20)
     assert np.abs(np.subtract(column.writes["top/valve"][-45:], at)).max() <= 0.1 + 1e-9
     column.stuck = None
     assert column.run(40)[:, 0].max() < 2.25
