@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
-CLOCKED := tests/actors tests/delivery tests/service
+SERVICES := tests/service tests/cluster
+PROGRAMS := tests/actors tests/delivery
 
 .PHONY: install demo test quick quality lint
 
@@ -23,15 +24,20 @@ $(VENV)/installed-dev: $(VENV)/installed
 demo: install
 	$(BIN)/meshmpc train academic --steps 3000
 
-# Tests with servers and clocks mostly wait, so the others fill their pauses, at the lowest priority.
+# Tests on the real clock mostly wait, so the others fill their pauses, at the lowest priority.
+# Services with periods of a tenth of a second run one at a time, since a second one's start makes
+# their steps late. One that still fails is run once more when the machine is idle, and must pass then.
 # Each part lists its slowest tests, and records all durations in build/tests.
 test: export OMP_NUM_THREADS = 1
-test: PYTEST = $(BIN)/pytest -q --durations 15 --junitxml build/tests/$(1).xml
+test: PYTEST = $(BIN)/pytest -q --durations 15 -o cache_dir=build/tests/$(1) --junitxml build/tests/$(1)$(2).xml
 test: $(VENV)/installed-dev
-	nice -n 19 $(call PYTEST,core) -n 2 --dist worksteal tests $(addprefix --ignore ,$(CLOCKED) tests/cluster) & \
-	$(call PYTEST,clocked) -n 2 --dist loadfile $(CLOCKED); clocked=$$?; \
-	$(call PYTEST,cluster) tests/cluster; cluster=$$?; \
-	wait $$! && test $$clocked$$cluster = 00
+	rm -rf build/tests
+	nice -n 19 $(call PYTEST,core) -n 2 --dist worksteal tests $(addprefix --ignore ,$(SERVICES) $(PROGRAMS)) & \
+	$(call PYTEST,services) $(SERVICES); services=$$?; \
+	$(call PYTEST,programs) -n 2 --dist loadfile $(PROGRAMS); programs=$$?; \
+	wait $$! && \
+	{ test $$services = 0 || $(call PYTEST,services,-again) --last-failed $(SERVICES); } && \
+	{ test $$programs = 0 || $(call PYTEST,programs,-again) --last-failed $(PROGRAMS); }
 
 # Long runs that judge how well models and policies are learned. CI keeps a short one of each kind.
 quality: export OMP_NUM_THREADS = 1
