@@ -47,6 +47,7 @@ quality: $(VENV)/installed-dev
 # The core against independent answers, with no Ray and no server.
 quick: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 tests/mpc tests/plant tests/scenario tests/files \
+		--ignore tests/scenario/test_forms.py --ignore tests/files/test_properties.py \
 		tests/trust/test_verdicts.py tests/verbs/test_solve.py tests/verbs/test_process_models.py
 
 # mypy and import-linter do not follow package-dir, so they read an installed copy.
