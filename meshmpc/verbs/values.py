@@ -60,10 +60,8 @@ def gradient_of(
     network: Scenario, shares: Sequence[Share], tolerance: float, held: Mapping[str, list[str]]
 ) -> Gradient:
     """`held` names the policy's blocks, by agent."""
-    value, named = (
-        value_of(network, shares, tolerance),
-        dict(zip(network.names, shares, strict=True)),
-    )
+    value = value_of(network, shares, tolerance)
+    named = dict(zip(network.names, shares, strict=True))
     blocks = {name: {n: named[name].gradient[n] for n in own} for name, own in held.items()}
     is_known = all(finite(flatten(share.gradient, share.gradient)) for share in shares)
     return Gradient(value.value, value.action, value.converged and is_known, value.breaches, blocks)

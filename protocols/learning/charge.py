@@ -36,7 +36,7 @@ class ChargeModel:
         self._problem, layout = problem, problem.layout
         self._record: Array = np.zeros((0, layout.size + layout.states + layout.inputs + 1))
         self._spreads: Array = np.zeros(0)  # of each limited signal, when it was first fitted
-        self._coefficients: Array = np.zeros(0)  # and last a constant. None while it is exact
+        self._coefficients: Array = np.zeros(0)  # and last a constant. Empty while it is exact
 
     @property
     def is_own_cost(self) -> bool:

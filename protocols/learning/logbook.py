@@ -49,9 +49,8 @@ class Logbook:
         rows = np.array(self.scenes[-count:])[:, : layout.size + layout.states]
         costs = np.array(self.open)[:, 0]
         self.open, self.measured, good = [], [], ~totals[:, 2:].any(axis=1)
-        return Sample(rows[good], readings.reshape(count, 2, outputs)[good], dither[good]), costs[
-            good
-        ]
+        sample = Sample(rows[good], readings.reshape(count, 2, outputs)[good], dither[good])
+        return sample, costs[good]
 
     def trial(self) -> Trial:
         totals, stages = (

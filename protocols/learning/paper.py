@@ -45,10 +45,8 @@ class PaperRecipe(Recipe):
         return settings.exploration_size * random.uniform(-1, 1, self.agent.inputs)
 
     async def learn(self, steps: Transitions) -> Parameters | None:
-        settings, rows = (
-            self._settings,
-            np.column_stack([steps.errors, self.agent.gradients(steps)]),
-        )
+        settings = self._settings
+        rows = np.column_stack([steps.errors, self.agent.gradients(steps)])
         rows[~np.isfinite(rows).all(axis=1)] = np.nan
         self._fresh.extend(rows)
         last = steps.first + len(rows) - 1

@@ -30,9 +30,8 @@ class LearningAgent:
         self.inputs, self.discount = problem.layout.inputs, problem.discount
         self.start, self.learned, self.seed = spec.parameters, problem.learned, spec.seed
         self.episode_steps, self.episodic, self.online = spec.episode_steps, spec.episodic, online
-        self.switches = bool(
-            place.turns
-        )  # some input of its island does, so plans have no gradient
+        # Some input of its island switches, so plans have no gradient.
+        self.switches = bool(place.turns)
         self.problem, self._adder, self._space = problem, adder, ParameterSpace(problem)
         # It plans with the neighbours beside control, which it does not disturb.
         self.planner = Planner(problem, place, links, spec.admm)
