@@ -30,6 +30,11 @@ class Steps(NamedTuple):
     next_states: Array
     inputs_before: Array
 
+    @property
+    def reached(self) -> Array:
+        """The stages with the states that the steps end in, which is what a reward is often of."""
+        return np.hstack([self.next_states, self.stages[:, self.next_states.shape[1] :]])
+
 
 class ChargeModel:
     def __init__(self, problem: Problem) -> None:
@@ -90,11 +95,8 @@ class ChargeModel:
             self._record, (self._spreads, self._coefficients) = saved["record"], saved["fit"]
 
     def _features(self, steps: Steps) -> Array:
-        """A reward is often of the state that a step ends in, so the terms stand for that too."""
         problem, layout, z = self._problem, self._problem.layout, steps.stages
-        after = z.copy()
-        after[:, layout.x] = steps.next_states
-        ending = terms(problem, after, self._spreads, on_states=True)
+        ending = terms(problem, steps.reached, self._spreads, on_states=True)
         moves = z[:, layout.u] - steps.inputs_before
         bills = problem.products.items(z), problem.kinks.items(z)
         now = terms(problem, z, self._spreads), np.abs(z[:, layout.u] - problem.inputs.safe)

@@ -23,13 +23,27 @@ def matched_blocks(problem: Problem) -> list[str]:
     return [name for name in (*WEIGHTS, "setpoint_shift", *named) if name in free]
 
 
-def matched(space: ParameterSpace, parameters: Parameters, z: Array, charges: Array) -> Parameters:
-    """The least squares fit to the `charges` of some stages, but for a constant."""
+def matched(
+    space: ParameterSpace, parameters: Parameters, timings: Sequence[Array], charges: Array
+) -> Parameters:
+    """The least squares fit to the `charges` of some steps, but for a constant.
+
+    A plant may charge a state when it is left or when it is reached. `timings` has the steps'
+    stages in each way, and the one that fits best is taken.
+    """
+    fits = [_fitted(space, parameters, z, charges) for z in timings]
+    return min(fits, key=lambda fit: fit[1])[0]
+
+
+def _fitted(
+    space: ParameterSpace, parameters: Parameters, z: Array, charges: Array
+) -> tuple[Parameters, float]:
+    """With the misfit that is left."""
     problem, names, stride = space.problem, matched_blocks(space.problem), 1 + len(z) // MOST_ROWS
     z, charges = z[::stride], charges[::stride]
     sizes = [len(np.atleast_1d(parameters[name])) for name in names]
     if not (sum(sizes) and len(z) and charges.std() > 0):
-        return parameters
+        return parameters, 0.0
     spreads = np.sqrt(np.mean((z @ problem.cost.errors.T) ** 2, axis=0))
     above = charges - charges.min()
     weights = 1 / (above + above.mean()) / np.sqrt(len(z))
@@ -49,7 +63,7 @@ def matched(space: ParameterSpace, parameters: Parameters, z: Array, charges: Ar
 
     start = np.zeros(sum(sizes))
     found = least_squares(misfit, start, bounds=(-FURTHEST, FURTHEST), ftol=1e-3, max_nfev=30)
-    return at(found.x)
+    return at(found.x), float(found.cost)
 
 
 def _moved(

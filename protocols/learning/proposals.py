@@ -117,17 +117,18 @@ class Proposer:
 
     async def _toward_the_charge(self, parameters: Parameters) -> list[list[Move]]:
         """In the charge's own unit, and in that of the agents' costs, which a reward may lack."""
-        steps, layout = self.charge.steps, self._problem.layout
-        # Over many steps it makes no difference if a state is charged when reached or when left.
-        charges = self.charge.of(steps._replace(next_states=steps.stages[:, layout.x]))
-        both = np.array([charges, self._problem.charge(steps.stages)])
-        charged, own = (await self._agent.total(both.ravel())).reshape(2, -1)
-        if not (len(own) and (charged - own).std() > DIFFERENT * own.std() > 0):
+        steps = self.charge.steps
+        charges, timings = self.charge.of(steps), (steps.stages, steps.reached)
+        costs = np.array([charges, *map(self._problem.charge, timings)])
+        charged, own, own_if_reached = (await self._agent.total(costs.ravel())).reshape(3, -1)
+        if not (len(own) and own.std() > 0):
+            return []
+        if min((charged - own).std(), (charged - own_if_reached).std()) <= DIFFERENT * own.std():
             return []
         units = dict.fromkeys(
             [1.0, 4.0 ** np.round(np.log2(charged.std() / own.std() + 1e-300) / 2)]
         )
-        found = [matched(self._space, parameters, steps.stages, charges / unit) for unit in units]
+        found = [matched(self._space, parameters, timings, charges / unit) for unit in units]
         return [[Move(partial(self.moves.with_costs_of, other=each))] for each in found]
 
     async def _with_noises(self, parameters: Parameters) -> Parameters:

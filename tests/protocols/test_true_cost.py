@@ -49,8 +49,9 @@ def test_noise_alone_gets_no_fit():
     assert not np.any(on_each(places, own))
 
 
+@pytest.mark.parametrize("when_reached", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_weights_prices_and_set_points_are_matched_to_the_charges(seed):
+def test_weights_prices_and_set_points_are_matched_to_the_charges(seed, when_reached):
     scenario, random = mischarged(10, size=1), np.random.default_rng(seed)
     agent = scenario["agents"]["1"]
     agent["limits"]["state"] = {"upper": [0.2, np.inf]}
@@ -60,14 +61,30 @@ def test_weights_prices_and_set_points_are_matched_to_the_charges(seed):
     rows = random.normal(size=(200, problem.layout.size + 2))
     rows[:, problem.layout.size - 1] = 1
     (first, second, u), before = rows.T[:3], rows[:, problem.layout.lagged.start]
+    if when_reached:
+        first, second = rows.T[-2:]
     R, move, price, aim = 10 ** random.uniform(-1, 1, 4)
     costs = (first - aim / 10) ** 2 + second**2 + R * u**2 + move * (u - before) ** 2
     model, space = ChargeModel(problem), ParameterSpace(problem)
     model.add(rows, costs + price * (first - 0.2).clip(0) - 7)
     run(model.refit(ALONE, 1))
-    found = matched(space, space.initial, model.steps.stages, model.of(model.steps))
+    steps = model.steps
+    found = matched(space, space.initial, (steps.stages, steps.reached), model.of(steps))
     numbers = [found[name].flat[0] for name in agent["learn"]]
     assert numbers == pytest.approx([R, move, price, aim / 10], rel=0.05, abs=5e-3)
+
+
+def test_a_small_charge_on_a_neighbours_state_leaves_the_weights_alone(tmp_path):
+    """The areas pay a little for their tie lines' flows, which their next states give away.
+
+    So the charge's model has large terms in both states, which cancel only on real steps.
+    """
+    scenario = meshmpc.load("power").to_dict()
+    scenario["learning"]["robust"] = {"guards": False, "q_learning": False}
+    run = meshmpc.train(scenario, tmp_path, episodes=3, seed=4, runtime="local")
+    policy = meshmpc.Policy.read(run.policy)
+    for area in "1234":
+        assert np.diag(policy.blocks(area)["Q"])[1:] == pytest.approx([0.1, 0.1, 10])
 
 
 def test_a_parameter_in_a_formula_becomes_the_plants_own(tmp_path):
