@@ -12,6 +12,7 @@ from scipy.linalg import solve_discrete_are, solve_triangular
 from scipy.optimize import least_squares
 
 from meshmpc.mpc.arrays import Array
+from meshmpc.mpc.kalman import PROCESS as USUAL_PROCESS
 from meshmpc.mpc.kalman import Filter
 from meshmpc.mpc.noises import DRIFT, NOISES, PROCESS, SENSOR, deviations, filter_with
 from meshmpc.mpc.parameters import Parameters, flatten
@@ -81,9 +82,25 @@ def most_likely(problem: Problem, models: Candidates, record: Record) -> Paramet
             found = at(best, np.sqrt(np.mean((whitened(best)[0] * weights) ** 2)))
     except (ValueError, np.linalg.LinAlgError):
         return None
-    # A record without a change of load says nothing of the next, which the bias is there for.
-    least = prior[DRIFT] * np.exp(np.mean(np.log(found[SENSOR] / prior[SENSOR])))
-    return found | {DRIFT: np.maximum(found[DRIFT], least)}
+    return _with_what_records_hide(problem, found)
+
+
+def _with_what_records_hide(problem: Problem, found: Parameters) -> Parameters:
+    """Two noises stay as large against the sensors' as in the described or the default filter.
+
+    A record without a change of load says nothing of the next, which the bias is there for. And a
+    filter's errors come back to it through its neighbours' estimates. No one agent's record shows
+    that, and filters that trust their models too far are not stable together.
+    """
+    if problem.filter is None:
+        least = {PROCESS: USUAL_PROCESS * found[SENSOR], DRIFT: found[DRIFT]}
+    else:
+        given = deviations(problem)
+        scale = np.exp(np.mean(np.log(found[SENSOR] / given[SENSOR])))
+        least = {name: scale * given[name] for name in (PROCESS, DRIFT)}
+    copied = problem.layout.copied_states
+    names = (PROCESS, DRIFT) if copied.stop > copied.start else (DRIFT,)
+    return found | {name: np.maximum(found[name], least[name]) for name in names}
 
 
 def without_sensor_noise(problem: Problem, parameters: Parameters, residuals: Array) -> Array:
