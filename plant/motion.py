@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 from scipy.linalg import expm
 from scipy.sparse.linalg import expm_multiply
 
@@ -16,6 +16,7 @@ from meshmpc.mpc.expressions import ExpressionError
 from meshmpc.plant.world import World, stacked
 
 MAX_DENSE = 300
+MOST_SUBSTEPS = 100_000  # of the integrator, in one step
 
 
 class Motion:
@@ -101,15 +102,20 @@ class Motion:
         return partial(np.dot, expm(generator.toarray())[:states])
 
     def _integrated(self, time: float, signals: Array) -> Array:
+        """By LSODA. Through `solve_ivp`, SciPy 1.17 would keep its work arrays for ever."""
         start, held = np.split(signals, [self._states])
-        found = solve_ivp(
-            lambda _, states: self._right_side(np.append(states, held)),
-            (0, time),
+        states, report = odeint(
+            lambda states, _: self._right_side(np.append(states, held)),
             start,
-            "LSODA",
+            (0, time),
             rtol=1e-9,
             atol=1e-12,
+            tcrit=[time],
+            mxstep=MOST_SUBSTEPS,
+            full_output=True,
         )
-        if not found.success:
-            raise ExpressionError(f"the plant's equations cannot be integrated: {found.message}")
-        return np.asarray(found.y[:, -1])
+        reached = report["tcur"][-1] / time  # it may stop short, and still report success
+        if not np.isclose(reached, 1):
+            cause = f"they run away or are too stiff, after {reached:.0%} of a step"
+            raise ExpressionError(f"the plant's equations cannot be integrated: {cause}")
+        return np.asarray(states[-1])
