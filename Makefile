@@ -25,6 +25,7 @@ demo: install
 	$(BIN)/meshmpc train academic --steps 3000
 
 # Tests on the real clock mostly wait, so the others fill their pauses, at the lowest priority.
+# They may wait long for the processor there, so their guard against hanging is longer.
 # Services with periods of a tenth of a second run one at a time, since a second one's start makes
 # their steps late. One that still fails is run once more when the machine is idle, and must pass then.
 # Each part lists its slowest tests, and records all durations in build/tests.
@@ -32,7 +33,7 @@ test: export OMP_NUM_THREADS = 1
 test: PYTEST = $(BIN)/pytest -q --durations 15 -o cache_dir=build/tests/$(1) --junitxml build/tests/$(1)$(2).xml
 test: $(VENV)/installed-dev
 	rm -rf build/tests
-	nice -n 19 $(call PYTEST,core) -n 2 --dist worksteal tests $(addprefix --ignore ,$(SERVICES) $(PROGRAMS)) & \
+	nice -n 19 $(call PYTEST,core) --timeout 1500 -n 2 --dist worksteal tests $(addprefix --ignore ,$(SERVICES) $(PROGRAMS)) & \
 	$(call PYTEST,services) $(SERVICES); services=$$?; \
 	$(call PYTEST,programs) -n 2 --dist loadfile $(PROGRAMS); programs=$$?; \
 	wait $$! && \
